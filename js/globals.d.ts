@@ -1,0 +1,14 @@
+/** All that the worker's script needs from the engine that runs it. */
+declare var engine: {
+  /** Blocks for at least one byte from the host. Ends the process when the host is gone. */
+  read(into: Uint8Array): number;
+  write(bytes: Uint8Array): void;
+  /** Milliseconds on a monotonic clock. */
+  now(): number;
+  random(into: Uint8Array<ArrayBuffer>): void;
+  encode(text: string): Uint8Array;
+  decode(bytes: Uint8Array): string;
+};
+declare const Deno: any;
+declare function loadPyodide(options: object): Promise<any>;
+declare function createPyodideModule(settings: any): Promise<any>;

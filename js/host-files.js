@@ -1,0 +1,102 @@
+// An Emscripten file system whose every operation is a request to the host, which alone decides what is allowed.
+
+/**
+ * @param {any} pyodide
+ * @param {string} mountpoint
+ * @param {boolean} changes whether files can change, so that no lookup may be remembered
+ */
+function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
+  const [DIRECTORY, FILE] = [0o040777, 0o100666];
+  const CHUNK_BYTES = 8 << 20;
+  const SEEK_CUR = 1;
+  const SEEK_END = 2;
+  /** Emscripten looks up each name of a listing, which has said already whether it is a folder. @type {Map<string, boolean>} */
+  let listed = new Map();
+
+  /** @type {(operation: object, body?: Uint8Array, into?: Uint8Array) => {answer: any, body: Uint8Array}} */
+  const ask = (operation, body, into) => {
+    const reply = channel.ask({ op: "file", ...operation }, body, into);
+    if (reply.answer.errno) throw new FS.ErrnoError(ERRNO_CODES[reply.answer.errno]);
+    return reply;
+  };
+  /** @type {(node: any, name?: string) => string} */
+  const pathOf = (node, name) => (name === undefined ? FS.getPath(node) : `${FS.getPath(node)}/${name}`);
+  /** @type {(path: string) => {directory: boolean, size: number, modified: number}} */
+  const stat = (path) => ask({ do: "stat", path }).answer;
+  /** @type {(parent: any, name: string, mode: number) => any} */
+  const createNode = (parent, name, mode) => {
+    const node = Object.assign(FS.createNode(parent, name, mode, 0), { node_ops, stream_ops });
+    if (changes) FS.hashRemoveNode(node);
+    return node;
+  };
+  /** The same path must have the same inode, or shutil's and os.path's comparisons fail. @param {string} path */
+  const inodeOf = (path) => [...path].reduce((hash, unit) => (hash * 31 + unit.charCodeAt(0)) % 2 ** 47, 7);
+
+  /** @type {Record<string, (...parts: any[]) => unknown>} */
+  const node_ops = {
+    lookup(parent, name) {
+      const path = pathOf(parent, name);
+      const directory = listed.get(path) ?? stat(path).directory;
+      listed.delete(path);
+      return createNode(parent, name, directory ? DIRECTORY : FILE);
+    },
+    getattr(node) {
+      const path = pathOf(node);
+      const { size, modified } = stat(path);
+      const time = new Date(modified);
+      const fixed = { dev: 2, nlink: 1, uid: 0, gid: 0, rdev: 0, blksize: 65536 };
+      const blocks = Math.ceil(size / 512);
+      return { ...fixed, ino: inodeOf(path), mode: node.mode, size, blocks, atime: time, mtime: time, ctime: time };
+    },
+    setattr(node, { size }) {
+      if (size !== undefined) ask({ do: "truncate", path: pathOf(node), size });
+    },
+    mknod(parent, name, mode) {
+      const directory = FS.isDir(mode);
+      ask({ do: directory ? "mkdir" : "create", path: pathOf(parent, name) });
+      return createNode(parent, name, directory ? DIRECTORY : FILE);
+    },
+    rename(node, parent, name) {
+      // Emscripten remembers the node afterwards, and would find it even when it is gone: hide it under no name.
+      const [path, to] = [pathOf(node), pathOf(parent, name)];
+      node.name = "";
+      ask({ do: "rename", path, to });
+    },
+    unlink: (parent, name) => ask({ do: "unlink", path: pathOf(parent, name) }),
+    rmdir: (parent, name) => ask({ do: "rmdir", path: pathOf(parent, name) }),
+    readdir(node) {
+      const path = pathOf(node);
+      /** @type {[string, boolean][]} */
+      const entries = Object.entries(ask({ do: "list", path }).answer.entries);
+      listed = new Map(entries.map(([name, directory]) => [`${path}/${name}`, directory]));
+      return [".", "..", ...entries.map(([name]) => name)];
+    },
+  };
+
+  /** @type {Record<string, (...parts: any[]) => unknown>} */
+  const stream_ops = {
+    read(stream, buffer, offset, length, position) {
+      let done = 0;
+      for (let count = CHUNK_BYTES; done < length && count === CHUNK_BYTES; done += count) {
+        const into = new Uint8Array(buffer.buffer, buffer.byteOffset + offset + done, Math.min(length - done, count));
+        count = ask({ do: "read", path: stream.path, offset: position + done, length: into.length }, NOTHING, into).body.length;
+      }
+      return done;
+    },
+    write(stream, buffer, offset, length, position) {
+      for (let done = 0; done < length; done += CHUNK_BYTES) {
+        const bytes = new Uint8Array(buffer.buffer, buffer.byteOffset + offset + done, Math.min(length - done, CHUNK_BYTES));
+        ask({ do: "write", path: stream.path, offset: position + done }, bytes);
+      }
+      return length;
+    },
+    llseek(stream, offset, whence) {
+      const origin = whence === SEEK_CUR ? stream.position : whence === SEEK_END ? stat(stream.path).size : 0;
+      if (origin + offset < 0) throw new FS.ErrnoError(ERRNO_CODES.EINVAL);
+      return origin + offset;
+    },
+  };
+
+  FS.mkdirTree(mountpoint);
+  FS.mount({ mount: () => createNode(null, "/", DIRECTORY) }, {}, mountpoint);
+}

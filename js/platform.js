@@ -1,0 +1,53 @@
+// Makes both engines look like the bare JavaScript shell that Pyodide can boot in without files or a network.
+// This is no security boundary: the process itself has nothing to reach.
+{
+  const scope = /** @type {Record<string, any>} */ (globalThis);
+  for (const name of ["Deno", "process", "window", "navigator", "prompt", "MessageChannel"]) delete scope[name];
+
+  const log = (/** @type {unknown[]} */ ...parts) =>
+    channel.send(LANE.stderr, NOTHING, engine.encode(`${parts.join(" ")}\n`));
+  const unavailable = () => {
+    throw new Error("not available in the sandbox");
+  };
+  const randomBase64 = (/** @type {string} */ _shell, /** @type {string[]} */ [, command]) => {
+    const bytes = new Uint8Array(Number(/-c(\d+)/.exec(command)?.[1]));
+    for (let at = 0; at < bytes.length; at += 65536) engine.random(bytes.subarray(at, at + 65536));
+    return bytes.toBase64();
+  };
+  const shell = {
+    console: { log, info: log, warn: log, error: log, debug: () => {} },
+    performance: { now: engine.now },
+    read: unavailable,
+    load: unavailable,
+    readbuffer: (/** @type {string} */ name) => channel.ask({ op: "asset", name }).body.buffer,
+    os: { system: randomBase64 },
+    // Python's own event loop does all the waiting, so JavaScript's never turns.
+    setTimeout: () => 0,
+    clearTimeout: () => {},
+  };
+  for (const [name, value] of Object.entries(shell)) {
+    Object.defineProperty(scope, name, { value, configurable: true, writable: true });
+  }
+
+  scope.TextDecoder ??= class {
+    decode = (/** @type {Uint8Array} */ bytes = NOTHING) => engine.decode(bytes);
+  };
+  scope.TextEncoder ??= class {
+    encode = engine.encode;
+    encodeInto(/** @type {string} */ text, /** @type {Uint8Array} */ into) {
+      const bytes = engine.encode(text);
+      into.set(bytes);
+      return { read: text.length, written: bytes.length };
+    }
+  };
+
+  // The asynchronous forms would need an event loop.
+  scope.WebAssembly.compile = async (/** @type {BufferSource} */ bytes) => new WebAssembly.Module(bytes);
+  scope.WebAssembly.instantiate = async (/** @type {any} */ source, /** @type {any} */ imports) => {
+    if (source instanceof WebAssembly.Module) return new WebAssembly.Instance(source, imports);
+    const module = new WebAssembly.Module(source);
+    // V8 keeps a copy of its own, and may never collect these ten megabytes.
+    if (source.length > 8 << 20) source.buffer.transfer(0);
+    return { module, instance: new WebAssembly.Instance(module, imports) };
+  };
+}

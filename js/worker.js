@@ -1,0 +1,106 @@
+// Boots Pyodide, then either hands the host a memory snapshot, or restores one and gives Python the channel.
+
+const PAGE_BYTES = 4096;
+const INTERRUPT_POLL_MS = 50;
+const SIGINT = 2;
+
+const pyodideOptions = () => ({
+  indexURL: "/",
+  lockFileContents: JSON.parse(engine.decode(channel.ask({ op: "asset", name: "/lock" }).body)),
+  env: { HOME: "/tmp", PYTHONINSPECT: "", PYTHONDONTWRITEBYTECODE: "1", PYTHONTZPATH: "/usr/share/zoneinfo" },
+  stdin: () => null,
+});
+
+/** Sends the heap's pages that are not zero, so that the rest never take up memory. */
+async function makeSnapshot() {
+  const pyodide = await loadPyodide({ ...pyodideOptions(), createPyodideModule, _makeSnapshot: true });
+  pyodide.runPython(engine.decode(channel.ask({ op: "asset", name: "/guest" }).body));
+  /** @type {Uint8Array<ArrayBuffer>} */
+  const snapshot = pyodide.makeMemorySnapshot();
+  const headLength = new Uint32Array(snapshot.buffer)[1];
+  const heap = snapshot.subarray(headLength);
+  /** @type {[number, number][]} */
+  const ranges = [];
+  for (let at = 0; at < heap.length; at += PAGE_BYTES) {
+    if (new Uint32Array(heap.buffer, headLength + at, PAGE_BYTES / 4).every((word) => word === 0)) continue;
+    const last = ranges.at(-1);
+    if (last?.[1] === at) last[1] += PAGE_BYTES;
+    else ranges.push([at, at + PAGE_BYTES]);
+  }
+  const layout = engine.encode(JSON.stringify({ head: snapshot.subarray(0, headLength).toBase64(), size: heap.length, ranges }));
+  for (const part of [layout, ...ranges.map(([from, to]) => heap.subarray(from, to))]) channel.ask({ op: "snapshot_part" }, part);
+  channel.ask({ op: "ready" });
+}
+
+async function restoreSnapshot() {
+  const nextPart = (/** @type {Uint8Array=} */ into) => channel.ask({ op: "next_snapshot_part" }, NOTHING, into).body;
+  const { head, size, ranges } = JSON.parse(engine.decode(nextPart()));
+  return loadPyodide({
+    ...pyodideOptions(),
+    _loadSnapshot: Uint8Array.fromBase64(head),
+    async createPyodideModule(/** @type {object} */ settings) {
+      const module = await createPyodideModule(settings);
+      if (module.HEAPU8.length < size) module.growMemory(size);
+      for (const [from, to] of ranges) nextPart(module.HEAPU8.subarray(from, to));
+      return module;
+    },
+  });
+}
+
+/** @param {any} pyodide */
+function connect(pyodide) {
+  const { FS } = pyodide;
+  /** @type {(heap: Int8Array, offset: number, length: number) => Uint8Array} */
+  const view = (heap, offset, length) => new Uint8Array(heap.buffer, heap.byteOffset + offset, length);
+  let lastPoll = 0;
+  const device = FS.makedev(FS.createDevice.major++, 0);
+  /** @type {Record<string, (stream: unknown, heap: Int8Array, offset: number, length: number) => number>} */
+  const operations = {
+    read(_stream, heap, offset, length) {
+      const count = channel.readForPython(view(heap, offset, length));
+      lastPoll = engine.now();
+      return count;
+    },
+    write(_stream, heap, offset, length) {
+      engine.write(view(heap, offset, length));
+      return length;
+    },
+  };
+  FS.registerDevice(device, operations);
+  FS.mkdev("/dev/host", device);
+
+  const output = (/** @type {number} */ lane) => ({
+    write(/** @type {Uint8Array} */ bytes) {
+      for (let at = 0; at < bytes.length; at += 1 << 20) channel.send(lane, NOTHING, bytes.subarray(at, at + (1 << 20)));
+      return bytes.length;
+    },
+  });
+  pyodide.setStdout(output(LANE.stdout));
+  pyodide.setStderr(output(LANE.stderr));
+  pyodide.setInterruptBuffer({
+    get 0() {
+      if (engine.now() - lastPoll < INTERRUPT_POLL_MS) return 0;
+      lastPoll = engine.now();
+      return channel.pollInterrupt() ? SIGINT : 0;
+    },
+    set 0(_cleared) {},
+  });
+  mountHostFiles(pyodide, "/workspace", true);
+  mountHostFiles(pyodide, "/packages", false);
+  mountHostFiles(pyodide, "/usr/share/zoneinfo", false);
+}
+
+async function main() {
+  try {
+    if (!channel.ask({ op: "has_snapshot" }).answer) return await makeSnapshot();
+    const pyodide = await restoreSnapshot();
+    connect(pyodide);
+    // Pyodide's report of a fatal error is about itself; the host words one for the snippet's author.
+    console.error = () => {};
+    pyodide.runPython("import _toolplane.main; _toolplane.main.serve_in_pyodide()");
+  } catch (error) {
+    channel.ask({ op: "fatal", reason: String(/** @type {Error} */ (error)?.message ?? error).slice(-2000) });
+  }
+}
+
+main();

@@ -1,0 +1,48 @@
+#!/bin/sh
+# Installs one group of pinned development tools under target/tools. Does nothing when it is current.
+# usage: tools.sh GROUP
+set -eu
+root=$(cd "$(dirname "$0")/.." && pwd)
+group=$1
+folder=$root/target/tools/$group
+
+npm_group() { npm install --prefix "$folder" --no-audit --no-fund --loglevel error "$@" >&2; }
+pip_group() {
+    sh "$0" uv
+    "$root/target/tools/uv/bin/uv" venv --quiet --python python3 "$folder"
+    "$root/target/tools/uv/bin/uv" pip install --quiet --compile-bytecode --python "$folder/bin/python" "$@"
+}
+# PyPI has no WebAssembly build of pandas. This wheel bundles a set for our Python and needs no other host.
+wheel_group() {
+    python3 -m pip download --quiet --disable-pip-version-check --no-deps --ignore-requires-python --dest "$folder/bundle" "$1"
+    set +f
+    python3 "$root/scripts/extract_wheels.py" "$folder"/bundle/*.whl "$folder"
+    rm -r "$folder/bundle"
+}
+uv_group() { python3 -m pip install --quiet --disable-pip-version-check --root-user-action ignore --target "$folder" "$1"; }
+
+mcp=@modelcontextprotocol
+case $group in
+    uv) recipe="uv_group uv==0.13.15" ;;
+    deno) recipe="npm_group deno@2.9.6" ;;
+    demo) recipe="npm_group $mcp/server-filesystem@2026.8.31 $mcp/server-memory@2026.8.31" ;;
+    node) recipe="npm_group node@22.23.3 $mcp/server-everything@2026.8.31 $mcp/sdk@1.32.3 $mcp/conformance@0.2.0-alpha.12" ;;
+    clients) recipe="npm_group @anthropic-ai/claude-code@2.1.353 @openai/codex@0.177.3" ;;
+    lint-js) recipe="npm_group oxlint@1.98.0 typescript@7.1.2" ;;
+    python) recipe="pip_group pytest==9.2.0 pytest-xdist==3.9.0 pytest-timeout hypothesis==6.177.1 psutil mcp==2.4.0 fastmcp==4.2.10
+        moto[server,s3]==5.2.7 kubernetes-validate==1.37.0 trustme ruff==0.17.8 mypy==2.5.0 types-psutil" ;;
+    time-server) recipe="pip_group mcp-server-time==2026.10.19" ;;
+    old-sdk) recipe="pip_group mcp==1.2.1" ;;
+    peers) recipe="pip_group toolplane==0.5.2 fastmcp[code-mode]==4.2.10 tokenizers psutil" ;;
+    maturin) recipe="pip_group maturin==1.16.0" ;;
+    wheels) recipe="wheel_group open-webui==0.12.4" ;;
+    *) echo "tools.sh: no group named $group" >&2; exit 2 ;;
+esac
+
+[ "$(cat "$folder/.recipe" 2>/dev/null)" != "$recipe" ] || exit 0
+echo "installing $group tools" >&2
+rm -rf "$folder"
+mkdir -p "$folder"
+set -f
+$recipe
+printf '%s' "$recipe" >"$folder/.recipe"

@@ -1,0 +1,188 @@
+//! Mistakes in a config, each with its line and its fix.
+
+use std::path::Path;
+
+use super::{Access, CliMode, Config, PolicyConfig, ServerConfig};
+use crate::support::error::{Error, Result};
+use crate::support::text::nearest;
+
+const MIN_OUTPUT_CHARS: usize = 1000;
+const MEMORY_MB: std::ops::RangeInclusive<u32> = 64..=1 << 20;
+
+pub struct Place<'a> {
+    pub text: &'a str,
+    pub path: &'a Path,
+}
+
+impl Place<'_> {
+    fn at(&self, offset: Option<usize>) -> String {
+        match offset.and_then(|offset| self.text.as_bytes().get(..offset)) {
+            Some(before) => format!("{}:{}", self.path.display(), 1 + memchr::memchr_iter(b'\n', before).count()),
+            None => self.path.display().to_string(),
+        }
+    }
+
+    /// The line of the deepest of these keys that exists.
+    fn of(&self, keys: &[&str]) -> String {
+        let document = toml_edit::Document::parse(self.text).ok();
+        let (mut table, mut offset) = (document.as_ref().and_then(|document| document.as_item().as_table_like()), None);
+        for key in keys {
+            let Some((key, item)) = table.and_then(|table| table.get_key_value(key)) else { break };
+            offset = key.span().map(|span| span.start).or(offset);
+            table = item.as_table_like();
+        }
+        self.at(offset)
+    }
+
+    fn error(&self, keys: &[&str], message: impl std::fmt::Display) -> Error {
+        Error::usage(format!("{}: {message}", self.of(keys)))
+    }
+
+    /// Never quotes the line, which may hold a secret.
+    pub fn explain(&self, error: &toml::de::Error) -> Error {
+        let offset = error.span().map(|span| span.start);
+        let (place, message) = (self.at(offset), error.message().trim());
+        let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
+        if let (true, [wrong, valid @ ..]) = (message.starts_with("unknown "), &quoted[..]) {
+            let what = if message.starts_with("unknown field") { "key" } else { "value" };
+            let hint = match nearest(wrong, valid, 1).first() {
+                Some(near) => format!("Did you mean `{near}`?"),
+                None => format!("The valid {what}s here are: {}.", valid.join(", ")),
+            };
+            return Error::usage(format!("{place}: unknown {what} `{wrong}`")).with_hint(hint);
+        }
+        let start = offset.and_then(|offset| self.text.get(..offset)).map_or(0, |before| before.rfind('\n').map_or(0, |at| at + 1));
+        let line = self.text[start..].lines().next().unwrap_or_default();
+        let (message, hint) = if line.contains('\\') && (message.contains("escape") || message.contains("unicode")) {
+            ("a backslash in double quotes starts an escape", WINDOWS_PATH)
+        } else if line.contains(['“', '”', '‘', '’']) {
+            (message, "Replace the curly quotes with straight ones.")
+        } else if line.contains('\u{a0}') {
+            (message, "Replace the non-breaking space with an ordinary one.")
+        } else if self.text.trim_start().starts_with('{') {
+            ("this is JSON, not TOML", "Bring its servers in with `toolplane mcp import --from FILE`.")
+        } else if message.starts_with("invalid type: string") {
+            let expected = message.rsplit_once(", expected ").map_or("", |(_, expected)| expected);
+            let hint = "Lists go in [brackets]; numbers, true and false take no quotes.";
+            return Error::usage(format!("{place}: found a string, expected {expected}")).with_hint(hint);
+        } else {
+            (message, "Correct that line, then run `toolplane config check`.")
+        };
+        Error::usage(format!("{place}: {message}")).with_hint(hint)
+    }
+}
+
+const WINDOWS_PATH: &str = r"Write a Windows path in single quotes ('C:\Users\me'), or with forward slashes.";
+
+/// What the types cannot say. Also merges the two spellings of the servers' table.
+pub fn check(config: &mut Config, place: &Place) -> Result<()> {
+    let mut warnings = Vec::new();
+    for (table, servers) in [(&["mcp", "servers"][..], &config.mcp.servers), (&["mcpServers"], &config.mcp_servers)] {
+        for (name, server) in servers {
+            check_server(name, server, &[table, &[name]].concat(), place, &mut warnings)?;
+        }
+    }
+    for (name, server) in std::mem::take(&mut config.mcp_servers) {
+        if config.mcp.servers.insert(name.clone(), server).is_some() {
+            let twice = place.error(&["mcpServers", &name], format!("the server `{name}` is also in [mcp.servers]"));
+            return Err(twice.with_hint("Keep one of the two."));
+        }
+    }
+    if config.hybrid.is_some() {
+        warnings.push(format!("{}: [hybrid] is ignored: toolplane always serves three tools", place.of(&["hybrid"])));
+    }
+    check_cli(config, place, &mut warnings)?;
+    check_policy(&config.policy, &["policy"], place)?;
+    for (caller, policy) in &config.http.policy {
+        check_policy(policy, &["http", "policy", caller], place)?;
+        if !config.http.tokens.contains_key(caller) {
+            let unknown = place.error(&["http", "policy", caller], format!("[http] tokens has no caller `{caller}`"));
+            return Err(unknown.with_hint("Correct the name, or give that caller a token."));
+        }
+    }
+    if config.limits.max_output_chars < MIN_OUTPUT_CHARS {
+        return Err(place.error(&["limits", "max_output_chars"], format!("max_output_chars must be at least {MIN_OUTPUT_CHARS}")));
+    }
+    if !MEMORY_MB.contains(&config.memory_mb()) {
+        let range = format!("memory_mb must be between {} and {}", MEMORY_MB.start(), MEMORY_MB.end());
+        return Err(place.error(&["limits", "memory_mb"], range));
+    }
+    check_workspace(config, place)?;
+    config.origin.warnings = warnings;
+    Ok(())
+}
+
+fn check_server(name: &str, server: &ServerConfig, keys: &[&str], place: &Place, warnings: &mut Vec<String>) -> Result<()> {
+    let mut suggestion = None;
+    for key in server.unknown.keys() {
+        let near = nearest(key, ServerConfig::KEYS, 1).first().map(|near| format!("Did you mean `{near}`?"));
+        let warning = format!("{}: the key `{key}` of server `{name}` is ignored.", place.of(&[keys, &[key]].concat()));
+        warnings.push(format!("{warning} {}", near.as_deref().unwrap_or_default()).trim_end().to_owned());
+        suggestion = suggestion.or(near.and(warnings.last().cloned()));
+    }
+    if let Some(problem) = server.problem() {
+        let error = place.error(keys, format!("the server `{name}` {problem}"));
+        return Err(suggestion.into_iter().fold(error, Error::with_hint));
+    }
+    // "C:\temp\new" is valid TOML, and means something else.
+    let mangled = |text: &&String| text.as_bytes().get(1) == Some(&b':') && text.contains(['\t', '\n', '\r', '\x08', '\x0c', '\x1b']);
+    if server.command.iter().chain(&server.cwd).chain(&server.args).chain(server.env.values()).any(|text| mangled(&text)) {
+        let message = format!("a path of server `{name}` has a backslash in double quotes, which starts an escape");
+        return Err(place.error(keys, message).with_hint(WINDOWS_PATH));
+    }
+    Ok(())
+}
+
+fn check_cli(config: &Config, place: &Place, warnings: &mut Vec<String>) -> Result<()> {
+    let cli = &config.cli;
+    for (key, rules) in [("allow", &cli.allow), ("deny", &cli.deny), ("ask", &cli.ask), ("allow_options", &cli.allow_options)] {
+        let least = if key == "allow_options" { 2 } else { 1 };
+        if let Some(rule) = rules.iter().find(|rule| rule.split_whitespace().count() < least || rule.contains('*')) {
+            let hint = r#"Name a binary, then subcommands or an option, with no wildcard: "git", "gh pr list", "rg --pre"."#;
+            return Err(place.error(&["cli", key], format!("{rule:?} is no rule for cli.{key}")).with_hint(hint));
+        }
+    }
+    if cli.mode == CliMode::Disabled && !cli.allow.is_empty() {
+        let place = place.of(&["cli", "allow"]);
+        warnings.push(format!("{place}: cli.allow has no effect until cli.mode = \"allowlist\""));
+    }
+    Ok(())
+}
+
+fn check_policy(policy: &PolicyConfig, table: &[&str], place: &Place) -> Result<()> {
+    for (key, globs) in [("allow", &policy.allow), ("deny", &policy.deny), ("ask", &policy.ask)] {
+        for glob in globs {
+            let fail = |message: String| place.error(&[table, &[key]].concat(), message);
+            globset::Glob::new(glob).map_err(|error| fail(error.to_string()))?;
+            // A rule that can match nothing would silently protect nothing.
+            if !["mcp:", "cli:", "py:", "*", "{"].iter().any(|start| glob.starts_with(start)) {
+                let hint = format!("Ids start with mcp:, cli: or py:, as in \"mcp:{glob}\". `toolplane policy` lists them.");
+                return Err(fail(format!("{glob:?} matches no id")).with_hint(hint));
+            }
+            if glob.starts_with("cli:") && glob.contains([' ', '/']) && !glob.starts_with("cli:/") {
+                return Err(fail(format!("{glob:?} matches no id")).with_hint(format!("Rules for subcommands go in cli.{key}.")));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn check_workspace(config: &Config, place: &Place) -> Result<()> {
+    let Some(path) = &config.workspace.path else { return Ok(()) };
+    let path = config.path(path);
+    let Some(root) = path.canonicalize().ok().filter(|root| root.is_dir()) else {
+        let missing = place.error(&["workspace", "path"], format!("the workspace {} is not a folder", path.display()));
+        return Err(missing.with_hint("Create it, or correct the path."));
+    };
+    for (namespace, helper) in config.python.iter().filter(|_| config.workspace.access == Access::Write) {
+        // Its folder counts too: Python imports from there first.
+        let file = config.path(&helper.path);
+        let places = [file.canonicalize(), crate::support::files::folder_of(&file).canonicalize()];
+        if places.into_iter().flatten().any(|place| place.starts_with(&root)) {
+            let message = format!("the helper `{namespace}` is inside the writable workspace, where a snippet could rewrite it");
+            let hint = "Move the helper out of the workspace, or set workspace.access = \"read\".";
+            return Err(place.error(&["python", namespace, "path"], message).with_hint(hint));
+        }
+    }
+    Ok(())
+}

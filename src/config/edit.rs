@@ -1,0 +1,133 @@
+//! Changes to the file that keep its comments and order.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, TableLike};
+
+use super::{Config, ServerConfig};
+use crate::support::error::{Context, Error, Result};
+use crate::support::{environment, files, text};
+
+pub struct Editor {
+    path: PathBuf,
+    document: DocumentMut,
+    crlf: bool,
+    pub config: Config,
+    /// Two commands at once must not lose each other's change.
+    _lock: Option<std::fs::File>,
+}
+
+impl Editor {
+    /// A file that does not exist is empty.
+    pub fn open(path: &Path) -> Result<Self> {
+        let name = text::fingerprint(std::path::absolute(path).unwrap_or_default().as_os_str().as_encoded_bytes());
+        let lock = files::lock(&environment::state_dir().join("locks").join(name)).ok();
+        let text = if path.exists() { super::read(path)? } else { String::new() };
+        Ok(Self {
+            config: Config::parse(&text, path)?,
+            document: text.parse().cannot(format!("edit {}", path.display()))?,
+            crlf: std::fs::read(path).is_ok_and(|bytes| bytes.contains(&b'\r')),
+            path: path.to_owned(),
+            _lock: lock,
+        })
+    }
+
+    fn table(&mut self, keys: &[&str]) -> &mut dyn TableLike {
+        let mut item = self.document.as_item_mut();
+        for key in keys {
+            let mut table = Table::new();
+            table.set_implicit(true);
+            let new = if item.is_inline_table() { toml_edit::value(InlineTable::new()) } else { Item::Table(table) };
+            item = item[key].or_insert(new);
+        }
+        item.as_table_like_mut().expect("the config was parsed, so its tables are tables")
+    }
+
+    pub fn add_server(&mut self, name: &str, server: &ServerConfig) {
+        let mut table = Table::new();
+        let fields = serde_json::json!(server);
+        for (key, value) in fields.as_object().into_iter().flatten().filter(|(_, value)| **value != false || !server.is_enabled()) {
+            if let Some(value) = to_toml(value).filter(|_| key != "lazy" || server.lazy) {
+                table.insert(key, Item::Value(value));
+            }
+        }
+        let short = self.document.contains_key("mcpServers") && !self.document.contains_key("mcp");
+        self.table(if short { &["mcpServers"] } else { &["mcp", "servers"] }).insert(name, Item::Table(table));
+    }
+
+    pub fn remove_server(&mut self, name: &str) {
+        let root = self.document.as_table_mut();
+        root.get_mut("mcpServers").and_then(Item::as_table_like_mut).and_then(|servers| servers.remove(name));
+        let mcp = root.get_mut("mcp").and_then(Item::as_table_like_mut);
+        mcp.and_then(|mcp| mcp.get_mut("servers")?.as_table_like_mut()?.remove(name));
+    }
+
+    pub fn set_cli_mode(&mut self, mode: &str) {
+        let item = self.table(&["cli"]).entry("mode").or_insert(toml_edit::value(mode));
+        let decor = item.as_value().map(|value| value.decor().clone()).unwrap_or_default();
+        let mut value = toml_edit::Value::from(mode);
+        *value.decor_mut() = decor;
+        *item = Item::Value(value);
+    }
+
+    /// Puts a rule in or takes it out of `cli.<list>`.
+    pub fn set_cli_rule(&mut self, list: &str, rule: &str, present: bool) {
+        let cli = self.table(&["cli"]);
+        if !present && !cli.contains_key(list) {
+            return;
+        }
+        let Some(rules) = cli.entry(list).or_insert(toml_edit::value(Array::new())).as_array_mut() else { return };
+        let same = |value: &toml_edit::Value| value.as_str().is_some_and(|text| text.split_whitespace().eq(rule.split_whitespace()));
+        if !present {
+            rules.retain(|value| !same(value));
+            if let Some(first) = rules.get_mut(0).filter(|first| first.decor().prefix().and_then(|raw| raw.as_str()) == Some(" ")) {
+                first.decor_mut().set_prefix("");
+            }
+        } else if !rules.iter().any(same) {
+            rules.push(rule);
+        }
+    }
+
+    /// Writes nothing unless the result is a valid config.
+    pub fn save(mut self) -> Result<()> {
+        // Comments that ended the file stay above the tables that were added.
+        let trailing = self.document.trailing().as_str().unwrap_or_default().to_owned();
+        if let Some(table) = first_new_table(self.document.as_table_mut()).filter(|_| !trailing.trim().is_empty()) {
+            table.decor_mut().set_prefix(format!("{trailing}\n"));
+            self.document.set_trailing("");
+        }
+        let text = self.document.to_string();
+        Config::parse(&text, &self.path).map_err(|error| Error::usage(format!("nothing was changed: {}", error.sentence())))?;
+        let text = if self.crlf { text.replace('\n', "\r\n") } else { text };
+        files::write_atomically(&self.path, text.as_bytes()).cannot(format!("write {}", self.path.display()))
+    }
+}
+
+/// Only a top-level table that is new altogether is sure to be written last.
+fn first_new_table(root: &mut Table) -> Option<&mut Table> {
+    fn first_with_values(table: &mut Table) -> Option<&mut Table> {
+        if !table.get_values().is_empty() {
+            return Some(table);
+        }
+        table.iter_mut().find_map(|(_, item)| first_with_values(item.as_table_mut()?))
+    }
+    fn is_new(table: &Table) -> bool {
+        table.position().is_none() && !table.is_dotted() && table.iter().filter_map(|(_, item)| item.as_table()).all(is_new)
+    }
+    first_with_values(root.iter_mut().filter_map(|(_, item)| item.as_table_mut()).find(|table| is_new(table))?)
+}
+
+/// `None` for what is not worth writing.
+fn to_toml(value: &Value) -> Option<toml_edit::Value> {
+    Some(match value {
+        Value::Null => return None,
+        Value::Bool(flag) => (*flag).into(),
+        Value::Number(number) => number.as_i64()?.into(),
+        Value::String(text) => text.into(),
+        Value::Array(items) if items.is_empty() => return None,
+        Value::Array(items) => items.iter().filter_map(to_toml).collect(),
+        Value::Object(fields) if fields.is_empty() => return None,
+        Value::Object(fields) => fields.iter().filter_map(|(key, value)| Some((key, to_toml(value)?))).collect(),
+    })
+}

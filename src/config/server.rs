@@ -1,0 +1,166 @@
+//! One downstream server's table.
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::de::{self, Deserializer, MapAccess, Visitor};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// An MCP server: a `command` to start, or a `url` to connect to.
+#[derive(Debug, Clone, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default)]
+pub struct ServerConfig {
+    pub command: Option<String>,
+    pub args: Vec<String>,
+    /// Added to a small base environment.
+    #[serde(deserialize_with = "scalars")]
+    #[schemars(with = "IndexMap<String, Value>")]
+    pub env: IndexMap<String, String>,
+    pub cwd: Option<String>,
+    pub url: Option<String>,
+    pub headers: IndexMap<String, String>,
+    /// Also spelt `type`. Default: what the server turns out to speak.
+    #[serde(alias = "type")]
+    pub transport: Option<Transport>,
+    /// "oauth", a bearer token, or a table.
+    pub auth: Option<Auth>,
+    /// Shown to the agent in the overview.
+    pub description: Option<String>,
+    /// Default: true.
+    pub enabled: Option<bool>,
+    /// Milliseconds for each call.
+    pub timeout: Option<std::num::NonZeroU32>,
+    /// Once its tools are cached, start it only when one is called.
+    pub lazy: bool,
+    /// Folders to offer the server as its roots.
+    pub roots: Option<Vec<String>>,
+    /// Keep only the tools that have one of these FastMCP tags.
+    pub include_tags: Vec<String>,
+    pub exclude_tags: Vec<String>,
+    #[serde(flatten, skip_serializing)]
+    #[schemars(skip)]
+    pub unknown: IndexMap<String, Value>,
+}
+
+impl ServerConfig {
+    pub const KEYS: [&str; 16] = [
+        "command", "args", "env", "cwd", "url", "headers", "transport", "type", "auth", "description", "enabled",
+        "timeout", "lazy", "roots", "include_tags", "exclude_tags",
+    ];
+
+    pub fn is_enabled(&self) -> bool {
+        self.enabled.unwrap_or(true)
+    }
+
+    pub fn oauth(&self) -> Option<OAuthConfig> {
+        match &self.auth {
+            Some(Auth::Text(text)) if text == "oauth" => Some(OAuthConfig::default()),
+            Some(Auth::Table(AuthTable::Oauth(oauth))) => Some(oauth.clone()),
+            _ => None,
+        }
+    }
+
+    /// The token, or a reference to it.
+    pub fn bearer(&self) -> Option<String> {
+        match &self.auth {
+            Some(Auth::Text(text)) if text != "oauth" => Some(text.clone()),
+            Some(Auth::Table(AuthTable::Bearer { env, token })) => {
+                token.clone().or_else(|| env.as_ref().map(|name| format!("env://{name}")))
+            }
+            _ => None,
+        }
+    }
+
+    /// What is wrong with the table as a whole.
+    pub fn problem(&self) -> Option<&'static str> {
+        let remote = matches!(self.transport, Some(Transport::Http | Transport::StreamableHttp | Transport::Sse));
+        match (&self.command, &self.url) {
+            (None, None) if self.is_enabled() => Some("needs a `command` to start or a `url` to connect to"),
+            (Some(_), Some(_)) => Some("has both `command` and `url`; keep one"),
+            (Some(_), _) if remote => Some("has a `command`, so its transport is stdio; remove the transport or give a `url`"),
+            (_, Some(_)) if self.transport == Some(Transport::Stdio) => Some("has a `url`, so its transport cannot be stdio"),
+            (Some(_), _) if self.auth.is_some() => Some("has `auth`, which needs a `url`; give a command its token in `env`"),
+            (_, Some(url)) if !(url.contains("://") || url.contains("${")) => Some("has a `url` that lacks https:// or http://"),
+            _ if self.auth.is_some() && self.oauth().is_none() && self.bearer().is_none() => {
+                Some("has bearer `auth` without `env` or `token`")
+            }
+            _ => None,
+        }
+    }
+}
+
+/// People write `PORT = 8080` and `DEBUG = true`.
+fn scalars<'de, D: Deserializer<'de>>(deserializer: D) -> Result<IndexMap<String, String>, D::Error> {
+    let convert = |(name, value): (String, Value)| match value {
+        Value::String(text) => Ok((name, text)),
+        Value::Number(_) | Value::Bool(_) => Ok((name, value.to_string())),
+        _ => Err(de::Error::custom(format!("the value of {name} must be a string"))),
+    };
+    IndexMap::<String, Value>::deserialize(deserializer)?.into_iter().map(convert).collect()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Transport {
+    Stdio,
+    Http,
+    #[serde(alias = "streamable_http", alias = "streamableHttp")]
+    StreamableHttp,
+    Sse,
+}
+
+#[derive(Debug, Clone, Serialize, JsonSchema)]
+#[serde(untagged)]
+pub enum Auth {
+    Text(String),
+    Table(AuthTable),
+}
+
+/// An untagged enum would swallow the table's own errors.
+impl<'de> Deserialize<'de> for Auth {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct TextOrTable;
+        impl<'de> Visitor<'de> for TextOrTable {
+            type Value = Auth;
+
+            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+                formatter.write_str("\"oauth\", a bearer token, or a table with a `type`")
+            }
+
+            fn visit_str<E>(self, text: &str) -> Result<Auth, E> {
+                Ok(Auth::Text(text.to_owned()))
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Auth, A::Error> {
+                AuthTable::deserialize(de::value::MapAccessDeserializer::new(map)).map(Auth::Table)
+            }
+        }
+        deserializer.deserialize_any(TextOrTable)
+    }
+}
+
+#[derive(Debug, Clone, Deserialize, Serialize, JsonSchema)]
+#[serde(tag = "type", rename_all = "snake_case", deny_unknown_fields)]
+pub enum AuthTable {
+    Bearer {
+        /// The variable that holds the token.
+        env: Option<String>,
+        token: Option<String>,
+    },
+    Oauth(OAuthConfig),
+}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct OAuthConfig {
+    /// For a server without dynamic registration.
+    pub client_id: Option<String>,
+    pub client_secret: Option<String>,
+    /// The https URL of a client ID metadata document, for servers that accept one.
+    pub client_metadata_url: Option<String>,
+    pub scopes: Vec<String>,
+    /// The redirect goes to http://127.0.0.1:PORT/callback. Default: any free port.
+    pub callback_port: Option<u16>,
+    /// Sent as the `resource` parameter in place of the server's own; "" sends none.
+    pub resource: Option<String>,
+}

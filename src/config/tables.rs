@@ -1,0 +1,279 @@
+//! The tables of the config. Their doc comments become the published JSON Schema.
+
+use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::ServerConfig;
+
+/// A positive time in seconds.
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Deserialize, Serialize, JsonSchema)]
+#[serde(try_from = "f64")]
+pub struct Seconds(f64);
+
+impl Seconds {
+    const TEN_YEARS: f64 = 315_360_000.0;
+
+    pub fn duration(self) -> Duration {
+        Duration::from_secs_f64(self.0)
+    }
+}
+
+impl TryFrom<f64> for Seconds {
+    type Error = String;
+
+    fn try_from(seconds: f64) -> Result<Self, String> {
+        if seconds > 0.0 { Ok(Self(seconds.min(Self::TEN_YEARS))) } else { Err(format!("expected a number above 0, not {seconds}")) }
+    }
+}
+
+const fn positive(number: usize) -> NonZeroUsize {
+    NonZeroUsize::new(number).expect("defaults are positive")
+}
+
+/// Declares a table in which every key is optional and an unknown key is an error.
+macro_rules! table {
+    ($(#[$doc:meta])* $name:ident { $($(#[$key_doc:meta])* $key:ident: $type:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Deserialize, Serialize, JsonSchema)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct $name { $($(#[$key_doc])* pub $key: $type,)* }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)* }
+            }
+        }
+    };
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Backend {
+    #[serde(alias = "pyodide-deno", alias = "monty")]
+    Pyodide,
+    Bwrap,
+    Docker,
+    LocalUnsafe,
+}
+
+impl Backend {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Pyodide => "pyodide",
+            Self::Bwrap => "bwrap",
+            Self::Docker => "docker",
+            Self::LocalUnsafe => "local_unsafe",
+        }
+    }
+
+    pub fn parse(name: &str) -> Option<Self> {
+        serde_json::from_value(name.into()).ok()
+    }
+}
+
+table!(General {
+    /// Where snippets run unless they ask for another backend.
+    #[schemars(extend("anyOf" = [{"enum": ["pyodide", "pyodide-deno", "monty", "bwrap", "docker", "local_unsafe"]}]), with = "String")]
+    default_backend: Backend = Backend::Pyodide,
+    /// Other backends that an agent may pick.
+    backends: Vec<Backend> = Vec::new(),
+});
+
+table!(Mcp {
+    /// Downstream MCP servers, by name.
+    servers: IndexMap<String, ServerConfig> = IndexMap::new(),
+});
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum CliMode {
+    Disabled,
+    Allowlist,
+    Ambient,
+}
+
+table!(
+    /// Binaries that snippets may run. A rule is a binary, then any of its leading subcommands.
+    Cli {
+        /// `ambient` allows every binary on PATH, and needs `--unsafe` to be served.
+        mode: CliMode = CliMode::Disabled,
+        allow: Vec<String> = Vec::new(),
+        deny: Vec<String> = Vec::new(),
+        /// Allowed once the user approves the call.
+        ask: Vec<String> = Vec::new(),
+        /// Guarded options and subcommands that are accepted all the same, such as "rg --pre".
+        allow_options: Vec<String> = Vec::new(),
+        /// Added to each binary's environment.
+        env: IndexMap<String, String> = IndexMap::new(),
+    }
+);
+
+table!(
+    /// Globs over canonical ids. Deny beats ask, and ask beats allow.
+    PolicyConfig {
+        /// When not empty, only what matches it or `ask` may be called.
+        allow: Vec<String> = Vec::new(),
+        deny: Vec<String> = Vec::new(),
+        ask: Vec<String> = Vec::new(),
+        /// Allow only what is marked read-only.
+        read_only: bool = false,
+    }
+);
+
+table!(Limits {
+    /// For a run that names no timeout.
+    timeout_seconds: Seconds = Seconds(50.0),
+    max_timeout_seconds: Seconds = Seconds(900.0),
+    /// For each call. Default: the run's remaining time.
+    tool_timeout_seconds: Option<Seconds> = None,
+    /// In one run.
+    max_tool_calls: usize = 10_000,
+    /// For each session. Default: 1024.
+    memory_mb: Option<NonZeroU32> = None,
+    /// For the whole result of `execute_code`; at least 1000.
+    max_output_chars: usize = 10_000,
+    /// Live sessions, each a worker process. One more ends the one that has been idle longest.
+    max_sessions: NonZeroUsize = positive(8),
+});
+
+table!(Packages {
+    /// Beyond Pyodide's own distribution. A name can carry a version, as in "openpyxl==3.1.5".
+    allow: Vec<String> = Vec::new(),
+    /// Fetched and imported when a worker starts.
+    preload: Vec<String> = Vec::new(),
+    /// Folders of wheels, which are tried first.
+    find_links: Vec<PathBuf> = Vec::new(),
+    /// A URL or folder with Pyodide's distribution.
+    mirror: Option<String> = None,
+    /// Never download.
+    offline: bool = false,
+});
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Access {
+    Read,
+    Write,
+}
+
+table!(WorkspaceConfig {
+    /// The folder that snippets see as /workspace. Default: an empty, writable scratch folder.
+    path: Option<PathBuf> = None,
+    access: Access = Access::Read,
+    /// How much one caller may add to the workspace while the server runs.
+    max_write_mb: NonZeroUsize = positive(1024),
+});
+
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Helper {
+    /// A Python file whose public functions become capabilities.
+    pub path: PathBuf,
+    /// The interpreter. Default: `python3` on PATH.
+    pub python: Option<String>,
+    /// Added to the helper's environment.
+    #[serde(default)]
+    pub env: IndexMap<String, String>,
+}
+
+table!(SearchConfig {
+    /// Mix a local embedding model into the ranking. Downloads 90 MB once.
+    semantic: bool = false,
+    /// A folder with config.json, tokenizer.json and model.safetensors of a BERT model, in place of the download.
+    model: Option<PathBuf> = None,
+});
+
+table!(Backends {
+    bwrap: NativePython = NativePython::default(),
+    docker: Docker = Docker::default(),
+    local_unsafe: NativePython = NativePython::default(),
+});
+
+table!(NativePython {
+    /// An interpreter, 3.11 or later, or a virtual environment's folder. Default: `python3` on PATH.
+    python: Option<String> = None,
+});
+
+/// A program, or a program and its first arguments.
+#[derive(Debug, Clone, Deserialize, Serialize, JsonSchema)]
+#[serde(untagged, expecting = "expected a string or a list of strings")]
+pub enum Words {
+    Line(String),
+    List(Vec<String>),
+}
+
+table!(Docker {
+    /// Any image with Python 3.11 or later.
+    image: String = "python:3.13-slim".into(),
+    /// For example "podman".
+    command: Words = Words::Line("docker".into()),
+    /// The interpreter inside the image.
+    python: String = "python3".into(),
+    network: String = "none".into(),
+    cpus: f64 = 1.0,
+    /// More arguments for `run`.
+    args: Vec<String> = Vec::new(),
+});
+
+table!(Http {
+    /// A bearer token for each caller's name.
+    tokens: IndexMap<String, String> = IndexMap::new(),
+    /// Further restrictions for a caller, by name.
+    policy: IndexMap<String, PolicyConfig> = IndexMap::new(),
+    /// Accepted values of the Host header, beyond loopback and the bound address.
+    allowed_hosts: Vec<String> = Vec::new(),
+    /// Accepted values of the Origin header.
+    allowed_origins: Vec<String> = Vec::new(),
+    /// Runs of one caller that may wait for a worker. More are refused.
+    max_queue: usize = 256,
+    max_connections: NonZeroUsize = positive(1024),
+    max_body_mb: NonZeroUsize = positive(16),
+});
+
+table!(StoreConfig {
+    /// `s3://bucket/prefix`, or a folder. Default: a folder in the state directory.
+    url: Option<String> = None,
+    /// S3 settings such as `endpoint` and `region`, beyond the AWS_* variables.
+    options: IndexMap<String, String> = IndexMap::new(),
+});
+
+table!(
+    /// What one caller may store.
+    Quota {
+        enabled: bool = true,
+        max_entries: NonZeroUsize = positive(1000),
+        max_total_bytes: NonZeroU64 = NonZeroU64::new(1 << 30).expect("positive"),
+        max_entry_bytes: NonZeroU64 = NonZeroU64::new(128 << 20).expect("positive"),
+        ttl_seconds: Seconds = Seconds(7.0 * 86400.0),
+    }
+);
+
+table!(SessionConfig {
+    /// Whether variables last from one call to the next.
+    enabled: bool = true,
+    /// Means the same as `limits.memory_mb`.
+    max_memory_mb: Option<NonZeroU32> = None,
+    /// A session that is not used for this long ends.
+    idle_seconds: Seconds = Seconds(3600.0),
+});
+
+table!(HistoryConfig {
+    /// Record runs and their calls, which `resume` needs.
+    enabled: bool = true,
+    max_age_days: NonZeroUsize = positive(14),
+    max_size_mb: NonZeroUsize = positive(512),
+});
+
+table!(AuditConfig {
+    /// Write one JSON line for each call.
+    enabled: bool = false,
+    /// Default: audit.jsonl in the state directory.
+    path: Option<PathBuf> = None,
+    /// Include each call's arguments.
+    arguments: bool = false,
+});

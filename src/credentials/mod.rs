@@ -1,0 +1,5 @@
+//! Secrets and OAuth. Whatever is resolved or loaded here is also made known to `redact`.
+
+pub mod oauth;
+pub mod references;
+pub mod vault;

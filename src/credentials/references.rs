@@ -1,0 +1,176 @@
+//! `${VAR}`, `${VAR:-default}`, `env://VAR` and `keyring://name` in the config's values.
+
+use std::collections::HashSet;
+
+use secrecy::{ExposeSecret, SecretString};
+
+use super::vault;
+use crate::config::{Config, ServerConfig};
+use crate::support::environment;
+use crate::support::error::{Error, Result};
+use crate::support::redact::{is_secret_name, remember};
+
+const KEYRING: &str = "keyring://";
+const ENV: &str = "env://";
+
+#[derive(Debug, PartialEq)]
+enum Part<'a> {
+    Text(&'a str),
+    Variable(&'a str, Option<&'a str>),
+    Stored(&'a str),
+}
+
+fn parts(value: &str) -> Vec<Part<'_>> {
+    if let Some(name) = value.strip_prefix(KEYRING) {
+        return vec![Part::Stored(name)];
+    }
+    if let Some(name) = value.strip_prefix(ENV) {
+        return vec![Part::Variable(name, None)];
+    }
+    let (mut found, mut rest) = (Vec::new(), value);
+    while let Some((before, after)) = rest.split_once("${")
+        && let Some((inside, after)) = after.split_once('}')
+    {
+        let (name, default) = inside.split_once(":-").map_or((inside, None), |(name, default)| (name, Some(default)));
+        let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        match inside.strip_prefix(KEYRING) {
+            Some(name) => found.extend([Part::Text(before), Part::Stored(name)]),
+            None if is_name => found.extend([Part::Text(before), Part::Variable(name, default)]),
+            None => found.push(Part::Text(&rest[..rest.len() - after.len()])),
+        }
+        rest = after;
+    }
+    found.push(Part::Text(rest));
+    found
+}
+
+pub fn is_literal(value: &str) -> bool {
+    parts(value).iter().all(|part| matches!(part, Part::Text(_)))
+}
+
+/// `name` is what the value stands under, which decides whether it is a secret. Blocks on the keychain.
+pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
+    let mut resolved = String::new();
+    for part in parts(value) {
+        match part {
+            Part::Text(text) => resolved.push_str(text),
+            Part::Stored(stored) => resolved.push_str(vault::secret(stored)?.expose_secret()),
+            Part::Variable(variable, default) => {
+                let set = if default.is_some() { environment::var(variable) } else { std::env::var(variable).ok() };
+                let text = set.or(default.map(Into::into)).ok_or_else(|| {
+                    Error::failed(format!("the environment variable {variable} is not set")).with_hint(format!(
+                        "Set it where toolplane is started (some clients pass on only the variables that their own \
+                         config names), or use keyring://NAME after `toolplane secret set NAME`."
+                    ))
+                })?;
+                if is_secret_name(variable) || is_secret_name(name) {
+                    remember(&text);
+                }
+                resolved.push_str(&text);
+            }
+        }
+    }
+    if is_secret_name(name) {
+        remember(&resolved);
+    }
+    embedded_secrets(&resolved).iter().for_each(|secret| remember(secret));
+    Ok(resolved.into())
+}
+
+/// The password and the key-like parameters of a URL, as they are written in it.
+pub fn embedded_secrets(value: &str) -> Vec<&str> {
+    let Some((_, rest)) = value.split_once("://") else { return Vec::new() };
+    let authority = rest.split(['/', '?']).next().unwrap_or_default();
+    let password = authority.rsplit_once('@').and_then(|(user, _)| user.split_once(':')).map(|(_, password)| password);
+    let query = rest.split_once('?').map_or("", |(_, query)| query).split('&').filter_map(|pair| pair.split_once('='));
+    password.into_iter().chain(query.filter(|(key, _)| is_secret_name(key)).map(|(_, value)| value)).collect()
+}
+
+/// For each argument: the option that it stands under, and where its value starts.
+pub fn argument_names(args: &[String]) -> Vec<(String, usize)> {
+    let name = |(index, arg): (usize, &String)| {
+        let previous = index.checked_sub(1).map(|before| args[before].as_str());
+        // `--token=x` and `-e TOKEN=x`; `--header "Authorization: x"`.
+        match arg.find(['=', ':']).filter(|at| is_secret_name(&arg[..*at]) && !arg[..*at].contains(['/', ' ', '$'])) {
+            Some(at) => (arg[..at].to_owned(), arg.len() - arg[at + 1..].trim_start().len()),
+            None => {
+                let option = previous.filter(|option| option.starts_with('-') && !option.contains('=') && !arg.starts_with('-'));
+                (option.unwrap_or_default().to_owned(), 0)
+            }
+        }
+    };
+    args.iter().enumerate().map(name).collect()
+}
+
+pub fn resolve_arguments(args: &[String]) -> Result<Vec<SecretString>> {
+    let one = |(arg, (name, start)): (&String, (String, usize))| {
+        Ok(format!("{}{}", &arg[..start], resolve(&name, &arg[start..])?.expose_secret()).into())
+    };
+    args.iter().zip(argument_names(args)).map(one).collect()
+}
+
+fn named_values(server: &ServerConfig) -> Vec<(String, String)> {
+    let tokens = server.bearer().into_iter().chain(server.oauth().and_then(|oauth| oauth.client_secret));
+    let arguments = server.args.iter().zip(argument_names(&server.args));
+    let mut values: Vec<_> = server.env.iter().chain(&server.headers).map(|(name, value)| (name.clone(), value.clone())).collect();
+    values.extend(tokens.map(|token| ("token".to_owned(), token)));
+    values.extend(server.url.iter().map(|url| (String::new(), url.clone())));
+    values.extend(arguments.map(|(arg, (name, start))| (name, arg[start..].to_owned())));
+    values
+}
+
+/// Learns the secrets that need no keychain, and returns the variables that hold them, which binaries must not inherit.
+pub fn learn(config: &Config) -> HashSet<String> {
+    let mut values: Vec<_> = config.mcp.servers.values().flat_map(named_values).collect();
+    values.extend(config.http.tokens.values().map(|token| ("token".to_owned(), token.clone())));
+    let tables = config.python.values().flat_map(|helper| &helper.env).chain(&config.store.options);
+    values.extend(tables.map(|(name, value)| (name.clone(), value.clone())));
+    values.push(("key".to_owned(), format!("{ENV}{}", environment::STORAGE_KEY)));
+    learn_values(&values)
+}
+
+pub fn learn_server(server: &ServerConfig) -> HashSet<String> {
+    learn_values(&named_values(server))
+}
+
+fn learn_values(values: &[(String, String)]) -> HashSet<String> {
+    let mut variables = HashSet::new();
+    for (name, value) in values {
+        let parts = parts(value);
+        for part in &parts {
+            if let Part::Variable(variable, _) = part {
+                let holds_password = environment::var(variable).is_some_and(|text| !embedded_secrets(&text).is_empty());
+                if is_secret_name(name) || is_secret_name(variable) || holds_password {
+                    variables.insert((*variable).to_owned());
+                }
+            }
+        }
+        if !parts.iter().any(|part| matches!(part, Part::Stored(_))) {
+            // A missing variable is reported when its server starts.
+            let _ = resolve(name, value);
+        }
+    }
+    variables
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn references_are_found_and_other_text_stays() {
+        use Part::*;
+        assert_eq!(parts("a${B:-c}d"), [Text("a"), Variable("B", Some("c")), Text("d")]);
+        assert_eq!(parts("Bearer ${keyring://x}"), [Text("Bearer "), Stored("x"), Text("")]);
+        assert_eq!(parts("$B ${1+2} ${"), [Text("$B ${1+2}"), Text(" ${")]);
+    }
+
+    #[test]
+    fn secrets_inside_urls_and_arguments() {
+        assert_eq!(embedded_secrets("postgres://me:p%40ss@db/x?apiKey=abc&page=2"), ["p%40ss", "abc"]);
+        let args = ["--api-key", "k", "--token=t", "Authorization: Bearer b"].map(String::from);
+        let names = argument_names(&args);
+        let values: Vec<_> = args.iter().zip(&names).filter(|(_, (name, _))| is_secret_name(name)).map(|(arg, (_, at))| &arg[*at..]).collect();
+        assert_eq!(values, ["k", "t", "Bearer b"]);
+    }
+}

@@ -1,0 +1,71 @@
+//! A BERT sentence model on the CPU, through candle.
+
+use std::path::Path;
+
+use candle_core::{DType, Device, Tensor};
+use candle_nn::VarBuilder;
+use candle_transformers::models::bert::{BertModel, Config};
+use tokenizers::{Tokenizer, TruncationParams};
+
+use crate::support::error::{Context, Error, Result};
+use crate::support::{environment, files, net, text};
+
+const DEFAULT: &str = "sentence-transformers/all-MiniLM-L6-v2";
+const MAX_TOKENS: usize = 128;
+const MAX_FILE_BYTES: usize = 1 << 30;
+
+pub struct Model {
+    bert: BertModel,
+    tokenizer: Tokenizer,
+    pub dimensions: usize,
+    /// Differs between models, so that their vectors never mix.
+    pub identity: String,
+}
+
+async fn fetch(folder: Option<&Path>, file: &'static str) -> Result<Vec<u8>> {
+    if let Some(path) = folder.map(|folder| folder.join(file)) {
+        return tokio::fs::read(&path).await.cannot(format!("read {}", path.display()));
+    }
+    let cache = environment::cache_dir().join("models").join(DEFAULT).join(file);
+    let reading = cache.clone();
+    if let Ok(Some(bytes)) = tokio::task::spawn_blocking(move || files::read_cached(&reading)).await {
+        return Ok(bytes);
+    }
+    let hub = environment::var("HF_ENDPOINT").unwrap_or_else(|| "https://huggingface.co".into());
+    tracing::info!("downloading {file} of {DEFAULT}");
+    let bytes = net::download(&format!("{}/{DEFAULT}/resolve/main/{file}", hub.trim_end_matches('/')), MAX_FILE_BYTES).await?;
+    let bytes = bytes.ok_or_else(|| Error::failed(format!("{} has no {file} of {DEFAULT}", net::display_url(&hub))))?;
+    tokio::task::spawn_blocking(move || (files::write_cached(&cache, &bytes), bytes).1).await.cannot("cache the model")
+}
+
+impl Model {
+    pub async fn load(folder: Option<&Path>) -> Result<Self> {
+        let load = async {
+            let files = [fetch(folder, "config.json").await?, fetch(folder, "tokenizer.json").await?, fetch(folder, "model.safetensors").await?];
+            tokio::task::spawn_blocking(|| Self::new(files)).await.cannot("load the model")?
+        };
+        load.await.map_err(|error| error.with_hint("search.model can name a folder with config.json, tokenizer.json and model.safetensors."))
+    }
+
+    fn new([config, tokenizer, weights]: [Vec<u8>; 3]) -> Result<Self> {
+        let identity = text::fingerprint(format!("{} {} {MAX_TOKENS}", crc32fast::hash(&weights), crc32fast::hash(&tokenizer)));
+        let config: Config = serde_json::from_slice(&config).cannot("read the model's config.json")?;
+        let unreadable = |error| Error::failed(format!("cannot read the model's tokenizer.json: {error}"));
+        let mut tokenizer = Tokenizer::from_bytes(tokenizer).map_err(unreadable)?;
+        tokenizer.with_padding(None).with_truncation(Some(TruncationParams { max_length: MAX_TOKENS, ..Default::default() })).map_err(unreadable)?;
+        let weights = VarBuilder::from_buffered_safetensors(weights, DType::F32, &Device::Cpu).cannot("read the model's weights")?;
+        Ok(Self { bert: BertModel::load(weights, &config).cannot("load the model")?, tokenizer, dimensions: config.hidden_size, identity })
+    }
+
+    /// The mean of the tokens' vectors, at unit length.
+    pub fn embed(&self, text: &str) -> Result<Vec<f32>> {
+        let tokens = self.tokenizer.encode(text, true).map_err(Error::failed)?;
+        let forward = || {
+            let ids = Tensor::new(tokens.get_ids(), &Device::Cpu)?.unsqueeze(0)?;
+            self.bert.forward(&ids, &ids.zeros_like()?, None)?.mean(1)?.squeeze(0)?.to_vec1::<f32>()
+        };
+        let mean = forward().cannot("run the model")?;
+        let length = mean.iter().map(|part| part * part).sum::<f32>().sqrt().max(1e-9);
+        Ok(mean.into_iter().map(|part| part / length).collect())
+    }
+}

@@ -1,0 +1,268 @@
+//! `[cli]` rules, judged on the final argument list.
+//!
+//! Nobody knows for every binary which options take a value, so an argument list can have several readings. A rule that
+//! refuses applies if any reading matches it; a rule that allows, only if the words are certain.
+
+use super::{Decision, Verdict, guards, reading};
+use crate::config::{Cli, CliMode};
+use crate::support::text::command_line;
+
+/// A binary and the arguments that it will get.
+#[derive(Clone, Copy)]
+pub struct Invocation<'a> {
+    pub binary: &'a str,
+    pub args: &'a [String],
+}
+
+/// `/usr/bin/git` and `GIT.exe` are git.
+fn program_of(binary: &str) -> String {
+    let name = binary.rsplit(['/', '\\']).next().unwrap_or(binary).to_lowercase();
+    [".exe", ".cmd", ".bat"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name).to_owned()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Takes {
+    Nothing,
+    Next,
+    Unknown,
+}
+
+impl<'a> Invocation<'a> {
+    pub fn program(self) -> String {
+        program_of(self.binary)
+    }
+
+    /// For an option ahead of a subcommand.
+    fn takes(self, option: &str) -> Takes {
+        const GIT_VALUED: [&str; 8] = ["-C", "-c", "--git-dir", "--work-tree", "--namespace", "--config-env", "--attr-source", "--shallow-file"];
+        const GIT_PLAIN: &str = "-p -P -v -h --paginate --no-pager --bare --version --help --no-replace-objects --no-lazy-fetch \
+            --no-advice --no-optional-locks --literal-pathspecs --glob-pathspecs --noglob-pathspecs --icase-pathspecs";
+        match (self.program().as_str(), option) {
+            _ if option.starts_with("--") && option.contains('=') => Takes::Nothing,
+            ("git", _) if GIT_VALUED.contains(&option) => Takes::Next,
+            ("git", _) if GIT_PLAIN.split(' ').any(|plain| plain == option) => Takes::Nothing,
+            ("gh", "-R" | "--repo") => Takes::Next,
+            _ => Takes::Unknown,
+        }
+    }
+
+    /// The leading words that are subcommands under every reading, each with its position.
+    pub(super) fn certain_words(self) -> Vec<(usize, &'a str)> {
+        let (mut words, mut at) = (Vec::new(), 0);
+        while let Some(arg) = self.args.get(at) {
+            match arg.starts_with('-').then(|| self.takes(arg)) {
+                None => words.push((at, arg.as_str())),
+                // git's own options end at its subcommand.
+                Some(_) if !words.is_empty() && self.program() == "git" => break,
+                Some(Takes::Nothing) => {}
+                Some(Takes::Next) => at += 1,
+                Some(Takes::Unknown) => break,
+            }
+            at += 1;
+        }
+        words
+    }
+
+    /// Whether some reading has these as its leading subcommands.
+    pub(super) fn may_start_with(self, words: &[&str]) -> bool {
+        let program = self.program();
+        // For each position, how many of the words some reading has matched on arriving there.
+        let mut reached = vec![std::collections::BTreeSet::new(); self.args.len() + 2];
+        reached[0].insert(0);
+        for (at, arg) in self.args.iter().enumerate() {
+            for matched in std::mem::take(&mut reached[at]) {
+                if matched == words.len() {
+                    return true;
+                }
+                if arg.starts_with(['-', '+']) || arg.is_empty() {
+                    let takes = if matched > 0 && program == "git" { Takes::Unknown } else { self.takes(arg) };
+                    reached[at + 1].extend((takes != Takes::Next).then_some(matched));
+                    reached[at + 2].extend((takes != Takes::Nothing).then_some(matched));
+                } else if guards::canonical_word(&program, &arg.to_lowercase()) == guards::canonical_word(&program, &words[matched].to_lowercase()) {
+                    reached[at + 1].insert(matched + 1);
+                }
+            }
+        }
+        reached.iter().any(|matched| matched.contains(&words.len()))
+    }
+
+    /// Whether an argument may be this option: abbreviated, with a value attached, or in a cluster such as `-xf`.
+    pub(super) fn may_have(self, option: &str) -> bool {
+        self.args.iter().any(|arg| spells(arg, option))
+    }
+
+    pub fn is_read_only(self) -> bool {
+        reading::only_reads(self)
+    }
+
+    pub fn display(self) -> String {
+        command_line(std::iter::once(self.binary).chain(self.args.iter().map(String::as_str)))
+    }
+}
+
+pub(super) fn spells(arg: &str, option: &str) -> bool {
+    let name = arg.split('=').next().unwrap_or(arg);
+    match (option.strip_prefix("--"), arg.strip_prefix('-')) {
+        (Some(long), _) => name.strip_prefix("--").is_some_and(|start| !start.is_empty() && long.starts_with(start)),
+        (None, Some(cluster)) if option.len() == 2 && !cluster.starts_with('-') => {
+            cluster.chars().take_while(char::is_ascii_alphanumeric).any(|letter| option.ends_with(letter))
+        }
+        _ => name == option,
+    }
+}
+
+#[derive(Clone)]
+struct Rule {
+    text: String,
+    binary: String,
+    rest: Vec<String>,
+}
+
+impl Rule {
+    fn new(text: &str) -> Self {
+        let mut words = text.split_whitespace().map(String::from);
+        Self { text: text.to_owned(), binary: words.next().unwrap_or_default(), rest: words.collect() }
+    }
+
+    fn may_match(&self, call: Invocation) -> bool {
+        let (options, words): (Vec<&str>, Vec<&str>) = self.rest.iter().map(String::as_str).partition(|word| word.starts_with('-'));
+        // `git-push` is `git push`.
+        let joined = format!("{}-{}", program_of(&self.binary), words.join("-")) == call.program();
+        (joined || (program_of(&self.binary) == call.program() && call.may_start_with(&words))) && options.iter().all(|option| call.may_have(option))
+    }
+
+    fn surely_matches(&self, call: Invocation) -> bool {
+        let words = call.certain_words();
+        let by_words = self.rest.len() <= words.len() && self.rest.iter().zip(words).all(|(wanted, (_, word))| wanted == word);
+        self.binary == call.binary && (by_words || call.args.starts_with(&self.rest))
+    }
+}
+
+#[derive(Clone)]
+pub struct CommandRules {
+    mode: CliMode,
+    allow: Vec<Rule>,
+    deny: Vec<Rule>,
+    ask: Vec<Rule>,
+    allow_options: Vec<Rule>,
+}
+
+impl CommandRules {
+    pub fn new(config: &Cli) -> Self {
+        let rules = |texts: &[String]| texts.iter().map(|text| Rule::new(text)).collect::<Vec<_>>();
+        let when_enabled = |texts: &[String]| rules(if config.mode == CliMode::Disabled { &[] } else { texts });
+        let (allow, ask) = (when_enabled(&config.allow), when_enabled(&config.ask));
+        Self { mode: config.mode, allow, ask, deny: rules(&config.deny), allow_options: rules(&config.allow_options) }
+    }
+
+    /// For a binary that an embedding program registers.
+    pub fn also_allow(&mut self, binary: &str) {
+        self.allow.push(Rule { text: binary.to_owned(), binary: binary.to_owned(), rest: Vec::new() });
+    }
+
+    pub fn is_ambient(&self) -> bool {
+        self.mode == CliMode::Ambient
+    }
+
+    /// The binaries that rules name, each once.
+    pub fn binaries(&self) -> indexmap::IndexSet<&str> {
+        self.allow.iter().chain(&self.ask).map(|rule| rule.binary.as_str()).collect()
+    }
+
+    /// The subcommands that rules name for a binary.
+    pub fn named_subcommands(&self, binary: &str) -> Vec<Vec<String>> {
+        let rules = self.allow.iter().chain(&self.ask).filter(|rule| rule.binary == binary);
+        rules.map(|rule| rule.rest.iter().take_while(|word| !word.starts_with('-')).cloned().collect()).collect()
+    }
+
+    pub fn decide(&self, call: Invocation) -> Decision {
+        if let Some(rule) = self.deny.iter().find(|rule| rule.may_match(call)) {
+            return Decision::new(Verdict::Deny, format!("cli.deny has {:?}", rule.text), "remove it from cli.deny");
+        }
+        let allowed = match self.allow.iter().chain(&self.ask).find(|rule| rule.surely_matches(call)) {
+            Some(rule) => Decision::allow(format!("cli.allow has {:?}", rule.text)),
+            None if self.is_ambient() => Decision::allow("cli.mode is \"ambient\""),
+            None => return self.not_listed(call),
+        };
+        let accepts = |name: &str| {
+            let own = |rule: &&Rule| program_of(&rule.binary) == call.program();
+            self.allow_options.iter().filter(own).any(|rule| {
+                // "git log --output" accepts the option under that subcommand alone.
+                let scope = Rule { rest: rule.rest[..rule.rest.len() - 1].to_vec(), binary: call.binary.to_owned(), ..rule.clone() };
+                rule.rest.join(" ") == name || (rule.rest.last().is_some_and(|last| last == name) && scope.surely_matches(call))
+            })
+        };
+        // A rule that names a subcommand is the user's word that they know it.
+        let is_named = |name: &str| self.named_subcommands(call.binary).iter().any(|words| words.first().is_some_and(|first| first == name));
+        let mut dangers = guards::dangers(call).into_iter();
+        if let Some(danger) = dangers.find(|danger| !(accepts(&danger.name) || (danger.is_only_unknown && is_named(&danger.name)))) {
+            let entry = format!("{} {}", call.program(), danger.name);
+            return Decision::new(Verdict::Deny, format!("`{entry}` {}", danger.why), format!("add {entry:?} to cli.allow_options"));
+        }
+        match self.ask.iter().find(|rule| rule.may_match(call)) {
+            Some(rule) => Decision::new(Verdict::Ask, format!("cli.ask has {:?}", rule.text), "move it from cli.ask to cli.allow"),
+            None => allowed,
+        }
+    }
+
+    fn not_listed(&self, call: Invocation) -> Decision {
+        let same_binary: Vec<&str> = self.allow.iter().chain(&self.ask).filter(|rule| rule.binary == call.binary).map(|rule| rule.text.as_str()).collect();
+        let words = call.certain_words().into_iter().take(if same_binary.is_empty() { 0 } else { 2 }).map(|(_, word)| word);
+        let wanted = std::iter::once(call.binary).chain(words).collect::<Vec<_>>().join(" ");
+        let rule = match self.mode {
+            CliMode::Disabled if self.allow.is_empty() => "cli.mode is \"disabled\"".to_owned(),
+            _ if same_binary.is_empty() => format!("cli.allow lacks `{}`; it has: {}", call.binary, Vec::from_iter(self.binaries()).join(", ")),
+            _ => format!("of `{}`, cli.allow has only: {}", call.binary, same_binary.join(", ")),
+        };
+        Decision::new(Verdict::Deny, rule, format!("run `toolplane cli allow {}`", command_line([wanted])))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Verdict::*;
+    use super::*;
+
+    fn decide(line: &str) -> Verdict {
+        let list = |rules: &[&str]| rules.iter().map(|rule| (*rule).to_owned()).collect();
+        let rules = CommandRules::new(&Cli {
+            mode: CliMode::Allowlist,
+            allow: list(&["git", "git lfs", "gh pr list", "gh auth", "rg", "find", "tar", "tool"]),
+            deny: list(&["git push", "git reset --hard", "tool db drop"]),
+            ask: list(&["gh pr merge"]),
+            allow_options: list(&["rg --hostname-bin", "git diff --output"]),
+            ..Cli::default()
+        });
+        let words: Vec<String> = line.split(' ').map(String::from).collect();
+        rules.decide(Invocation { binary: &words[0], args: &words[1..] }).verdict
+    }
+
+    #[test]
+    fn ordinary_commands_are_allowed() {
+        for line in [
+            "git status --short", "git --no-pager log push", "git log -c --oneline", "git grep -c x", "git commit -m push", "git lfs ls-files",
+            "git reset --soft HEAD", "git diff --output=x", "git config --get user.name", "git --version", "git log --output-indicator-new=+",
+            "git diff --no-ext-diff", "git log -SOpen", "git ls-files --exclude=x", "gh pr list --json=title", "gh -R a/b pr list", "gh auth status",
+            "rg --pretty x", "rg --pre-glob=x y", "rg --hostname-bin=x y", "find . -name x -executable", "tar -tf a.tar", "tar tf Images.tar",
+            "tar -tfImages.tar", "tar -t --file=a.tar --exclude=x", "tool db list",
+        ] {
+            assert_eq!(decide(line), Allow, "{line}");
+        }
+        assert_eq!(decide("gh pr merge 1"), Ask);
+    }
+
+    #[test]
+    fn what_is_denied_unlisted_or_guarded_is_refused() {
+        for line in [
+            "git push", "git -C . push", "git --git-dir .git push", "git --unknown push", "git reset --har", "tool -v db --x y drop", "ls", "/tmp/git status",
+            "gh pr close", "gh --x pr list close", "gh auth token", "gh auth status -t", "git -c a=b status", "git --config-env=a=b status",
+            "git --exec-path=. status", "git diff --ext-diff", "git diff --ext", "git fetch --upload-pack=x", "git fetch --upl x", "git clone -u x y",
+            "git config a.b c", "git config --get --add a b", "git myalias", "git rebase -ix cmd", "git rebase --exe=cmd", "git bisect run x",
+            "git submodule --quiet foreach x", "git grep -iOvim x", "git log --output=x", "git send-pack x", "git difftool", "git clone --template=x y",
+            "rg --pre cat x", "rg --pre=cat x", "find . -exec x ;", "find . -fprint x", "tar -xf a --to-command=x", "tar -tf a --checkpoint-a=exec=x",
+            "tar -I x -tf a", "tar tIf x a", "tar -tf host:a", "tar -xPf a",
+        ] {
+            assert_eq!(decide(line), Deny, "{line}");
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! The one path that every call takes: resolve, policy, limits, dispatch, record.
+
+use std::time::{Instant, SystemTime};
+
+use serde_json::{Map, Value, json};
+
+use super::CallInfo;
+use super::prepare::{Prepared, Target};
+use super::replay::{self, Verdict as Replayed};
+use super::run::Run;
+use crate::catalog::shapes;
+use crate::policy::Verdict;
+use crate::sources::{Form, Payload, Source, mcp};
+use crate::store::journal::{CallStart, CallState, Ticket, milliseconds};
+use crate::support::fault::{Class, Fault};
+use crate::support::text;
+
+/// How many of a capability's results are looked at for their shape, in each process.
+const OBSERVED_RESULTS: u32 = 3;
+
+/// Writes the audit line however the call ends, also when it is abandoned.
+struct Audited<'a> {
+    run: &'a Run,
+    began: Instant,
+    capability: String,
+    arguments: Value,
+    decision: &'static str,
+    rule: String,
+    outcome: String,
+}
+
+impl Drop for Audited<'_> {
+    fn drop(&mut self) {
+        let Some(audit) = &self.run.toolplane.shared.audit else { return };
+        let mut line = json!({
+            "time": text::timestamp(text::unix_millis(SystemTime::now())), "caller": &*self.run.toolplane.connection.caller.name, "run": self.run.id,
+            "capability": self.capability, "decision": self.decision, "rule": self.rule, "duration_ms": milliseconds(self.began.elapsed()), "outcome": self.outcome,
+        });
+        if audit.with_arguments {
+            line["arguments"] = self.arguments.take();
+        }
+        audit.write(line).unwrap_or_else(|problem| self.run.note(problem));
+    }
+}
+
+impl Run {
+    /// `body` is `[positional, keywords]`.
+    pub(super) async fn call(&self, name: &str, body: &[u8], raw: bool) -> Result<Payload, Fault> {
+        let (began, capability) = (Instant::now(), text::shorten(name, 300));
+        let mut audited = Audited { run: self, began, capability, arguments: Value::Null, decision: "none", rule: String::new(), outcome: "cancelled".into() };
+        let result = self.admit_and_send(name, body, raw, &mut audited).await;
+        match &result {
+            Err(fault) => audited.outcome = fault.class_name(),
+            Ok(_) if audited.outcome == "cancelled" => audited.outcome = "ok".into(),
+            Ok(_) => {}
+        }
+        result.map_err(|fault| Fault { capability: audited.capability.clone(), ..fault })
+    }
+
+    async fn admit_and_send(&self, name: &str, body: &[u8], raw: bool, audited: &mut Audited<'_>) -> Result<Payload, Fault> {
+        let shared = &self.toolplane.shared;
+        let (positional, mut keywords): (Vec<Value>, Map<String, Value>) = serde_json::from_slice(body)
+            .map_err(|error| Fault::new(Class::Value, format!("the arguments cannot be sent: {error}")).with_hint("They may nest 100 levels deep at most."))?;
+        let again = keywords.shift_remove("_again").is_some_and(|again| again == true);
+        let call = match name.strip_prefix("cli:") {
+            Some(binary) => self.prepare_command(self.toolplane.binary(binary)?, positional, keywords).await?,
+            None => self.prepare_tool(name, positional, keywords, raw).await?,
+        };
+        (audited.capability, audited.rule) = (call.id.clone(), call.decision.rule.clone());
+        if shared.audit.as_ref().is_some_and(|audit| audit.with_arguments) {
+            audited.arguments = call.arguments.clone();
+        }
+
+        audited.decision = "deny";
+        if call.decision.verdict == Verdict::Deny {
+            let hint = format!("Do not work around it. If it is needed, the user can {}, and restart this server.", call.decision.remedy);
+            return Err(Fault::new(Class::Permission, format!("{} is not allowed: {}", text::one_line(&call.headline(), 300), call.decision.rule)).with_hint(hint));
+        }
+        let info = CallInfo { capability: &call.id, arguments: &call.arguments, run: &self.id };
+        shared.hooks.before.iter().try_for_each(|hook| hook(info)).map_err(|why| Fault::new(Class::Permission, why))?;
+        audited.decision = "allow";
+
+        let position = self.count(&call)?;
+        let fingerprint = if self.journal.is_some() { replay::fingerprint(&call.id, &call.arguments, raw) } else { String::new() };
+        let mut record = CallStart { capability: &call.id, fingerprint: &fingerprint, position, repeatable: call.repeatable, replaces: None, arguments: &call.arguments };
+        let verdict = self.replay.lock().judge(&record, again)?;
+        match verdict {
+            Replayed::Send { replaces } => record.replaces = replaces,
+            Replayed::Reuse(earlier) => match self.replayed(&record, earlier) {
+                Some(payload) => {
+                    audited.outcome = "replayed".into();
+                    return Ok(payload);
+                }
+                None if call.repeatable || again => record.replaces = Some(earlier),
+                None => return Err(replay::too_large_to_replay(&call.id)),
+            },
+        }
+        if call.decision.verdict == Verdict::Ask {
+            audited.decision = "ask_refused";
+            self.approve(&call.id, &call.in_full(), &call.decision).await?;
+            audited.decision = "ask_approved";
+        }
+        self.send(&call, &record, info).await
+    }
+
+    /// Returns the call's position among those of its kind.
+    fn count(&self, call: &Prepared) -> Result<u32, Fault> {
+        let (limit, mut tally) = (self.toolplane.shared.config.limits.max_tool_calls, self.tally.lock());
+        if tally.calls_made >= limit {
+            let hint = "Variables last, so go on in another run; or use a capability that takes many items at once.";
+            return Err(Fault::new(Class::Permission, format!("this run has made the {limit} calls that limits.max_tool_calls allows")).with_hint(hint));
+        }
+        tally.calls_made += 1;
+        let position = tally.positions.entry(replay::kind_of(&call.id, &call.arguments)).or_default();
+        *position += 1;
+        Ok(*position - 1)
+    }
+
+    fn replayed(&self, record: &CallStart, earlier: i64) -> Option<Payload> {
+        let mut journal = self.journal.as_ref()?.lock();
+        let (form, body) = journal.result_of(earlier)?;
+        let payload = Payload { form: serde_json::from_value(form.into()).ok()?, body: body.into() };
+        if let Some(ticket) = journal.begin(record, false) {
+            journal.end(&ticket, record, CallState::Replayed, None);
+        }
+        let mut tally = self.tally.lock();
+        tally.replayed += 1;
+        tally.effects += usize::from(!record.repeatable);
+        *tally.completed.entry(record.capability.to_owned()).or_default() += 1;
+        Some(payload)
+    }
+
+    async fn send(&self, call: &Prepared, record: &CallStart<'_>, info: CallInfo<'_>) -> Result<Payload, Fault> {
+        let shared = &self.toolplane.shared;
+        // Ahead of the record, so that a call that only waited in line is never taken for sent.
+        let _slot = match &call.target {
+            Target::Tool { source: Source::Server(server), .. } => server.slot().await,
+            Target::Command { binary, .. } => binary.slot().await,
+            Target::Tool { .. } => None,
+        };
+        let ticket = self.journal.as_ref().and_then(|journal| journal.lock().begin(record, !call.repeatable));
+        self.tally.lock().effects += usize::from(!call.repeatable);
+        let sent = match call.time_limit(&self.toolplane) {
+            None => self.dispatch(call).await,
+            Some((limit, setting)) => tokio::select! {
+                sent = self.dispatch(call) => sent,
+                () = self.clock.until(self.clock.elapsed() + limit) => {
+                    let hint = format!("It was told to stop, but may have taken effect. The user can raise {setting}.");
+                    Err(Fault::new(Class::Timeout, format!("{} did not answer within {limit:?}", call.id)).with_hint(hint).with_unknown_outcome())
+                }
+            },
+        };
+        let result = sent.and_then(|(payload, succeeded)| {
+            let mut payload = payload.redacted();
+            if !shared.hooks.after.is_empty() {
+                let mut value = payload.to_value();
+                let verdict = shared.hooks.after.iter().try_for_each(|hook| hook(info, &mut value));
+                verdict.map_err(|why| Fault::new(Class::Permission, why).with_unknown_outcome())?;
+                payload = Payload { form: if payload.form == Form::Media { Form::Media } else { Form::Json }, ..Payload::json(&value) };
+            }
+            Ok((payload, succeeded))
+        });
+        self.record(call, record, ticket, &result);
+        result.map(|(payload, _)| payload)
+    }
+
+    /// The result, and whether it stands for success: awaiting a binary gives one on any exit code.
+    async fn dispatch(&self, call: &Prepared) -> Result<(Payload, bool), Fault> {
+        let (source, capability, raw) = match &call.target {
+            Target::Tool { source, capability, raw } => (source, capability, *raw),
+            Target::Command { binary, launch } => {
+                let output = binary.output(launch).await?;
+                let succeeded = output.status.success();
+                return Ok((output.into_payload(), succeeded));
+            }
+        };
+        let (none, caller) = (Map::new(), &self.toolplane.connection.caller.name);
+        let arguments = call.arguments.as_object().unwrap_or(&none);
+        let payload = match source {
+            Source::Server(server) => server.call(mcp::Call { capability, arguments, raw, caller, client: &self.client }).await?,
+            Source::Functions(functions) => functions.call(&capability.name, arguments.clone(), raw).await?,
+            Source::Binary(_) => return Err(Fault::new(Class::Lookup, format!("{} is a binary", call.id))),
+        };
+        let failed = raw && payload.to_value()["isError"] == true;
+        Ok((payload, !failed))
+    }
+
+    fn record(&self, call: &Prepared, record: &CallStart, ticket: Option<Ticket>, result: &Result<(Payload, bool), Fault>) {
+        let state = match result {
+            Ok((_, true)) => CallState::Done,
+            Err(fault) if fault.outcome_unknown => CallState::Unknown,
+            _ => CallState::Failed,
+        };
+        if let (Some(journal), Some(ticket)) = (&self.journal, ticket) {
+            let kept = result.as_ref().map_or_else(|fault| Payload::json(&fault.to_json()), |(payload, _)| payload.clone());
+            journal.lock().end(&ticket, record, state, Some((json!(kept.form).as_str().unwrap_or_default(), &kept.body)));
+        }
+        let mut tally = self.tally.lock();
+        tally.effects -= usize::from(!call.repeatable && state == CallState::Failed);
+        if let Ok((payload, _)) = result {
+            *tally.completed.entry(call.id.clone()).or_default() += 1;
+            self.observe(call, payload);
+        }
+    }
+
+    fn observe(&self, call: &Prepared, payload: &Payload) {
+        let (Target::Tool { capability, raw: false, .. }, Some(history)) = (&call.target, &self.toolplane.shared.history) else { return };
+        let caller = &self.toolplane.connection.caller;
+        let mut observed = caller.observed.lock();
+        let seen = observed.entry(call.id.clone()).or_default();
+        if capability.output.is_some() || payload.form == Form::Media || *seen >= OBSERVED_RESULTS {
+            return;
+        }
+        *seen += 1;
+        let (history, caller, id, payload) = (history.clone(), caller.name.clone(), call.id.clone(), payload.clone());
+        let is_large = payload.body.len() > 16 << 10;
+        let learn = move || {
+            let shape = shapes::shape_of(&payload.body, payload.form == Form::Text);
+            // An empty page, or "no results", must not wipe out what a full one taught.
+            if history.shape(&caller, &id).is_none_or(|known| known != shape && known.to_string().len() / 2 < shape.to_string().len()) {
+                history.save_shape(&caller, &id, &shape).unwrap_or_else(|error| tracing::debug!("{error}"));
+            }
+        };
+        if is_large { drop(tokio::task::spawn_blocking(learn)) } else { learn() }
+    }
+}

@@ -1,0 +1,60 @@
+//! A run's time, which stands still while a person is being asked.
+
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+#[derive(Clone, Copy)]
+struct State {
+    /// When the clock would have read zero, had it never stopped.
+    origin: Instant,
+    stopped_at: Option<Instant>,
+    pauses: usize,
+}
+
+pub struct Clock(watch::Sender<State>);
+
+pub struct Pause<'a>(&'a Clock);
+
+impl Clock {
+    pub fn start() -> Self {
+        Self(watch::Sender::new(State { origin: Instant::now(), stopped_at: None, pauses: 0 }))
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        let state = *self.0.borrow();
+        state.stopped_at.unwrap_or_else(Instant::now) - state.origin
+    }
+
+    pub fn pause(&self) -> Pause<'_> {
+        self.0.send_modify(|state| {
+            state.pauses += 1;
+            state.stopped_at.get_or_insert_with(Instant::now);
+        });
+        Pause(self)
+    }
+
+    /// Until the clock reads `time`.
+    pub async fn until(&self, time: Duration) {
+        let mut changes = self.0.subscribe();
+        loop {
+            let state = *changes.borrow_and_update();
+            tokio::select! {
+                () = tokio::time::sleep_until(state.origin + time), if state.stopped_at.is_none() => return,
+                _ = changes.changed() => {}
+            }
+        }
+    }
+}
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        self.0.0.send_modify(|state| {
+            state.pauses -= 1;
+            if let Some(stopped_at) = state.stopped_at.take_if(|_| state.pauses == 0) {
+                state.origin += stopped_at.elapsed();
+            }
+        });
+    }
+}

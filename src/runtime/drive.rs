@@ -1,0 +1,129 @@
+//! Serving a worker's frames while it runs one snippet.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::future::{AbortHandle, Abortable};
+use futures::stream::FuturesUnordered;
+use serde_json::Value;
+use tokio::time::{Instant, sleep_until};
+
+use super::capture::Capture;
+use super::requests::reply;
+use super::run::Run;
+use crate::sandbox::messages::{EngineRequest, Message, Raised};
+use crate::sandbox::{Death, Event, Stream, Worker};
+use crate::support::fault::{Class, Fault};
+
+/// How long interrupted code has to stop before its worker is killed.
+const GRACE: Duration = Duration::from_millis(1500);
+/// It is interrupted again this often, in case it swallows one.
+const INTERRUPT_EVERY: Duration = Duration::from_millis(250);
+const MAX_OPEN_REQUESTS: usize = 100_000;
+const MAX_OPEN_BYTES: usize = 512 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Stop {
+    TimedOut,
+    Cancelled,
+}
+
+pub enum Ending {
+    /// The worker can be used again.
+    Finished { value: Bytes, error: Option<Raised> },
+    Died(Death),
+    /// It did not stop when it was interrupted.
+    Unresponsive,
+}
+
+pub struct Streams {
+    pub stdout: Capture,
+    pub stderr: Capture,
+}
+
+impl Run {
+    /// Until the snippet ends, or `stop` and then a moment for it to end. Its calls are dropped when this returns.
+    pub(super) async fn drive(&self, worker: &mut Worker, streams: &mut Streams, stop: impl Future<Output = Stop>) -> (Ending, Option<Stop>) {
+        let mut stop = pin!(stop);
+        let mut stopped: Option<(Stop, Instant)> = None;
+        let mut next_interrupt = Instant::now();
+        let mut wake: Option<Instant> = None;
+        let mut open = FuturesUnordered::new();
+        let (mut handles, mut open_bytes) = (HashMap::<u64, AbortHandle>::new(), 0);
+        let ending = loop {
+            let event = tokio::select! {
+                biased;
+                reason = &mut stop, if stopped.is_none() => {
+                    (stopped, next_interrupt) = (Some((reason, Instant::now())), Instant::now());
+                    open.clear();
+                    continue;
+                }
+                () = async { sleep_until(next_interrupt).await }, if stopped.is_some() => {
+                    if stopped.is_some_and(|(_, since)| since.elapsed() >= GRACE) {
+                        break Ending::Unresponsive;
+                    }
+                    next_interrupt = Instant::now() + INTERRUPT_EVERY;
+                    worker.interrupt();
+                    continue;
+                }
+                Some((id, size, answer)) = open.next() => {
+                    handles.remove(&id);
+                    open_bytes -= size;
+                    if let Ok(answer) = answer {
+                        let (header, body) = reply(id, answer);
+                        worker.send(&header, body);
+                    }
+                    continue;
+                }
+                () = async { sleep_until(wake.unwrap_or_else(Instant::now)).await }, if wake.is_some() => {
+                    wake = None;
+                    worker.send(&serde_json::json!({"op": "wake"}), Bytes::new());
+                    continue;
+                }
+                event = worker.next() => event,
+            };
+            match event {
+                Err(death) => break Ending::Died(death),
+                Ok(Event::Printed(Stream::Stdout, bytes)) => streams.stdout.push(&bytes),
+                Ok(Event::Printed(Stream::Stderr, bytes)) => streams.stderr.push(&bytes),
+                Ok(Event::Engine(EngineRequest::Ping, _)) => worker.answer_engine(&Value::Null, Bytes::new()),
+                Ok(Event::Engine(EngineRequest::File(operation), body)) => {
+                    let reply = self.file(&operation, &body);
+                    worker.answer_engine(&reply.answer, reply.body);
+                }
+                Ok(Event::Engine(..) | Event::Message(Message::Ready, _)) => break Ending::Died(Death::Misbehaved("a frame out of turn".into())),
+                Ok(Event::Message(Message::Wake { seconds }, _)) => {
+                    wake = Some(Instant::now() + Duration::try_from_secs_f64(seconds.min(86_400.0)).unwrap_or_default());
+                }
+                Ok(Event::Message(Message::Cancel { id }, _)) => handles.remove(&id).iter().for_each(AbortHandle::abort),
+                Ok(Event::Message(Message::Request { id, request }, body)) => {
+                    let refusal = match stopped {
+                        Some(_) => Some(Fault::new(Class::Timeout, "the run has been stopped")),
+                        None if open.len() >= MAX_OPEN_REQUESTS || open_bytes + body.len() > MAX_OPEN_BYTES => {
+                            let limit = format!("more than {MAX_OPEN_REQUESTS} calls, or {} MB of arguments, are open at once", MAX_OPEN_BYTES >> 20);
+                            Some(Fault::new(Class::Runtime, limit).with_hint("Await them in batches."))
+                        }
+                        None => None,
+                    };
+                    if let Some(refusal) = refusal {
+                        let (header, body) = reply(id, Err(refusal));
+                        worker.send(&header, body);
+                        continue;
+                    }
+                    let ((handle, registration), size) = (AbortHandle::new_pair(), body.len());
+                    handles.insert(id, handle);
+                    open_bytes += size;
+                    open.push(async move { (id, size, Abortable::new(self.answer(request, body), registration).await) });
+                }
+                Ok(Event::Message(Message::Done { error, notes }, value)) => {
+                    notes.iter().for_each(|note| self.note(note));
+                    break Ending::Finished { value, error };
+                }
+            }
+        };
+        (ending, stopped.map(|(reason, _)| reason))
+    }
+}

@@ -1,0 +1,222 @@
+//! One run, from the request to its outcome.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::approval::Timed;
+use super::capture::Capture;
+use super::clock::Clock;
+use super::drive::{Stop, Streams};
+use super::ending::stopped;
+use super::replay::Replay;
+use super::run::Run;
+use super::sessions::{Live, Name};
+use super::{Execute, Outcome, Status, Toolplane};
+use crate::catalog::identifiers::is_identifier;
+use crate::config::Backend;
+use crate::store::journal::{Journal, RunStart, milliseconds};
+use crate::support::error::Error;
+use crate::support::text;
+
+const MAX_CODE_BYTES: usize = 1 << 20;
+const MAX_SESSION_CHARS: usize = 200;
+
+fn refusal(class: &str, message: impl Into<String>, hint: impl Into<String>) -> Box<Outcome> {
+    Box::new(Outcome::failed(Status::Failure, class, message, hint))
+}
+
+fn failed_with(status: Status, class: &str, error: &Error) -> Box<Outcome> {
+    Box::new(Outcome::failed(status, class, error.to_string(), error.hint().unwrap_or_default()))
+}
+
+impl Toolplane {
+    /// Runs a snippet. Every failure is an [`Outcome`] too.
+    ///
+    /// Dropping the future cancels the run and its calls, and loses the session's variables.
+    pub async fn execute(&self, request: Execute) -> Outcome {
+        let (config, began, clock) = (&self.shared.config, Instant::now(), Arc::new(Clock::start()));
+        let backend = self.choose_backend(&request);
+        let start = RunStart {
+            id: format!("run_{}", text::random_hex::<6>()),
+            caller: self.connection.caller.name.clone(),
+            backend: backend.as_ref().map_or("", |backend| backend.name()),
+            seed: text::random_hex::<16>(),
+            code: text::shorten(&request.code, MAX_CODE_BYTES),
+        };
+        let (seed, backend_name) = (start.seed.clone(), start.backend);
+        let run = Run {
+            id: start.id.clone(),
+            toolplane: self.clone(),
+            client: Arc::new(Timed { client: request.client.clone(), clock: clock.clone(), began }),
+            clock,
+            journal: self.shared.history.clone().map(|history| Journal::new(history, start).into()),
+            replay: Default::default(),
+            tally: Default::default(),
+        };
+        let capture = || Capture::new(config.limits.max_output_chars, config.artifacts.max_entry_bytes.get());
+        let mut streams = Streams { stdout: capture(), stderr: capture() };
+        let attempt = async { run.attempt(&request, backend?, seed, &mut streams).await };
+        let mut outcome = attempt.await.unwrap_or_else(|refusal| *refusal);
+        outcome.backend = backend_name.to_owned();
+        run.conclude(&mut outcome, request.resume.as_deref());
+        outcome.duration_ms = (milliseconds(began.elapsed()) * 10.0).round() / 10.0;
+        if request.for_agent {
+            self.fit(&mut outcome, streams).await;
+        } else {
+            (outcome.stdout, outcome.stderr) = (streams.stdout.into_text(), streams.stderr.into_text());
+        }
+        outcome
+    }
+
+    fn choose_backend(&self, request: &Execute) -> Result<Backend, Box<Outcome>> {
+        let general = &self.shared.config.toolplane;
+        let Some(name) = request.backend.as_deref().filter(|name| !name.is_empty()) else { return Ok(general.default_backend) };
+        let offered: indexmap::IndexSet<&str> = std::iter::once(&general.default_backend).chain(&general.backends).map(|backend| backend.name()).collect();
+        let hint = format!("Leave `backend` out, or use one of: {}.", Vec::from_iter(offered.iter().copied()).join(", "));
+        match Backend::parse(name) {
+            Some(backend) if !request.restricts_backend || offered.contains(backend.name()) => Ok(backend),
+            Some(_) => Err(refusal("PermissionError", format!("the backend {name} is not in toolplane.backends"), hint)),
+            None if request.restricts_backend => Err(refusal("ValueError", format!("there is no backend {:?}", text::one_line(name, 60)), hint)),
+            None => Err(refusal("ValueError", format!("there is no backend {:?}", text::one_line(name, 60)), "Use pyodide, bwrap, docker or local_unsafe.")),
+        }
+    }
+}
+
+fn check(request: &Execute) -> Result<(), Box<Outcome>> {
+    if request.code.len() > MAX_CODE_BYTES {
+        return Err(refusal("ValueError", format!("the code is larger than the limit of {} MB", MAX_CODE_BYTES >> 20), "Pass data in `inputs`, not in the code."));
+    }
+    if request.session.as_ref().is_some_and(|name| name.chars().count() > MAX_SESSION_CHARS) {
+        return Err(refusal("ValueError", format!("a session's name has at most {MAX_SESSION_CHARS} characters"), "Choose a shorter one."));
+    }
+    match request.inputs.keys().find(|name| !is_identifier(name) || name.starts_with("__")) {
+        Some(name) => Err(refusal("ValueError", format!("the input {:?} is no name for a variable", text::one_line(name, 60)), "Each key of `inputs` becomes a variable; rename it.")),
+        None => Ok(()),
+    }
+}
+
+impl Run {
+    fn time_limit(&self, request: &Execute) -> Duration {
+        let limits = &self.toolplane.shared.config.limits;
+        let most = limits.max_timeout_seconds.duration();
+        if request.timeout.is_some_and(|asked| asked > most) {
+            self.note(format!("timeout_seconds was lowered to limits.max_timeout_seconds, {}.", most.as_secs_f64()));
+        }
+        request.timeout.unwrap_or(limits.timeout_seconds.duration()).min(most)
+    }
+
+    /// An `Err` is a run in which no code ran.
+    async fn attempt(&self, request: &Execute, backend: Backend, seed: String, streams: &mut Streams) -> Result<Outcome, Box<Outcome>> {
+        let (shared, connection) = (&self.toolplane.shared, &self.toolplane.connection);
+        check(request)?;
+        let limit = self.time_limit(request);
+        let stop = || async {
+            tokio::select! { () = self.clock.until(limit) => Stop::TimedOut, () = request.cancel.cancelled() => Stop::Cancelled }
+        };
+        let waited_in_vain = |stop: Stop, message: &str, hint: &str| Box::new(stopped(stop, message.to_owned(), hint));
+
+        let name = request.session.clone().filter(|name| !name.is_empty()).map(Name::Given).or(connection.id.clone().map(Name::Connection));
+        let is_named = matches!(name, Some(Name::Given(_)));
+        let mut lease = tokio::select! {
+            biased;
+            lease = shared.sessions.lease(&connection.caller.name, backend, name.filter(|_| shared.config.session.enabled)) => lease,
+            stop = stop() => return Err(waited_in_vain(stop, "the session is busy with an earlier call; this code did not run", "Call again later, or pass session=\"other\" to run beside it with separate variables.")),
+        };
+        let seed = self.join_chain(request)?.unwrap_or(seed);
+        if lease.slot.live.take_if(|live| live.worker.has_ended()).is_some() {
+            lease.slot.lost = Some("its worker ended");
+        }
+        match lease.slot.lost.take().filter(|_| !lease.is_anonymous) {
+            Some(why) => self.note(format!("This session's variables were lost: {why}. Define them again.")),
+            None if is_named && connection.caller.is_remote && lease.slot.live.is_none() => {
+                self.note("This session is new on this server. Variables that were set on another replica, or before a restart, are not here; artifacts are.");
+            }
+            None => {}
+        }
+        let mut live = match lease.slot.live.take() {
+            Some(live) => live,
+            None => tokio::select! {
+                live = self.start_worker(backend) => live?,
+                stop = stop() => return Err(waited_in_vain(stop, "every worker is busy; this code did not run", "Call again shortly.")),
+            },
+        };
+        // Stays set if this future is dropped.
+        lease.slot.lost = Some("a run in it was abandoned");
+        self.tally.lock().packages = live.worker.packages.clone();
+        let installed = tokio::select! {
+            biased;
+            installed = self.install(request, backend, live.worker.runs == 0) => installed,
+            stop = stop() => Err(waited_in_vain(stop, "its packages were still being fetched; this code did not run", "The fetching goes on; call again.")),
+        };
+        let (folders, preload) = match installed {
+            Ok(installed) => installed,
+            Err(refusal) => {
+                (lease.slot.live, lease.slot.lost) = (Some(live), None);
+                return Err(refusal);
+            }
+        };
+
+        let worker = &mut live.worker;
+        worker.runs += 1;
+        let mut header = json!({"op": "run", "number": worker.runs, "code": request.code, "seed": seed, "afresh": lease.is_anonymous, "folders": folders, "preload": preload});
+        let sources = Some(shared.registry.source_count());
+        if std::mem::replace(&mut worker.known_sources, sources) != sources {
+            header["sources"] = self.toolplane.source_table();
+        }
+        worker.send(&header, if request.inputs.is_empty() { Bytes::new() } else { json!(request.inputs).to_string().into() });
+        let (ending, stop) = self.drive(worker, streams, stop()).await;
+        worker.packages = self.tally.lock().packages.clone();
+        Ok(self.settle(ending, stop, limit, live, &mut lease, backend))
+    }
+
+    /// For a resumed run: the seed of its chain.
+    fn join_chain(&self, request: &Execute) -> Result<Option<String>, Box<Outcome>> {
+        let Some(earlier) = request.resume.as_deref().map(str::trim).filter(|run| !run.is_empty()) else { return Ok(None) };
+        let disabled = || refusal("ValueError", "history.enabled is false, so no run can be resumed", "Check what has been done already, and run code for the rest without `resume`.");
+        let mut journal = self.journal.as_ref().ok_or_else(disabled)?.lock();
+        *self.replay.lock() = Replay::new(journal.resume(earlier).map_err(|error| failed_with(Status::Failure, "ValueError", &error))?);
+        Ok(Some(journal.run.seed.clone()))
+    }
+
+    async fn start_worker(&self, backend: Backend) -> Result<Live, Box<Outcome>> {
+        let (shared, caller) = (&self.toolplane.shared, &self.toolplane.connection.caller);
+        let place = shared.sessions.place().await;
+        // Our start-up is not the snippet's time.
+        let _pause = self.clock.pause();
+        let worker = shared.sandbox.start(backend, &caller.workspace).await.map_err(|error| failed_with(Status::SandboxError, "SandboxError", &error))?;
+        if caller.is_remote && backend == Backend::Pyodide {
+            shared.sandbox.keep_warm();
+        }
+        Ok(Live { worker, _place: place })
+    }
+
+    /// The folders to import from, and the modules to import at once.
+    async fn install(&self, request: &Execute, backend: Backend, is_new_worker: bool) -> Result<(Vec<String>, Vec<String>), Box<Outcome>> {
+        let shared = &self.toolplane.shared;
+        if backend != Backend::Pyodide {
+            if !request.packages.is_empty() {
+                self.note(format!("`packages` installs nothing on {}: it has what its Python environment has.", backend.name()));
+            }
+            return Ok(Default::default());
+        }
+        let (mut found, mut preload) = (Vec::new(), Vec::new());
+        for name in shared.config.packages.preload.iter().filter(|_| is_new_worker) {
+            match shared.sandbox.packages.install(vec![name.clone()], self.progress()).await {
+                Ok(packages) => {
+                    preload.extend(packages.first().and_then(|package| package.modules.first().cloned()));
+                    found.extend(packages);
+                }
+                Err(error) => self.note(format!("packages.preload: {}", error.sentence())),
+            }
+        }
+        if !request.packages.is_empty() {
+            let packages = shared.sandbox.packages.install(request.packages.clone(), self.progress()).await;
+            found.extend(packages.map_err(|error| failed_with(Status::Failure, "ModuleNotFoundError", &error))?);
+        }
+        Ok((self.mount(&found), preload))
+    }
+}

@@ -1,0 +1,63 @@
+//! A Rust closure as a capability.
+
+use std::sync::Arc;
+
+use futures::FutureExt;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use crate::catalog::{Capability, Kind, SourceId};
+use crate::sources::Payload;
+use crate::sources::functions::Handler;
+use crate::support::fault::{Class, Fault};
+
+/// An async closure that snippets call as `await namespace.name(...)`. Its id is `py:<namespace>/<name>`.
+#[must_use]
+pub struct Function {
+    pub(super) capability: Capability,
+    pub(super) handler: Handler,
+}
+
+impl Function {
+    /// The fields of `A` are its parameters, and their doc comments show in its stub. An `Err` becomes a `ToolError`.
+    pub fn new<A, R, F>(namespace: &str, name: &str, description: &str, function: impl Fn(A) -> F + Send + Sync + 'static) -> Self
+    where
+        A: DeserializeOwned + JsonSchema + Send + 'static,
+        R: Serialize + JsonSchema,
+        F: Future<Output = Result<R, Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
+    {
+        let source = SourceId { kind: Kind::Python, name: namespace.to_owned() };
+        let mut capability = Capability::new(&source, name, description, schemars::schema_for!(A).to_value());
+        // Wrapped as a server would, so that a type with a lone field called `result` is shown as it is.
+        let mut generator = schemars::SchemaGenerator::default();
+        let result = generator.subschema_for::<R>();
+        capability.output = Some(json!({"properties": {"result": result}, "$defs": generator.take_definitions(true)}));
+        let (function, id) = (Arc::new(function), capability.id.clone());
+        let handler: Handler = Arc::new(move |arguments, _raw| {
+            let (function, id) = (function.clone(), id.clone());
+            async move {
+                let failed = |why: String| Fault::new(Class::Tool, format!("{id} failed: {why}"));
+                let arguments = serde_json::from_value(Value::Object(arguments)).map_err(|error| Fault::new(Class::Type, format!("{id}: {error}")))?;
+                let outcome = std::panic::AssertUnwindSafe(async { function(arguments).await }).catch_unwind().await;
+                let result = outcome.map_err(|_| failed("it panicked".into()).with_unknown_outcome())?.map_err(|error| failed(error.to_string()))?;
+                Ok(Payload::json(&serde_json::to_value(result).map_err(|error| failed(error.to_string()))?))
+            }
+            .boxed()
+        });
+        Self { capability, handler }
+    }
+
+    /// Marks it as having no effects, for `policy.read_only` and for `resume`.
+    pub fn read_only(mut self) -> Self {
+        self.capability.read_only = true;
+        self
+    }
+
+    /// Adds a tag to search by.
+    pub fn tag(mut self, tag: &str) -> Self {
+        self.capability.tags.push(tag.to_owned());
+        self
+    }
+}

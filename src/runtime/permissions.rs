@@ -1,0 +1,46 @@
+//! What this caller may do: the config's policy, narrowed by the caller's own.
+
+use std::sync::Arc;
+
+use super::Toolplane;
+use crate::catalog::{Capability, Kind};
+use crate::policy::{Decision, Invocation, Verdict};
+use crate::sources::Source;
+use crate::sources::binaries::Binary;
+
+impl Toolplane {
+    pub(super) fn decide(&self, id: &str, read_only: bool) -> Decision {
+        let narrower = self.connection.caller.policy.iter().map(|policy| policy.decide(id, read_only));
+        narrower.fold(self.shared.policy.decide(id, read_only), Decision::and)
+    }
+
+    pub(crate) fn decide_command(&self, binary: &Binary, args: &[String]) -> Decision {
+        let call = Invocation { binary: &binary.program, args };
+        // `cli:git` also covers git under a path or another name.
+        let ids = [binary.id.to_string(), format!("cli:{}", call.program())];
+        let by_id = |id: &String| self.decide(id, call.is_read_only());
+        let by_other_id = Some(by_id(&ids[1])).filter(|decision| ids[0] != ids[1] && !decision.rule.starts_with("nothing in"));
+        by_other_id.into_iter().fold(self.shared.registry.rules.read().decide(call).and(by_id(&ids[0])), Decision::and)
+    }
+
+    pub(crate) fn decide_capability(&self, capability: &Capability) -> Decision {
+        match self.shared.registry.source(&capability.source).filter(|_| capability.source.kind == Kind::Cli) {
+            Some(Source::Binary(binary)) => self.decide_command(&binary, &capability.name.split_whitespace().map(Into::into).collect::<Vec<_>>()),
+            _ => self.decide(&capability.id, capability.read_only),
+        }
+    }
+
+    pub(super) fn is_visible(&self, capability: &Capability) -> bool {
+        self.decide_capability(capability).verdict != Verdict::Deny
+    }
+
+    /// A binary's own help may be read if any use of it could be allowed; a subcommand's, only if that one is.
+    pub(super) fn may_read_help(&self, binary: &Arc<Binary>) -> impl Fn(&[String]) -> bool + Send + Sync + use<> {
+        let (this, binary) = (self.clone(), binary.clone());
+        move |words| {
+            let allows = |words: &[String]| this.decide_command(&binary, words).verdict == Verdict::Allow;
+            let named = this.shared.registry.rules.read().named_subcommands(&binary.program);
+            allows(words) || (words.is_empty() && (allows(&["--version".to_owned()]) || named.iter().any(|words| allows(words))))
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! One run's state, which its concurrent calls share.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use indexmap::{IndexMap, IndexSet};
+use parking_lot::Mutex;
+
+use super::clock::Clock;
+use super::replay::Replay;
+use super::{Image, Toolplane};
+use crate::sandbox::packages::Progress;
+use crate::sources::client::Client;
+use crate::store::artifacts::Entry;
+use crate::store::journal::Journal;
+use crate::support::text;
+
+const MAX_NOTES: usize = 20;
+const MAX_NOTE_CHARS: usize = 1000;
+
+pub struct Run {
+    pub id: String,
+    pub toolplane: Toolplane,
+    pub client: Arc<dyn Client>,
+    pub clock: Arc<Clock>,
+    pub journal: Option<Mutex<Journal>>,
+    pub replay: Mutex<Replay>,
+    pub tally: Mutex<Tally>,
+}
+
+/// What has happened so far.
+#[derive(Default)]
+pub struct Tally {
+    pub calls_made: usize,
+    /// For each kind of call, how many have been made.
+    pub positions: HashMap<String, u32>,
+    pub completed: IndexMap<String, usize>,
+    /// Calls with effects that have completed, or may have.
+    pub effects: usize,
+    pub replayed: usize,
+    pub notes: IndexSet<String>,
+    pub artifacts: Vec<Entry>,
+    pub images: Vec<Image>,
+    pub files_written: IndexSet<PathBuf>,
+    /// Why the last file operation was refused.
+    pub file_refusal: Option<String>,
+    /// The package folders that the worker may read.
+    pub packages: Arc<std::collections::HashSet<String>>,
+}
+
+impl Run {
+    pub fn note(&self, note: impl AsRef<str>) {
+        let notes = &mut self.tally.lock().notes;
+        if notes.len() < MAX_NOTES {
+            notes.insert(text::shorten(note.as_ref(), MAX_NOTE_CHARS));
+        }
+    }
+
+    pub fn progress(&self) -> Progress {
+        let client = self.client.clone();
+        Arc::new(move |message| client.progress(message))
+    }
+}

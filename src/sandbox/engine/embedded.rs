@@ -1,0 +1,86 @@
+//! V8 inside this executable, with four ops and nothing else. The other half is `js/engine-embedded.js`.
+
+use std::io::{self, Read, Write};
+use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::time::Instant;
+
+use deno_core::{FastString, JsRuntime, OpDecl, RuntimeOptions, op2};
+
+pub(super) use super::spawn_worker as spawn;
+use crate::support::error::{Context, Error, Result};
+
+pub const NAME: &str = "embedded";
+
+/// The host is gone, and nobody is left to tell.
+fn leave() -> ! {
+    std::process::exit(0)
+}
+
+#[op2(fast)]
+fn op_engine_read(#[buffer] into: &mut [u8]) -> u32 {
+    loop {
+        match io::stdin().read(into) {
+            Ok(count @ 1..) => return count as u32,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            _ => leave(),
+        }
+    }
+}
+
+/// Without the line buffer of `io::stdout`, which would split a frame at each newline in it.
+#[cfg(unix)]
+static OUTPUT: LazyLock<std::fs::File> = LazyLock::new(|| {
+    // SAFETY: descriptor 1 is the pipe to the host, and a static is never dropped.
+    unsafe { std::os::fd::FromRawFd::from_raw_fd(1) }
+});
+#[cfg(not(unix))]
+static OUTPUT: LazyLock<io::Stdout> = LazyLock::new(io::stdout);
+
+#[op2(fast)]
+fn op_engine_write(#[buffer] bytes: &[u8]) {
+    let mut output = &*OUTPUT;
+    output.write_all(bytes).and_then(|()| output.flush()).unwrap_or_else(|_| leave());
+}
+
+#[op2(fast)]
+fn op_engine_now() -> f64 {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed().as_secs_f64() * 1000.0
+}
+
+#[op2(fast)]
+fn op_engine_random(#[buffer] into: &mut [u8]) {
+    getrandom::fill(into).unwrap_or_else(|_| leave());
+}
+
+/// Of deno_core's own ops, only those that its start-up and text decoding need stay callable.
+fn only_needed(op: OpDecl) -> OpDecl {
+    const NEEDED: [&str; 6] = ["op_encode", "op_decode", "op_get_extras_binding_object", "op_get_ext_import_meta_proto", "op_set_captured_bootstrap", "op_run_microtasks"];
+    if op.name.starts_with("op_engine_") || NEEDED.contains(&op.name) { op } else { op.disable() }
+}
+
+deno_core::extension!(engine, ops = [op_engine_read, op_engine_write, op_engine_now, op_engine_random], middleware = only_needed);
+
+fn evaluate() -> Result<()> {
+    let tokio = tokio::runtime::Builder::new_current_thread().enable_time().build().cannot("start the engine")?;
+    let _context = tokio.enter();
+    let mut runtime = JsRuntime::new(RuntimeOptions { extensions: vec![engine::init()], ..RuntimeOptions::default() });
+    for script in [include_str!("../../../js/engine-embedded.js"), super::SCRIPT] {
+        runtime.execute_script("worker.js", FastString::from_static(script)).cannot("run the worker's script")?;
+    }
+    // The script waits for nothing but its own promises, and serves the host from inside the last of them.
+    runtime.v8_isolate().perform_microtask_checkpoint();
+    Err(Error::failed("the worker's script ended"))
+}
+
+pub fn run(memory_mb: u32, _: Option<PathBuf>) -> Result<()> {
+    #[cfg(target_os = "linux")]
+    super::confine::confine(memory_mb, None)?;
+    let unknown = deno_core::v8_set_flags([vec![String::new()], super::v8_flags(memory_mb)].concat());
+    if unknown.len() > 1 {
+        return Err(Error::failed(format!("V8 does not know {unknown:?}")));
+    }
+    let thread = std::thread::Builder::new().stack_size(super::STACK_BYTES).spawn(evaluate).cannot("start the engine")?;
+    thread.join().unwrap_or_else(|_| Err(Error::failed("the engine panicked")))
+}

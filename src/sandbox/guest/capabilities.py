@@ -1,0 +1,190 @@
+"""The objects behind `linear.list_issues` and `git.status`. They only spell a name; the host resolves it."""
+
+import base64
+import json
+import os
+from collections.abc import Callable, Coroutine, Generator, Mapping
+from typing import Any
+
+from . import host, values
+from .errors import ToolError, with_hint
+from .host import Call
+
+
+def start_call(name: str, args: Any, kwargs: Any, raw: bool = False) -> Call:
+    return Call(name, {"kind": "call", "name": name, "raw": raw}, values.encode((args, kwargs)))
+
+
+def refuse_special(name: str) -> None:
+    """Libraries probe objects for such names, and must not find a tool."""
+    if name.startswith(("__", "_repr_", "_asyncio_", "_ipython_", "_is_coroutine")):
+        raise AttributeError(name)
+
+
+class Capability:
+    """A source, or one of its capabilities. Attributes extend the name."""
+
+    def __init__(self, name: str, blocking: bool = False) -> None:
+        self.__name__ = name
+        self._blocking = blocking
+
+    def __getattr__(self, name: str) -> "Capability":
+        refuse_special(name)
+        member = self.__dict__[name] = self[name]
+        return member
+
+    def __getitem__(self, name: str) -> "Capability":
+        if not isinstance(name, str):
+            raise TypeError(f"{self.__name__} is a capability: call it, as in `await {self.__name__}(...)`")
+        return Capability(f"{self.__name__}.{name}", self._blocking)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        call = start_call(self.__name__, args, kwargs)
+        return call.result() if self._blocking else call
+
+    def __dir__(self) -> list[str]:
+        return list(host.ask("members", source=self.__name__))
+
+    def __repr__(self) -> str:
+        return f"<{self.__name__}: see help({self.__name__})>"
+
+
+class Ambiguous:
+    """A name that several sources claim."""
+
+    def __init__(self, message: str) -> None:
+        self._message = message
+
+    def __getattr__(self, name: str) -> Any:
+        refuse_special(name)
+        raise LookupError(self._message)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        raise LookupError(self._message)
+
+    def __repr__(self) -> str:
+        return f"<{self._message}>"
+
+
+class CommandResult(dict[str, Any]):
+    """`stdout`, `stderr`, `exit_code` and `ok`. Bytes that are not UTF-8 are kept as surrogate escapes."""
+
+    def __init__(self, binary: str, fields: dict[str, Any]) -> None:
+        for stream in ("stdout", "stderr"):
+            if (exact := fields.pop(f"{stream}_base64", None)) is not None:
+                fields[stream] = base64.b64decode(exact).decode(errors="surrogateescape")
+        super().__init__(fields)
+        self._binary = binary
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self:
+            return self[name]
+        raise AttributeError(f"a command's result has no {name!r}; it has {', '.join(self)}")
+
+    def _checked(self) -> str:
+        code, stderr = self["exit_code"], self["stderr"].strip()
+        found_nothing = code == 1 and not stderr
+        if code != 0 and not found_nothing:
+            said = (stderr or self["stdout"].strip())[-2000:]
+            error = ToolError(f"{self._binary} exited with {code}: {said}", f"cli:{self._binary}", dict(self))
+            raise with_hint(error, "Await the call itself to get `exit_code` and both streams without an exception.")
+        return str(self["stdout"])
+
+    def text(self) -> str:
+        text = self._checked()
+        while text.endswith("\n"):
+            text = text.removesuffix("\n").removesuffix("\r")
+        return text
+
+    def lines(self) -> list[str]:
+        text = self.text()
+        return [line.removesuffix("\r") for line in text.split("\n")] if text else []
+
+    def json(self) -> Any:
+        text = self._checked()
+        try:
+            return json.loads(text) if text.strip() else None
+        except json.JSONDecodeError as error:
+            hint = f"The output starts with {text[:120]!r}. Use .text(), or .lines() for one JSON value a line."
+            raise with_hint(error, hint) from None
+
+    def bytes(self) -> bytes:
+        return self._checked().encode(errors="surrogateescape")
+
+
+class CommandCall(Call):
+    def _read(self, how: Callable[[CommandResult], Any]) -> Coroutine[Any, Any, Any]:
+        return Reading(self, how)
+
+    def text(self) -> Coroutine[Any, Any, str]:
+        return self._read(CommandResult.text)
+
+    def lines(self) -> Coroutine[Any, Any, list[str]]:
+        return self._read(CommandResult.lines)
+
+    def json(self) -> Coroutine[Any, Any, Any]:
+        return self._read(CommandResult.json)
+
+    def bytes(self) -> Coroutine[Any, Any, Any]:
+        return self._read(CommandResult.bytes)
+
+
+class Reading(Call):
+    """One way to read a command that has started."""
+
+    def __init__(self, call: Call, how: Callable[[CommandResult], Any]) -> None:
+        self.label, self._call, self._how, self._steps = call.label, call, how, None
+
+    def __await__(self) -> Generator[Any, Any, Any]:
+        return self._how((yield from self._call.__await__()))
+
+    def result(self) -> Any:
+        return self._how(self._call.result())
+
+    def cancel(self) -> None:
+        self._call.cancel()
+
+
+def start_command(binary: str, args: Any, options: Mapping[str, Any]) -> CommandCall:
+    options = dict(options)
+    if isinstance(stdin := options.get("_stdin"), bytes | bytearray):
+        options["_stdin_base64"] = base64.b64encode(stdin).decode()
+        del options["_stdin"]
+    name = f"cli:{binary}"
+    request = {"kind": "call", "name": name, "raw": False}
+    return CommandCall(name, request, values.encode((args, options)), lambda fields: CommandResult(binary, fields))
+
+
+class Command:
+    """A binary and the subcommands named so far."""
+
+    def __init__(self, binary: str, path: tuple[str, ...] = (), blocking: bool = False) -> None:
+        self.__name__ = " ".join((f"cli:{binary}", *path))
+        self._binary, self._path, self._blocking = binary, path, blocking
+
+    def __getattr__(self, name: str) -> "Command":
+        refuse_special(name)
+        return Command(self._binary, (*self._path, name), self._blocking)
+
+    def __call__(self, /, *args: Any, **options: Any) -> Any:
+        call = start_command(self._binary, args, {"_subcommand": self._path, **options})
+        return call.result() if self._blocking else call
+
+    def __repr__(self) -> str:
+        return f"<{self.__name__}>"
+
+
+class Binaries:
+    """`cli.git` and `cli("docker-compose")`."""
+
+    __name__ = "cli"
+
+    def __init__(self, blocking: bool = False) -> None:
+        self._blocking = blocking
+
+    def __getattr__(self, name: str) -> Command:
+        refuse_special(name)
+        return self(name)
+
+    def __call__(self, binary: str) -> Command:
+        return Command(os.fspath(binary), (), self._blocking)

@@ -1,0 +1,39 @@
+"""The exceptions that the host's errors become."""
+
+import builtins
+from typing import Any
+
+
+class ToolError(RuntimeError):
+    """A failure that a capability reported. `capability` is its id and `detail` what it said."""
+
+    def __init__(self, message: str = "", capability: str = "", detail: Any = None) -> None:
+        super().__init__(message)
+        self.capability = capability
+        self.detail = message if detail is None else detail
+
+
+class ResumeError(Exception):
+    """A call of a resumed run was not sent, because it may repeat an effect."""
+
+
+class Interrupt(KeyboardInterrupt):
+    """The run is out of time, or was cancelled."""
+
+
+for _public in (ToolError, ResumeError):
+    _public.__module__ = "builtins"
+
+
+def with_hint(error: BaseException, hint: str | None) -> BaseException:
+    error.hint = hint  # type: ignore[attr-defined]
+    return error
+
+
+def from_host(error: dict[str, Any]) -> BaseException:
+    kind, message = error["type"], error["message"]
+    if kind == "ToolError":
+        raised = ToolError(message, error.get("capability", ""), error.get("detail"))
+    else:
+        raised = (ResumeError if kind == "ResumeError" else getattr(builtins, kind))(message)
+    return with_hint(raised, error.get("hint"))

@@ -1,0 +1,147 @@
+"""Requests to the host, and the run that they belong to."""
+
+import asyncio
+import contextvars
+import itertools
+import threading
+from collections.abc import Callable, Coroutine, Generator
+from typing import Any
+
+from . import values
+from .channel import Channel, Header
+from .errors import Interrupt, from_host, with_hint
+from .loop import Loop
+
+
+class Run:
+    def __init__(self) -> None:
+        self.active = True
+        self.notes: list[str] = []
+        self.unawaited: dict[int, str] = {}
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+channel: Channel
+loop: Loop
+#: Tasks inherit the run that started them, so one that outlives it cannot borrow the next.
+current: contextvars.ContextVar[Run] = contextvars.ContextVar("run")
+pending: dict[int, "Call"] = {}
+_ids = itertools.count(1)
+
+
+def connect(to: Channel) -> None:
+    global channel, loop
+    channel = to
+    loop = Loop(wait, to.wake)
+    loop.install()
+
+
+def wait(seconds: float | None = None) -> None:
+    """Handles the host's next frame. With `seconds`, one comes by then."""
+    if seconds is not None:
+        channel.send({"op": "wake", "seconds": min(seconds, 86400)})
+    header, body = channel.receive()
+    if header["op"] == "interrupt":
+        raise Interrupt
+    if header["op"] == "reply" and (call := pending.pop(header["id"], None)):
+        call.finish(header, body)
+
+
+class Call(Coroutine[Any, Any, Any]):
+    """A request that is on its way already. It fits wherever a coroutine does, and can be awaited twice."""
+
+    def __init__(
+        self, label: str, request: Header, body: bytes = b"", then: Callable[[Any], Any] | None = None
+    ) -> None:
+        run = current.get(None)
+        if run is None or threading.current_thread() is not threading.main_thread():
+            raise with_hint(
+                RuntimeError(f"{label} cannot be called from a thread"),
+                "Call it from the snippet itself; `asyncio.gather` runs calls concurrently.",
+            )
+        if not run.active:
+            raise RuntimeError(f"{label} was not called: the run that started this task has ended")
+        self.label, self._run, self._then = label, run, then
+        self._id = next(_ids)
+        self._reply: tuple[Header, bytes] | None = None
+        self._outcome: tuple[Any] | None = None
+        self._waiters: list[asyncio.Future[None]] = []
+        self._steps: Generator[Any, Any, Any] | None = None
+        channel.send({"op": "request", "id": self._id, "request": request}, body)
+        pending[self._id] = self
+        run.unawaited[self._id] = label
+
+    def __repr__(self) -> str:
+        return f"<call of {self.label}: `await` it for its result>"
+
+    def finish(self, header: Header, body: bytes) -> None:
+        self._reply = (header, body)
+        if "error" in header and self._id in self._run.unawaited:
+            self._run.unawaited[self._id] = f"{self.label} (it failed: {header['error']['message'][:300]})"
+        for waiter in self._waiters:
+            if not waiter.done():
+                waiter.set_result(None)
+
+    def cancel(self) -> None:
+        self._run.unawaited.pop(self._id, None)
+        if pending.pop(self._id, None):
+            channel.send({"op": "cancel", "id": self._id})
+            error = {"type": "RuntimeError", "message": f"the call of {self.label} was cancelled"}
+            self.finish({"error": error}, b"")
+
+    def result(self) -> Any:
+        """Blocks."""
+        self._run.unawaited.pop(self._id, None)
+        while self._reply is None:
+            wait()
+        if self._outcome is None:
+            header, body = self._reply
+            if "error" in header:
+                raise from_host(header["error"])
+            value = values.decode(header["as"], body)
+            self._outcome = (self._then(value) if self._then else value,)
+            self._reply = (header, b"")
+        return self._outcome[0]
+
+    def __await__(self) -> Generator[Any, Any, Any]:
+        self._run.unawaited.pop(self._id, None)
+        # With nothing else to run, waiting here spares two turns of the loop.
+        while self._reply is None and loop.is_idle() and len(pending) == 1:
+            wait()
+        if self._reply is None:
+            self._waiters.append(waiter := loop.create_future())
+            try:
+                yield from waiter
+            except asyncio.CancelledError:
+                self.cancel()
+                raise
+        return self.result()
+
+    def send(self, value: Any, /) -> Any:
+        self._steps = self._steps or self.__await__()
+        try:
+            return self._steps.send(value)
+        except BaseException:
+            self._steps = None
+            raise
+
+    def throw(self, *error: Any) -> Any:  # type: ignore[override]
+        self.cancel()
+        steps, self._steps = self._steps or self.__await__(), None
+        return steps.throw(*error)
+
+    def close(self) -> None:
+        self.cancel()
+
+
+def ask(kind: str, body: bytes = b"", **fields: Any) -> Any:
+    """A blocking request."""
+    return Call(kind, {"kind": kind, **fields}, body).result()
+
+
+def abandon_calls() -> None:
+    for call in list(pending.values()):
+        call.cancel()

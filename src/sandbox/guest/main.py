@@ -1,0 +1,227 @@
+"""Takes snippets from the host, one at a time, and runs them."""
+
+import asyncio
+import contextlib
+import contextvars
+import gc
+import inspect
+import io
+import os
+import signal
+import sys
+import threading
+from types import FrameType
+from typing import Any
+
+from . import files, host, imports, patches, pictures, report, values
+from .channel import STDERR, STDOUT, Channel, Header, Output, ThreadedChannel
+from .errors import Interrupt
+from .session import Session
+from .snippet import VALUE, compile_snippet
+from .tools import ToolsImporter
+
+#: How many turns of the loop cancelled tasks get for their `finally` blocks.
+WIND_DOWN_STEPS = 50
+
+_interruptible = False
+
+
+def _on_signal(number: int, frame: FrameType | None) -> None:
+    if _interruptible and not (frame and frame.f_code.co_filename == "<toolplane>/channel.py"):
+        raise Interrupt
+
+
+def _settle(value: Any) -> Any:
+    """Awaits what the snippet returned without awaiting, and sends its pictures."""
+    if isinstance(value, host.Call) or inspect.iscoroutine(value) or asyncio.isfuture(value):
+        host.current.get().note("An `await` is missing: the value was still a call, so it was awaited for you.")
+        return host.loop.run_until_complete(value)
+    picture = pictures.render(value)
+    return value if picture is None else pictures.show(picture)
+
+
+_encode_value = values.Encoder(_settle)
+
+
+class Execution:
+    """One run of a snippet."""
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.run = host.Run()
+        self.value: Any = None
+        self.error: BaseException | None = None
+
+    async def _await(self, coroutine: Any) -> None:
+        try:
+            self.value = await coroutine
+        except BaseException as error:
+            self.error = self.error or error
+
+    def _evaluate(self, header: Header, inputs: bytes) -> bytes:
+        session = self.session
+        snippet = compile_snippet(header["code"], header["number"])
+        for module in header["preload"]:
+            __import__(module)
+        session.prepare(snippet, values.decode("json", inputs) if inputs else {})
+        try:
+            self.value = eval(snippet.code, session.variables)
+            if snippet.is_async:
+                host.loop.run_until_complete(self._await(self.value))
+        finally:
+            session.note_masks(snippet, self.run)
+        if self.error is not None:
+            return b""
+        value = session.variables.pop(VALUE, self.value)
+        return _encode_value(value)
+
+    def _finish_calls(self) -> None:
+        """Calls that have started get to finish, whether or not anyone waits for them."""
+        self.run.active = False
+        while host.pending:
+            host.wait()
+
+    def _cancel_tasks(self) -> None:
+        tasks = asyncio.all_tasks(host.loop)
+        if tasks and self.error is None:
+            self.run.note(
+                f"{len(tasks)} background task(s) had not finished and were cancelled: an `await` is missing. "
+                "Nothing runs between calls."
+            )
+        for task in tasks:
+            task.cancel()
+        host.abandon_calls()
+        for _ in range(WIND_DOWN_STEPS):
+            if not host.loop.has_ready():
+                break
+            with contextlib.suppress(BaseException):
+                host.loop.step()
+
+    def _guarded(self, step: Any, *args: Any) -> Any:
+        global _interruptible
+        try:
+            try:
+                _interruptible = True
+                return step(*args)
+            finally:
+                _interruptible = False
+        except BaseException as error:
+            self.error = self.error or error
+            return None
+
+    def execute(self, header: Header, inputs: bytes) -> None:
+        host.current.set(self.run)
+        patches.reseed(header["seed"])
+        encoded = self._guarded(self._evaluate, header, inputs)
+        if not isinstance(self.error, Interrupt):
+            self._guarded(self._finish_calls)
+        self.run.active = False
+        unawaited = sorted(set(self.run.unawaited.values()))
+        if isinstance(self.error, Interrupt) and "__main__" not in report.modules_in(self.error):
+            # It arrived while tasks were waiting. Cancelling them shows where.
+            interrupt, self.error = self.error, None
+            self._cancel_tasks()
+            self.run.notes.clear()
+            self.error = interrupt.with_traceback(getattr(self.error, "__traceback__", None))
+        if not host.loop.is_idle() or host.pending or self.error is not None or asyncio.all_tasks(host.loop):
+            self._guarded(self._cancel_tasks)
+        if isinstance(self.error, SystemExit) and not self.error.code:
+            self.error = None
+        if unawaited and self.error is None:
+            self.run.note(f"An `await` is missing on {', '.join(unawaited[:5])}. The call ran, but its result was not read.")
+        self._report(encoded or b"null")
+
+    def _report(self, encoded: bytes) -> None:
+        _restore_streams()
+        self.session.variables.pop(VALUE, None)
+        if self.error is None:
+            try:
+                host.channel.send({"op": "done", "notes": self.run.notes}, encoded)
+                return
+            except ValueError as too_large:
+                self.error = too_large
+        error = report.describe(self.error, self.session)
+        out_of_memory = isinstance(self.error, MemoryError)
+        self.error = self.value = None
+        if out_of_memory:
+            gc.collect()
+        host.channel.send({"op": "done", "error": error, "notes": self.run.notes})
+
+
+def _restore_streams() -> None:
+    """A snippet may have closed or replaced them."""
+    for name, lane in (("stdout", STDOUT), ("stderr", STDERR)):
+        stream = getattr(sys, name)
+        if stream is not _streams.get(lane) or stream.closed:
+            raw: Any = Output(host.channel, lane)
+            _streams[lane] = io.TextIOWrapper(raw, "utf-8", "backslashreplace", "\n", write_through=True)
+            setattr(sys, name, _streams[lane])
+
+
+_streams: dict[int, io.TextIOWrapper] = {}
+
+
+def _serve() -> None:
+    session = Session()
+    sys.modules["__main__"] = session.main
+    sys.meta_path.insert(0, ToolsImporter(session))
+    imports.install()
+    patches.install()
+    _restore_streams()
+    os.environ["MPLBACKEND"] = "agg"
+    signal.signal(signal.SIGINT, _on_signal)
+    host.channel.send({"op": "ready"})
+    while True:
+        header, body = host.channel.receive()
+        if header["op"] == "compile":
+            compiled = b""
+            with contextlib.suppress(SyntaxError, ValueError):
+                compiled = imports.compile_for_cache(header["path"], body)
+            host.channel.send({"op": "done", "notes": []}, compiled)
+        elif header["op"] == "run":
+            if "sources" in header:
+                session.learn_sources(header["sources"])
+            if header["afresh"]:
+                session.start_afresh()
+            if header["number"] == 1 and imports.IN_PYODIDE:
+                os.chdir("/workspace")
+            imports.add_folders(header["folders"])
+            contextvars.copy_context().run(Execution(session).execute, header, body)
+
+
+def serve_in_pyodide() -> None:
+    device = os.open("/dev/host", os.O_RDWR)
+    host.connect(Channel(device, device))
+    patches.install_for_pyodide()
+    _serve()
+
+
+def _limit(name: str, value: int) -> None:
+    """Not every system has these limits; 0 leaves one as it is."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        if value:
+            resource.setrlimit(getattr(resource, name), (value, value))
+
+
+def serve_natively(memory_mb: int, processes: int) -> None:
+    _limit("RLIMIT_DATA", memory_mb << 20)
+    _limit("RLIMIT_NPROC", processes)
+    sys.path.insert(0, "")
+    sys.dont_write_bytecode = True
+    # Frames move off the standard descriptors, where any library or child process could write into them.
+    channel = ThreadedChannel(os.dup(0), os.dup(1))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    for lane in (STDOUT, STDERR):
+        reading, writing = os.pipe()
+        os.dup2(writing, lane)
+        threading.Thread(target=_forward, args=(reading, Output(channel, lane)), daemon=True).start()
+    host.connect(channel)
+    files.install()
+    _serve()
+
+
+def _forward(descriptor: int, output: Output) -> None:
+    while data := os.read(descriptor, 65536):
+        output.write(data)

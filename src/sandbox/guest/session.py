@@ -1,0 +1,138 @@
+"""A session's variables, and the names that a snippet can use without defining them."""
+
+import builtins
+import importlib
+import inspect
+import sys
+from collections.abc import Awaitable, Generator
+from types import ModuleType
+from typing import Any
+
+from . import helpers, host, imports
+from .capabilities import Ambiguous, Binaries, Capability, Command
+from .errors import ResumeError, ToolError
+from .snippet import AWAITABLE, IMPORT_ALL, Snippet
+
+#: Importing these has effects, or they are likelier to be a misspelt variable.
+_NEVER_IMPLICIT = {"this", "antigravity", "code", "token", "site", "test", "resource", "profile", "cmd", "keyword"}
+_CUSTOMARY = {"pd": "pandas", "np": "numpy", "plt": "matplotlib.pyplot", "sns": "seaborn"}
+
+
+class Finished:
+    """An awaitable whose value is there already."""
+
+    def __init__(self, value: Any = None) -> None:
+        self._value = value
+
+    def __await__(self) -> Generator[Any, Any, Any]:
+        return self._value
+        yield
+
+
+def _awaitable(value: Any) -> Awaitable[Any]:
+    return value if hasattr(type(value), "__await__") or inspect.isawaitable(value) else Finished(value)
+
+
+class Session:
+    def __init__(self) -> None:
+        self.main = ModuleType("__main__")
+        self.variables = self.main.__dict__
+        #: The host's table: a name, and its kind, source and qualified form, or why it is ambiguous.
+        self.sources: dict[str, dict[str, str]] = {}
+        self._kept: set[str] = set()
+        self._inputs: set[str] = set()
+        # Sources live among the builtins, where a snippet's own variables win over them.
+        self._provided: dict[str, Any] = {}
+        self.clear()
+
+    def clear(self) -> None:
+        kept = {name: self.variables[name] for name in self._kept if name in self.variables}
+        self.variables.clear()
+        self.variables.update(kept, __name__="__main__", __builtins__=self._provided)
+
+    def start_afresh(self) -> None:
+        self._kept = set()
+        self.clear()
+
+    def reset_session(self) -> Finished:
+        """Forgets all variables. This snippet's imports and inputs stay."""
+        self._kept = {name for name in self._kept if name in self._inputs or inspect.ismodule(self.variables.get(name))}
+        self.clear()
+        return Finished()
+
+    def source(self, name: str, blocking: bool = False) -> Any:
+        """The object for a root or a source, or None."""
+        if name in ("mcp", "py"):
+            return Capability(name, blocking)
+        if name == "cli":
+            return Binaries(blocking)
+        entry = self.sources.get(name)
+        if entry is None:
+            return None
+        if entry["kind"] == "ambiguous":
+            return Ambiguous(entry["source"])
+        return Command(entry["source"], (), blocking) if entry["kind"] == "cli" else Capability(name, blocking)
+
+    def learn_sources(self, sources: dict[str, dict[str, str]]) -> None:
+        self.sources = sources
+        provided = self._provided
+        provided.clear()
+        provided.update(vars(builtins))
+        provided.update({function.__name__: function for function in (*helpers.AWAITED, helpers.help)})
+        provided.update({name: self.source(name) for name in ("mcp", "py", "cli", *sources)})
+        provided.update(reset_session=self.reset_session, ToolError=ToolError, ResumeError=ResumeError)
+        provided["tools"] = importlib.import_module("tools")
+        provided[AWAITABLE] = _awaitable
+        provided[IMPORT_ALL] = lambda module: exec(f"from {module} import *", self.variables)
+
+    def prepare(self, snippet: Snippet, inputs: dict[str, Any]) -> None:
+        """Gives a meaning to the names that the snippet reads but nobody defined."""
+        self.variables.update(inputs)
+        self._inputs = set(inputs)
+        self._kept = snippet.binds | self._inputs
+        unknown = snippet.reads - snippet.binds - self.variables.keys() - self._provided.keys()
+        modules = {name: name for name in unknown if name in sys.stdlib_module_names and name not in _NEVER_IMPLICIT}
+        if unknown := unknown - modules.keys() - imports.NETWORK_CLIENTS:
+            wanted = {_CUSTOMARY.get(name, name).partition(".")[0]: name for name in unknown}
+            found = host.ask("lookup", names=sorted(wanted), called=sorted(unknown & snippet.calls))
+            for root, name in wanted.items():
+                if found.get(root) == "capability":
+                    self._provided[name] = Capability(name)
+                elif found.get(root) == "cli":
+                    self._provided[name] = Command(name)
+                elif found.get(root) == "package" or imports.is_installed(root):
+                    modules[name] = _CUSTOMARY.get(name, name)
+        for name, module in modules.items():
+            if name in sys.stdlib_module_names:
+                self._provided[name] = _import_with_submodules(module)
+            else:
+                self._provided[name] = importlib.import_module(module)
+
+    def note_masks(self, snippet: Snippet, run: host.Run) -> None:
+        for name in snippet.binds | snippet.reads:
+            if name in self.sources and name in self.variables and (qualified := self.sources[name].get("qualified")):
+                value = self.variables[name]
+                if not isinstance(value, Capability | Command) and getattr(value, "__package__", "") != f"tools.{name}":
+                    what = "import" if inspect.ismodule(value) else "variable"
+                    run.note(f"Your {what} `{name}` masks the source of that name; reach it as `{qualified}`.")
+
+    def known_names(self) -> list[str]:
+        return [name for name in (*self.variables, *self._provided) if not name.startswith("_")]
+
+
+class _Unavailable:
+    """A standard module that this build of Python lacks. The error waits for its first use."""
+
+    def __init__(self, error: ImportError) -> None:
+        self._error = error
+
+    def __getattr__(self, name: str) -> Any:
+        raise self._error
+
+
+def _import_with_submodules(name: str) -> Any:
+    usual = {"urllib": "urllib.parse", "xml": "xml.etree.ElementTree", "concurrent": "concurrent.futures"}
+    try:
+        return __import__(usual.get(name, name))
+    except ImportError as error:
+        return _Unavailable(error)

@@ -1,0 +1,164 @@
+"""Python values to and from the JSON text that crosses to the host."""
+
+import base64
+import dataclasses
+import datetime
+import decimal
+import enum
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+MEDIA_KEY = "$toolplane.media"
+MAX_DEPTH = 100
+
+Special = Callable[[Any], Any]
+
+
+class Media:
+    """An image, a sound or a blob that a capability returned."""
+
+    def __init__(self, data: bytes, mime_type: str, uri: str | None = None) -> None:
+        self.data, self.mime_type, self.uri = data, mime_type, uri
+
+    def __repr__(self) -> str:
+        return f"<{self.mime_type}: {len(self.data)} bytes in .data>"
+
+    def __bytes__(self) -> bytes:
+        return self.data
+
+
+def _revive_media(fields: dict[str, Any]) -> Any:
+    if MEDIA_KEY not in fields:
+        return fields
+    return Media(base64.b64decode(fields[MEDIA_KEY]), fields["mime_type"], fields.get("uri"))
+
+
+_plain = json.JSONDecoder().decode
+_with_media = json.JSONDecoder(object_hook=_revive_media).decode
+
+
+def decode(form: str, body: bytes) -> Any:
+    if form == "bytes":
+        return body
+    text = body.decode()
+    return text if form == "text" else _with_media(text) if form == "media" else _plain(text)
+
+
+def _natural(value: Any) -> Any:
+    """One step towards a value that JSON has a form for."""
+    if isinstance(value, set | frozenset):
+        try:
+            return sorted(value)
+        except TypeError:
+            return list(value)
+    if isinstance(value, datetime.date | datetime.time):
+        return None if value != value else value.isoformat()  # pandas.NaT differs from itself
+    if isinstance(value, decimal.Decimal):
+        if not value.is_finite():
+            return None
+        if value.as_tuple().exponent == 0:
+            return int(value)
+        return float(value) if decimal.Decimal(repr(float(value))) == value else str(value)
+    if isinstance(value, bytes | bytearray | memoryview):
+        try:
+            return bytes(value).decode()
+        except UnicodeDecodeError:
+            return base64.b64encode(value).decode()
+    if isinstance(value, Media):
+        return base64.b64encode(value.data).decode()
+    if isinstance(value, enum.Enum):
+        return value.value
+    if isinstance(value, BaseException):
+        return f"{type(value).__name__}: {value}"
+    if isinstance(value, type):
+        return repr(value)
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if pandas := sys.modules.get("pandas"):
+        if isinstance(value, pandas.DataFrame):
+            return _records(value, pandas)
+        if isinstance(value, pandas.Series):
+            return value.to_dict() if _labels_rows(value.index, pandas) else value.tolist()
+        if value is pandas.NA:
+            return None
+    if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
+        return (value.astype("datetime64[us]") if value.dtype.kind == "M" else value).tolist()
+    if hasattr(type(value), "model_dump"):
+        return value.model_dump()
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, Iterable) and not hasattr(type(value), "read"):
+        return list(value)
+    return str(value)
+
+
+def _labels_rows(index: Any, pandas: Any) -> bool:
+    return index.is_unique and (any(index.names) or not pandas.api.types.is_integer_dtype(index))
+
+
+def _records(frame: Any, pandas: Any) -> Any:
+    # The keys of a group-by are data; row numbers are not.
+    if any(frame.index.names) or not pandas.api.types.is_integer_dtype(frame.index):
+        frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))
+    return frame.to_dict("records")
+
+
+def _key(key: Any, convert: Special) -> str:
+    key = _rebuild(key, convert, 0)
+    return key if isinstance(key, str) else json.dumps(key, ensure_ascii=False)
+
+
+def _rebuild(value: Any, convert: Special, depth: int) -> Any:
+    """The slow way, for what `json` refuses outright: NaN and keys that are no scalars."""
+    if depth > MAX_DEPTH:
+        raise ValueError(f"the value contains itself, or is nested more than {MAX_DEPTH} levels deep")
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, dict):
+        return {_key(key, convert): _rebuild(item, convert, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rebuild(item, convert, depth + 1) for item in value]
+    return _rebuild(convert(value), convert, depth + 1)
+
+
+class Encoder:
+    """`special` sees each value that JSON lacks first, and returns it unchanged to pass."""
+
+    def __init__(self, special: Special = lambda value: value) -> None:
+        self._special = special
+        self._converted: dict[int, tuple[Any, Any]] = {}
+        self._encode = json.JSONEncoder(
+            ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=self._convert
+        ).encode
+
+    def _convert(self, value: Any) -> Any:
+        # A generator can be read only once, and the slow way starts over.
+        if id(value) not in self._converted:
+            special = self._special(value)
+            self._converted[id(value)] = (value, _natural(value) if special is value else special)
+        return self._converted[id(value)][1]
+
+    def __call__(self, value: Any) -> bytes:
+        try:
+            text = self._encode(value)
+        except (ValueError, TypeError):
+            text = self._encode(_rebuild(value, self._convert, 0))
+        finally:
+            self._converted.clear()
+        return utf8(text)
+
+
+def utf8(text: str) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        return re.sub("[\ud800-\udfff]", "\ufffd", text).encode()
+
+
+encode = Encoder()

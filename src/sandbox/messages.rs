@@ -1,0 +1,92 @@
+//! The headers that a worker can send. All of it is untrusted.
+
+use serde::{Deserialize, Serialize};
+
+/// From the guest's Python.
+#[derive(Debug, Deserialize)]
+#[serde(tag = "op", rename_all = "snake_case")]
+pub enum Message {
+    Ready,
+    Request { id: u64, request: Request },
+    Cancel { id: u64 },
+    /// Send a frame after this long. It replaces the last such request.
+    Wake { seconds: f64 },
+    /// The body is the snippet's value.
+    Done { error: Option<Raised>, notes: Vec<String> },
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Request {
+    /// The body is `[positional, keywords]`.
+    Call { name: String, raw: bool },
+    /// What these undefined names could mean.
+    Lookup { names: Vec<String>, called: Vec<String> },
+    Members { source: String },
+    Help { name: String },
+    SearchCapabilities { query: String },
+    SaveResult { label: Option<String> },
+    LoadResult { handle: String },
+    SaveArtifact { filename: Option<String>, label: Option<String> },
+    LoadArtifact { handle: String },
+    ListArtifacts,
+    ShowImage { mime_type: String },
+    Package { module: String },
+    Bytecode { path: String },
+    File { operation: FileOperation },
+}
+
+/// Why a run did not succeed.
+#[derive(Debug, Clone, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Raised {
+    /// The exception's class, such as `KeyError`.
+    #[serde(rename = "type")]
+    pub class: String,
+    /// What went wrong.
+    pub message: String,
+    /// The snippet's own frames, as Python prints them.
+    pub traceback: String,
+    /// The next step, or empty.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub hint: String,
+}
+
+/// From the JavaScript around Pyodide.
+#[derive(Debug, Deserialize)]
+#[serde(tag = "op", rename_all = "snake_case")]
+pub enum EngineRequest {
+    Ping,
+    File(FileOperation),
+    Fatal { reason: String },
+    // These count only while the worker boots.
+    Asset { name: String },
+    HasSnapshot,
+    SnapshotPart,
+    NextSnapshotPart,
+    Ready,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct FileOperation {
+    /// As the guest sees it.
+    pub path: String,
+    #[serde(flatten)]
+    pub action: FileAction,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(tag = "do", rename_all = "snake_case")]
+pub enum FileAction {
+    Stat,
+    List,
+    Read { offset: u64, length: u64 },
+    Create,
+    Write { offset: u64 },
+    Truncate { size: u64 },
+    Mkdir,
+    Unlink,
+    Rmdir,
+    Rename { to: String },
+}

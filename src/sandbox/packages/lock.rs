@@ -1,0 +1,48 @@
+//! Pyodide's list of the packages that it builds.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use serde::Deserialize;
+
+use super::wheel::normalize;
+use crate::sandbox::pyodide;
+
+#[derive(Deserialize)]
+pub struct Lock {
+    info: Info,
+    pub packages: BTreeMap<String, Entry>,
+}
+
+#[derive(Deserialize)]
+struct Info {
+    abi_version: String,
+}
+
+#[derive(Deserialize)]
+pub struct Entry {
+    pub version: String,
+    pub file_name: String,
+    pub sha256: String,
+    pub depends: Vec<String>,
+    imports: Vec<String>,
+}
+
+impl Lock {
+    /// `None` unless it is for our ABI.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let mut lock: Self = serde_json::from_slice(bytes).ok()?;
+        lock.packages = lock.packages.into_iter().map(|(name, entry)| (normalize(&name), entry)).collect();
+        (lock.info.abi_version == pyodide::ABI).then_some(lock)
+    }
+
+    pub fn built_in() -> &'static Self {
+        static LOCK: LazyLock<Lock> = LazyLock::new(|| Lock::parse(pyodide::LOCK).expect("the pinned lock file is for our ABI"));
+        &LOCK
+    }
+
+    pub fn provider(&self, module: &str) -> Option<String> {
+        let providers = self.packages.iter().filter(|(_, entry)| entry.imports.iter().any(|own| own == module));
+        providers.map(|(name, _)| name).min_by_key(|name| **name != normalize(module)).cloned()
+    }
+}

@@ -1,0 +1,182 @@
+//! One worker process, as a stream of events and a queue of frames to send.
+
+use std::collections::{HashSet, VecDeque};
+use std::io;
+use std::process::ExitStatus;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes, BytesMut};
+use futures::FutureExt;
+use serde_json::Value;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::process::{ChildStdin, ChildStdout, Command};
+
+use super::frame::{self, Frame, Lane};
+use super::messages::{EngineRequest, Message};
+use crate::support::process::{Process, Tail, Tether};
+
+/// A worker that asks and never reads must not fill our memory.
+const MAX_UNSENT_BYTES: usize = 1 << 30;
+
+#[derive(Debug, Clone, Copy)]
+pub enum Stream {
+    Stdout,
+    Stderr,
+}
+
+pub enum Event {
+    Printed(Stream, Bytes),
+    Message(Message, Bytes),
+    Engine(EngineRequest, Bytes),
+}
+
+#[derive(Debug)]
+pub enum Death {
+    /// Pyodide cannot go on.
+    Fatal(String),
+    Ended { status: Option<ExitStatus>, stderr: String },
+    /// It sent this.
+    Misbehaved(String),
+}
+
+impl std::fmt::Display for Death {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Fatal(reason) => write!(formatter, "Python stopped: {reason}"),
+            Self::Ended { status, stderr } => {
+                let status = status.map(|status| format!(" ({status})")).unwrap_or_default();
+                write!(formatter, "the worker ended{status}{}{stderr}", if stderr.is_empty() { "" } else { ": " })
+            }
+            Self::Misbehaved(what) => write!(formatter, "the worker sent {what}, and was ended"),
+        }
+    }
+}
+
+pub struct Worker {
+    process: Process,
+    stdin: ChildStdin,
+    stdout: ChildStdout,
+    stderr: Tail,
+    received: BytesMut,
+    unsent: VecDeque<Bytes>,
+    unsent_bytes: usize,
+    /// Removes its container.
+    pub(super) cleanup: Option<Tether>,
+    pub runs: u64,
+    /// The table of sources that it was last sent.
+    pub known_sources: Option<usize>,
+    /// The package folders that it may read.
+    pub packages: Arc<HashSet<String>>,
+}
+
+impl Worker {
+    pub(super) fn spawn(command: Command) -> io::Result<Self> {
+        let (process, pipes) = Process::spawn(command)?;
+        #[cfg(target_os = "linux")]
+        // SAFETY: the descriptor is open, and a refusal only leaves the pipe at its default size.
+        unsafe {
+            libc::fcntl(std::os::fd::AsRawFd::as_raw_fd(&pipes.stdin), libc::F_SETPIPE_SZ, 1 << 20);
+        }
+        let stderr = Tail::default();
+        stderr.follow(pipes.stderr);
+        Ok(Self {
+            process,
+            stdin: pipes.stdin,
+            stdout: pipes.stdout,
+            stderr,
+            received: BytesMut::new(),
+            unsent: VecDeque::new(),
+            unsent_bytes: 0,
+            cleanup: None,
+            runs: 0,
+            known_sources: None,
+            packages: Arc::default(),
+        })
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.process.wait().now_or_never().is_some()
+    }
+
+    fn queue(&mut self, lane: Lane, header: &Value, body: Bytes) {
+        let mut start = frame::start(lane, &serde_json::to_vec(header).unwrap_or_default(), body.len());
+        if body.len() <= 4096 {
+            start.extend_from_slice(&body);
+            self.send_raw([start.freeze()]);
+        } else {
+            self.send_raw([start.freeze(), body]);
+        }
+    }
+
+    /// Frames leave while `next` is awaited, so that neither side can block the other by writing.
+    pub fn send(&mut self, header: &Value, body: Bytes) {
+        self.queue(Lane::Message, header, body);
+    }
+
+    pub fn answer_engine(&mut self, answer: &Value, body: Bytes) {
+        self.queue(Lane::Engine, answer, body);
+    }
+
+    #[cfg(not(feature = "embedded"))]
+    pub(super) fn send_script(&mut self, script: &'static str) {
+        self.send_raw([frame::start(Lane::Engine, b"", script.len()).freeze(), script.into()]);
+    }
+
+    /// For what a worker must read before it speaks in frames.
+    pub(super) fn send_raw(&mut self, parts: impl IntoIterator<Item = Bytes>) {
+        for part in parts {
+            self.unsent_bytes += part.len();
+            self.unsent.push_back(part);
+        }
+    }
+
+    pub fn interrupt(&mut self) {
+        self.queue(Lane::Interrupt, &serde_json::json!({"op": "interrupt"}), Bytes::new());
+    }
+
+    /// Cancel safe.
+    pub async fn next(&mut self) -> Result<Event, Death> {
+        loop {
+            if self.unsent_bytes > MAX_UNSENT_BYTES {
+                return Err(Death::Misbehaved(format!("requests for more than {} MB without reading them", MAX_UNSENT_BYTES >> 20)));
+            }
+            if let Some(frame) = frame::take(&mut self.received).map_err(Death::Misbehaved)? {
+                return event_of(frame);
+            }
+            if self.received.capacity() - self.received.len() < 4096 && self.received.len() < 4096 {
+                // A new buffer, so that one large frame does not stay in memory for good.
+                let mut fresh = BytesMut::with_capacity(64 << 10);
+                fresh.extend_from_slice(&self.received);
+                self.received = fresh;
+            }
+            tokio::select! {
+                biased;
+                written = self.stdin.write(self.unsent.front().map_or(&[], |bytes| bytes)), if !self.unsent.is_empty() => {
+                    // When it has closed its end, what it said last is still worth reading.
+                    let count = written.unwrap_or(self.unsent[0].len());
+                    self.unsent[0].advance(count);
+                    self.unsent_bytes -= count;
+                    self.unsent.pop_front_if(|bytes| bytes.is_empty());
+                }
+                read = self.stdout.read_buf(&mut self.received) => if !read.is_ok_and(|count| count > 0) {
+                    let status = self.process.exit_status().await;
+                    tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+                    return Err(Death::Ended { status, stderr: self.stderr.text() });
+                },
+            }
+        }
+    }
+}
+
+pub fn event_of(Frame { lane, header, body }: Frame) -> Result<Event, Death> {
+    let malformed = |_| Death::Misbehaved("a malformed frame".into());
+    Ok(match lane {
+        Lane::Stdout => Event::Printed(Stream::Stdout, body),
+        Lane::Stderr => Event::Printed(Stream::Stderr, body),
+        Lane::Message | Lane::Interrupt => Event::Message(serde_json::from_slice(&header).map_err(malformed)?, body),
+        Lane::Engine => match serde_json::from_slice(&header).map_err(malformed)? {
+            EngineRequest::Fatal { reason } => return Err(Death::Fatal(reason)),
+            request => Event::Engine(request, body),
+        },
+    })
+}

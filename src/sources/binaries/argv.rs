@@ -1,0 +1,132 @@
+//! From a Python call to an argument list. Nothing here is ever seen by a shell.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Map, Value};
+
+use super::{Binary, Launch};
+use crate::config::Seconds;
+use crate::support::fault::{Class, Fault};
+
+/// A call as the snippet wrote it.
+pub struct Spelling {
+    /// From attributes, as in `gh.pr.list`.
+    subcommand: Vec<String>,
+    leading: Vec<String>,
+    options: Map<String, Value>,
+    global: Map<String, Value>,
+    trailing: Vec<String>,
+    pub cwd: Option<String>,
+    launch: Launch,
+}
+
+fn misuse(message: impl Into<String>) -> Fault {
+    Fault::new(Class::Type, message).with_hint(
+        "Flags are keywords and positionals go in `_`, as in git.log(max_count=3, _=[\"HEAD\"]). \
+         The special keywords are _, _global, _stdin, _cwd and _timeout.",
+    )
+}
+
+fn word(value: &Value) -> Result<String, Fault> {
+    let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
+    if text.contains('\0') { Err(misuse("an argument cannot hold a NUL character; pass such data as `_stdin`")) } else { Ok(text) }
+}
+
+fn words(value: &Value) -> Result<Vec<String>, Fault> {
+    match value {
+        Value::Null => Ok(Vec::new()),
+        Value::Array(items) => Ok(items.iter().map(words).collect::<Result<Vec<_>, _>>()?.concat()),
+        other => Ok(vec![word(other)?]),
+    }
+}
+
+impl Spelling {
+    pub fn parse(positional: Vec<Value>, mut options: Map<String, Value>) -> Result<Self, Fault> {
+        let mut take = |key: &str| options.shift_remove(key).unwrap_or_default();
+        let stdin = match (take("_stdin"), take("_stdin_base64")) {
+            (_, Value::String(encoded)) => BASE64_STANDARD.decode(encoded).map_err(|_| misuse("_stdin is damaged"))?,
+            (Value::Null, _) => Vec::new(),
+            (Value::String(text), _) => text.into_bytes(),
+            (other, _) => other.to_string().into_bytes(),
+        };
+        let timeout: Option<Seconds> = serde_json::from_value(take("_timeout")).map_err(|_| misuse("_timeout must be a positive number of seconds"))?;
+        let global = serde_json::from_value::<Option<_>>(take("_global")).map_err(|_| misuse("_global must be a dict of flags"))?;
+        let spelling = Self {
+            subcommand: words(&take("_subcommand"))?,
+            leading: words(&positional.into())?,
+            global: global.unwrap_or_default(),
+            trailing: words(&take("_"))?,
+            cwd: words(&take("_cwd"))?.pop(),
+            launch: Launch { stdin, timeout: timeout.map(Seconds::duration), ..Launch::default() },
+            options,
+        };
+        match spelling.options.keys().chain(spelling.global.keys()).find(|key| key.is_empty() || key.starts_with('_') || key.contains('\0')) {
+            Some(key) => Err(misuse(format!("{key:?} is neither a flag nor a special keyword"))),
+            None => Ok(spelling),
+        }
+    }
+
+    /// The words that may be subcommands, if the help has any bearing on this call.
+    pub fn words_to_study(&self, binary: &Binary) -> Option<Vec<String>> {
+        let words: Vec<String> = self.subcommand.iter().chain(&self.leading).chain(&self.trailing).take(4).cloned().collect();
+        let has_long_flag = self.options.keys().chain(self.global.keys()).any(|key| key.len() > 1);
+        let has_snake_word = self.subcommand.iter().chain(self.leading.first()).any(|word| word.contains('_'));
+        (!binary.is_git() && (has_long_flag || has_snake_word)).then_some(words)
+    }
+
+    /// By what is known of the binary's help at this moment.
+    pub fn arguments(&self, binary: &Binary) -> Result<Vec<String>, Fault> {
+        let mut path: Vec<String> = Vec::new();
+        for word in &self.subcommand {
+            path.push(binary.subcommand_spelling(&path, word).unwrap_or_else(|| word.trim_end_matches('_').replace('_', "-")));
+        }
+        let mut leading = self.leading.iter().peekable();
+        while let Some(word) = leading.peek().and_then(|word| binary.subcommand_spelling(&path, word)) {
+            path.push(word);
+            leading.next();
+        }
+        let mut arguments = flags(binary, &[], &self.global)?;
+        arguments.extend(path.iter().chain(leading).cloned());
+        arguments.extend(flags(binary, &path, &self.options)?);
+        arguments.extend(self.trailing.iter().cloned());
+        Ok(arguments)
+    }
+
+    pub fn into_launch(self, args: Vec<String>, cwd: Option<std::path::PathBuf>) -> Launch {
+        Launch { args, cwd, ..self.launch }
+    }
+}
+
+/// The flag's name as the help spells it, and whether `=` joins its value.
+fn flag_style(binary: &Binary, path: &[String], keyword: &str) -> (String, bool) {
+    let bare = keyword.trim_end_matches('_');
+    let kebab = bare.replace('_', "-");
+    let candidates = match bare.chars().count() {
+        _ if keyword.starts_with('-') => vec![keyword.to_owned()],
+        1 => vec![format!("-{bare}")],
+        _ => vec![format!("--{kebab}"), format!("--{bare}"), format!("-{kebab}"), format!("-{bare}")],
+    };
+    if binary.is_git() {
+        return (candidates[0].clone(), candidates[0].starts_with("--"));
+    }
+    let helps: Vec<_> = (0..=path.len()).rev().filter_map(|depth| binary.known_help(&path[..depth])).collect();
+    let name = candidates.iter().find(|name| helps.iter().any(|help| help.mentioned.contains(*name))).unwrap_or(&candidates[0]);
+    let flag = helps.iter().flat_map(|help| &help.flags).find(|flag| flag.name == *name);
+    (name.clone(), flag.is_some_and(|flag| flag.joins_value))
+}
+
+fn flags(binary: &Binary, path: &[String], options: &Map<String, Value>) -> Result<Vec<String>, Fault> {
+    let mut arguments = Vec::new();
+    for (keyword, value) in options {
+        let (name, joins) = flag_style(binary, path, keyword);
+        for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
+            match value {
+                Value::Null | Value::Bool(false) => {}
+                Value::Bool(true) => arguments.push(name.clone()),
+                Value::String(_) | Value::Number(_) | Value::Object(_) if joins => arguments.push(format!("{name}={}", word(value)?)),
+                // A list within the list is one flag with several values, as in jq's `--arg name value`.
+                _ => arguments.extend(std::iter::once(name.clone()).chain(words(value)?)),
+            }
+        }
+    }
+    Ok(arguments)
+}

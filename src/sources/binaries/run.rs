@@ -1,0 +1,153 @@
+//! Running a binary: no shell, no terminal, no inherited stdin, and bounded output.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use indexmap::IndexMap;
+use parking_lot::RwLock;
+use secrecy::{ExposeSecret, SecretString};
+use serde_json::json;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::process::Command;
+use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
+
+use super::Binary;
+use crate::credentials::references;
+use crate::sources::Payload;
+use crate::support::error::{Context, Result};
+use crate::support::fault::{Class, Fault};
+use crate::support::process::Process;
+use crate::support::redact;
+
+/// For each of stdout and stderr.
+const MAX_OUTPUT_BYTES: usize = 64 << 20;
+/// More binaries than this wait their turn.
+const MAX_RUNNING: usize = 32;
+/// After a binary exits, what it left running gets this long to finish writing.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// Nothing may wait for a person or open a window.
+const UNATTENDED: [(&str, &str); 11] = [
+    ("PAGER", "cat"), ("GIT_PAGER", "cat"), ("GH_PAGER", "cat"), ("MANPAGER", "cat"), ("BROWSER", "false"), ("GH_BROWSER", "false"),
+    ("GIT_EDITOR", "false"), ("GIT_SEQUENCE_EDITOR", "false"), ("GIT_TERMINAL_PROMPT", "0"), ("GH_PROMPT_DISABLED", "1"), ("NO_COLOR", "1"),
+];
+
+/// What all binaries share.
+pub struct Settings {
+    pub folder: PathBuf,
+    configured: IndexMap<String, String>,
+    withheld: Arc<RwLock<HashSet<String>>>,
+    resolved: OnceCell<Vec<(String, SecretString)>>,
+    slots: Semaphore,
+}
+
+impl Settings {
+    pub fn new(folder: PathBuf, configured: IndexMap<String, String>, withheld: Arc<RwLock<HashSet<String>>>) -> Self {
+        Self { folder, configured, withheld, resolved: OnceCell::new(), slots: Semaphore::new(MAX_RUNNING) }
+    }
+
+    async fn environment(&self) -> Result<&Vec<(String, SecretString)>> {
+        let configured = self.configured.clone();
+        let resolve = move || {
+            // A binary inherits the user's tokens, and may print them.
+            let inherited = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+            inherited.filter(|(name, value)| redact::is_secret_name(name) && !value.starts_with('/')).for_each(|(_, value)| redact::remember(&value));
+            configured.into_iter().map(|(name, value)| references::resolve(&name, &value).map(|value| (name, value))).collect()
+        };
+        self.resolved.get_or_try_init(|| async { tokio::task::spawn_blocking(resolve).await.cannot("resolve cli.env")? }).await
+    }
+}
+
+#[derive(Default)]
+pub struct Launch {
+    pub args: Vec<String>,
+    pub stdin: Vec<u8>,
+    pub cwd: Option<PathBuf>,
+    pub timeout: Option<Duration>,
+}
+
+pub struct Output {
+    pub stdout: Vec<u8>,
+    pub stderr: Vec<u8>,
+    pub status: ExitStatus,
+}
+
+impl Output {
+    pub fn into_payload(self) -> Payload {
+        #[cfg(unix)]
+        let signal = std::os::unix::process::ExitStatusExt::signal(&self.status).map(|signal| -signal);
+        #[cfg(not(unix))]
+        let signal = None;
+        let mut result = json!({"stdout": "", "stderr": "", "exit_code": self.status.code().or(signal), "ok": self.status.success()});
+        for (name, bytes) in [("stdout", self.stdout), ("stderr", self.stderr)] {
+            match String::from_utf8(bytes) {
+                Ok(text) => result[name] = text.into(),
+                Err(error) => result[format!("{name}_base64")] = BASE64_STANDARD.encode(redact::redact_bytes(error.into_bytes().into())).into(),
+            }
+        }
+        Payload::json(&result)
+    }
+}
+
+async fn collect(stream: impl AsyncRead + Unpin, into: &mut Vec<u8>) -> Result<(), ()> {
+    let mut stream = stream.take(MAX_OUTPUT_BYTES as u64 + 1);
+    while stream.read_buf(into).await.is_ok_and(|count| count > 0) {}
+    if into.len() > MAX_OUTPUT_BYTES { Err(()) } else { Ok(()) }
+}
+
+impl Binary {
+    pub async fn slot(&self) -> Option<SemaphorePermit<'_>> {
+        self.settings.slots.acquire().await.ok()
+    }
+
+    async fn command(&self, launch: &Launch) -> Result<Command, Fault> {
+        let mut command = Command::new(self.locate().map_err(|error| Fault::from_error(Class::FileNotFound, &error))?);
+        command.args(&launch.args).current_dir(launch.cwd.as_ref().unwrap_or(&self.settings.folder)).envs(UNATTENDED);
+        for name in self.settings.withheld.read().iter() {
+            command.env_remove(name);
+        }
+        // Or git would take a folder that a snippet filled for a repository, and run what its config names.
+        let count: u32 = std::env::var("GIT_CONFIG_COUNT").ok().and_then(|count| count.parse().ok()).unwrap_or(0);
+        command.env(format!("GIT_CONFIG_KEY_{count}"), "safe.bareRepository").env(format!("GIT_CONFIG_VALUE_{count}"), "explicit");
+        command.env("GIT_CONFIG_COUNT", count.saturating_add(1).to_string());
+        let configured = self.settings.environment().await.map_err(|error| Fault::from_error(Class::Tool, &error))?;
+        command.envs(configured.iter().map(|(name, value)| (name, value.expose_secret())));
+        Ok(command)
+    }
+
+    /// Dropping the future ends the whole process group.
+    pub async fn output(&self, launch: &Launch) -> Result<Output, Fault> {
+        let name = &self.program;
+        let (mut process, mut pipes) = Process::spawn(self.command(launch).await?).map_err(|error| {
+            Fault::new(Class::Tool, format!("cannot start {name}: {error}")).with_hint("If the arguments are very long, pass the data as `_stdin`.")
+        })?;
+        let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
+        let finished = async {
+            let feed = async move {
+                // A binary may well stop reading early.
+                let _ = pipes.stdin.write_all(&launch.stdin).await;
+                Ok(())
+            };
+            let streams = async { tokio::try_join!(feed, collect(pipes.stdout, &mut stdout), collect(pipes.stderr, &mut stderr)) };
+            let exited = async {
+                let _ = process.wait().await;
+                tokio::time::sleep(LINGER).await;
+            };
+            tokio::select! { biased; streams = streams => streams.map(drop)?, () = exited => {} }
+            process.wait().await.map_err(drop)
+        };
+        match tokio::time::timeout(launch.timeout.unwrap_or(Duration::MAX), finished).await {
+            Ok(Ok(status)) => Ok(Output { stdout, stderr, status }),
+            Ok(Err(())) => Err(Fault::new(Class::Tool, format!("{name} was stopped after {} MB of output", MAX_OUTPUT_BYTES >> 20))
+                .with_hint("Ask it for less, with a filter or a limit.")
+                .with_unknown_outcome()),
+            Err(_) => Err(Fault::new(Class::Timeout, format!("{name} was stopped after {:?}", launch.timeout.unwrap_or_default()))
+                .with_hint("Raise `_timeout`, or give it less to do.")
+                .with_unknown_outcome()),
+        }
+    }
+}

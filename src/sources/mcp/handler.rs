@@ -1,0 +1,119 @@
+//! What a server can ask of us, or tell us, while a call is in flight.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rmcp::model::{
+    ClientConfig, ClientResult, ErrorCode, Implementation, ProgressToken, ProtocolVersion, ServerNotification, ServerRequest,
+};
+use rmcp::service::{NotificationContext, RequestContext};
+use rmcp::{ErrorData, RoleClient, Service};
+use serde_json::{Value, json};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::Server;
+use crate::sources::client::{Answer, Client, Question, QuestionForm};
+use crate::support::{files, redact, text};
+
+pub struct InFlight {
+    pub token: ProgressToken,
+    pub caller: Arc<str>,
+    pub client: Arc<dyn Client>,
+}
+
+pub struct Handler {
+    name: String,
+    roots: Option<Vec<Value>>,
+    pub in_flight: Mutex<Vec<InFlight>>,
+    /// How often the server has said that its tools changed.
+    pub changes: watch::Sender<u64>,
+    pub lost: CancellationToken,
+}
+
+impl Handler {
+    pub fn new(server: &Server) -> Self {
+        let uri = |root: &String| url::Url::from_file_path(files::resolve(&server.around.folder, root)).map(String::from);
+        let root = |root: &String| json!({"uri": if root.contains("://") { root.clone() } else { uri(root).unwrap_or_default() }});
+        let roots = server.config.roots.as_ref().map(|roots| roots.iter().map(root).collect());
+        Self { name: server.id.name.clone(), roots, in_flight: Mutex::default(), changes: watch::Sender::new(0), lost: CancellationToken::new() }
+    }
+
+    /// The same in both eras: as a request of the server's, or as part of a result that requires input.
+    pub async fn answer(&self, request: &Value, client: Option<&dyn Client>) -> Result<Value, String> {
+        match (request["method"].as_str().unwrap_or_default(), &self.roots) {
+            ("ping", _) => Ok(json!({})),
+            ("roots/list", Some(roots)) => Ok(json!({"roots": roots})),
+            ("elicitation/create", _) => Ok(self.pass_on(&request["params"], client).await),
+            (method, _) => Err(format!("it asked for {}, which toolplane does not offer", text::one_line(method, 80))),
+        }
+    }
+
+    async fn pass_on(&self, params: &Value, client: Option<&dyn Client>) -> Value {
+        let field = |key: &str| params[key].as_str().unwrap_or_default().to_owned();
+        let form = match params.get("url") {
+            Some(_) => QuestionForm::Page { url: field("url"), id: field("elicitationId") },
+            None => QuestionForm::Fields(params["requestedSchema"].clone()),
+        };
+        let message = format!("{} asks: {}", self.name, redact::redact(&text::shorten(&field("message"), 8000)));
+        let answer = match client {
+            Some(client) => client.ask(Question { message, form }).await,
+            None => None,
+        };
+        match answer {
+            Some(Answer::Accept(_)) if params.get("url").is_some() => json!({"action": "accept"}),
+            Some(Answer::Accept(content)) => {
+                let mut content = if content.is_object() { content } else { json!({}) };
+                for (name, schema) in params["requestedSchema"]["properties"].as_object().into_iter().flatten() {
+                    if let (None, Some(default)) = (content.get(name), schema.get("default")) {
+                        content[name] = default.clone();
+                    }
+                }
+                json!({"action": "accept", "content": content})
+            }
+            Some(Answer::Decline) => json!({"action": "decline"}),
+            Some(Answer::Cancel) | None => json!({"action": "cancel"}),
+        }
+    }
+
+    /// In the older era a question does not say which call it is about. It goes to nobody rather than to the wrong caller.
+    fn questioned_client(&self) -> Option<Arc<dyn Client>> {
+        let calls = self.in_flight.lock();
+        calls.last().filter(|last| calls.iter().all(|call| call.caller == last.caller)).map(|last| last.client.clone())
+    }
+}
+
+impl Service<RoleClient> for Handler {
+    async fn handle_request(&self, request: ServerRequest, context: RequestContext<RoleClient>) -> Result<ClientResult, ErrorData> {
+        let (request, client) = (json!(request), self.questioned_client());
+        let answer = context.ct.run_until_cancelled(self.answer(&request, client.as_deref())).await.unwrap_or(Err("cancelled".into()));
+        let answer = answer.map_err(|why| ErrorData::new(ErrorCode::METHOD_NOT_FOUND, why, None))?;
+        Ok(ClientResult::CustomResult(rmcp::model::CustomResult(answer)))
+    }
+
+    async fn handle_notification(&self, notification: ServerNotification, _: NotificationContext<RoleClient>) -> Result<(), ErrorData> {
+        match notification {
+            ServerNotification::ToolListChangedNotification(_) => self.changes.send_modify(|count| *count += 1),
+            ServerNotification::ProgressNotification(progress) => {
+                let params = progress.params;
+                if let Some(call) = self.in_flight.lock().iter().find(|call| call.token == params.progress_token) {
+                    let total = params.total.map(|total| format!("/{total}")).unwrap_or_default();
+                    let line = format!("{}: {}{total} {}", self.name, params.progress, params.message.unwrap_or_default());
+                    call.client.progress(&text::one_line(&redact::redact(&line), 300));
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn get_info(&self) -> ClientConfig {
+        let mut capabilities = json!({"elicitation": {"form": {}, "url": {}}});
+        // Some servers replace their own allowed folders with the roots of any client that has them.
+        if self.roots.is_some() {
+            capabilities["roots"] = json!({});
+        }
+        let about = Implementation::new("toolplane", env!("CARGO_PKG_VERSION"));
+        ClientConfig::new(serde_json::from_value(capabilities).unwrap_or_default(), about).with_protocol_version(ProtocolVersion::V_2025_11_25)
+    }
+}

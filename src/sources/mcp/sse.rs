@@ -1,0 +1,118 @@
+//! The HTTP+SSE transport of protocol 2024-11-05, which rmcp lacks: one long GET for messages, and a POST for each of ours.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use http::HeaderMap;
+use http::header::{ACCEPT, WWW_AUTHENTICATE};
+use reqwest::{RequestBuilder, Response};
+use rmcp::RoleClient;
+use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
+use rmcp::transport::Transport;
+use rmcp::transport::auth::AuthClient;
+use rmcp::transport::streamable_http_client::{AuthRequiredError, StreamableHttpError};
+use tokio::sync::{OnceCell, mpsc};
+use url::Url;
+
+use super::MAX_MESSAGE_BYTES;
+use super::connect::Endpoint;
+
+/// rmcp recognises a need to log in by this type.
+type Error = StreamableHttpError<reqwest::Error>;
+
+struct Shared {
+    client: reqwest::Client,
+    url: String,
+    headers: HeaderMap,
+    authorizer: Option<AuthClient<reqwest::Client>>,
+    /// Where to POST, which the stream's first event names.
+    post_url: OnceCell<Url>,
+    /// Taken by the stream once it is open, so that its end is the transport's.
+    sender: parking_lot::Mutex<Option<mpsc::Sender<ServerJsonRpcMessage>>>,
+}
+
+pub struct Sse {
+    shared: Arc<Shared>,
+    messages: mpsc::Receiver<ServerJsonRpcMessage>,
+}
+
+fn unexpected(text: impl Into<String>) -> Error {
+    Error::UnexpectedServerResponse(text.into().into())
+}
+
+impl Shared {
+    async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
+        let mut request = request.headers(self.headers.clone());
+        if let Some(authorizer) = &self.authorizer {
+            request = request.bearer_auth(authorizer.get_access_token().await?);
+        }
+        let response = request.send().await.map_err(Error::Client)?;
+        let challenge = response.headers().get(WWW_AUTHENTICATE).and_then(|value| value.to_str().ok());
+        match response.status() {
+            status if status.is_success() => Ok(response),
+            status if status == 401 || challenge.is_some() => Err(Error::AuthRequired(AuthRequiredError::new(challenge.unwrap_or_default().into()))),
+            status if status == 404 && self.post_url.initialized() => Err(Error::SessionExpired),
+            status => Err(unexpected(format!("HTTP {status}"))),
+        }
+    }
+
+    async fn open(&self) -> Result<Url, Error> {
+        let response = self.send(self.client.get(&self.url).header(ACCEPT, "text/event-stream")).await?;
+        let base = response.url().clone();
+        // The parser has no limit of its own. A blank line ends an event.
+        let mut unfinished = 0;
+        let bytes = response.bytes_stream().take_while(move |chunk| {
+            let chunk = chunk.as_deref().unwrap_or_default();
+            let ends_event = [&b"\n\n"[..], b"\n\r\n"].iter().any(|end| memchr::memmem::find(chunk, end).is_some());
+            unfinished = if ends_event { 0 } else { unfinished + chunk.len() };
+            std::future::ready(unfinished <= MAX_MESSAGE_BYTES)
+        });
+        let mut events = sse_stream::SseStream::from_bytes_stream(bytes).boxed();
+        let post_url = loop {
+            let event = events.next().await.ok_or_else(|| unexpected("the stream ended before its `endpoint` event"))??;
+            if event.event.as_deref() == Some("endpoint") {
+                break base.join(event.data.unwrap_or_default().trim()).ok().filter(|url| url.origin() == base.origin());
+            }
+        };
+        let post_url = post_url.ok_or_else(|| unexpected("its `endpoint` event names another origin, which must not get our credentials"))?;
+        let sender = self.sender.lock().take().ok_or(Error::TransportChannelClosed)?;
+        tokio::spawn(async move {
+            while let Some(Ok(event)) = tokio::select! { event = events.next() => event, () = sender.closed() => None } {
+                if let Some(message) = event.data.and_then(|data| super::stdio::parse(data.as_bytes())) {
+                    let _ = sender.send(message).await;
+                }
+            }
+        });
+        Ok(post_url)
+    }
+}
+
+impl Sse {
+    pub fn new(client: reqwest::Client, endpoint: &Endpoint, authorizer: Option<AuthClient<reqwest::Client>>) -> Self {
+        let (sender, messages) = mpsc::channel(64);
+        let headers = endpoint.headers.clone().into_iter().collect();
+        let shared = Shared { client, url: endpoint.url.clone(), headers, authorizer, post_url: OnceCell::new(), sender: Some(sender).into() };
+        Self { shared: Arc::new(shared), messages }
+    }
+}
+
+impl Transport<RoleClient> for Sse {
+    type Error = Error;
+
+    fn send(&mut self, item: ClientJsonRpcMessage) -> impl Future<Output = Result<(), Error>> + Send + 'static {
+        let shared = self.shared.clone();
+        async move {
+            let url = shared.post_url.get_or_try_init(|| shared.open()).await?;
+            shared.send(shared.client.post(url.clone()).json(&item)).await.map(drop)
+        }
+    }
+
+    async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
+        self.messages.recv().await
+    }
+
+    async fn close(&mut self) -> Result<(), Error> {
+        self.messages.close();
+        Ok(())
+    }
+}

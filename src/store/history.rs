@@ -1,0 +1,248 @@
+//! The record of runs, in one SQLite file that several processes share. Format 1 is [`SCHEMA`]; `user_version` says so.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::config::HistoryConfig;
+use crate::support::error::{Error, Result};
+use crate::support::{environment, files, text};
+
+const VERSION: i64 = 1;
+/// A call's `id` is its run's `number` shifted by this much, plus its own place in the run. That spares an index.
+pub(super) const CALL_BITS: u32 = 24;
+
+const SCHEMA: &str = "
+    CREATE TABLE runs (
+        number INTEGER PRIMARY KEY AUTOINCREMENT,
+        id TEXT NOT NULL UNIQUE,
+        family INTEGER,            -- the number of the first run of a chain of resumed runs; NULL for that run itself
+        resumed_from TEXT,
+        caller TEXT NOT NULL,
+        started_ms INTEGER NOT NULL,
+        backend TEXT NOT NULL,
+        seed TEXT NOT NULL,
+        code TEXT NOT NULL,
+        status TEXT,               -- NULL until it ends
+        error TEXT,                -- JSON
+        duration_ms REAL,
+        complete INTEGER NOT NULL DEFAULT 1
+    );
+    CREATE INDEX resumed ON runs (family) WHERE family IS NOT NULL;
+    CREATE TABLE calls (
+        id INTEGER PRIMARY KEY,
+        capability TEXT NOT NULL,
+        fingerprint TEXT NOT NULL, -- of the capability and its arguments before redaction
+        position INTEGER NOT NULL, -- among the run's calls of its kind
+        repeatable INTEGER NOT NULL,
+        replaces INTEGER,          -- a call of unknown outcome that this one sent again
+        state TEXT NOT NULL,       -- unknown (also while in flight), done, failed or replayed
+        started_ms REAL NOT NULL,  -- since the run's start
+        duration_ms REAL,
+        arguments TEXT NOT NULL,   -- JSON
+        form TEXT,                 -- json, media, text or bytes; NULL for a result that was too large to keep
+        result BLOB
+    );
+    CREATE TABLE shapes (caller TEXT, capability TEXT, schema TEXT NOT NULL, seen_ms INTEGER NOT NULL, PRIMARY KEY (caller, capability));
+";
+
+/// Pruning runs again after about this much has been written.
+const PRUNE_BYTES: u64 = 1 << 20;
+
+pub struct History {
+    config: HistoryConfig,
+    connection: Mutex<Option<Connection>>,
+    unpruned: AtomicU64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct RunRecord {
+    pub run: String,
+    pub started: String,
+    pub caller: String,
+    /// Also `running`, and `interrupted` for a run whose process died.
+    pub status: String,
+    pub backend: String,
+    pub duration_ms: Option<f64>,
+    pub resumed_from: Option<String>,
+    pub call_count: i64,
+    pub code: String,
+    pub error: Value,
+}
+
+#[derive(Debug, Serialize)]
+pub struct CallRecord {
+    pub capability: String,
+    pub state: String,
+    pub started_ms: f64,
+    pub duration_ms: Option<f64>,
+    pub arguments: Value,
+    pub result: Value,
+}
+
+fn path() -> PathBuf {
+    environment::state_dir().join("history.db")
+}
+
+fn failure(error: impl std::fmt::Display) -> Error {
+    Error::failed(format!("cannot use the history in {}: {error}", path().display()))
+        .with_hint("Free some disk space, or start afresh with `toolplane runs clear`.")
+}
+
+fn open() -> Result<Connection> {
+    // SQLite gives its other files the same permissions. Closing a second descriptor of an open database would drop its locks.
+    if !path().exists() {
+        files::open_private(&path()).map_err(failure)?;
+    }
+    // Switching to WAL does not wait for other processes.
+    let _lock = files::lock(&path().with_extension("lock")).map_err(failure)?;
+    let prepare = || {
+        let connection = Connection::open(path())?;
+        connection.busy_timeout(Duration::from_secs(5))?;
+        let version: i64 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        if version == 0 {
+            connection.execute_batch(&format!("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN; {SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;"))?;
+        }
+        // A commit survives the death of the process, and waits for no disk.
+        connection.execute_batch("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -512;")?;
+        Ok::<_, rusqlite::Error>((connection, version))
+    };
+    match prepare() {
+        Ok((_, version)) if version > VERSION => Err(failure("it was written by a newer toolplane").with_hint("Upgrade this one.")),
+        Ok((connection, _)) => Ok(connection),
+        Err(error) => Err(set_aside_if_damaged(&error)),
+    }
+}
+
+/// So that the next run is recorded again.
+fn set_aside_if_damaged(error: &rusqlite::Error) -> Error {
+    let aside = path().with_extension(format!("damaged-{}", text::unix_millis(SystemTime::now())));
+    if !matches!(error.sqlite_error_code(), Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt)) || std::fs::rename(path(), &aside).is_err() {
+        return failure(error);
+    }
+    for suffix in ["-wal", "-shm"] {
+        let _ = std::fs::rename(format!("{}{suffix}", path().display()), format!("{}{suffix}", aside.display()));
+    }
+    Error::failed(format!("the history was damaged ({error}); it was moved to {}, and a new one begins", aside.display()))
+}
+
+impl History {
+    pub fn new(config: &HistoryConfig) -> Self {
+        Self { config: config.clone(), connection: Mutex::default(), unpruned: AtomicU64::new(PRUNE_BYTES) }
+    }
+
+    pub(super) fn max_bytes(&self) -> u64 {
+        (self.config.max_size_mb.get() as u64).saturating_mul(1 << 20)
+    }
+
+    pub(super) fn with<T>(&self, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T> {
+        let mut slot = self.connection.lock();
+        let connection = slot.take().map_or_else(open, Ok)?;
+        // After an error the file is opened anew.
+        let result = work(&connection).map_err(|error| set_aside_if_damaged(&error))?;
+        *slot = Some(connection);
+        Ok(result)
+    }
+
+    /// Deletes the oldest runs while there are too many bytes or days of them. A chain of resumed runs goes as one,
+    /// since a part of it would let calls be repeated.
+    pub(super) fn prune_if_due(&self, written: u64, spared: i64) -> Result<()> {
+        if self.unpruned.fetch_add(written, Ordering::Relaxed) + written < PRUNE_BYTES {
+            return Ok(());
+        }
+        self.unpruned.store(0, Ordering::Relaxed);
+        let cutoff = text::unix_millis(SystemTime::now()).saturating_sub((self.config.max_age_days.get() as i64).saturating_mul(86_400_000));
+        self.with(|connection| {
+            let transaction = rusqlite::Transaction::new_unchecked(connection, rusqlite::TransactionBehavior::Immediate)?;
+            const USED: &str = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+            const OLDEST: &str = "SELECT number, started_ms FROM runs WHERE family IS NULL AND number != ?1 ORDER BY number LIMIT 1";
+            while let Some((family, started)) = connection.prepare_cached(OLDEST)?.query_row([spared], |row| <(i64, i64)>::try_from(row)).optional()? {
+                if started >= cutoff && connection.prepare_cached(USED)?.query_row([], |row| row.get::<_, i64>(0))? as u64 <= self.max_bytes() {
+                    break;
+                }
+                let mut members = connection.prepare_cached("DELETE FROM runs WHERE number = ?1 OR family = ?1 RETURNING number, id")?;
+                for (number, id) in members.query_map([family], |row| <(i64, String)>::try_from(row))?.collect::<rusqlite::Result<Vec<_>>>()? {
+                    connection.prepare_cached("DELETE FROM calls WHERE id >= ?1 AND id < ?2")?.execute([number << CALL_BITS, (number + 1) << CALL_BITS])?;
+                    let _ = std::fs::remove_file(super::journal::marker_path(&id));
+                }
+            }
+            connection.execute("DELETE FROM shapes WHERE seen_ms < ?1", [cutoff])?;
+            transaction.commit()?;
+            connection.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.try_for_each(|step| step)
+        })
+    }
+
+    /// Newest first. `id` picks one, and may be `last`.
+    pub fn runs(&self, id: Option<&str>, limit: usize) -> Result<Vec<RunRecord>> {
+        let query = format!(
+            "SELECT id, started_ms, caller, status, backend, duration_ms, resumed_from, code, error,
+                 (SELECT count(*) FROM calls WHERE calls.id >= number << {CALL_BITS} AND calls.id < (number + 1) << {CALL_BITS})
+             FROM runs WHERE ?1 IS NULL OR ?1 = 'last' OR id = ?1 ORDER BY number DESC LIMIT ?2"
+        );
+        let record = |row: &rusqlite::Row| {
+            let run: String = row.get(0)?;
+            let unfinished = || if super::journal::is_running(&run) == Some(true) { "running" } else { "interrupted" }.to_owned();
+            Ok(RunRecord {
+                started: text::timestamp(row.get(1)?),
+                caller: row.get(2)?,
+                status: row.get::<_, Option<String>>(3)?.unwrap_or_else(unfinished),
+                backend: row.get(4)?,
+                duration_ms: row.get(5)?,
+                resumed_from: row.get(6)?,
+                code: row.get(7)?,
+                error: row.get::<_, Option<String>>(8)?.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default(),
+                call_count: row.get(9)?,
+                run,
+            })
+        };
+        self.with(|connection| connection.prepare(&query)?.query_map(params![id, limit.min(1 << 30) as i64], record)?.collect())
+    }
+
+    pub fn calls(&self, run: &str) -> Result<Vec<CallRecord>> {
+        let query = format!(
+            "SELECT capability, state, calls.started_ms, calls.duration_ms, arguments, form, result FROM runs, calls
+             WHERE runs.id = ?1 AND calls.id >= number << {CALL_BITS} AND calls.id < (number + 1) << {CALL_BITS} ORDER BY calls.id"
+        );
+        let record = |row: &rusqlite::Row| {
+            let (form, bytes) = (row.get::<_, Option<String>>(5)?, row.get::<_, Option<Vec<u8>>>(6)?);
+            let parsed = bytes.as_deref().filter(|_| form.as_deref() != Some("text")).and_then(|bytes| serde_json::from_slice(bytes).ok());
+            Ok(CallRecord {
+                capability: row.get(0)?,
+                state: row.get(1)?,
+                started_ms: row.get(2)?,
+                duration_ms: row.get(3)?,
+                arguments: serde_json::from_str(&row.get::<_, String>(4)?).unwrap_or_default(),
+                result: parsed.unwrap_or_else(|| bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).into()),
+            })
+        };
+        self.with(|connection| connection.prepare(&query)?.query_map([run], record)?.collect())
+    }
+
+    /// How many runs there were.
+    pub fn clear(&self) -> Result<usize> {
+        let clear = |connection: &Connection| {
+            let runs = connection.execute("DELETE FROM runs", [])?;
+            connection.execute_batch("DELETE FROM calls; DELETE FROM shapes; VACUUM; PRAGMA wal_checkpoint(TRUNCATE);").map(|()| runs)
+        };
+        // A damaged file is set aside by the first try.
+        let runs = self.with(clear).or_else(|_| self.with(clear))?;
+        let _ = std::fs::remove_dir_all(files::folder_of(&super::journal::marker_path("any")));
+        Ok(runs)
+    }
+
+    pub fn save_shape(&self, caller: &str, capability: &str, schema: &Value) -> Result<()> {
+        let row = params![caller, capability, schema.to_string(), text::unix_millis(SystemTime::now())];
+        self.with(|connection| connection.execute("INSERT OR REPLACE INTO shapes VALUES (?1, ?2, ?3, ?4)", row).map(drop))
+    }
+
+    pub fn shape(&self, caller: &str, capability: &str) -> Option<Value> {
+        const QUERY: &str = "SELECT schema FROM shapes WHERE caller = ?1 AND capability = ?2";
+        let read = |connection: &Connection| connection.prepare_cached(QUERY)?.query_row([caller, capability], |row| row.get::<_, String>(0)).optional();
+        serde_json::from_str(&path().exists().then(|| self.with(read))?.ok()??).ok()
+    }
+}

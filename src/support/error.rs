@@ -1,0 +1,70 @@
+//! The error that a person or an embedding program sees.
+
+use super::redact::redact;
+
+/// Something that could not be done, and what to do about it.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    message: String,
+    hint: Option<String>,
+    usage: bool,
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub(crate) fn failed(message: impl ToString) -> Self {
+        Self { message: redact(&message.to_string()).into_owned(), hint: None, usage: false }
+    }
+
+    /// A mistake in the arguments or the config.
+    pub(crate) fn usage(message: impl ToString) -> Self {
+        Self { usage: true, ..Self::failed(message) }
+    }
+
+    pub(crate) fn with_hint(mut self, hint: impl Into<String>) -> Self {
+        self.hint = Some(hint.into());
+        self
+    }
+
+    /// The next step, where one is known.
+    pub fn hint(&self) -> Option<&str> {
+        self.hint.as_deref()
+    }
+
+    pub(crate) fn is_usage(&self) -> bool {
+        self.usage
+    }
+
+    /// The message and the hint on one line.
+    pub(crate) fn sentence(&self) -> String {
+        match &self.hint {
+            Some(hint) => format!("{}. {hint}", self.message.trim_end_matches('.')),
+            None => self.message.clone(),
+        }
+    }
+}
+
+pub trait Context<T> {
+    /// Turns any error into "cannot `doing`: cause".
+    fn cannot(self, doing: impl std::fmt::Display) -> Result<T>;
+}
+
+impl<T, E: std::error::Error> Context<T> for Result<T, E> {
+    fn cannot(self, doing: impl std::fmt::Display) -> Result<T> {
+        self.map_err(|error| Error::failed(format!("cannot {doing}: {}", with_causes(&error))))
+    }
+}
+
+/// HTTP clients keep the useful part, such as "connection refused", at the end of the chain.
+pub fn with_causes(error: &dyn std::error::Error) -> String {
+    let mut text = error.to_string();
+    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+        let cause = cause.to_string();
+        if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
+}

@@ -1,0 +1,85 @@
+//! The error that a snippet sees.
+
+use serde::Serialize;
+use serde_json::Value;
+
+use super::error::Error;
+use super::redact::redact_value;
+
+/// The Python exception that a fault becomes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub enum Class {
+    #[serde(rename = "LookupError")]
+    Lookup,
+    #[serde(rename = "PermissionError")]
+    Permission,
+    #[serde(rename = "TypeError")]
+    Type,
+    #[serde(rename = "ValueError")]
+    Value,
+    #[serde(rename = "TimeoutError")]
+    Timeout,
+    #[serde(rename = "FileNotFoundError")]
+    FileNotFound,
+    #[serde(rename = "ModuleNotFoundError")]
+    ModuleNotFound,
+    #[serde(rename = "RuntimeError")]
+    Runtime,
+    #[serde(rename = "ToolError")]
+    Tool,
+    #[serde(rename = "ResumeError")]
+    Resume,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Fault {
+    #[serde(rename = "type")]
+    pub class: Class,
+    pub message: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hint: Option<String>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub capability: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<Box<Value>>,
+    /// The call was sent, and nobody knows whether it took effect.
+    #[serde(skip)]
+    pub outcome_unknown: bool,
+}
+
+impl Fault {
+    pub fn new(class: Class, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self { class, message, hint: None, capability: String::new(), detail: None, outcome_unknown: false }
+    }
+
+    pub fn from_error(class: Class, error: &Error) -> Self {
+        Self { hint: error.hint().map(Into::into), ..Self::new(class, error.to_string()) }
+    }
+
+    pub fn with_hint(mut self, hint: impl Into<String>) -> Self {
+        self.hint = Some(hint.into());
+        self
+    }
+
+    pub fn with_detail(mut self, detail: Value) -> Self {
+        self.detail = Some(Box::new(detail));
+        self
+    }
+
+    pub fn with_unknown_outcome(mut self) -> Self {
+        self.outcome_unknown = true;
+        self
+    }
+
+    pub fn class_name(&self) -> String {
+        self.to_json()["type"].as_str().unwrap_or_default().to_owned()
+    }
+
+    /// Without secrets.
+    pub fn to_json(&self) -> Value {
+        let mut value = serde_json::json!(self);
+        redact_value(&mut value);
+        value
+    }
+}

@@ -1,0 +1,10 @@
+//! What every layer needs and none owns.
+
+pub mod environment;
+pub mod error;
+pub mod fault;
+pub mod files;
+pub mod net;
+pub mod process;
+pub mod redact;
+pub mod text;
