@@ -42,7 +42,11 @@ impl Signature {
             if !is_identifier(name) {
                 let base = identifier(name, "arg");
                 let others = (2..).map(|number| format!("{base}_{number}"));
-                python = [base.clone(), format!("{base}_")].into_iter().chain(others).find(|free| !taken.contains(free)).unwrap_or(base);
+                python = [base.clone(), format!("{base}_")]
+                    .into_iter()
+                    .chain(others)
+                    .find(|free| !taken.contains(free))
+                    .unwrap_or(base);
                 taken.insert(python.clone());
             }
             let nullable = schema::is_nullable(input, field.schema);
@@ -53,11 +57,13 @@ impl Signature {
     }
 
     fn find(&self, keyword: &str) -> Option<&Parameter> {
-        self.parameters.iter().find(|parameter| parameter.name == keyword || parameter.python == keyword).or_else(|| {
-            let wanted = skeleton(keyword);
-            let mut alike = self.parameters.iter().filter(|parameter| skeleton(&parameter.name) == wanted);
-            alike.next().filter(|_| alike.next().is_none())
-        })
+        self.parameters.iter().find(|parameter| parameter.name == keyword || parameter.python == keyword).or_else(
+            || {
+                let wanted = skeleton(keyword);
+                let mut alike = self.parameters.iter().filter(|parameter| skeleton(&parameter.name) == wanted);
+                alike.next().filter(|_| alike.next().is_none())
+            },
+        )
     }
 
     pub fn suggestion(&self, keyword: &str) -> String {
@@ -73,17 +79,28 @@ impl Signature {
         !types.is_empty() && !types.contains(&"object") && given.keys().all(|key| self.find(key).is_some())
     }
 
-    pub fn bind(&self, input: &Value, mut positional: Vec<Value>, mut keywords: Map<String, Value>) -> Result<Bound, String> {
-        if keywords.is_empty() && self.is_whole_arguments(input, &positional)
+    pub fn bind(
+        &self,
+        input: &Value,
+        mut positional: Vec<Value>,
+        mut keywords: Map<String, Value>,
+    ) -> Result<Bound, String> {
+        if keywords.is_empty()
+            && self.is_whole_arguments(input, &positional)
             && let Some(Value::Object(given)) = positional.pop()
         {
             keywords = given;
         }
         if positional.len() > self.parameters.len() {
-            return Err(format!("takes at most {} positional arguments, but got {}", self.parameters.len(), positional.len()));
+            return Err(format!(
+                "takes at most {} positional arguments, but got {}",
+                self.parameters.len(),
+                positional.len()
+            ));
         }
         let mut bound = Bound { arguments: Map::new(), unlisted: Vec::new() };
-        let by_position = self.parameters.iter().zip(positional).map(|(parameter, value)| (parameter.name.clone(), value));
+        let by_position =
+            self.parameters.iter().zip(positional).map(|(parameter, value)| (parameter.name.clone(), value));
         for (keyword, value) in by_position.chain(keywords) {
             let name = match self.find(&keyword) {
                 // `None` is how a stub shows an argument that may be left out.
@@ -108,22 +125,34 @@ impl Signature {
     fn check(&self, input: &Value, mut bound: Bound) -> Result<Bound, String> {
         // Servers that mark a parameter with a default as required fill it in all the same.
         let is_missing = |parameter: &&Parameter| {
-            parameter.required && !bound.arguments.contains_key(&parameter.name) && input["properties"][&parameter.name].get("default").is_none()
+            parameter.required
+                && !bound.arguments.contains_key(&parameter.name)
+                && input["properties"][&parameter.name].get("default").is_none()
         };
-        let missing: Vec<String> = self.parameters.iter().filter(is_missing).map(|parameter| format!("`{}`", parameter.python)).collect();
+        let missing: Vec<String> =
+            self.parameters.iter().filter(is_missing).map(|parameter| format!("`{}`", parameter.python)).collect();
         if !missing.is_empty() {
-            let unlisted = bound.unlisted.first().map(|keyword| format!("; it has no `{keyword}`{}", self.suggestion(keyword)));
+            let unlisted =
+                bound.unlisted.first().map(|keyword| format!("; it has no `{keyword}`{}", self.suggestion(keyword)));
             return Err(format!("is missing {}{}", missing.join(", "), unlisted.unwrap_or_default()));
         }
-        let Some(validator) = self.validator.get_or_init(|| jsonschema::validator_for(&certain_part(input, input, &mut 2000, 0)).ok()) else {
+        let Some(validator) =
+            self.validator.get_or_init(|| jsonschema::validator_for(&certain_part(input, input, &mut 2000, 0)).ok())
+        else {
             return Ok(bound);
         };
         let instance = Value::Object(bound.arguments);
         if let Err(error) = validator.validate(&instance) {
             let place = error.instance_path().as_str().trim_start_matches('/').replace('/', ".");
             let problem = match error.kind() {
-                Problem::AnyOf { .. } => format!("{} fits none of its types", one_line(&error.instance().to_string(), 80)),
-                Problem::Enum { options } => format!("{} is not one of {}", one_line(&error.instance().to_string(), 80), one_line(&options.to_string(), 600)),
+                Problem::AnyOf { .. } => {
+                    format!("{} fits none of its types", one_line(&error.instance().to_string(), 80))
+                }
+                Problem::Enum { options } => format!(
+                    "{} is not one of {}",
+                    one_line(&error.instance().to_string(), 80),
+                    one_line(&options.to_string(), 600)
+                ),
                 _ => error.masked_with(one_line(&error.instance().to_string(), 80)).to_string(),
             };
             return Err(format!("cannot take that `{place}`: {}", one_line(&problem, 800)));
@@ -150,15 +179,22 @@ fn certain_part(root: &Value, schema: &Value, budget: &mut usize, depth: usize) 
     for (key, value) in schema.as_object().into_iter().flatten() {
         let mut nested = |schema| certain_part(root, schema, budget, depth + 1);
         let (key, value) = match (key.as_str(), value) {
-            ("enum", Value::Array(values)) if !values.is_empty() && !schema::is_nullable(root, schema) && !nullable => ("enum", value.clone()),
+            ("enum", Value::Array(values)) if !values.is_empty() && !schema::is_nullable(root, schema) && !nullable => {
+                ("enum", value.clone())
+            }
             (key @ "const", _) | (key @ ("minimum" | "maximum"), Value::Number(_)) => (key, value.clone()),
             (key @ ("minItems" | "maxItems"), count) if count.is_u64() => (key, value.clone()),
             ("items", Value::Object(_)) if schema.get("prefixItems").is_none() => ("items", nested(value)),
-            ("anyOf" | "oneOf", Value::Array(list)) if !list.is_empty() && !nullable => ("anyOf", list.iter().map(nested).collect()),
-            ("properties", Value::Object(fields)) => ("properties", fields.iter().map(|(name, field)| (name.clone(), nested(field))).collect()),
+            ("anyOf" | "oneOf", Value::Array(list)) if !list.is_empty() && !nullable => {
+                ("anyOf", list.iter().map(nested).collect())
+            }
+            ("properties", Value::Object(fields)) => {
+                ("properties", fields.iter().map(|(name, field)| (name.clone(), nested(field))).collect())
+            }
             ("required", Value::Array(names)) if depth > 0 => {
                 let lacks_default = |name: &&str| schema["properties"][*name].get("default").is_none();
-                let names: std::collections::BTreeSet<&str> = names.iter().filter_map(Value::as_str).filter(lacks_default).collect();
+                let names: std::collections::BTreeSet<&str> =
+                    names.iter().filter_map(Value::as_str).filter(lacks_default).collect();
                 ("required", names.into_iter().collect())
             }
             _ => continue,
@@ -192,9 +228,16 @@ mod tests {
         let cases = [
             (json!(["a", 1]), json!({}), Ok(json!({"from": "a", "n": 1}))),
             (json!([{"from": "a", "n": 1}]), json!({}), Ok(json!({"from": "a", "n": 1}))),
-            (json!([]), json!({"from_": "a", "n": 1, "resource_group": "g", "per_page": [], "tree": 1}),
-                Ok(json!({"from": "a", "n": 1, "resource-group": "g", "perPage": [], "tree": 1}))),
-            (json!(["a", 1]), json!({"resource_group": null, "note": null}), Ok(json!({"from": "a", "n": 1, "note": null}))),
+            (
+                json!([]),
+                json!({"from_": "a", "n": 1, "resource_group": "g", "per_page": [], "tree": 1}),
+                Ok(json!({"from": "a", "n": 1, "resource-group": "g", "perPage": [], "tree": 1})),
+            ),
+            (
+                json!(["a", 1]),
+                json!({"resource_group": null, "note": null}),
+                Ok(json!({"from": "a", "n": 1, "note": null})),
+            ),
             (json!(["a"]), json!({}), Err("is missing `n`")),
             (json!(["a", 1]), json!({"from_": "b"}), Err("got two values for `from`")),
             (json!(["a", 1]), json!({"notes": ""}), Err("has no parameter `notes` (did you mean `note`?)")),
@@ -202,7 +245,11 @@ mod tests {
             (json!(["a", 10]), json!({}), Err("cannot take that `n`: 10 is greater than the maximum of 9")),
         ];
         for (positional, keywords, expected) in cases {
-            let bound = Signature::new(&input).bind(&input, serde_json::from_value(positional).unwrap(), serde_json::from_value(keywords).unwrap());
+            let bound = Signature::new(&input).bind(
+                &input,
+                serde_json::from_value(positional).unwrap(),
+                serde_json::from_value(keywords).unwrap(),
+            );
             assert_eq!(bound.map(|bound| Value::Object(bound.arguments)), expected.map_err(String::from));
         }
     }

@@ -20,7 +20,8 @@ fn is_keyword(name: &str) -> bool {
 }
 
 pub fn is_reserved(name: &str) -> bool {
-    RESERVED.split(' ').any(|reserved| reserved == name) || (name.ends_with("Error") && name.starts_with(char::is_uppercase))
+    RESERVED.split(' ').any(|reserved| reserved == name)
+        || (name.ends_with("Error") && name.starts_with(char::is_uppercase))
 }
 
 /// Python reads identifiers in NFKC, so one in any other form would name something else.
@@ -35,7 +36,8 @@ pub fn is_identifier(name: &str) -> bool {
 /// Each run of other characters becomes `_`. A name that starts with a digit gets `prefix`, and a keyword a trailing `_`.
 pub fn identifier(name: &str, prefix: &str) -> String {
     let normal: String = if name.is_ascii() { name.to_owned() } else { name.nfkc().collect() };
-    let words: Vec<&str> = normal.split(|c| c == '_' || !unicode_ident::is_xid_continue(c)).filter(|word| !word.is_empty()).collect();
+    let words: Vec<&str> =
+        normal.split(|c| c == '_' || !unicode_ident::is_xid_continue(c)).filter(|word| !word.is_empty()).collect();
     let joined = words.join("_");
     if is_keyword(&joined) {
         format!("{joined}_")

@@ -40,7 +40,8 @@ fn fields(capability: &Capability) -> [String; 4] {
 
 impl Index {
     pub fn new(capabilities: &[Arc<Capability>]) -> Self {
-        let mut index = Self { size: capabilities.len(), terms: HashMap::new(), postings: Vec::new(), vocabulary: HashMap::new() };
+        let mut index =
+            Self { size: capabilities.len(), terms: HashMap::new(), postings: Vec::new(), vocabulary: HashMap::new() };
         let documents: Vec<[Vec<usize>; 4]> =
             capabilities.iter().map(|capability| fields(capability).map(|text| index.learn(&text))).collect();
         let average: [f32; 4] = std::array::from_fn(|field| {
@@ -59,7 +60,9 @@ impl Index {
         }
         for posting in &mut index.postings {
             let rarity = (1.0 + (index.size as f32 - posting.len() as f32 + 0.5) / (posting.len() as f32 + 0.5)).ln();
-            posting.iter_mut().for_each(|(_, frequency)| *frequency = rarity * *frequency * (K1 + 1.0) / (*frequency + K1));
+            posting
+                .iter_mut()
+                .for_each(|(_, frequency)| *frequency = rarity * *frequency * (K1 + 1.0) / (*frequency + K1));
         }
         index
     }
@@ -97,8 +100,10 @@ impl Index {
             let slips = comparable.then(|| strsim::osa_distance(word, known)).filter(|slips| *slips <= allowed);
             slips.or(known.starts_with(word).then_some(allowed + 1))
         };
-        let candidates = self.vocabulary.iter().filter_map(|(known, term)| Some((distance(known)?, known.as_str(), (*term)?)));
-        let best = candidates.min_by_key(|(distance, known, term)| (*distance, std::cmp::Reverse(self.postings[*term].len()), *known));
+        let candidates =
+            self.vocabulary.iter().filter_map(|(known, term)| Some((distance(known)?, known.as_str(), (*term)?)));
+        let best = candidates
+            .min_by_key(|(distance, known, term)| (*distance, std::cmp::Reverse(self.postings[*term].len()), *known));
         best.map(|(_, known, term)| (known, term))
     }
 

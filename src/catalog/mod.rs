@@ -36,12 +36,19 @@ impl Catalog {
     }
 
     /// The best `limit` of the capabilities that `keep` accepts. `similarities` has a cosine for each capability.
-    pub fn rank(&self, query: &str, similarities: Option<&[f32]>, limit: usize, keep: impl Fn(&Capability) -> bool) -> Ranking {
+    pub fn rank(
+        &self,
+        query: &str,
+        similarities: Option<&[f32]>,
+        limit: usize,
+        keep: impl Fn(&Capability) -> bool,
+    ) -> Ranking {
         let index::Scores { mut scores, corrections } = self.index().score(query);
         let matched = scores.iter().any(|score| *score > 0.0);
         if let Some(similarities) = similarities {
             let mixed = standardized(&scores).zip(standardized(similarities));
-            let mixed: Vec<f32> = mixed.map(|(words, meaning)| LEXICAL_SHARE * words + (1.0 - LEXICAL_SHARE) * meaning).collect();
+            let mixed: Vec<f32> =
+                mixed.map(|(words, meaning)| LEXICAL_SHARE * words + (1.0 - LEXICAL_SHARE) * meaning).collect();
             let lowest = mixed.iter().copied().fold(f32::INFINITY, f32::min);
             scores = mixed.into_iter().map(|score| score - lowest + 1.0).collect();
         }
@@ -56,7 +63,8 @@ impl Catalog {
         }
         // Scores are positive, so their bits sort as they do.
         let candidates = scores.iter().enumerate().filter(|(_, score)| **score > 0.0);
-        let mut best: std::collections::BinaryHeap<_> = candidates.map(|(at, score)| (score.to_bits(), std::cmp::Reverse(at))).collect();
+        let mut best: std::collections::BinaryHeap<_> =
+            candidates.map(|(at, score)| (score.to_bits(), std::cmp::Reverse(at))).collect();
         let hits = std::iter::from_fn(|| best.pop()).map(|(_, at)| at.0).filter(|at| keep(&self.capabilities[*at]));
         Ranking { hits: hits.take(limit).collect(), corrections, matched }
     }

@@ -68,7 +68,8 @@ const MEMBER_PREFIX: &str = "tool";
 
 fn flat_spellings(capability: &Capability) -> Vec<String> {
     let mut all = if capability.bare { spellings(&capability.name, MEMBER_PREFIX) } else { Vec::new() };
-    let (sources, members) = (spellings(&capability.source.name, SOURCE_PREFIX), spellings(&format!("x_{}", capability.name), ""));
+    let (sources, members) =
+        (spellings(&capability.source.name, SOURCE_PREFIX), spellings(&format!("x_{}", capability.name), ""));
     for source in &sources {
         for member in &members {
             let alias = identifier(&format!("{source}{}", &member[1..]), SOURCE_PREFIX);
@@ -102,12 +103,26 @@ impl Names {
             ids.claim(capability.id.clone(), true, at);
             members[source_of[at]].claim_all(&capability.name, MEMBER_PREFIX, at);
             by_skeleton.entry(skeleton(&capability.name)).or_default().push(at);
-            let exact = if capability.bare { capability.name.clone() } else { format!("{}_{}", capability.source.name, capability.name) };
+            let exact = if capability.bare {
+                capability.name.clone()
+            } else {
+                format!("{}_{}", capability.source.name, capability.name)
+            };
             for alias in flat_spellings(capability) {
                 flat.claim(alias.clone(), alias == exact, at);
             }
         }
-        Self { sources, capabilities: capabilities.to_vec(), source_of, ids, flat, unqualified, qualified, members, by_skeleton }
+        Self {
+            sources,
+            capabilities: capabilities.to_vec(),
+            source_of,
+            ids,
+            flat,
+            unqualified,
+            qualified,
+            members,
+            by_skeleton,
+        }
     }
 
     /// `linear`, `mcp.linear` or `mcp:linear`, as an index into `sources`.
@@ -125,7 +140,8 @@ impl Names {
     /// For `linear.x` and `mcp.linear.x`: the source, and the rest.
     pub fn split_scoped<'a>(&self, name: &'a str) -> Option<(Lookup, &'a str)> {
         if let Some((kind, rest)) = split_kind(name)
-            && let Some((source, member)) = rest.split_once(if name.as_bytes()[kind.prefix().len()] == b':' { '/' } else { '.' })
+            && let Some((source, member)) =
+                rest.split_once(if name.as_bytes()[kind.prefix().len()] == b':' { '/' } else { '.' })
         {
             return Some((self.qualified_source(kind, source), member));
         }
@@ -146,7 +162,8 @@ impl Names {
 
     /// The sources that a name could belong to once their lists have arrived.
     pub fn possible_sources(&self, name: &str) -> Vec<usize> {
-        let by_id: Vec<usize> = (0..self.sources.len()).filter(|at| name.starts_with(&format!("{}/", self.sources[*at]))).collect();
+        let by_id: Vec<usize> =
+            (0..self.sources.len()).filter(|at| name.starts_with(&format!("{}/", self.sources[*at]))).collect();
         let listed = |lookup: Lookup| match lookup {
             Lookup::One(source) => vec![source],
             Lookup::Ambiguous(sources) => sources,
@@ -159,7 +176,8 @@ impl Names {
                 // A keyword's own underscore is part of its spelling.
                 let prefixes = name.match_indices('_').flat_map(|(at, _)| [&name[..at], &name[..=at]]);
                 let claims = prefixes.filter_map(|prefix| self.unqualified.0.get(prefix));
-                let mut found: Vec<usize> = claims.flat_map(|claims| claims.exact.iter().chain(&claims.derived)).copied().collect();
+                let mut found: Vec<usize> =
+                    claims.flat_map(|claims| claims.exact.iter().chain(&claims.derived)).copied().collect();
                 found.retain(|source| self.sources[*source].kind != Kind::Cli);
                 found.sort_unstable();
                 found.dedup();
@@ -170,21 +188,25 @@ impl Names {
 
     /// Capabilities of any source that have this name of their own.
     pub fn members_called(&self, name: &str) -> &[usize] {
-        let is_name = name.contains(['_', '-']) || (!name.contains(' ') && name.chars().skip(1).any(char::is_uppercase));
+        let is_name =
+            name.contains(['_', '-']) || (!name.contains(' ') && name.chars().skip(1).any(char::is_uppercase));
         self.by_skeleton.get(&skeleton(name)).filter(|_| is_name).map_or(&[], Vec::as_slice)
     }
 
     /// Every name under which snippets see a source.
     pub fn source_spellings(&self) -> impl Iterator<Item = (String, Lookup)> {
         let all = self.sources.iter().flat_map(|source| spellings(&source.name, SOURCE_PREFIX));
-        all.filter(|spelling| !is_reserved(spelling)).map(|spelling| (spelling.clone(), self.unqualified.get(&spelling)))
+        all.filter(|spelling| !is_reserved(spelling))
+            .map(|spelling| (spelling.clone(), self.unqualified.get(&spelling)))
     }
 
     pub fn qualified_form(&self, source: usize) -> Option<String> {
         let SourceId { kind, name } = &self.sources[source];
         let spelling = self.qualified[kind].owned_by(spellings(name, SOURCE_PREFIX), source).next();
         match (kind, spelling) {
-            (Kind::Cli, spelling) if spelling.as_ref() != Some(name) => Some(format!("cli({})", super::types::literal(name))),
+            (Kind::Cli, spelling) if spelling.as_ref() != Some(name) => {
+                Some(format!("cli({})", super::types::literal(name)))
+            }
             (_, spelling) => Some(format!("{}.{}", kind.prefix(), spelling?)),
         }
     }
@@ -192,7 +214,10 @@ impl Names {
     /// The shortest expression for a source that works.
     pub fn source_form(&self, source: usize) -> Option<String> {
         let own = spellings(&self.sources[source].name, SOURCE_PREFIX);
-        self.unqualified.owned_by(own, source).find(|spelling| !is_reserved(spelling)).or_else(|| self.qualified_form(source))
+        self.unqualified
+            .owned_by(own, source)
+            .find(|spelling| !is_reserved(spelling))
+            .or_else(|| self.qualified_form(source))
     }
 
     pub fn member_form(&self, at: usize) -> Option<String> {
@@ -252,7 +277,14 @@ mod tests {
     #[test]
     fn every_form_of_a_name_resolves() {
         let names = names(&[("my-api".into(), "getUser".into()), ("my-api".into(), "import".into())]);
-        for form in ["mcp:my-api/getUser", "my_api.get_user", "my_api.getUser", "my_api.getuser", "mcp.my_api.get_user", "my_api_getuser"] {
+        for form in [
+            "mcp:my-api/getUser",
+            "my_api.get_user",
+            "my_api.getUser",
+            "my_api.getuser",
+            "mcp.my_api.get_user",
+            "my_api_getuser",
+        ] {
             assert_eq!(names.capability(form), Lookup::One(0), "{form}");
         }
         assert_eq!(names.call_form(1).unwrap(), "my_api.import_");

@@ -14,9 +14,12 @@ pub fn object_or_any(schema: Value) -> Value {
 /// Follows references within the document; any other is never fetched, and gives `Null`.
 pub fn resolve<'a>(root: &'a Value, mut schema: &'a Value) -> &'a Value {
     for _ in 0..MAX_DEPTH {
-        let lone_part = schema["allOf"].as_array().filter(|parts| parts.len() == 1 && schema.get("properties").is_none());
+        let lone_part =
+            schema["allOf"].as_array().filter(|parts| parts.len() == 1 && schema.get("properties").is_none());
         schema = match (schema["$ref"].as_str(), lone_part) {
-            (Some(reference), _) => reference.strip_prefix('#').and_then(|pointer| root.pointer(pointer)).unwrap_or(&Value::Null),
+            (Some(reference), _) => {
+                reference.strip_prefix('#').and_then(|pointer| root.pointer(pointer)).unwrap_or(&Value::Null)
+            }
             (None, Some(parts)) => &parts[0],
             (None, None) => return schema,
         };
@@ -32,7 +35,8 @@ pub struct Field<'a> {
 /// An object's properties in their order, with those of its `allOf`, `anyOf` and `oneOf` parts.
 pub fn fields<'a>(root: &'a Value, schema: &'a Value) -> IndexMap<&'a str, Field<'a>> {
     let schema = resolve(root, schema);
-    let parts = |key: &str| schema[key].as_array().into_iter().flatten().take(MAX_BRANCHES).map(|part| resolve(root, part));
+    let parts =
+        |key: &str| schema[key].as_array().into_iter().flatten().take(MAX_BRANCHES).map(|part| resolve(root, part));
     let certain: Vec<&Value> = std::iter::once(schema).chain(parts("allOf")).collect();
     let mut fields = IndexMap::new();
     for part in certain.iter().copied().chain(parts("anyOf")).chain(parts("oneOf")) {

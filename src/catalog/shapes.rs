@@ -19,7 +19,12 @@ fn sample(json: Option<&RawValue>, depth: usize) -> Value {
     let Some(json) = json.map(RawValue::get).filter(|_| depth <= MAX_DEPTH + 1) else { return Value::Null };
     let nested = |json| sample(Some(json), depth + 1);
     match json.as_bytes()[0] {
-        b'[' => serde_json::from_str::<Vec<&RawValue>>(json).unwrap_or_default().into_iter().take(SAMPLED_ITEMS).map(nested).collect(),
+        b'[' => serde_json::from_str::<Vec<&RawValue>>(json)
+            .unwrap_or_default()
+            .into_iter()
+            .take(SAMPLED_ITEMS)
+            .map(nested)
+            .collect(),
         b'{' => {
             let fields = serde_json::from_str::<indexmap::IndexMap<String, &RawValue>>(json).unwrap_or_default();
             fields.into_iter().take(MAX_FIELDS + 1).map(|(key, json)| (key, nested(json))).collect()
@@ -40,12 +45,15 @@ fn shape(values: &[&Value], depth: usize) -> Value {
         members.push(object_shape(&objects, depth));
     }
     if values.iter().any(|value| value.is_array()) {
-        let items: Vec<&Value> = values.iter().filter_map(|value| value.as_array()).flatten().take(SAMPLED_ITEMS).collect();
+        let items: Vec<&Value> =
+            values.iter().filter_map(|value| value.as_array()).flatten().take(SAMPLED_ITEMS).collect();
         members.push(json!({"type": "array", "items": shape(&items, depth + 1)}));
     }
     let has = |name| values.iter().any(|value| type_name(value) == name);
     let scalars = ["string", "number", "integer", "boolean", "null"].into_iter();
-    members.extend(scalars.filter(|name| has(*name) && !(*name == "integer" && has("number"))).map(|name| json!({"type": name})));
+    members.extend(
+        scalars.filter(|name| has(*name) && !(*name == "integer" && has("number"))).map(|name| json!({"type": name})),
+    );
     match members.len() {
         0 => json!({}),
         1 => members.remove(0),
@@ -84,13 +92,16 @@ fn object_shape(objects: &[&Map<String, Value>], depth: usize) -> Value {
     let mixed_types = all.iter().any(|value| numeric(type_name(value)) != numeric(type_name(all[0])));
     let has_field_word = fields.keys().any(|key| FIELD_WORDS.split(' ').any(|word| word.eq_ignore_ascii_case(key)));
     let keys_recur = objects.len() > 2 && fields.values().all(|values| values.len() == objects.len());
-    let plausible = fields.len() <= MAX_FIELDS && fields.keys().filter(|key| looks_like_a_field(key)).count() * 4 >= fields.len() * 3;
+    let plausible = fields.len() <= MAX_FIELDS
+        && fields.keys().filter(|key| looks_like_a_field(key)).count() * 4 >= fields.len() * 3;
     if !plausible || !(mixed_types || has_field_word || keys_recur) {
         return json!({"type": "object", "additionalProperties": shape(&all[..all.len().min(SAMPLED_ITEMS)], depth + 1)});
     }
     fields.retain(|key, _| looks_like_a_field(key));
-    let required: Vec<&str> = fields.iter().filter(|(_, values)| values.len() == objects.len()).map(|(key, _)| *key).collect();
-    let properties: Map<String, Value> = fields.iter().map(|(key, values)| ((*key).to_owned(), shape(values, depth + 1))).collect();
+    let required: Vec<&str> =
+        fields.iter().filter(|(_, values)| values.len() == objects.len()).map(|(key, _)| *key).collect();
+    let properties: Map<String, Value> =
+        fields.iter().map(|(key, values)| ((*key).to_owned(), shape(values, depth + 1))).collect();
     json!({"type": "object", "properties": properties, "required": required})
 }
 
@@ -111,7 +122,13 @@ mod tests {
         for data in ["alice", "carol", "erin", "private"] {
             assert!(!shape.to_string().contains(data), "{data} in {shape}");
         }
-        assert_eq!(shape["properties"]["by_user"]["additionalProperties"]["properties"], json!({"id": {"type": "integer"}}));
-        assert_eq!(shape["properties"]["rows"]["items"]["properties"]["note"], json!({"anyOf": [{"type": "string"}, {"type": "null"}]}));
+        assert_eq!(
+            shape["properties"]["by_user"]["additionalProperties"]["properties"],
+            json!({"id": {"type": "integer"}})
+        );
+        assert_eq!(
+            shape["properties"]["rows"]["items"]["properties"]["note"],
+            json!({"anyOf": [{"type": "string"}, {"type": "null"}]})
+        );
     }
 }

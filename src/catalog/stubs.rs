@@ -103,13 +103,23 @@ impl<'a> Stub<'a> {
     pub fn brief(&self) -> String {
         let paragraph = self.capability().description.split("\n\n").next().unwrap_or_default();
         let mut summary = one_line(paragraph, SUMMARY_CHARS);
-        let mut ends = summary.match_indices(". ").map(|(at, _)| at + 1).chain(summary.match_indices('。').map(|(at, stop)| at + stop.len()));
-        if let Some(end) = ends.find(|end| *end > 30 && !summary[..*end].ends_with(".g.") && !summary[..*end].ends_with(".e.")) {
+        let mut ends = summary
+            .match_indices(". ")
+            .map(|(at, _)| at + 1)
+            .chain(summary.match_indices('。').map(|(at, stop)| at + stop.len()));
+        if let Some(end) =
+            ends.find(|end| *end > 30 && !summary[..*end].ends_with(".g.") && !summary[..*end].ends_with(".e."))
+        {
             summary.truncate(end);
         }
         let observed = if self.is_observed() { "(return type observed)" } else { "" };
         let words: Vec<&str> = [summary.as_str(), observed].into_iter().filter(|words| !words.is_empty()).collect();
-        format!("await {}  # {}[{}]", self.signature(BRIEF_PARAMETER_CHARS), words.iter().flat_map(|words| [*words, " "]).collect::<String>(), self.id())
+        format!(
+            "await {}  # {}[{}]",
+            self.signature(BRIEF_PARAMETER_CHARS),
+            words.iter().flat_map(|words| [*words, " "]).collect::<String>(),
+            self.id()
+        )
     }
 
     pub fn detailed(&self) -> String {
@@ -118,12 +128,16 @@ impl<'a> Stub<'a> {
         let parameters = self.parameters(&mut types);
         let mut returns = self.returns(&mut types).map(|returns| format!(" -> {returns}")).unwrap_or_default();
         let form = self.catalog.names.call_form(self.at);
-        let call = form.as_ref().map_or_else(|| format!("call_tool({}, {{...}})", literal(&capability.id)), |form| format!("{form}(...)"));
+        let call = form
+            .as_ref()
+            .map_or_else(|| format!("call_tool({}, {{...}})", literal(&capability.id)), |form| format!("{form}(...)"));
         let name = form.as_deref().and_then(|form| form.rsplit('.').next()).filter(|name| !name.contains('('));
         let name = name.map_or_else(|| identifier(&capability.name, "tool"), Into::into);
 
-        let mut lines: Vec<(String, String)> =
-            parameters.into_iter().map(|parameter| (parameter.text, comment(parameter.description, PARAMETER_COMMENT_CHARS))).collect();
+        let mut lines: Vec<(String, String)> = parameters
+            .into_iter()
+            .map(|parameter| (parameter.text, comment(parameter.description, PARAMETER_COMMENT_CHARS)))
+            .collect();
         if capability.source.kind == Kind::Cli {
             lines.insert(0, ("*args: str".into(), String::new()));
             lines.push(("**other_flags".into(), String::new()));
@@ -138,7 +152,8 @@ impl<'a> Stub<'a> {
         let mut stub = format!("# await {call}  [{}]\n", self.id());
         stub.extend(types.classes);
         let observed = if self.is_observed() { "  # return type observed in past results, not declared" } else { "" };
-        let _ = write!(stub, "async def {name}({listed}){returns}:{observed}\n    {}", docstring(&capability.description));
+        let _ =
+            write!(stub, "async def {name}({listed}){returns}:{observed}\n    {}", docstring(&capability.description));
         stub
     }
 
@@ -146,7 +161,8 @@ impl<'a> Stub<'a> {
         let capability = self.capability();
         let mut aliases = self.catalog.names.flat_aliases(self.at);
         aliases.extend(self.catalog.names.call_form(self.at).filter(|form| !aliases.contains(form)));
-        let mut entry = json!({"name": capability.id, "description": capability.description, "inputSchema": capability.input});
+        let mut entry =
+            json!({"name": capability.id, "description": capability.description, "inputSchema": capability.input});
         if let Some(output) = &capability.output {
             entry["outputSchema"] = output.clone();
         }
@@ -158,7 +174,9 @@ impl<'a> Stub<'a> {
 }
 
 fn docstring(description: &str) -> String {
-    let text = printable(&shorten(description, DOCSTRING_CHARS).replace('\r', "")).replace('\\', "\\\\").replace("\"\"\"", "\\\"\\\"\\\"");
+    let text = printable(&shorten(description, DOCSTRING_CHARS).replace('\r', ""))
+        .replace('\\', "\\\\")
+        .replace("\"\"\"", "\\\"\\\"\\\"");
     let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
     match lines.join("\n    ") {
         text if text.is_empty() => "...".into(),

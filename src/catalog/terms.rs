@@ -29,7 +29,9 @@ pub fn words(text: &str, mut found: impl FnMut(&str)) {
         found(&word);
     };
     let mut run: Vec<char> = Vec::new();
-    for token in text.split(|character: char| !character.is_alphanumeric()).filter(|token| (1..2000).contains(&token.len())) {
+    for token in
+        text.split(|character: char| !character.is_alphanumeric()).filter(|token| (1..2000).contains(&token.len()))
+    {
         run.clear();
         run.extend(token.chars());
         for piece in run.chunk_by(|a, b| is_cjk(*a) == is_cjk(*b)) {

@@ -38,7 +38,10 @@ pub fn python_value(value: &Value) -> String {
         Value::String(text) => literal(text),
         Value::Array(items) => format!("[{}]", join(items.iter().map(python_value).collect())),
         Value::Object(fields) => {
-            format!("{{{}}}", join(fields.iter().map(|(key, item)| format!("{}: {}", literal(key), python_value(item))).collect()))
+            format!(
+                "{{{}}}",
+                join(fields.iter().map(|(key, item)| format!("{}: {}", literal(key), python_value(item))).collect())
+            )
         }
     }
 }
@@ -76,10 +79,15 @@ impl<'a> Types<'a> {
         if depth > schema::MAX_DEPTH || self.nodes > MAX_NODES {
             return "Any".into();
         }
-        let hint = original["$ref"].as_str().filter(|target| target.contains("efs/") || target.contains("definitions/"))
-            .and_then(|target| target.rsplit('/').next()).unwrap_or(hint);
+        let hint = original["$ref"]
+            .as_str()
+            .filter(|target| target.contains("efs/") || target.contains("definitions/"))
+            .and_then(|target| target.rsplit('/').next())
+            .unwrap_or(hint);
         let values = schema.get("const").map(std::slice::from_ref).or(schema["enum"].as_array().map(Vec::as_slice));
-        if let Some(values) = values.filter(|values| !values.is_empty() && values.iter().all(|v| !v.is_array() && !v.is_object())) {
+        if let Some(values) =
+            values.filter(|values| !values.is_empty() && values.iter().all(|v| !v.is_array() && !v.is_object()))
+        {
             let listed = values.iter().map(python_value).collect::<Vec<_>>().join(", ");
             if listed.len() <= self.max_literal_chars {
                 return format!("Literal[{listed}]");
@@ -89,8 +97,12 @@ impl<'a> Types<'a> {
             (Some(list), _) if schema.get("properties").is_none() => {
                 list.iter().map(|member| self.expression(root, member, hint, depth + 1)).collect()
             }
-            (_, names) if !names.is_empty() => names.iter().map(|name| self.named_type(root, schema, name, hint, depth)).collect(),
-            _ if schema.get("properties").or(schema.get("allOf")).is_some() => vec![self.object(root, schema, hint, depth)],
+            (_, names) if !names.is_empty() => {
+                names.iter().map(|name| self.named_type(root, schema, name, hint, depth)).collect()
+            }
+            _ if schema.get("properties").or(schema.get("allOf")).is_some() => {
+                vec![self.object(root, schema, hint, depth)]
+            }
             _ if schema.get("items").is_some() => vec![self.named_type(root, schema, "array", hint, depth)],
             _ => vec!["Any".into()],
         };
@@ -110,7 +122,8 @@ impl<'a> Types<'a> {
             "object" => self.object(root, schema, hint, depth),
             "array" => {
                 let singular = hint.strip_suffix("ies").map(|stem| format!("{stem}y"));
-                let singular = singular.as_deref().or(hint.strip_suffix('s').filter(|stem| !stem.ends_with(['s', 'u'])));
+                let singular =
+                    singular.as_deref().or(hint.strip_suffix('s').filter(|stem| !stem.ends_with(['s', 'u'])));
                 match self.expression(root, &schema["items"], singular.unwrap_or(hint), depth + 1).as_str() {
                     "Any" => "list".into(),
                     item => format!("list[{item}]"),
@@ -149,7 +162,11 @@ impl<'a> Types<'a> {
                 annotation = format!("NotRequired[{annotation}]");
             }
             let note = comment(schema::description(root, field.schema), FIELD_COMMENT_CHARS);
-            let _ = if as_class { writeln!(body, "    {key}: {annotation}{note}") } else { writeln!(body, "    {}: {annotation},{note}", literal(key)) };
+            let _ = if as_class {
+                writeln!(body, "    {key}: {annotation}{note}")
+            } else {
+                writeln!(body, "    {}: {annotation},{note}", literal(key))
+            };
         }
         if fields.len() > MAX_FIELDS {
             let _ = writeln!(body, "    # and {} more", fields.len() - MAX_FIELDS);

@@ -51,7 +51,9 @@ impl Place<'_> {
             };
             return Error::usage(format!("{place}: unknown {what} `{wrong}`")).with_hint(hint);
         }
-        let start = offset.and_then(|offset| self.text.get(..offset)).map_or(0, |before| before.rfind('\n').map_or(0, |at| at + 1));
+        let start = offset
+            .and_then(|offset| self.text.get(..offset))
+            .map_or(0, |before| before.rfind('\n').map_or(0, |at| at + 1));
         let line = self.text[start..].lines().next().unwrap_or_default();
         let (message, hint) = if line.contains('\\') && (message.contains("escape") || message.contains("unicode")) {
             ("a backslash in double quotes starts an escape", WINDOWS_PATH)
@@ -101,7 +103,8 @@ pub fn check(config: &mut Config, place: &Place) -> Result<()> {
         }
     }
     if config.limits.max_output_chars < MIN_OUTPUT_CHARS {
-        return Err(place.error(&["limits", "max_output_chars"], format!("max_output_chars must be at least {MIN_OUTPUT_CHARS}")));
+        return Err(place
+            .error(&["limits", "max_output_chars"], format!("max_output_chars must be at least {MIN_OUTPUT_CHARS}")));
     }
     if !MEMORY_MB.contains(&config.memory_mb()) {
         let range = format!("memory_mb must be between {} and {}", MEMORY_MB.start(), MEMORY_MB.end());
@@ -112,7 +115,13 @@ pub fn check(config: &mut Config, place: &Place) -> Result<()> {
     Ok(())
 }
 
-fn check_server(name: &str, server: &ServerConfig, keys: &[&str], place: &Place, warnings: &mut Vec<String>) -> Result<()> {
+fn check_server(
+    name: &str,
+    server: &ServerConfig,
+    keys: &[&str],
+    place: &Place,
+    warnings: &mut Vec<String>,
+) -> Result<()> {
     let mut suggestion = None;
     for key in server.unknown.keys() {
         let near = nearest(key, ServerConfig::KEYS, 1).first().map(|near| format!("Did you mean `{near}`?"));
@@ -125,8 +134,17 @@ fn check_server(name: &str, server: &ServerConfig, keys: &[&str], place: &Place,
         return Err(suggestion.into_iter().fold(error, Error::with_hint));
     }
     // "C:\temp\new" is valid TOML, and means something else.
-    let mangled = |text: &&String| text.as_bytes().get(1) == Some(&b':') && text.contains(['\t', '\n', '\r', '\x08', '\x0c', '\x1b']);
-    if server.command.iter().chain(&server.cwd).chain(&server.args).chain(server.env.values()).any(|text| mangled(&text)) {
+    let mangled = |text: &&String| {
+        text.as_bytes().get(1) == Some(&b':') && text.contains(['\t', '\n', '\r', '\x08', '\x0c', '\x1b'])
+    };
+    if server
+        .command
+        .iter()
+        .chain(&server.cwd)
+        .chain(&server.args)
+        .chain(server.env.values())
+        .any(|text| mangled(&text))
+    {
         let message = format!("a path of server `{name}` has a backslash in double quotes, which starts an escape");
         return Err(place.error(keys, message).with_hint(WINDOWS_PATH));
     }
@@ -135,10 +153,13 @@ fn check_server(name: &str, server: &ServerConfig, keys: &[&str], place: &Place,
 
 fn check_cli(config: &Config, place: &Place, warnings: &mut Vec<String>) -> Result<()> {
     let cli = &config.cli;
-    for (key, rules) in [("allow", &cli.allow), ("deny", &cli.deny), ("ask", &cli.ask), ("allow_options", &cli.allow_options)] {
+    for (key, rules) in
+        [("allow", &cli.allow), ("deny", &cli.deny), ("ask", &cli.ask), ("allow_options", &cli.allow_options)]
+    {
         let least = if key == "allow_options" { 2 } else { 1 };
         if let Some(rule) = rules.iter().find(|rule| rule.split_whitespace().count() < least || rule.contains('*')) {
-            let hint = r#"Name a binary, then subcommands or an option, with no wildcard: "git", "gh pr list", "rg --pre"."#;
+            let hint =
+                r#"Name a binary, then subcommands or an option, with no wildcard: "git", "gh pr list", "rg --pre"."#;
             return Err(place.error(&["cli", key], format!("{rule:?} is no rule for cli.{key}")).with_hint(hint));
         }
     }
@@ -156,11 +177,13 @@ fn check_policy(policy: &PolicyConfig, table: &[&str], place: &Place) -> Result<
             globset::Glob::new(glob).map_err(|error| fail(error.to_string()))?;
             // A rule that can match nothing would silently protect nothing.
             if !["mcp:", "cli:", "py:", "*", "{"].iter().any(|start| glob.starts_with(start)) {
-                let hint = format!("Ids start with mcp:, cli: or py:, as in \"mcp:{glob}\". `toolplane policy` lists them.");
+                let hint =
+                    format!("Ids start with mcp:, cli: or py:, as in \"mcp:{glob}\". `toolplane policy` lists them.");
                 return Err(fail(format!("{glob:?} matches no id")).with_hint(hint));
             }
             if glob.starts_with("cli:") && glob.contains([' ', '/']) && !glob.starts_with("cli:/") {
-                return Err(fail(format!("{glob:?} matches no id")).with_hint(format!("Rules for subcommands go in cli.{key}.")));
+                return Err(fail(format!("{glob:?} matches no id"))
+                    .with_hint(format!("Rules for subcommands go in cli.{key}.")));
             }
         }
     }
@@ -179,7 +202,8 @@ fn check_workspace(config: &Config, place: &Place) -> Result<()> {
         let file = config.path(&helper.path);
         let places = [file.canonicalize(), crate::support::files::folder_of(&file).canonicalize()];
         if places.into_iter().flatten().any(|place| place.starts_with(&root)) {
-            let message = format!("the helper `{namespace}` is inside the writable workspace, where a snippet could rewrite it");
+            let message =
+                format!("the helper `{namespace}` is inside the writable workspace, where a snippet could rewrite it");
             let hint = "Move the helper out of the workspace, or set workspace.access = \"read\".";
             return Err(place.error(&["python", namespace, "path"], message).with_hint(hint));
         }

@@ -45,9 +45,12 @@ impl Editor {
     }
 
     pub fn add_server(&mut self, name: &str, server: &ServerConfig) {
+        self.remove_server(name);
         let mut table = Table::new();
         let fields = serde_json::json!(server);
-        for (key, value) in fields.as_object().into_iter().flatten().filter(|(_, value)| **value != false || !server.is_enabled()) {
+        for (key, value) in
+            fields.as_object().into_iter().flatten().filter(|(_, value)| **value != false || !server.is_enabled())
+        {
             if let Some(value) = to_toml(value).filter(|_| key != "lazy" || server.lazy) {
                 table.insert(key, Item::Value(value));
             }
@@ -78,10 +81,14 @@ impl Editor {
             return;
         }
         let Some(rules) = cli.entry(list).or_insert(toml_edit::value(Array::new())).as_array_mut() else { return };
-        let same = |value: &toml_edit::Value| value.as_str().is_some_and(|text| text.split_whitespace().eq(rule.split_whitespace()));
+        let same = |value: &toml_edit::Value| {
+            value.as_str().is_some_and(|text| text.split_whitespace().eq(rule.split_whitespace()))
+        };
         if !present {
             rules.retain(|value| !same(value));
-            if let Some(first) = rules.get_mut(0).filter(|first| first.decor().prefix().and_then(|raw| raw.as_str()) == Some(" ")) {
+            if let Some(first) =
+                rules.get_mut(0).filter(|first| first.decor().prefix().and_then(|raw| raw.as_str()) == Some(" "))
+            {
                 first.decor_mut().set_prefix("");
             }
         } else if !rules.iter().any(same) {
@@ -98,9 +105,13 @@ impl Editor {
             self.document.set_trailing("");
         }
         let text = self.document.to_string();
-        Config::parse(&text, &self.path).map_err(|error| Error::usage(format!("nothing was changed: {}", error.sentence())))?;
+        Config::parse(&text, &self.path)
+            .map_err(|error| Error::usage(format!("nothing was changed: {}", error.sentence())))?;
         let text = if self.crlf { text.replace('\n', "\r\n") } else { text };
-        files::write_atomically(&self.path, text.as_bytes()).cannot(format!("write {}", self.path.display()))
+        files::write_atomically(&self.path, text.as_bytes()).cannot(format!("write {}", self.path.display()))?;
+        // A file of the user's own making counts as seen before they commit it.
+        super::trust::is_trusted(&self.path);
+        Ok(())
     }
 }
 
@@ -113,7 +124,9 @@ fn first_new_table(root: &mut Table) -> Option<&mut Table> {
         table.iter_mut().find_map(|(_, item)| first_with_values(item.as_table_mut()?))
     }
     fn is_new(table: &Table) -> bool {
-        table.position().is_none() && !table.is_dotted() && table.iter().filter_map(|(_, item)| item.as_table()).all(is_new)
+        table.position().is_none()
+            && !table.is_dotted()
+            && table.iter().filter_map(|(_, item)| item.as_table()).all(is_new)
     }
     first_with_values(root.iter_mut().filter_map(|(_, item)| item.as_table_mut()).find(|table| is_new(table))?)
 }

@@ -9,10 +9,13 @@ use crate::support::error::{Error, Result};
 /// `named` comes from `--config` or the environment. A path that is relative may lead into any repository.
 pub fn locate(named: Option<&Path>) -> Result<Option<PathBuf>> {
     if let Some(path) = named {
-        return Ok(Some(path.strip_prefix("~").map_or_else(|_| path.to_owned(), |rest| environment::home().join(rest))));
+        return Ok(Some(
+            path.strip_prefix("~").map_or_else(|_| path.to_owned(), |rest| environment::home().join(rest)),
+        ));
     }
     let here = std::env::current_dir().unwrap_or_default();
-    let levels = repository_of(&here).map_or(1, |root| here.ancestors().take_while(|folder| folder.starts_with(root)).count());
+    let levels =
+        repository_of(&here).map_or(1, |root| here.ancestors().take_while(|folder| folder.starts_with(root)).count());
     let mut candidates = here.ancestors().take(levels).map(|folder| folder.join(FILE_NAME)).chain([user_file()]);
     let found = candidates.find(|path| path.is_file());
     found.as_deref().map_or(Ok(()), refuse_foreign)?;

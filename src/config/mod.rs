@@ -1,6 +1,7 @@
 //! `toolplane.toml`: its types, and finding, reading and editing it.
 
 mod check;
+pub mod clients;
 pub mod edit;
 pub mod locate;
 mod server;
@@ -97,7 +98,9 @@ fn read(path: &Path) -> Result<String> {
     files::read_text(path).map_err(|error| {
         let failure = Error::usage(format!("cannot read {}: {error}", path.display()));
         match error.kind() {
-            std::io::ErrorKind::NotFound => failure.with_hint("Check the path, or create the file with `toolplane init`."),
+            std::io::ErrorKind::NotFound => {
+                failure.with_hint("Check the path, or create the file with `toolplane init`.")
+            }
             _ => failure,
         }
     })

@@ -44,8 +44,22 @@ pub struct ServerConfig {
 
 impl ServerConfig {
     pub const KEYS: [&str; 16] = [
-        "command", "args", "env", "cwd", "url", "headers", "transport", "type", "auth", "description", "enabled",
-        "timeout", "lazy", "roots", "include_tags", "exclude_tags",
+        "command",
+        "args",
+        "env",
+        "cwd",
+        "url",
+        "headers",
+        "transport",
+        "type",
+        "auth",
+        "description",
+        "enabled",
+        "timeout",
+        "lazy",
+        "roots",
+        "include_tags",
+        "exclude_tags",
     ];
 
     pub fn is_enabled(&self) -> bool {
@@ -77,10 +91,18 @@ impl ServerConfig {
         match (&self.command, &self.url) {
             (None, None) if self.is_enabled() => Some("needs a `command` to start or a `url` to connect to"),
             (Some(_), Some(_)) => Some("has both `command` and `url`; keep one"),
-            (Some(_), _) if remote => Some("has a `command`, so its transport is stdio; remove the transport or give a `url`"),
-            (_, Some(_)) if self.transport == Some(Transport::Stdio) => Some("has a `url`, so its transport cannot be stdio"),
-            (Some(_), _) if self.auth.is_some() => Some("has `auth`, which needs a `url`; give a command its token in `env`"),
-            (_, Some(url)) if !(url.contains("://") || url.contains("${")) => Some("has a `url` that lacks https:// or http://"),
+            (Some(_), _) if remote => {
+                Some("has a `command`, so its transport is stdio; remove the transport or give a `url`")
+            }
+            (_, Some(_)) if self.transport == Some(Transport::Stdio) => {
+                Some("has a `url`, so its transport cannot be stdio")
+            }
+            (Some(_), _) if self.auth.is_some() => {
+                Some("has `auth`, which needs a `url`; give a command its token in `env`")
+            }
+            (_, Some(url)) if !(url.contains("://") || url.contains("${")) => {
+                Some("has a `url` that lacks https:// or http://")
+            }
             _ if self.auth.is_some() && self.oauth().is_none() && self.bearer().is_none() => {
                 Some("has bearer `auth` without `env` or `token`")
             }

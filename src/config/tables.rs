@@ -27,7 +27,11 @@ impl TryFrom<f64> for Seconds {
     type Error = String;
 
     fn try_from(seconds: f64) -> Result<Self, String> {
-        if seconds > 0.0 { Ok(Self(seconds.min(Self::TEN_YEARS))) } else { Err(format!("expected a number above 0, not {seconds}")) }
+        if seconds > 0.0 {
+            Ok(Self(seconds.min(Self::TEN_YEARS)))
+        } else {
+            Err(format!("expected a number above 0, not {seconds}"))
+        }
     }
 }
 
@@ -225,7 +229,7 @@ table!(Http {
     tokens: IndexMap<String, String> = IndexMap::new(),
     /// Further restrictions for a caller, by name.
     policy: IndexMap<String, PolicyConfig> = IndexMap::new(),
-    /// Accepted values of the Host header, beyond loopback and the bound address.
+    /// Accepted values of the Host header, beyond loopback and the bound address; "*" accepts any.
     allowed_hosts: Vec<String> = Vec::new(),
     /// Accepted values of the Origin header.
     allowed_origins: Vec<String> = Vec::new(),
@@ -233,6 +237,8 @@ table!(Http {
     max_queue: usize = 256,
     max_connections: NonZeroUsize = positive(1024),
     max_body_mb: NonZeroUsize = positive(16),
+    /// How long a client may take over a request's headers, over its body, and to read what is sent.
+    read_timeout_seconds: Seconds = Seconds(30.0),
 });
 
 table!(StoreConfig {

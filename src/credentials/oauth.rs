@@ -30,7 +30,8 @@ struct Login {
 impl Login {
     fn remember_secrets(&self) {
         let tokens = json!(self.credentials.as_ref().map(|stored| &stored.token_response));
-        let secrets = [tokens["access_token"].as_str(), tokens["refresh_token"].as_str(), self.client_secret.as_deref()];
+        let secrets =
+            [tokens["access_token"].as_str(), tokens["refresh_token"].as_str(), self.client_secret.as_deref()];
         secrets.into_iter().flatten().for_each(redact::remember);
     }
 }
@@ -134,7 +135,8 @@ async fn new_manager(url: &str, config: &OAuthConfig) -> Result<AuthorizationMan
 
 async fn configured(name: &'static str, value: &Option<String>) -> Result<Option<String>> {
     let value = value.clone();
-    blocking(move || value.map(|value| Ok(references::resolve(name, &value)?.expose_secret().to_owned())).transpose()).await
+    blocking(move || value.map(|value| Ok(references::resolve(name, &value)?.expose_secret().to_owned())).transpose())
+        .await
 }
 
 /// What supplies and refreshes the tokens of a server's login, if it has one.
@@ -190,8 +192,10 @@ impl PendingLogin {
         // Better to learn that tokens cannot be saved before the user has logged in.
         blocking(vault::check).await?;
         let mut manager = new_manager(url, config).await.cannot("start the login")?;
-        let found = manager.resolve_metadata_from_challenge(challenge).await.cannot("find the server's OAuth settings")?;
-        let accepts_url = found.metadata.additional_fields.get("client_id_metadata_document_supported") == Some(&json!(true));
+        let found =
+            manager.resolve_metadata_from_challenge(challenge).await.cannot("find the server's OAuth settings")?;
+        let accepts_url =
+            found.metadata.additional_fields.get("client_id_metadata_document_supported") == Some(&json!(true));
         manager.set_metadata(found.metadata);
 
         let mut scopes = [config.scopes.clone(), Store::of(url).read().await?.scopes].concat();
@@ -207,7 +211,8 @@ impl PendingLogin {
         request.client_metadata_url = config.client_metadata_url.clone().filter(|_| accepts_url);
         if request.client_id.is_none() && request.client_metadata_url.is_none() {
             let scopes: Vec<&str> = scopes.iter().map(String::as_str).collect();
-            let client = manager.register_client("toolplane", redirect, &scopes).await.cannot("register with the server");
+            let client =
+                manager.register_client("toolplane", redirect, &scopes).await.cannot("register with the server");
             let client = client.map_err(|error| error.with_hint(
                 "Create an OAuth app with the provider and configure it: auth = { type = \"oauth\", client_id = \"...\", \
                  client_secret = \"keyring://NAME\", callback_port = 8765 }. Its redirect is http://127.0.0.1:8765/callback."
@@ -216,10 +221,14 @@ impl PendingLogin {
             registered_secret = client.client_secret;
         }
         manager.set_credential_store(Store { new_secret: Some(registered_secret), ..Store::of(url) });
-        let session = AuthorizationSession::new(manager, request).await.map_err(|(_, error)| error).cannot("start the login")?;
+        let session =
+            AuthorizationSession::new(manager, request).await.map_err(|(_, error)| error).cannot("start the login")?;
         let mut page = url::Url::parse(session.get_authorization_url()).cannot("start the login")?;
         if !matches!(page.scheme(), "https" | "http") {
-            return Err(Error::failed(format!("the server's login page is a {}: URL, which is no web page", page.scheme())));
+            return Err(Error::failed(format!(
+                "the server's login page is a {}: URL, which is no web page",
+                page.scheme()
+            )));
         }
         if let Some(resource) = &config.resource {
             page.set_query(Some(&with_resource(page.query().unwrap_or_default().as_bytes(), resource)));
@@ -227,19 +236,20 @@ impl PendingLogin {
         Ok(Self { session, url: page.into() })
     }
 
-    /// Whether a redirect answers this login and no other.
-    pub fn is_answered_by(&self, redirect: &str) -> bool {
-        query_value(redirect, "state").is_some_and(|state| Some(state) == query_value(&self.url, "state"))
-    }
-
     pub async fn finish(self, redirect: &str) -> Result<()> {
         if let Some(error) = query_value(redirect, "error") {
             let detail = query_value(redirect, "error_description").unwrap_or_default();
-            let refused = format!("the provider refused the login: {}", text::one_line(&format!("{error} {detail}"), 300));
+            let refused =
+                format!("the provider refused the login: {}", text::one_line(&format!("{error} {detail}"), 300));
             return Err(Error::failed(refused).with_hint("Run the command again and approve the request."));
         }
         self.session.handle_callback_url(redirect).await.map(drop).cannot("finish the login")
     }
+}
+
+/// Whether a redirect answers the login that began at `page`, and no other.
+pub fn answers(redirect: &str, page: &str) -> bool {
+    query_value(redirect, "state").is_some_and(|state| Some(state) == query_value(page, "state"))
 }
 
 fn query_value(url: &str, name: &str) -> Option<String> {

@@ -5,10 +5,10 @@ use std::collections::HashSet;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::vault;
-use crate::config::{Config, ServerConfig};
+use crate::config::{Auth, AuthTable, Config, OAuthConfig, ServerConfig};
 use crate::support::environment;
 use crate::support::error::{Error, Result};
-use crate::support::redact::{is_secret_name, remember};
+use crate::support::redact::{MIN_SECRET_CHARS, is_secret_name, remember};
 
 const KEYRING: &str = "keyring://";
 const ENV: &str = "env://";
@@ -94,7 +94,8 @@ pub fn argument_names(args: &[String]) -> Vec<(String, usize)> {
         match arg.find(['=', ':']).filter(|at| is_secret_name(&arg[..*at]) && !arg[..*at].contains(['/', ' ', '$'])) {
             Some(at) => (arg[..at].to_owned(), arg.len() - arg[at + 1..].trim_start().len()),
             None => {
-                let option = previous.filter(|option| option.starts_with('-') && !option.contains('=') && !arg.starts_with('-'));
+                let option =
+                    previous.filter(|option| option.starts_with('-') && !option.contains('=') && !arg.starts_with('-'));
                 (option.unwrap_or_default().to_owned(), 0)
             }
         }
@@ -112,11 +113,58 @@ pub fn resolve_arguments(args: &[String]) -> Result<Vec<SecretString>> {
 fn named_values(server: &ServerConfig) -> Vec<(String, String)> {
     let tokens = server.bearer().into_iter().chain(server.oauth().and_then(|oauth| oauth.client_secret));
     let arguments = server.args.iter().zip(argument_names(&server.args));
-    let mut values: Vec<_> = server.env.iter().chain(&server.headers).map(|(name, value)| (name.clone(), value.clone())).collect();
+    let mut values: Vec<_> =
+        server.env.iter().chain(&server.headers).map(|(name, value)| (name.clone(), value.clone())).collect();
     values.extend(tokens.map(|token| ("token".to_owned(), token)));
     values.extend(server.url.iter().map(|url| (String::new(), url.clone())));
     values.extend(arguments.map(|(arg, (name, start))| (name, arg[start..].to_owned())));
     values
+}
+
+/// Replaces each secret that is written out with a reference, under the name that `name_for(label, value)` gives it.
+pub fn take_literal_secrets(
+    server: &mut ServerConfig,
+    mut name_for: impl FnMut(&str, &str) -> String,
+) -> Vec<(String, String)> {
+    let mut taken = Vec::new();
+    let mut take = |label: &str, text: &mut String, start: usize| {
+        let value = text[start..].to_owned();
+        let is_whole = is_secret_name(label) || looks_like_a_token(&value);
+        let bare = value.strip_prefix("Bearer ").unwrap_or(&value);
+        let secrets =
+            if is_whole && !value.starts_with(['/', '.', '~']) { vec![bare] } else { embedded_secrets(&value) };
+        for secret in
+            secrets.into_iter().filter(|secret| secret.chars().count() >= MIN_SECRET_CHARS && is_literal(secret))
+        {
+            let name = name_for(if label.is_empty() { "secret" } else { label }, secret);
+            *text = if text == secret {
+                format!("{KEYRING}{name}")
+            } else {
+                text.replace(secret, &format!("${{{KEYRING}{name}}}"))
+            };
+            taken.push((name, secret.to_owned()));
+        }
+    };
+    server.env.iter_mut().chain(&mut server.headers).for_each(|(name, value)| take(name, value, 0));
+    server.url.iter_mut().for_each(|url| take("", url, 0));
+    argument_names(&server.args)
+        .into_iter()
+        .zip(&mut server.args)
+        .for_each(|((name, start), arg)| take(&name, arg, start));
+    match &mut server.auth {
+        Some(Auth::Text(token) | Auth::Table(AuthTable::Bearer { token: Some(token), .. })) => take("token", token, 0),
+        Some(Auth::Table(AuthTable::Oauth(OAuthConfig { client_secret: Some(secret), .. }))) => {
+            take("client_secret", secret, 0)
+        }
+        _ => {}
+    }
+    taken
+}
+
+/// By the prefixes of well-known issuers, for a token under a name that does not give it away.
+fn looks_like_a_token(value: &str) -> bool {
+    const PREFIXES: &str = "ghp_ gho_ ghs_ ghu_ github_pat_ glpat- sk- sk_live_ sk_test_ rk_live_ xoxb- xoxp- xapp- lin_api_ ntn_ hf_ AIza eyJ";
+    value.len() >= 20 && !value.contains([' ', '/']) && PREFIXES.split(' ').any(|prefix| value.starts_with(prefix))
 }
 
 /// Learns the secrets that need no keychain, and returns the variables that hold them, which binaries must not inherit.
@@ -170,7 +218,12 @@ mod tests {
         assert_eq!(embedded_secrets("postgres://me:p%40ss@db/x?apiKey=abc&page=2"), ["p%40ss", "abc"]);
         let args = ["--api-key", "k", "--token=t", "Authorization: Bearer b"].map(String::from);
         let names = argument_names(&args);
-        let values: Vec<_> = args.iter().zip(&names).filter(|(_, (name, _))| is_secret_name(name)).map(|(arg, (_, at))| &arg[*at..]).collect();
+        let values: Vec<_> = args
+            .iter()
+            .zip(&names)
+            .filter(|(_, (name, _))| is_secret_name(name))
+            .map(|(arg, (_, at))| &arg[*at..])
+            .collect();
         assert_eq!(values, ["k", "t", "Bearer b"]);
     }
 }

@@ -96,7 +96,8 @@ fn keychain_key(create: bool) -> Result<[u8; 32]> {
         Some(stored) => decode(&stored)?.try_into().map_err(|_| unreadable("its key in the keychain is damaged")),
         None if create => {
             let key = text::random_bytes();
-            let stored = keyring::Entry::new(SERVICE, KEY_ENTRY).and_then(|entry| entry.set_password(&BASE64_STANDARD.encode(key)));
+            let stored = keyring::Entry::new(SERVICE, KEY_ENTRY)
+                .and_then(|entry| entry.set_password(&BASE64_STANDARD.encode(key)));
             stored.map(|()| key).map_err(|error| no_keychain(&error))
         }
         None => Err(unreadable("its key is not in this keychain")),
@@ -119,7 +120,8 @@ fn open() -> Result<Option<(Envelope, Contents)>> {
     };
     let json: serde_json::Value = serde_json::from_slice(&bytes).map_err(|_| unreadable("it is damaged"))?;
     if json["version"].as_u64().is_some_and(|version| version > VERSION.into()) {
-        return Err(Error::failed(format!("{} was written by a newer toolplane", path().display())).with_hint("Upgrade this one."));
+        return Err(Error::failed(format!("{} was written by a newer toolplane", path().display()))
+            .with_hint("Upgrade this one."));
     }
     let envelope: Envelope = serde_json::from_value(json).map_err(|_| unreadable("it is damaged"))?;
     let nonce: [u8; 24] = decode(&envelope.nonce)?.try_into().map_err(|_| unreadable("it is damaged"))?;
@@ -148,7 +150,8 @@ pub fn update<T>(change: impl FnOnce(&mut Contents) -> T) -> Result<T> {
     let sealed = cipher(key, &salt, true)?.encrypt(&nonce.into(), serde_json::json!(contents).to_string().as_bytes());
     let data = BASE64_STANDARD.encode(sealed.map_err(|_| Error::failed("cannot encrypt the credentials"))?);
     let envelope = Envelope { version: VERSION, key, salt, nonce: BASE64_STANDARD.encode(nonce), data };
-    files::write_atomically(&path(), serde_json::json!(envelope).to_string().as_bytes()).cannot(format!("write {}", path().display()))?;
+    files::write_atomically(&path(), serde_json::json!(envelope).to_string().as_bytes())
+        .cannot(format!("write {}", path().display()))?;
     Ok(result)
 }
 
@@ -170,7 +173,8 @@ pub fn exists() -> bool {
 }
 
 pub fn secret(name: &str) -> Result<SecretString> {
-    let stored = read()?.secrets.remove(name).or_else(|| keychain_entry(name).ok().flatten().filter(|_| name != KEY_ENTRY));
+    let stored =
+        read()?.secrets.remove(name).or_else(|| keychain_entry(name).ok().flatten().filter(|_| name != KEY_ENTRY));
     let value = stored.ok_or_else(|| {
         Error::failed(format!("no secret is stored as keyring://{name}"))
             .with_hint(format!("The user must run `toolplane secret set {}`.", text::command_line([name])))

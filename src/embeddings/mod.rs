@@ -36,7 +36,10 @@ impl Embeddings {
     }
 
     pub fn problem(&self) -> Option<String> {
-        Some(format!("Search is by words alone, since the embedding model is not to be had: {}", self.model.get()?.as_ref().err()?.sentence()))
+        Some(format!(
+            "Search is by words alone, since the embedding model is not to be had: {}",
+            self.model.get()?.as_ref().err()?.sentence()
+        ))
     }
 
     fn vectors_of(&self, catalog: &Arc<Catalog>) -> Option<Arc<[Vector]>> {
@@ -50,10 +53,21 @@ impl Embeddings {
 
     pub async fn until_ready(&self, catalog: Arc<Catalog>) {
         let _one_at_a_time = self.working.lock().await;
-        let load = async { Model::load(self.folder.as_deref()).await.map(Arc::new).inspect_err(|error| tracing::warn!("{}", error.sentence())) };
-        let (Ok(model), None) = (self.model.get_or_init(|| load).await.clone(), self.vectors_of(&catalog)) else { return };
+        let load = async {
+            Model::load(self.folder.as_deref())
+                .await
+                .map(Arc::new)
+                .inspect_err(|error| tracing::warn!("{}", error.sentence()))
+        };
+        let (Ok(model), None) = (self.model.get_or_init(|| load).await.clone(), self.vectors_of(&catalog)) else {
+            return;
+        };
         let gists: Vec<String> = catalog.capabilities.iter().map(|capability| capability.gist()).collect();
-        match tokio::task::spawn_blocking(move || embed_cached(&model, &gists)).await.cannot("embed the catalog").flatten() {
+        match tokio::task::spawn_blocking(move || embed_cached(&model, &gists))
+            .await
+            .cannot("embed the catalog")
+            .flatten()
+        {
             Ok(vectors) => *self.ready.lock() = Some((catalog, vectors.into())),
             Err(error) => tracing::warn!("{error}"),
         }
@@ -77,9 +91,13 @@ fn embed_cached(model: &Model, texts: &[String]) -> Result<Vec<Vector>> {
     let stored = files::read_cached(&path).unwrap_or_default();
     let record = |bytes: &[u8]| {
         let (key, floats) = bytes.split_at(KEY_BYTES);
-        (String::from_utf8_lossy(key).into_owned(), floats.as_chunks().0.iter().copied().map(f32::from_le_bytes).collect())
+        (
+            String::from_utf8_lossy(key).into_owned(),
+            floats.as_chunks().0.iter().copied().map(f32::from_le_bytes).collect(),
+        )
     };
-    let mut known: HashMap<String, Vector> = stored.chunks_exact(KEY_BYTES + 4 * model.dimensions).map(record).collect();
+    let mut known: HashMap<String, Vector> =
+        stored.chunks_exact(KEY_BYTES + 4 * model.dimensions).map(record).collect();
     let keys: Vec<String> = texts.iter().map(text::fingerprint).collect();
     let missing: Vec<usize> = (0..keys.len()).filter(|at| !known.contains_key(&keys[*at])).collect();
     if !missing.is_empty() && known.len() > keys.len() + MAX_OTHER_VECTORS {
@@ -90,7 +108,9 @@ fn embed_cached(model: &Model, texts: &[String]) -> Result<Vec<Vector>> {
         for &at in batch {
             known.insert(keys[at].clone(), model.embed(&texts[at])?.into());
         }
-        let bytes = known.iter().flat_map(|(key, vector)| key.bytes().chain(vector.iter().flat_map(|float| float.to_le_bytes())));
+        let bytes = known
+            .iter()
+            .flat_map(|(key, vector)| key.bytes().chain(vector.iter().flat_map(|float| float.to_le_bytes())));
         files::write_cached(&path, &bytes.collect::<Vec<u8>>());
     }
     Ok(keys.iter().map(|key| known[key].clone()).collect())

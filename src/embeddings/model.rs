@@ -33,7 +33,8 @@ async fn fetch(folder: Option<&Path>, file: &'static str) -> Result<Vec<u8>> {
     }
     let hub = environment::var("HF_ENDPOINT").unwrap_or_else(|| "https://huggingface.co".into());
     tracing::info!("downloading {file} of {DEFAULT}");
-    let bytes = net::download(&format!("{}/{DEFAULT}/resolve/main/{file}", hub.trim_end_matches('/')), MAX_FILE_BYTES).await?;
+    let bytes =
+        net::download(&format!("{}/{DEFAULT}/resolve/main/{file}", hub.trim_end_matches('/')), MAX_FILE_BYTES).await?;
     let bytes = bytes.ok_or_else(|| Error::failed(format!("{} has no {file} of {DEFAULT}", net::display_url(&hub))))?;
     tokio::task::spawn_blocking(move || (files::write_cached(&cache, &bytes), bytes).1).await.cannot("cache the model")
 }
@@ -41,20 +42,36 @@ async fn fetch(folder: Option<&Path>, file: &'static str) -> Result<Vec<u8>> {
 impl Model {
     pub async fn load(folder: Option<&Path>) -> Result<Self> {
         let load = async {
-            let files = [fetch(folder, "config.json").await?, fetch(folder, "tokenizer.json").await?, fetch(folder, "model.safetensors").await?];
+            let files = [
+                fetch(folder, "config.json").await?,
+                fetch(folder, "tokenizer.json").await?,
+                fetch(folder, "model.safetensors").await?,
+            ];
             tokio::task::spawn_blocking(|| Self::new(files)).await.cannot("load the model")?
         };
-        load.await.map_err(|error| error.with_hint("search.model can name a folder with config.json, tokenizer.json and model.safetensors."))
+        load.await.map_err(|error| {
+            error.with_hint("search.model can name a folder with config.json, tokenizer.json and model.safetensors.")
+        })
     }
 
     fn new([config, tokenizer, weights]: [Vec<u8>; 3]) -> Result<Self> {
-        let identity = text::fingerprint(format!("{} {} {MAX_TOKENS}", crc32fast::hash(&weights), crc32fast::hash(&tokenizer)));
+        let identity =
+            text::fingerprint(format!("{} {} {MAX_TOKENS}", crc32fast::hash(&weights), crc32fast::hash(&tokenizer)));
         let config: Config = serde_json::from_slice(&config).cannot("read the model's config.json")?;
         let unreadable = |error| Error::failed(format!("cannot read the model's tokenizer.json: {error}"));
         let mut tokenizer = Tokenizer::from_bytes(tokenizer).map_err(unreadable)?;
-        tokenizer.with_padding(None).with_truncation(Some(TruncationParams { max_length: MAX_TOKENS, ..Default::default() })).map_err(unreadable)?;
-        let weights = VarBuilder::from_buffered_safetensors(weights, DType::F32, &Device::Cpu).cannot("read the model's weights")?;
-        Ok(Self { bert: BertModel::load(weights, &config).cannot("load the model")?, tokenizer, dimensions: config.hidden_size, identity })
+        tokenizer
+            .with_padding(None)
+            .with_truncation(Some(TruncationParams { max_length: MAX_TOKENS, ..Default::default() }))
+            .map_err(unreadable)?;
+        let weights = VarBuilder::from_buffered_safetensors(weights, DType::F32, &Device::Cpu)
+            .cannot("read the model's weights")?;
+        Ok(Self {
+            bert: BertModel::load(weights, &config).cannot("load the model")?,
+            tokenizer,
+            dimensions: config.hidden_size,
+            identity,
+        })
     }
 
     /// The mean of the tokens' vectors, at unit length.

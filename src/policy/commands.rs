@@ -34,7 +34,8 @@ impl<'a> Invocation<'a> {
 
     /// For an option ahead of a subcommand.
     fn takes(self, option: &str) -> Takes {
-        const GIT_VALUED: [&str; 8] = ["-C", "-c", "--git-dir", "--work-tree", "--namespace", "--config-env", "--attr-source", "--shallow-file"];
+        const GIT_VALUED: [&str; 8] =
+            ["-C", "-c", "--git-dir", "--work-tree", "--namespace", "--config-env", "--attr-source", "--shallow-file"];
         const GIT_PLAIN: &str = "-p -P -v -h --paginate --no-pager --bare --version --help --no-replace-objects --no-lazy-fetch \
             --no-advice --no-optional-locks --literal-pathspecs --glob-pathspecs --noglob-pathspecs --icase-pathspecs";
         match (self.program().as_str(), option) {
@@ -78,7 +79,9 @@ impl<'a> Invocation<'a> {
                     let takes = if matched > 0 && program == "git" { Takes::Unknown } else { self.takes(arg) };
                     reached[at + 1].extend((takes != Takes::Next).then_some(matched));
                     reached[at + 2].extend((takes != Takes::Nothing).then_some(matched));
-                } else if guards::canonical_word(&program, &arg.to_lowercase()) == guards::canonical_word(&program, &words[matched].to_lowercase()) {
+                } else if guards::canonical_word(&program, &arg.to_lowercase())
+                    == guards::canonical_word(&program, &words[matched].to_lowercase())
+                {
                     reached[at + 1].insert(matched + 1);
                 }
             }
@@ -125,15 +128,18 @@ impl Rule {
     }
 
     fn may_match(&self, call: Invocation) -> bool {
-        let (options, words): (Vec<&str>, Vec<&str>) = self.rest.iter().map(String::as_str).partition(|word| word.starts_with('-'));
+        let (options, words): (Vec<&str>, Vec<&str>) =
+            self.rest.iter().map(String::as_str).partition(|word| word.starts_with('-'));
         // `git-push` is `git push`.
         let joined = format!("{}-{}", program_of(&self.binary), words.join("-")) == call.program();
-        (joined || (program_of(&self.binary) == call.program() && call.may_start_with(&words))) && options.iter().all(|option| call.may_have(option))
+        (joined || (program_of(&self.binary) == call.program() && call.may_start_with(&words)))
+            && options.iter().all(|option| call.may_have(option))
     }
 
     fn surely_matches(&self, call: Invocation) -> bool {
         let words = call.certain_words();
-        let by_words = self.rest.len() <= words.len() && self.rest.iter().zip(words).all(|(wanted, (_, word))| wanted == word);
+        let by_words =
+            self.rest.len() <= words.len() && self.rest.iter().zip(words).all(|(wanted, (_, word))| wanted == word);
         self.binary == call.binary && (by_words || call.args.starts_with(&self.rest))
     }
 }
@@ -188,30 +194,54 @@ impl CommandRules {
             let own = |rule: &&Rule| program_of(&rule.binary) == call.program();
             self.allow_options.iter().filter(own).any(|rule| {
                 // "git log --output" accepts the option under that subcommand alone.
-                let scope = Rule { rest: rule.rest[..rule.rest.len() - 1].to_vec(), binary: call.binary.to_owned(), ..rule.clone() };
-                rule.rest.join(" ") == name || (rule.rest.last().is_some_and(|last| last == name) && scope.surely_matches(call))
+                let scope = Rule {
+                    rest: rule.rest[..rule.rest.len() - 1].to_vec(),
+                    binary: call.binary.to_owned(),
+                    ..rule.clone()
+                };
+                rule.rest.join(" ") == name
+                    || (rule.rest.last().is_some_and(|last| last == name) && scope.surely_matches(call))
             })
         };
         // A rule that names a subcommand is the user's word that they know it.
-        let is_named = |name: &str| self.named_subcommands(call.binary).iter().any(|words| words.first().is_some_and(|first| first == name));
+        let is_named = |name: &str| {
+            self.named_subcommands(call.binary).iter().any(|words| words.first().is_some_and(|first| first == name))
+        };
         let mut dangers = guards::dangers(call).into_iter();
-        if let Some(danger) = dangers.find(|danger| !(accepts(&danger.name) || (danger.is_only_unknown && is_named(&danger.name)))) {
+        if let Some(danger) =
+            dangers.find(|danger| !(accepts(&danger.name) || (danger.is_only_unknown && is_named(&danger.name))))
+        {
             let entry = format!("{} {}", call.program(), danger.name);
-            return Decision::new(Verdict::Deny, format!("`{entry}` {}", danger.why), format!("add {entry:?} to cli.allow_options"));
+            return Decision::new(
+                Verdict::Deny,
+                format!("`{entry}` {}", danger.why),
+                format!("add {entry:?} to cli.allow_options"),
+            );
         }
         match self.ask.iter().find(|rule| rule.may_match(call)) {
-            Some(rule) => Decision::new(Verdict::Ask, format!("cli.ask has {:?}", rule.text), "move it from cli.ask to cli.allow"),
+            Some(rule) => {
+                Decision::new(Verdict::Ask, format!("cli.ask has {:?}", rule.text), "move it from cli.ask to cli.allow")
+            }
             None => allowed,
         }
     }
 
     fn not_listed(&self, call: Invocation) -> Decision {
-        let same_binary: Vec<&str> = self.allow.iter().chain(&self.ask).filter(|rule| rule.binary == call.binary).map(|rule| rule.text.as_str()).collect();
-        let words = call.certain_words().into_iter().take(if same_binary.is_empty() { 0 } else { 2 }).map(|(_, word)| word);
+        let same_binary: Vec<&str> = self
+            .allow
+            .iter()
+            .chain(&self.ask)
+            .filter(|rule| rule.binary == call.binary)
+            .map(|rule| rule.text.as_str())
+            .collect();
+        let words =
+            call.certain_words().into_iter().take(if same_binary.is_empty() { 0 } else { 2 }).map(|(_, word)| word);
         let wanted = std::iter::once(call.binary).chain(words).collect::<Vec<_>>().join(" ");
         let rule = match self.mode {
             CliMode::Disabled if self.allow.is_empty() => "cli.mode is \"disabled\"".to_owned(),
-            _ if same_binary.is_empty() => format!("cli.allow lacks `{}`; it has: {}", call.binary, Vec::from_iter(self.binaries()).join(", ")),
+            _ if same_binary.is_empty() => {
+                format!("cli.allow lacks `{}`; it has: {}", call.binary, Vec::from_iter(self.binaries()).join(", "))
+            }
             _ => format!("of `{}`, cli.allow has only: {}", call.binary, same_binary.join(", ")),
         };
         Decision::new(Verdict::Deny, rule, format!("run `toolplane cli allow {}`", command_line([wanted])))
@@ -240,11 +270,32 @@ mod tests {
     #[test]
     fn ordinary_commands_are_allowed() {
         for line in [
-            "git status --short", "git --no-pager log push", "git log -c --oneline", "git grep -c x", "git commit -m push", "git lfs ls-files",
-            "git reset --soft HEAD", "git diff --output=x", "git config --get user.name", "git --version", "git log --output-indicator-new=+",
-            "git diff --no-ext-diff", "git log -SOpen", "git ls-files --exclude=x", "gh pr list --json=title", "gh -R a/b pr list", "gh auth status",
-            "rg --pretty x", "rg --pre-glob=x y", "rg --hostname-bin=x y", "find . -name x -executable", "tar -tf a.tar", "tar tf Images.tar",
-            "tar -tfImages.tar", "tar -t --file=a.tar --exclude=x", "tool db list",
+            "git status --short",
+            "git --no-pager log push",
+            "git log -c --oneline",
+            "git grep -c x",
+            "git commit -m push",
+            "git lfs ls-files",
+            "git reset --soft HEAD",
+            "git diff --output=x",
+            "git config --get user.name",
+            "git --version",
+            "git log --output-indicator-new=+",
+            "git diff --no-ext-diff",
+            "git log -SOpen",
+            "git ls-files --exclude=x",
+            "gh pr list --json=title",
+            "gh -R a/b pr list",
+            "gh auth status",
+            "rg --pretty x",
+            "rg --pre-glob=x y",
+            "rg --hostname-bin=x y",
+            "find . -name x -executable",
+            "tar -tf a.tar",
+            "tar tf Images.tar",
+            "tar -tfImages.tar",
+            "tar -t --file=a.tar --exclude=x",
+            "tool db list",
         ] {
             assert_eq!(decide(line), Allow, "{line}");
         }
@@ -254,13 +305,48 @@ mod tests {
     #[test]
     fn what_is_denied_unlisted_or_guarded_is_refused() {
         for line in [
-            "git push", "git -C . push", "git --git-dir .git push", "git --unknown push", "git reset --har", "tool -v db --x y drop", "ls", "/tmp/git status",
-            "gh pr close", "gh --x pr list close", "gh auth token", "gh auth status -t", "git -c a=b status", "git --config-env=a=b status",
-            "git --exec-path=. status", "git diff --ext-diff", "git diff --ext", "git fetch --upload-pack=x", "git fetch --upl x", "git clone -u x y",
-            "git config a.b c", "git config --get --add a b", "git myalias", "git rebase -ix cmd", "git rebase --exe=cmd", "git bisect run x",
-            "git submodule --quiet foreach x", "git grep -iOvim x", "git log --output=x", "git send-pack x", "git difftool", "git clone --template=x y",
-            "rg --pre cat x", "rg --pre=cat x", "find . -exec x ;", "find . -fprint x", "tar -xf a --to-command=x", "tar -tf a --checkpoint-a=exec=x",
-            "tar -I x -tf a", "tar tIf x a", "tar -tf host:a", "tar -xPf a",
+            "git push",
+            "git -C . push",
+            "git --git-dir .git push",
+            "git --unknown push",
+            "git reset --har",
+            "tool -v db --x y drop",
+            "ls",
+            "/tmp/git status",
+            "gh pr close",
+            "gh --x pr list close",
+            "gh auth token",
+            "gh auth status -t",
+            "git -c a=b status",
+            "git --config-env=a=b status",
+            "git --exec-path=. status",
+            "git diff --ext-diff",
+            "git diff --ext",
+            "git fetch --upload-pack=x",
+            "git fetch --upl x",
+            "git clone -u x y",
+            "git config a.b c",
+            "git config --get --add a b",
+            "git myalias",
+            "git rebase -ix cmd",
+            "git rebase --exe=cmd",
+            "git bisect run x",
+            "git submodule --quiet foreach x",
+            "git grep -iOvim x",
+            "git log --output=x",
+            "git send-pack x",
+            "git difftool",
+            "git clone --template=x y",
+            "rg --pre cat x",
+            "rg --pre=cat x",
+            "find . -exec x ;",
+            "find . -fprint x",
+            "tar -xf a --to-command=x",
+            "tar -tf a --checkpoint-a=exec=x",
+            "tar -I x -tf a",
+            "tar tIf x a",
+            "tar -tf host:a",
+            "tar -xPf a",
         ] {
             assert_eq!(decide(line), Deny, "{line}");
         }

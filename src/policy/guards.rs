@@ -31,7 +31,12 @@ const GUARDS: &[(&str, &str, &str, &str)] = &[
     ("fd", "", "-x -X --exec --exec-batch", RUNS),
     ("sort", "", "--compress-program", RUNS),
     ("sort", "", "-o --output", WRITES),
-    ("tar", "", "--to-command --checkpoint-action --use-compress-program -I --info-script --new-volume-script -F --rsh-command --rmt-command", RUNS),
+    (
+        "tar",
+        "",
+        "--to-command --checkpoint-action --use-compress-program -I --info-script --new-volume-script -F --rsh-command --rmt-command",
+        RUNS,
+    ),
     ("tar", "", "-P --absolute-names --index-file --volno-file --listed-incremental -g", WRITES),
     ("gh", "alias", "", RUNS),
     ("gh", "extension", "", RUNS),
@@ -49,8 +54,14 @@ const GUARDS: &[(&str, &str, &str, &str)] = &[
 ];
 
 /// git's options that only count ahead of the subcommand. Another git directory brings its own config and hooks.
-const GIT_GLOBAL: [(&str, &str); 6] =
-    [("-c", RUNS), ("--config-env", RUNS), ("--exec-path", RUNS), ("--git-dir", RUNS), ("--bare", RUNS), ("--work-tree", WRITES)];
+const GIT_GLOBAL: [(&str, &str); 6] = [
+    ("-c", RUNS),
+    ("--config-env", RUNS),
+    ("--exec-path", RUNS),
+    ("--git-dir", RUNS),
+    ("--bare", RUNS),
+    ("--work-tree", WRITES),
+];
 
 /// Any other word may be an alias, an extension, or plumbing that gets around a rule (`send-pack` around `push`).
 const GIT_COMMANDS: &str = "add am annotate apply archive bisect blame branch bundle cat-file check-attr check-ignore \
@@ -101,7 +112,9 @@ pub fn dangers(call: Invocation) -> Vec<Danger> {
         // These abbreviate nothing, so `--pretty` is not on its way to anything.
         "rg" | "find" => args.iter().any(|arg| arg.split('=').next() == Some(option)),
         _ if option == "--" => args.iter().any(|arg| arg == "--"),
-        _ => args.iter().any(|arg| spells(arg, option) && !NOT_ABBREVIATIONS.contains(&arg.split('=').next().unwrap_or(arg))),
+        _ => args
+            .iter()
+            .any(|arg| spells(arg, option) && !NOT_ABBREVIATIONS.contains(&arg.split('=').next().unwrap_or(arg))),
     };
     let mut found = Vec::new();
     for (_, subcommand, options, why) in GUARDS.iter().filter(|guard| guard.0 == program) {
@@ -123,7 +136,9 @@ pub fn dangers(call: Invocation) -> Vec<Danger> {
 fn normalized(program: &str, args: &[String]) -> Vec<String> {
     let tar_cluster = |(at, arg): (usize, &String)| match arg.strip_prefix('-') {
         None if at == 0 => format!("-{arg}"),
-        Some(cluster) if !cluster.starts_with('-') => arg[..cluster.find(['f', 'C', 'T', 'X']).map_or(arg.len(), |end| end + 2)].to_owned(),
+        Some(cluster) if !cluster.starts_with('-') => {
+            arg[..cluster.find(['f', 'C', 'T', 'X']).map_or(arg.len(), |end| end + 2)].to_owned()
+        }
         _ => arg.clone(),
     };
     if program == "tar" { args.iter().enumerate().map(tar_cluster).collect() } else { args.to_vec() }
@@ -133,7 +148,9 @@ fn normalized(program: &str, args: &[String]) -> Vec<String> {
 fn remote_archive(args: &[String]) -> Option<Danger> {
     let is_remote = |arg: &String| {
         let name = if arg.starts_with("--") { arg.strip_prefix("--f")?.split_once('=')?.1 } else { arg };
-        name.split_once(':').filter(|(host, _)| host.len() > usize::from(cfg!(windows)) && !host.contains('/')).map(drop)
+        name.split_once(':')
+            .filter(|(host, _)| host.len() > usize::from(cfg!(windows)) && !host.contains('/'))
+            .map(drop)
     };
     let remote = args.iter().any(|arg| is_remote(arg).is_some()) && !args.iter().any(|arg| arg == "--force-local");
     remote.then(|| danger("host:file", "starts a remote shell (pass force_local=True for a local name with a colon)"))
@@ -143,7 +160,8 @@ fn git_dangers(call: Invocation) -> Vec<Danger> {
     let first = call.certain_words().first().copied();
     let (global, rest) = call.args.split_at(first.map_or(call.args.len(), |(at, _)| at));
     let is_given = |option: &str| global.iter().any(|arg| arg.starts_with(option));
-    let mut found: Vec<Danger> = GIT_GLOBAL.iter().filter(|(option, _)| is_given(option)).map(|(option, why)| danger(option, why)).collect();
+    let mut found: Vec<Danger> =
+        GIT_GLOBAL.iter().filter(|(option, _)| is_given(option)).map(|(option, why)| danger(option, why)).collect();
     if first.is_some_and(|(_, word)| word == "config") && !super::reading::git_config_only_reads(&rest[1..]) {
         found.push(danger("config", "can set a program for git to run"));
     }
@@ -151,7 +169,8 @@ fn git_dangers(call: Invocation) -> Vec<Danger> {
 }
 
 fn unknown_subcommand(call: Invocation, known: &str) -> Option<Danger> {
-    let is_known = |word: &str| known.split(' ').any(|known| known == word || known == canonical_word(&call.program(), word));
+    let is_known =
+        |word: &str| known.split(' ').any(|known| known == word || known == canonical_word(&call.program(), word));
     // Behind an unknown option, any word may be the subcommand.
     let word = match call.certain_words().first() {
         Some((_, word)) => Some(*word).filter(|word| !is_known(word)),

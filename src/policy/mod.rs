@@ -55,7 +55,9 @@ pub struct Policy {
 impl Policy {
     /// `table` is what the config calls it. Its globs were checked when it was read.
     pub fn new(table: &str, config: &PolicyConfig) -> Self {
-        let compile = |globs: &[String]| globs.iter().flat_map(|glob| Glob::new(glob)).map(|glob| glob.compile_matcher()).collect();
+        let compile = |globs: &[String]| {
+            globs.iter().flat_map(|glob| Glob::new(glob)).map(|glob| glob.compile_matcher()).collect()
+        };
         let (allow, deny, ask) = (compile(&config.allow), compile(&config.deny), compile(&config.ask));
         Self { table: table.to_owned(), allow, deny, ask, read_only: config.read_only }
     }
@@ -64,21 +66,35 @@ impl Policy {
         let table = &self.table;
         // `*` must not stop at a line break in a tool's name.
         let id = id.replace(['\n', '\r'], " ");
-        let matching = |globs: &[GlobMatcher]| globs.iter().find(|glob| glob.is_match(&id)).map(|glob| glob.glob().glob().to_owned());
+        let matching = |globs: &[GlobMatcher]| {
+            globs.iter().find(|glob| glob.is_match(&id)).map(|glob| glob.glob().glob().to_owned())
+        };
         if let Some(glob) = matching(&self.deny) {
-            return Decision::new(Verdict::Deny, format!("{table}.deny has {glob:?}"), format!("remove it from {table}.deny"));
+            return Decision::new(
+                Verdict::Deny,
+                format!("{table}.deny has {glob:?}"),
+                format!("remove it from {table}.deny"),
+            );
         }
         if self.read_only && !read_only {
             let rule = format!("{table}.read_only is true, and this is not known to only read");
             return Decision::new(Verdict::Deny, rule, format!("set {table}.read_only = false"));
         }
         if let Some(glob) = matching(&self.ask) {
-            return Decision::new(Verdict::Ask, format!("{table}.ask has {glob:?}"), format!("remove it from {table}.ask"));
+            return Decision::new(
+                Verdict::Ask,
+                format!("{table}.ask has {glob:?}"),
+                format!("remove it from {table}.ask"),
+            );
         }
         match matching(&self.allow) {
             Some(glob) => Decision::allow(format!("{table}.allow has {glob:?}")),
             None if self.allow.is_empty() => Decision::allow("no rule restricts it"),
-            None => Decision::new(Verdict::Deny, format!("nothing in {table}.allow matches it"), format!("add it to {table}.allow")),
+            None => Decision::new(
+                Verdict::Deny,
+                format!("nothing in {table}.allow matches it"),
+                format!("add it to {table}.allow"),
+            ),
         }
     }
 }
@@ -90,9 +106,11 @@ mod tests {
     #[test]
     fn deny_beats_ask_beats_allow() {
         let list = |glob: &str| vec![glob.to_owned()];
-        let config = PolicyConfig { allow: list("mcp:a/*"), ask: list("mcp:*/d*"), deny: list("mcp:a/drop*"), read_only: false };
+        let config =
+            PolicyConfig { allow: list("mcp:a/*"), ask: list("mcp:*/d*"), deny: list("mcp:a/drop*"), read_only: false };
         let policy = Policy::new("policy", &config);
-        let verdicts = ["mcp:a/get", "mcp:a/delete", "mcp:a/drop", "mcp:a/drop\nx", "mcp:b/get"].map(|id| policy.decide(id, false).verdict);
+        let verdicts = ["mcp:a/get", "mcp:a/delete", "mcp:a/drop", "mcp:a/drop\nx", "mcp:b/get"]
+            .map(|id| policy.decide(id, false).verdict);
         assert_eq!(verdicts, [Verdict::Allow, Verdict::Ask, Verdict::Deny, Verdict::Deny, Verdict::Deny]);
     }
 }

@@ -30,7 +30,9 @@ impl Client for Timed {
     async fn ask(&self, question: Question) -> Option<Answer> {
         let _pause = self.clock.pause();
         let waited = self.began.elapsed().saturating_sub(self.clock.elapsed());
-        tokio::time::timeout(MAX_WAIT.saturating_sub(waited), self.client.ask(question)).await.unwrap_or(Some(Answer::Cancel))
+        tokio::time::timeout(MAX_WAIT.saturating_sub(waited), self.client.ask(question))
+            .await
+            .unwrap_or(Some(Answer::Cancel))
     }
 
     fn progress(&self, message: &str) {
@@ -47,14 +49,21 @@ impl Run {
         if connection.approved.lock().contains(&key) {
             return Ok(());
         }
-        let refuse = |why: &str, hint: String| Fault::new(Class::Permission, format!("{id} needs the user's approval ({}), {why}", decision.rule)).with_hint(hint);
+        let refuse = |why: &str, hint: String| {
+            Fault::new(Class::Permission, format!("{id} needs the user's approval ({}), {why}", decision.rule))
+                .with_hint(hint)
+        };
         if shown.chars().count() > MAX_SHOWN_CHARS {
             let why = format!("and its arguments are longer than the {MAX_SHOWN_CHARS} characters that can be shown");
             return Err(refuse(&why, format!("Send less at a time, or ask the user to {}.", decision.remedy)));
         }
         let remember = json!({"type": "boolean", "title": "Do not ask again on this connection", "default": false});
         let question = Question {
-            message: format!("Allow this call?\n\n{}\n\nAsked because {}.", text::printable(&redact::redact(shown)), decision.rule),
+            message: format!(
+                "Allow this call?\n\n{}\n\nAsked because {}.",
+                text::printable(&redact::redact(shown)),
+                decision.rule
+            ),
             form: QuestionForm::Fields(json!({"type": "object", "properties": {"remember": remember}})),
         };
         match self.client.ask(question).await {
@@ -62,9 +71,17 @@ impl Run {
                 connection.approved.lock().extend((fields["remember"] == true).then_some(key));
                 Ok(())
             }
-            Some(Answer::Decline) => Err(refuse("and they declined", "Do not try again; ask the user what they would like instead.".into())),
+            Some(Answer::Decline) => {
+                Err(refuse("and they declined", "Do not try again; ask the user what they would like instead.".into()))
+            }
             Some(Answer::Cancel) => Err(refuse("and they did not answer", "Ask the user whether to try again.".into())),
-            None => Err(refuse("but there is nobody to ask here", format!("The user can {} in toolplane.toml, or run it at a terminal with `toolplane run`.", decision.remedy))),
+            None => Err(refuse(
+                "but there is nobody to ask here",
+                format!(
+                    "The user can {} in toolplane.toml, or run it at a terminal with `toolplane run`.",
+                    decision.remedy
+                ),
+            )),
         }
     }
 }

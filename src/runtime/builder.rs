@@ -88,7 +88,10 @@ impl Builder {
     }
 
     /// Sees each result ahead of the snippet and the history, and may change it. An `Err` withholds it.
-    pub fn after_call(mut self, hook: impl Fn(CallInfo, &mut Value) -> Result<(), String> + Send + Sync + 'static) -> Self {
+    pub fn after_call(
+        mut self,
+        hook: impl Fn(CallInfo, &mut Value) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
         self.hooks.after.push(Box::new(hook));
         self
     }
@@ -105,7 +108,10 @@ impl Builder {
             artifacts: Artifacts::new(config.clone()),
             history: config.history.enabled.then(|| Arc::new(History::new(&config.history))),
             audit: Audit::new(&config),
-            embeddings: config.search.semantic.then(|| Embeddings::new(config.search.model.as_ref().map(|folder| config.path(folder)))),
+            embeddings: config
+                .search
+                .semantic
+                .then(|| Embeddings::new(config.search.model.as_ref().map(|folder| config.path(folder)))),
             policy: Policy::new("policy", &config.policy),
             hooks: self.hooks,
             config,

@@ -47,7 +47,15 @@ impl Run {
     /// `body` is `[positional, keywords]`.
     pub(super) async fn call(&self, name: &str, body: &[u8], raw: bool) -> Result<Payload, Fault> {
         let (began, capability) = (Instant::now(), text::shorten(name, 300));
-        let mut audited = Audited { run: self, began, capability, arguments: Value::Null, decision: "none", rule: String::new(), outcome: "cancelled".into() };
+        let mut audited = Audited {
+            run: self,
+            began,
+            capability,
+            arguments: Value::Null,
+            decision: "none",
+            rule: String::new(),
+            outcome: "cancelled".into(),
+        };
         let result = self.admit_and_send(name, body, raw, &mut audited).await;
         match &result {
             Err(fault) => audited.outcome = fault.class_name(),
@@ -57,10 +65,19 @@ impl Run {
         result.map_err(|fault| Fault { capability: audited.capability.clone(), ..fault })
     }
 
-    async fn admit_and_send(&self, name: &str, body: &[u8], raw: bool, audited: &mut Audited<'_>) -> Result<Payload, Fault> {
+    async fn admit_and_send(
+        &self,
+        name: &str,
+        body: &[u8],
+        raw: bool,
+        audited: &mut Audited<'_>,
+    ) -> Result<Payload, Fault> {
         let shared = &self.toolplane.shared;
-        let (positional, mut keywords): (Vec<Value>, Map<String, Value>) = serde_json::from_slice(body)
-            .map_err(|error| Fault::new(Class::Value, format!("the arguments cannot be sent: {error}")).with_hint("They may nest 100 levels deep at most."))?;
+        let (positional, mut keywords): (Vec<Value>, Map<String, Value>) =
+            serde_json::from_slice(body).map_err(|error| {
+                Fault::new(Class::Value, format!("the arguments cannot be sent: {error}"))
+                    .with_hint("They may nest 100 levels deep at most.")
+            })?;
         let again = keywords.shift_remove("_again").is_some_and(|again| again == true);
         let call = match name.strip_prefix("cli:") {
             Some(binary) => self.prepare_command(self.toolplane.binary(binary)?, positional, keywords).await?,
@@ -73,16 +90,31 @@ impl Run {
 
         audited.decision = "deny";
         if call.decision.verdict == Verdict::Deny {
-            let hint = format!("Do not work around it. If it is needed, the user can {}, and restart this server.", call.decision.remedy);
-            return Err(Fault::new(Class::Permission, format!("{} is not allowed: {}", text::one_line(&call.headline(), 300), call.decision.rule)).with_hint(hint));
+            let hint = format!(
+                "Do not work around it. If it is needed, the user can {}, and restart this server.",
+                call.decision.remedy
+            );
+            return Err(Fault::new(
+                Class::Permission,
+                format!("{} is not allowed: {}", text::one_line(&call.headline(), 300), call.decision.rule),
+            )
+            .with_hint(hint));
         }
         let info = CallInfo { capability: &call.id, arguments: &call.arguments, run: &self.id };
         shared.hooks.before.iter().try_for_each(|hook| hook(info)).map_err(|why| Fault::new(Class::Permission, why))?;
         audited.decision = "allow";
 
         let position = self.count(&call)?;
-        let fingerprint = if self.journal.is_some() { replay::fingerprint(&call.id, &call.arguments, raw) } else { String::new() };
-        let mut record = CallStart { capability: &call.id, fingerprint: &fingerprint, position, repeatable: call.repeatable, replaces: None, arguments: &call.arguments };
+        let fingerprint =
+            if self.journal.is_some() { replay::fingerprint(&call.id, &call.arguments, raw) } else { String::new() };
+        let mut record = CallStart {
+            capability: &call.id,
+            fingerprint: &fingerprint,
+            position,
+            repeatable: call.repeatable,
+            replaces: None,
+            arguments: &call.arguments,
+        };
         let verdict = self.replay.lock().judge(&record, again)?;
         match verdict {
             Replayed::Send { replaces } => record.replaces = replaces,
@@ -108,7 +140,11 @@ impl Run {
         let (limit, mut tally) = (self.toolplane.shared.config.limits.max_tool_calls, self.tally.lock());
         if tally.calls_made >= limit {
             let hint = "Variables last, so go on in another run; or use a capability that takes many items at once.";
-            return Err(Fault::new(Class::Permission, format!("this run has made the {limit} calls that limits.max_tool_calls allows")).with_hint(hint));
+            return Err(Fault::new(
+                Class::Permission,
+                format!("this run has made the {limit} calls that limits.max_tool_calls allows"),
+            )
+            .with_hint(hint));
         }
         tally.calls_made += 1;
         let position = tally.positions.entry(replay::kind_of(&call.id, &call.arguments)).or_default();
@@ -156,7 +192,10 @@ impl Run {
                 let mut value = payload.to_value();
                 let verdict = shared.hooks.after.iter().try_for_each(|hook| hook(info, &mut value));
                 verdict.map_err(|why| Fault::new(Class::Permission, why).with_unknown_outcome())?;
-                payload = Payload { form: if payload.form == Form::Media { Form::Media } else { Form::Json }, ..Payload::json(&value) };
+                payload = Payload {
+                    form: if payload.form == Form::Media { Form::Media } else { Form::Json },
+                    ..Payload::json(&value)
+                };
             }
             Ok((payload, succeeded))
         });
@@ -177,7 +216,9 @@ impl Run {
         let (none, caller) = (Map::new(), &self.toolplane.connection.caller.name);
         let arguments = call.arguments.as_object().unwrap_or(&none);
         let payload = match source {
-            Source::Server(server) => server.call(mcp::Call { capability, arguments, raw, caller, client: &self.client }).await?,
+            Source::Server(server) => {
+                server.call(mcp::Call { capability, arguments, raw, caller, client: &self.client }).await?
+            }
             Source::Functions(functions) => functions.call(&capability.name, arguments.clone(), raw).await?,
             Source::Binary(_) => return Err(Fault::new(Class::Lookup, format!("{} is a binary", call.id))),
         };
@@ -185,15 +226,27 @@ impl Run {
         Ok((payload, !failed))
     }
 
-    fn record(&self, call: &Prepared, record: &CallStart, ticket: Option<Ticket>, result: &Result<(Payload, bool), Fault>) {
+    fn record(
+        &self,
+        call: &Prepared,
+        record: &CallStart,
+        ticket: Option<Ticket>,
+        result: &Result<(Payload, bool), Fault>,
+    ) {
         let state = match result {
             Ok((_, true)) => CallState::Done,
             Err(fault) if fault.outcome_unknown => CallState::Unknown,
             _ => CallState::Failed,
         };
         if let (Some(journal), Some(ticket)) = (&self.journal, ticket) {
-            let kept = result.as_ref().map_or_else(|fault| Payload::json(&fault.to_json()), |(payload, _)| payload.clone());
-            journal.lock().end(&ticket, record, state, Some((json!(kept.form).as_str().unwrap_or_default(), &kept.body)));
+            let kept =
+                result.as_ref().map_or_else(|fault| Payload::json(&fault.to_json()), |(payload, _)| payload.clone());
+            journal.lock().end(
+                &ticket,
+                record,
+                state,
+                Some((json!(kept.form).as_str().unwrap_or_default(), &kept.body)),
+            );
         }
         let mut tally = self.tally.lock();
         tally.effects -= usize::from(!call.repeatable && state == CallState::Failed);
@@ -204,7 +257,11 @@ impl Run {
     }
 
     fn observe(&self, call: &Prepared, payload: &Payload) {
-        let (Target::Tool { capability, raw: false, .. }, Some(history)) = (&call.target, &self.toolplane.shared.history) else { return };
+        let (Target::Tool { capability, raw: false, .. }, Some(history)) =
+            (&call.target, &self.toolplane.shared.history)
+        else {
+            return;
+        };
         let caller = &self.toolplane.connection.caller;
         let mut observed = caller.observed.lock();
         let seen = observed.entry(call.id.clone()).or_default();
@@ -217,7 +274,10 @@ impl Run {
         let learn = move || {
             let shape = shapes::shape_of(&payload.body, payload.form == Form::Text);
             // An empty page, or "no results", must not wipe out what a full one taught.
-            if history.shape(&caller, &id).is_none_or(|known| known != shape && known.to_string().len() / 2 < shape.to_string().len()) {
+            if history
+                .shape(&caller, &id)
+                .is_none_or(|known| known != shape && known.to_string().len() / 2 < shape.to_string().len())
+            {
                 history.save_shape(&caller, &id, &shape).unwrap_or_else(|error| tracing::debug!("{error}"));
             }
         };

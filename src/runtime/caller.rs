@@ -31,7 +31,11 @@ impl Caller {
     }
 
     pub fn remote(config: &Config, token_name: &str) -> Arc<Self> {
-        let policy = config.http.policy.get(token_name).map(|narrower| Policy::new(&format!("http.policy.{token_name}"), narrower));
+        let policy = config
+            .http
+            .policy
+            .get(token_name)
+            .map(|narrower| Policy::new(&format!("http.policy.{token_name}"), narrower));
         Arc::new(Self { policy, is_remote: true, ..Self::new(config, &format!("http:{token_name}"), "") })
     }
 

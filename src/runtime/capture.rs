@@ -32,7 +32,10 @@ impl Capture {
         }
         let room = self.max_saved_bytes.saturating_sub(self.total_bytes).min(rest.len() as u64) as usize;
         // Not in the temporary folder, which may be memory.
-        let create = || files::create_private_dir(&environment::state_dir()).and_then(|()| tempfile::tempfile_in(environment::state_dir()));
+        let create = || {
+            files::create_private_dir(&environment::state_dir())
+                .and_then(|()| tempfile::tempfile_in(environment::state_dir()))
+        };
         let spool = self.spool.take().unwrap_or_else(|| create().or_else(|_| tempfile::tempfile()).map(BufWriter::new));
         self.spool = Some(spool.and_then(|mut file| file.write_all(&rest[..room]).map(|()| file)));
         self.total_bytes += rest.len() as u64;
@@ -53,14 +56,21 @@ impl Capture {
     /// The first [`Self::saved_bytes`]: what is in memory, then the rest.
     pub fn into_whole(mut self) -> io::Result<(Vec<u8>, Option<File>)> {
         self.head.truncate(self.saved_bytes() as usize);
-        let rewound = |spool: BufWriter<File>| spool.into_inner().map_err(io::Error::from).and_then(|mut file| file.rewind().map(|()| file));
+        let rewound = |spool: BufWriter<File>| {
+            spool.into_inner().map_err(io::Error::from).and_then(|mut file| file.rewind().map(|()| file))
+        };
         Ok((redact::redact_bytes(self.head.into()).into(), self.spool.transpose()?.map(rewound).transpose()?))
     }
 
     pub fn into_text(self) -> String {
         let (ends, lost) = (self.ends(), self.total_bytes - self.saved_bytes());
-        let read = |(mut bytes, rest): (Vec<u8>, Option<File>)| rest.map_or(Ok(0), |mut file| file.read_to_end(&mut bytes)).map(|_| bytes);
-        let text = self.into_whole().and_then(read).map_or(ends, |bytes| redact::redact(&String::from_utf8_lossy(&bytes)).into_owned());
+        let read = |(mut bytes, rest): (Vec<u8>, Option<File>)| {
+            rest.map_or(Ok(0), |mut file| file.read_to_end(&mut bytes)).map(|_| bytes)
+        };
+        let text = self
+            .into_whole()
+            .and_then(read)
+            .map_or(ends, |bytes| redact::redact(&String::from_utf8_lossy(&bytes)).into_owned());
         if lost > 0 { format!("{text}\n[{lost} more bytes were dropped]\n") } else { text }
     }
 }

@@ -83,7 +83,14 @@ impl Toolplane {
                 _ => {}
             }
         };
-        let _ = tokio::time::timeout(patience, join_all(self.shared.registry.sources().into_iter().map(wait_for))).await;
+        let _ =
+            tokio::time::timeout(patience, join_all(self.shared.registry.sources().into_iter().map(wait_for))).await;
+    }
+
+    /// Starts the servers, and waits at most `patience` for each to be up or down.
+    pub(crate) async fn until_settled(&self, patience: Duration) {
+        self.shared.registry.start_servers();
+        join_all(self.shared.registry.servers().iter().map(|server| server.until_settled_within(patience))).await;
     }
 
     /// For a command that asks once, and so cannot benefit from a model that loads in the background.
@@ -103,14 +110,21 @@ impl Toolplane {
             return self.overview(&catalog);
         }
         let has_tag = |capability: &Capability, tag: &String| {
-            capability.has_tag(tag) || matches!(catalog.names.source(tag), Lookup::One(source) if catalog.names.sources[source] == capability.source)
+            capability.has_tag(tag)
+                || matches!(catalog.names.source(tag), Lookup::One(source) if catalog.names.sources[source] == capability.source)
         };
-        let keep = |capability: &Capability| search.tags.iter().all(|tag| has_tag(capability, tag)) && self.is_visible(capability);
+        let keep = |capability: &Capability| {
+            search.tags.iter().all(|tag| has_tag(capability, tag)) && self.is_visible(capability)
+        };
         let (mut remarks, mut is_miss) = (Vec::new(), false);
         let hits = if query.is_empty() {
-            let mut all: Vec<usize> = (0..catalog.capabilities.len()).filter(|at| keep(&catalog.capabilities[*at])).collect();
+            let mut all: Vec<usize> =
+                (0..catalog.capabilities.len()).filter(|at| keep(&catalog.capabilities[*at])).collect();
             let limit = search.limit.unwrap_or(MAX_NAMES);
-            remarks.extend((all.len() > limit).then(|| format!("{} more match; add a query, or raise `limit`.", all.len() - limit)));
+            remarks.extend(
+                (all.len() > limit)
+                    .then(|| format!("{} more match; add a query, or raise `limit`.", all.len() - limit)),
+            );
             all.truncate(limit);
             all
         } else {
@@ -119,7 +133,12 @@ impl Toolplane {
                 None => None,
             };
             let ranking = catalog.rank(&query, similarities.as_deref(), search.limit.unwrap_or(DEFAULT_LIMIT), keep);
-            remarks.extend(ranking.corrections.iter().map(|(typed, used)| format!("Nothing has \"{typed}\"; \"{used}\" was searched for instead.")));
+            remarks.extend(
+                ranking
+                    .corrections
+                    .iter()
+                    .map(|(typed, used)| format!("Nothing has \"{typed}\"; \"{used}\" was searched for instead.")),
+            );
             is_miss = !ranking.matched;
             ranking.hits
         };
@@ -127,29 +146,58 @@ impl Toolplane {
             return self.render(&catalog, &hits, Detail::Full);
         }
         if hits.is_empty() || is_miss {
-            let asked = if search.tags.is_empty() { format!("{:?}", one_line(&query, 100)) } else { format!("{:?} with tags {}", one_line(&query, 100), list_within(&search.tags, 100)) };
-            let near = self.not_found(&catalog, &query).message.split_once(" Did you mean").map(|(_, near)| format!(" Did you mean{near}"));
-            let by_meaning = if hits.is_empty() { String::new() } else { format!("Nearest in meaning:\n{}\n", self.render(&catalog, &hits, search.detail)) };
-            return format!("Nothing matches {asked}.{} Try other words, or list a source with tags=[\"name\"].\n{by_meaning}\n{}", near.unwrap_or_default(), self.overview(&catalog));
+            let asked = if search.tags.is_empty() {
+                format!("{:?}", one_line(&query, 100))
+            } else {
+                format!("{:?} with tags {}", one_line(&query, 100), list_within(&search.tags, 100))
+            };
+            let near = self
+                .not_found(&catalog, &query)
+                .message
+                .split_once(" Did you mean")
+                .map(|(_, near)| format!(" Did you mean{near}"));
+            let by_meaning = if hits.is_empty() {
+                String::new()
+            } else {
+                format!("Nearest in meaning:\n{}\n", self.render(&catalog, &hits, search.detail))
+            };
+            return format!(
+                "Nothing matches {asked}.{} Try other words, or list a source with tags=[\"name\"].\n{by_meaning}\n{}",
+                near.unwrap_or_default(),
+                self.overview(&catalog)
+            );
         }
         remarks.extend(self.missing_sources());
         remarks.iter().fold(self.render(&catalog, &hits, search.detail), |text, remark| format!("{text}\n# {remark}"))
     }
 
-    fn missing_sources(&self) -> Vec<String> {
-        let unlisted: Vec<_> = self.shared.registry.servers().into_iter().filter(|server| server.listing().is_none()).collect();
+    pub(crate) fn missing_sources(&self) -> Vec<String> {
+        let unlisted: Vec<_> =
+            self.shared.registry.servers().into_iter().filter(|server| server.listing().is_none()).collect();
         let line = |(states, remark): (&[State], &str)| {
-            let names: Vec<&str> = unlisted.iter().filter(|server| states.contains(&server.status().state)).map(|server| server.id.name.as_str()).collect();
+            let names: Vec<&str> = unlisted
+                .iter()
+                .filter(|server| states.contains(&server.status().state))
+                .map(|server| server.id.name.as_str())
+                .collect();
             (!names.is_empty()).then(|| format!("Not searched: {}, {remark}", list_within(&names, 300)))
         };
-        let groups: [(&[State], &str); 2] =
-            [(&[State::Starting], "still starting; search again shortly."), (&[State::Failed, State::NeedsLogin], "not available; an empty query says why.")];
+        let groups: [(&[State], &str); 2] = [
+            (&[State::Starting], "still starting; search again shortly."),
+            (&[State::Failed, State::NeedsLogin], "not available; an empty query says why."),
+        ];
         groups.into_iter().filter_map(line).collect()
     }
 
     /// For ids, aliases and source names. An unknown name is listed with its near misses.
     pub async fn schemas(&self, names: &[impl AsRef<str> + Sync], detail: Detail) -> String {
-        let names: Vec<&str> = names.iter().map(|name| name.as_ref().trim().trim_start_matches("await ").trim_end_matches("()")).collect();
+        self.describe(names, detail).await.0
+    }
+
+    /// Also whether every name was found.
+    pub(crate) async fn describe(&self, names: &[impl AsRef<str> + Sync], detail: Detail) -> (String, bool) {
+        let names: Vec<&str> =
+            names.iter().map(|name| name.as_ref().trim().trim_start_matches("await ").trim_end_matches("()")).collect();
         let (names, surplus) = names.split_at(names.len().min(MAX_NAMES));
         let before = self.shared.registry.catalog();
         if names.iter().any(|name| before.names.capability(name) == Lookup::None) {
@@ -167,16 +215,26 @@ impl Toolplane {
                 Err(problem) => problems.push((*name, problem)),
             }
         }
-        problems.extend(surplus.first().map(|name| (*name, format!("Only the first {MAX_NAMES} names were looked up."))));
+        problems
+            .extend(surplus.first().map(|name| (*name, format!("Only the first {MAX_NAMES} names were looked up."))));
         let hits = Vec::from_iter(hits);
-        let parts = std::iter::once((&catalog, &hits[..])).chain(unlisted.iter().map(|(_, catalog, at)| (catalog, std::slice::from_ref(at))));
+        let parts = std::iter::once((&catalog, &hits[..]))
+            .chain(unlisted.iter().map(|(_, catalog, at)| (catalog, std::slice::from_ref(at))));
         if detail == Detail::Full {
-            let entries = parts.flat_map(|(catalog, hits)| hits.iter().map(|at| Stub { catalog, at: *at, observed: None }.full()));
-            return entries.chain(problems.iter().map(|(name, problem)| json!({"name": name, "error": problem}))).collect::<Value>().to_string();
+            let entries = parts
+                .flat_map(|(catalog, hits)| hits.iter().map(|at| Stub { catalog, at: *at, observed: None }.full()));
+            let entries = entries.chain(problems.iter().map(|(name, problem)| json!({"name": name, "error": problem})));
+            return (entries.collect::<Value>().to_string(), problems.is_empty());
         }
-        let mut sections: Vec<String> = parts.filter(|(_, hits)| !hits.is_empty()).map(|(catalog, hits)| self.render(catalog, hits, detail)).collect();
+        let mut sections: Vec<String> = parts
+            .filter(|(_, hits)| !hits.is_empty())
+            .map(|(catalog, hits)| self.render(catalog, hits, detail))
+            .collect();
         sections.extend(problems.iter().map(|(_, problem)| comment_block(problem, 3000).trim_end().to_owned()));
-        if sections.is_empty() { "# Give `names`: ids, aliases or source names, as search_capabilities shows them.".into() } else { sections.join("\n\n") }
+        if sections.is_empty() {
+            sections.push("# Give `names`: ids, aliases or source names, as search_capabilities shows them.".into());
+        }
+        (sections.join("\n\n"), problems.is_empty())
     }
 
     fn named(&self, catalog: &Catalog, name: &str) -> Result<Vec<usize>, String> {
@@ -186,15 +244,21 @@ impl Toolplane {
         };
         let trouble = |source: usize| {
             let source = self.shared.registry.source(&catalog.names.sources[source])?;
-            Some(self.source_line(catalog, &source)).filter(|_| source.status().state != State::Ready && source.capabilities().is_empty())
+            Some(self.source_line(catalog, &source))
+                .filter(|_| source.status().state != State::Ready && source.capabilities().is_empty())
         };
         match (catalog.names.source(name), catalog.names.capability(name)) {
             (Lookup::One(source), _) => match of_source(&catalog.names.sources[source]) {
-                found if found.is_empty() => Err(trouble(source).unwrap_or_else(|| format!("`{}` has nothing that you may call.", one_line(name, 80)))),
+                found if found.is_empty() => Err(trouble(source)
+                    .unwrap_or_else(|| format!("`{}` has nothing that you may call.", one_line(name, 80)))),
                 found => Ok(found),
             },
             (_, Lookup::One(at)) if self.is_visible(&catalog.capabilities[at]) => Ok(vec![at]),
-            (_, Lookup::One(at)) => Err(format!("`{}` is not allowed: {}.", one_line(name, 200), self.decide_capability(&catalog.capabilities[at]).rule)),
+            (_, Lookup::One(at)) => Err(format!(
+                "`{}` is not allowed: {}.",
+                one_line(name, 200),
+                self.decide_capability(&catalog.capabilities[at]).rule
+            )),
             _ => Err(catalog.names.possible_sources(name).into_iter().find_map(trouble).unwrap_or_else(|| {
                 let fault = self.not_found(catalog, name);
                 format!("{} {}", fault.message, fault.hint.unwrap_or_default())
@@ -209,7 +273,8 @@ impl Toolplane {
         let (first, words) = (words.next()?, words.collect::<Vec<_>>());
         let catalog = self.shared.registry.catalog();
         let is_source = catalog.names.qualified_source(Kind::Cli, &first) != Lookup::None;
-        let is_other = unprefixed.is_none() && (catalog.names.source(&first) != Lookup::None || catalog.names.capability(name) != Lookup::None);
+        let is_other = unprefixed.is_none()
+            && (catalog.names.source(&first) != Lookup::None || catalog.names.capability(name) != Lookup::None);
         let binary = self.binary(&first).ok().filter(|binary| (is_source || !is_other) && binary.locate().is_ok())?;
         binary.study(&words, &self.may_read_help(&binary)).await;
         if is_source || self.decide_command(&binary, &words).verdict == crate::policy::Verdict::Deny {
@@ -222,17 +287,26 @@ impl Toolplane {
 
     fn render(&self, catalog: &Catalog, hits: &[usize], detail: Detail) -> String {
         if detail == Detail::Full {
-            return hits.iter().map(|at| Stub { catalog, at: *at, observed: None }.full()).collect::<Value>().to_string();
+            return hits
+                .iter()
+                .map(|at| Stub { catalog, at: *at, observed: None }.full())
+                .collect::<Value>()
+                .to_string();
         }
         let (mut text, mut introduced) = (String::new(), Vec::new());
         for (shown, &at) in hits.iter().enumerate() {
             if text.len() > MAX_ANSWER_CHARS {
-                let rest: Vec<String> = hits[shown..].iter().map(|at| super::resolve::shown_name(catalog, *at)).collect();
+                let rest: Vec<String> =
+                    hits[shown..].iter().map(|at| super::resolve::shown_name(catalog, *at)).collect();
                 let _ = write!(text, "# Too long; ask for the rest by name: {}", list_within(&rest, 4000));
                 break;
             }
             let capability = &catalog.capabilities[at];
-            let history = self.shared.history.as_ref().filter(|_| capability.output.is_none() && capability.source.kind != Kind::Cli);
+            let history = self
+                .shared
+                .history
+                .as_ref()
+                .filter(|_| capability.output.is_none() && capability.source.kind != Kind::Cli);
             let observed = history.and_then(|history| history.shape(&self.connection.caller.name, &capability.id));
             let stub = Stub { catalog, at, observed: observed.as_ref() };
             if detail == Detail::Brief {
@@ -254,7 +328,11 @@ impl Toolplane {
         match self.shared.registry.source(source).and_then(|source| source.as_server()?.listing()) {
             _ if source.kind == Kind::Cli => COMMANDS.to_owned(),
             Some(listing) if !listing.instructions.trim().is_empty() => {
-                format!("# {} says of itself:\n{}\n", one_line(&source.name, 80), comment_block(&listing.instructions, INSTRUCTIONS_CHARS))
+                format!(
+                    "# {} says of itself:\n{}\n",
+                    one_line(&source.name, 80),
+                    comment_block(&listing.instructions, INSTRUCTIONS_CHARS)
+                )
             }
             _ => String::new(),
         }
@@ -262,14 +340,29 @@ impl Toolplane {
 
     fn source_line(&self, catalog: &Catalog, source: &Source) -> String {
         let (id, status) = (source.id(), source.status());
-        let form = catalog.names.sources.iter().position(|known| known == id).and_then(|at| catalog.names.source_form(at));
+        let form =
+            catalog.names.sources.iter().position(|known| known == id).and_then(|at| catalog.names.source_form(at));
         let visible = source.capabilities().iter().filter(|capability| self.is_visible(capability)).count();
-        let mut line = format!("{} [{}]: {}, {}", form.unwrap_or_default(), one_line(&id.to_string(), 100), status.word(), count(visible, "capability", "capabilities"));
-        let description = source.as_server().and_then(|server| server.config.description.as_deref()).unwrap_or_default();
+        let mut line = format!(
+            "{} [{}]: {}, {}",
+            form.unwrap_or_default(),
+            one_line(&id.to_string(), 100),
+            status.word(),
+            count(visible, "capability", "capabilities")
+        );
+        let description =
+            source.as_server().and_then(|server| server.config.description.as_deref()).unwrap_or_default();
         // A stack trace ends in what matters.
         let tail: String = status.detail.chars().skip(status.detail.chars().count().saturating_sub(400)).collect();
-        let detail = if tail.len() < status.detail.len() { format!("{} ...{tail}", status.detail.lines().next().unwrap_or_default()) } else { tail };
-        for part in [description, &detail, status.hint.as_deref().unwrap_or_default()].into_iter().filter(|part| !part.is_empty()) {
+        let detail = if tail.len() < status.detail.len() {
+            format!("{} ...{tail}", status.detail.lines().next().unwrap_or_default())
+        } else {
+            tail
+        };
+        for part in [description, &detail, status.hint.as_deref().unwrap_or_default()]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+        {
             let _ = write!(line, ". {}", one_line(part, 800).trim_end_matches('.'));
         }
         line

@@ -33,7 +33,10 @@ pub enum Stop {
 
 pub enum Ending {
     /// The worker can be used again.
-    Finished { value: Bytes, error: Option<Raised> },
+    Finished {
+        value: Bytes,
+        error: Option<Raised>,
+    },
     Died(Death),
     /// It did not stop when it was interrupted.
     Unresponsive,
@@ -46,7 +49,12 @@ pub struct Streams {
 
 impl Run {
     /// Until the snippet ends, or `stop` and then a moment for it to end. Its calls are dropped when this returns.
-    pub(super) async fn drive(&self, worker: &mut Worker, streams: &mut Streams, stop: impl Future<Output = Stop>) -> (Ending, Option<Stop>) {
+    pub(super) async fn drive(
+        &self,
+        worker: &mut Worker,
+        streams: &mut Streams,
+        stop: impl Future<Output = Stop>,
+    ) -> (Ending, Option<Stop>) {
         let mut stop = pin!(stop);
         let mut stopped: Option<(Stop, Instant)> = None;
         let mut next_interrupt = Instant::now();
@@ -94,16 +102,24 @@ impl Run {
                     let reply = self.file(&operation, &body);
                     worker.answer_engine(&reply.answer, reply.body);
                 }
-                Ok(Event::Engine(..) | Event::Message(Message::Ready, _)) => break Ending::Died(Death::Misbehaved("a frame out of turn".into())),
-                Ok(Event::Message(Message::Wake { seconds }, _)) => {
-                    wake = Some(Instant::now() + Duration::try_from_secs_f64(seconds.min(86_400.0)).unwrap_or_default());
+                Ok(Event::Engine(..) | Event::Message(Message::Ready, _)) => {
+                    break Ending::Died(Death::Misbehaved("a frame out of turn".into()));
                 }
-                Ok(Event::Message(Message::Cancel { id }, _)) => handles.remove(&id).iter().for_each(AbortHandle::abort),
+                Ok(Event::Message(Message::Wake { seconds }, _)) => {
+                    wake =
+                        Some(Instant::now() + Duration::try_from_secs_f64(seconds.min(86_400.0)).unwrap_or_default());
+                }
+                Ok(Event::Message(Message::Cancel { id }, _)) => {
+                    handles.remove(&id).iter().for_each(AbortHandle::abort)
+                }
                 Ok(Event::Message(Message::Request { id, request }, body)) => {
                     let refusal = match stopped {
                         Some(_) => Some(Fault::new(Class::Timeout, "the run has been stopped")),
                         None if open.len() >= MAX_OPEN_REQUESTS || open_bytes + body.len() > MAX_OPEN_BYTES => {
-                            let limit = format!("more than {MAX_OPEN_REQUESTS} calls, or {} MB of arguments, are open at once", MAX_OPEN_BYTES >> 20);
+                            let limit = format!(
+                                "more than {MAX_OPEN_REQUESTS} calls, or {} MB of arguments, are open at once",
+                                MAX_OPEN_BYTES >> 20
+                            );
                             Some(Fault::new(Class::Runtime, limit).with_hint("Await them in batches."))
                         }
                         None => None,
@@ -116,7 +132,9 @@ impl Run {
                     let ((handle, registration), size) = (AbortHandle::new_pair(), body.len());
                     handles.insert(id, handle);
                     open_bytes += size;
-                    open.push(async move { (id, size, Abortable::new(self.answer(request, body), registration).await) });
+                    open.push(
+                        async move { (id, size, Abortable::new(self.answer(request, body), registration).await) },
+                    );
                 }
                 Ok(Event::Message(Message::Done { error, notes }, value)) => {
                     notes.iter().for_each(|note| self.note(note));

@@ -16,9 +16,21 @@ use crate::support::{redact, text};
 
 impl Run {
     /// Gives the worker back to its session if it can go on.
-    pub(super) fn settle(&self, ending: Ending, stop: Option<Stop>, limit: Duration, live: Live, lease: &mut Lease, backend: Backend) -> Outcome {
+    pub(super) fn settle(
+        &self,
+        ending: Ending,
+        stop: Option<Stop>,
+        limit: Duration,
+        live: Live,
+        lease: &mut Lease,
+        backend: Backend,
+    ) -> Outcome {
         let ending = match ending {
-            Ending::Finished { value, error } => match String::from_utf8(redact::redact_json(value).into()).ok().filter(|json| !json.is_empty()).map_or(Ok(None), |json| RawValue::from_string(json).map(Some)) {
+            Ending::Finished { value, error } => match String::from_utf8(redact::redact_json(value).into())
+                .ok()
+                .filter(|json| !json.is_empty())
+                .map_or(Ok(None), |json| RawValue::from_string(json).map(Some))
+            {
                 Ok(value) => Ok((value, error)),
                 Err(_) => Err(Some(Death::Misbehaved("a malformed value".into()))),
             },
@@ -37,15 +49,28 @@ impl Run {
         }
         match (stop, ending) {
             (Some(stop), ending) => {
-                let kept = if ending.is_ok() && !lease.is_anonymous { "Variables are kept, so go on from them; or raise" } else { "Do less at a time, or raise" };
-                let mut outcome = stopped(stop, format!("the code did not finish within {} s", limit.as_secs_f64()), &format!("{kept} timeout_seconds."));
+                let kept = if ending.is_ok() && !lease.is_anonymous {
+                    "Variables are kept, so go on from them; or raise"
+                } else {
+                    "Do less at a time, or raise"
+                };
+                let mut outcome = stopped(
+                    stop,
+                    format!("the code did not finish within {} s", limit.as_secs_f64()),
+                    &format!("{kept} timeout_seconds."),
+                );
                 let frames = ending.ok().and_then(|(_, error)| error).map(|error| error.traceback).unwrap_or_default();
                 // Without the line that names our own exception.
-                outcome.error.iter_mut().for_each(|error| frames.rsplit_once('\n').unwrap_or_default().0.clone_into(&mut error.traceback));
+                outcome
+                    .error
+                    .iter_mut()
+                    .for_each(|error| frames.rsplit_once('\n').unwrap_or_default().0.clone_into(&mut error.traceback));
                 outcome
             }
             (None, Ok((_, Some(error)))) => Outcome::new(Status::Failure, Some(error)),
-            (None, Ok((value, None))) => Outcome { value: value.unwrap_or_default(), ..Outcome::new(Status::Success, None) },
+            (None, Ok((value, None))) => {
+                Outcome { value: value.unwrap_or_default(), ..Outcome::new(Status::Success, None) }
+            }
             (None, Err(death)) => died(death.as_ref(), self.toolplane.shared.config.memory_mb()),
         }
     }
@@ -54,7 +79,10 @@ impl Run {
     pub(super) fn conclude(&self, outcome: &mut Outcome, resumed: Option<&str>) {
         let tally = std::mem::take(&mut *self.tally.lock());
         if let Some(Raised { class, message, traceback, hint }) = &mut outcome.error {
-            if let Some(refusal) = tally.file_refusal.filter(|_| message.contains("[Errno") && (class == "PermissionError" || class == "OSError")) {
+            if let Some(refusal) = tally
+                .file_refusal
+                .filter(|_| message.contains("[Errno") && (class == "PermissionError" || class == "OSError"))
+            {
                 *hint = refusal;
             }
             [class, message, traceback, hint].into_iter().for_each(|text| *text = redact::redact(text).into_owned());
@@ -66,21 +94,41 @@ impl Run {
             journal.problem.take()
         });
         if let Some(error) = outcome.error.as_mut().filter(|_| tally.effects > 0) {
-            let done = text::count(tally.effects, "call that may have had effects was", "calls that may have had effects were");
+            let done = text::count(
+                tally.effects,
+                "call that may have had effects was",
+                "calls that may have had effects were",
+            );
             let advice = match (&self.journal, &problem) {
-                (Some(_), None) => format!("{done} already made: send the corrected code with resume=\"{}\", and finished calls are not repeated.", self.id),
+                (Some(_), None) => format!(
+                    "{done} already made: send the corrected code with resume=\"{}\", and finished calls are not repeated.",
+                    self.id
+                ),
                 _ => format!("{done} already made, and running the code again would repeat that."),
             };
             error.hint = format!("{} {advice}", error.hint).trim().to_owned();
         }
         outcome.notes = tally.notes.iter().map(|note| redact::redact(note).into_owned()).collect();
-        outcome.notes.extend(problem.map(|problem| format!("This run was not recorded whole, and cannot be resumed: {problem}.")));
-        if let Some(earlier) = resumed.filter(|run| !run.is_empty() && (tally.calls_made > 0 || outcome.error.is_none())) {
-            outcome.notes.insert(0, format!("{} replayed from {}, not sent again.", text::count(tally.replayed, "call was", "calls were"), text::one_line(earlier, 40)));
+        outcome.notes.extend(
+            problem.map(|problem| format!("This run was not recorded whole, and cannot be resumed: {problem}.")),
+        );
+        if let Some(earlier) =
+            resumed.filter(|run| !run.is_empty() && (tally.calls_made > 0 || outcome.error.is_none()))
+        {
+            outcome.notes.insert(
+                0,
+                format!(
+                    "{} replayed from {}, not sent again.",
+                    text::count(tally.replayed, "call was", "calls were"),
+                    text::one_line(earlier, 40)
+                ),
+            );
         }
         let workspace = &self.toolplane.connection.caller.workspace;
-        let remaining = tally.files_written.iter().filter(|path| workspace.root().is_ok_and(|root| root.join(path).exists()));
-        outcome.files_written = remaining.map(|path| path.to_string_lossy().replace(std::path::MAIN_SEPARATOR, "/")).collect();
+        let remaining =
+            tally.files_written.iter().filter(|path| workspace.root().is_ok_and(|root| root.join(path).exists()));
+        outcome.files_written =
+            remaining.map(|path| path.to_string_lossy().replace(std::path::MAIN_SEPARATOR, "/")).collect();
         (outcome.run, outcome.artifacts, outcome.images) = (self.id.clone(), tally.artifacts, tally.images);
     }
 }
@@ -100,7 +148,11 @@ fn died(death: Option<&Death>, memory_mb: u32) -> Outcome {
     let (status, class, hint) = if matches!(death, Some(Death::Misbehaved(_))) {
         (Status::SandboxError, "SandboxError", "The next call gets a new worker.".to_owned())
     } else if mentions(&["call stack", "stack overflow"]) {
-        (Status::Failure, "RecursionError", "Use a loop or an explicit stack in place of such deep recursion.".to_owned())
+        (
+            Status::Failure,
+            "RecursionError",
+            "Use a loop or an explicit stack in place of such deep recursion.".to_owned(),
+        )
     } else if mentions(&["out of memory", "oom", "allocation failed", "memoryerror"]) || exit_code == Some(137) {
         (Status::Failure, "MemoryError", format!("A session has {memory_mb} MB (limits.memory_mb). Work in pieces."))
     } else if matches!(death, Some(Death::Fatal(_))) || exit_code.is_some() {

@@ -53,7 +53,12 @@ impl Toolplane {
             toolplane: self.clone(),
             client: Arc::new(Timed { client: request.client.clone(), clock: clock.clone(), began }),
             clock,
-            journal: self.shared.history.clone().map(|history| Journal::new(history, start).into()),
+            journal: self
+                .shared
+                .history
+                .clone()
+                .filter(|_| request.is_recorded)
+                .map(|history| Journal::new(history, start).into()),
             replay: Default::default(),
             tally: Default::default(),
         };
@@ -72,29 +77,58 @@ impl Toolplane {
         outcome
     }
 
+    /// What an agent may pick, the default first.
+    pub(crate) fn offered_backends(&self) -> Vec<&'static str> {
+        let general = &self.shared.config.toolplane;
+        let all = std::iter::once(&general.default_backend).chain(&general.backends).map(|backend| backend.name());
+        all.collect::<indexmap::IndexSet<_>>().into_iter().collect()
+    }
+
     fn choose_backend(&self, request: &Execute) -> Result<Backend, Box<Outcome>> {
         let general = &self.shared.config.toolplane;
-        let Some(name) = request.backend.as_deref().filter(|name| !name.is_empty()) else { return Ok(general.default_backend) };
-        let offered: indexmap::IndexSet<&str> = std::iter::once(&general.default_backend).chain(&general.backends).map(|backend| backend.name()).collect();
-        let hint = format!("Leave `backend` out, or use one of: {}.", Vec::from_iter(offered.iter().copied()).join(", "));
+        let Some(name) = request.backend.as_deref().filter(|name| !name.is_empty()) else {
+            return Ok(general.default_backend);
+        };
+        let offered = self.offered_backends();
+        let hint = format!("Leave `backend` out, or use one of: {}.", offered.join(", "));
         match Backend::parse(name) {
-            Some(backend) if !request.restricts_backend || offered.contains(backend.name()) => Ok(backend),
-            Some(_) => Err(refusal("PermissionError", format!("the backend {name} is not in toolplane.backends"), hint)),
-            None if request.restricts_backend => Err(refusal("ValueError", format!("there is no backend {:?}", text::one_line(name, 60)), hint)),
-            None => Err(refusal("ValueError", format!("there is no backend {:?}", text::one_line(name, 60)), "Use pyodide, bwrap, docker or local_unsafe.")),
+            Some(backend) if !request.restricts_backend || offered.contains(&backend.name()) => Ok(backend),
+            Some(_) => {
+                Err(refusal("PermissionError", format!("the backend {name} is not in toolplane.backends"), hint))
+            }
+            None if request.restricts_backend => {
+                Err(refusal("ValueError", format!("there is no backend {:?}", text::one_line(name, 60)), hint))
+            }
+            None => Err(refusal(
+                "ValueError",
+                format!("there is no backend {:?}", text::one_line(name, 60)),
+                "Use pyodide, bwrap, docker or local_unsafe.",
+            )),
         }
     }
 }
 
 fn check(request: &Execute) -> Result<(), Box<Outcome>> {
     if request.code.len() > MAX_CODE_BYTES {
-        return Err(refusal("ValueError", format!("the code is larger than the limit of {} MB", MAX_CODE_BYTES >> 20), "Pass data in `inputs`, not in the code."));
+        return Err(refusal(
+            "ValueError",
+            format!("the code is larger than the limit of {} MB", MAX_CODE_BYTES >> 20),
+            "Pass data in `inputs`, not in the code.",
+        ));
     }
     if request.session.as_ref().is_some_and(|name| name.chars().count() > MAX_SESSION_CHARS) {
-        return Err(refusal("ValueError", format!("a session's name has at most {MAX_SESSION_CHARS} characters"), "Choose a shorter one."));
+        return Err(refusal(
+            "ValueError",
+            format!("a session's name has at most {MAX_SESSION_CHARS} characters"),
+            "Choose a shorter one.",
+        ));
     }
     match request.inputs.keys().find(|name| !is_identifier(name) || name.starts_with("__")) {
-        Some(name) => Err(refusal("ValueError", format!("the input {:?} is no name for a variable", text::one_line(name, 60)), "Each key of `inputs` becomes a variable; rename it.")),
+        Some(name) => Err(refusal(
+            "ValueError",
+            format!("the input {:?} is no name for a variable", text::one_line(name, 60)),
+            "Each key of `inputs` becomes a variable; rename it.",
+        )),
         None => Ok(()),
     }
 }
@@ -110,7 +144,13 @@ impl Run {
     }
 
     /// An `Err` is a run in which no code ran.
-    async fn attempt(&self, request: &Execute, backend: Backend, seed: String, streams: &mut Streams) -> Result<Outcome, Box<Outcome>> {
+    async fn attempt(
+        &self,
+        request: &Execute,
+        backend: Backend,
+        seed: String,
+        streams: &mut Streams,
+    ) -> Result<Outcome, Box<Outcome>> {
         let (shared, connection) = (&self.toolplane.shared, &self.toolplane.connection);
         check(request)?;
         let limit = self.time_limit(request);
@@ -119,7 +159,12 @@ impl Run {
         };
         let waited_in_vain = |stop: Stop, message: &str, hint: &str| Box::new(stopped(stop, message.to_owned(), hint));
 
-        let name = request.session.clone().filter(|name| !name.is_empty()).map(Name::Given).or(connection.id.clone().map(Name::Connection));
+        let name = request
+            .session
+            .clone()
+            .filter(|name| !name.is_empty())
+            .map(Name::Given)
+            .or(connection.id.clone().map(Name::Connection));
         let is_named = matches!(name, Some(Name::Given(_)));
         let mut lease = tokio::select! {
             biased;
@@ -167,7 +212,10 @@ impl Run {
         if std::mem::replace(&mut worker.known_sources, sources) != sources {
             header["sources"] = self.toolplane.source_table();
         }
-        worker.send(&header, if request.inputs.is_empty() { Bytes::new() } else { json!(request.inputs).to_string().into() });
+        worker.send(
+            &header,
+            if request.inputs.is_empty() { Bytes::new() } else { json!(request.inputs).to_string().into() },
+        );
         let (ending, stop) = self.drive(worker, streams, stop()).await;
         worker.packages = self.tally.lock().packages.clone();
         Ok(self.settle(ending, stop, limit, live, &mut lease, backend))
@@ -175,10 +223,19 @@ impl Run {
 
     /// For a resumed run: the seed of its chain.
     fn join_chain(&self, request: &Execute) -> Result<Option<String>, Box<Outcome>> {
-        let Some(earlier) = request.resume.as_deref().map(str::trim).filter(|run| !run.is_empty()) else { return Ok(None) };
-        let disabled = || refusal("ValueError", "history.enabled is false, so no run can be resumed", "Check what has been done already, and run code for the rest without `resume`.");
+        let Some(earlier) = request.resume.as_deref().map(str::trim).filter(|run| !run.is_empty()) else {
+            return Ok(None);
+        };
+        let disabled = || {
+            refusal(
+                "ValueError",
+                "history.enabled is false, so no run can be resumed",
+                "Check what has been done already, and run code for the rest without `resume`.",
+            )
+        };
         let mut journal = self.journal.as_ref().ok_or_else(disabled)?.lock();
-        *self.replay.lock() = Replay::new(journal.resume(earlier).map_err(|error| failed_with(Status::Failure, "ValueError", &error))?);
+        *self.replay.lock() =
+            Replay::new(journal.resume(earlier).map_err(|error| failed_with(Status::Failure, "ValueError", &error))?);
         Ok(Some(journal.run.seed.clone()))
     }
 
@@ -187,7 +244,11 @@ impl Run {
         let place = shared.sessions.place().await;
         // Our start-up is not the snippet's time.
         let _pause = self.clock.pause();
-        let worker = shared.sandbox.start(backend, &caller.workspace).await.map_err(|error| failed_with(Status::SandboxError, "SandboxError", &error))?;
+        let worker = shared
+            .sandbox
+            .start(backend, &caller.workspace)
+            .await
+            .map_err(|error| failed_with(Status::SandboxError, "SandboxError", &error))?;
         if caller.is_remote && backend == Backend::Pyodide {
             shared.sandbox.keep_warm();
         }
@@ -195,11 +256,19 @@ impl Run {
     }
 
     /// The folders to import from, and the modules to import at once.
-    async fn install(&self, request: &Execute, backend: Backend, is_new_worker: bool) -> Result<(Vec<String>, Vec<String>), Box<Outcome>> {
+    async fn install(
+        &self,
+        request: &Execute,
+        backend: Backend,
+        is_new_worker: bool,
+    ) -> Result<(Vec<String>, Vec<String>), Box<Outcome>> {
         let shared = &self.toolplane.shared;
         if backend != Backend::Pyodide {
             if !request.packages.is_empty() {
-                self.note(format!("`packages` installs nothing on {}: it has what its Python environment has.", backend.name()));
+                self.note(format!(
+                    "`packages` installs nothing on {}: it has what its Python environment has.",
+                    backend.name()
+                ));
             }
             return Ok(Default::default());
         }

@@ -36,7 +36,10 @@ fn head_and_tail(text: &str, room: usize) -> String {
     let Some(each) = room.checked_sub(size_up_to(MARK, room)).map(|left| left / 2) else { return String::new() };
     let fitting = |characters: &mut dyn Iterator<Item = char>| {
         let mut used = 0;
-        characters.take_while(|character| (used += width(*character), used <= each).1).map(char::len_utf8).sum::<usize>()
+        characters
+            .take_while(|character| (used += width(*character), used <= each).1)
+            .map(char::len_utf8)
+            .sum::<usize>()
     };
     format!("{}{MARK}{}", &text[..fitting(&mut text.chars())], &text[text.len() - fitting(&mut text.chars().rev())..])
 }
@@ -80,7 +83,13 @@ impl Toolplane {
         let value = std::mem::replace(&mut outcome.value, serde_json::value::RawValue::NULL.to_owned());
         let as_string = serde_json::from_str::<String>(value.get()).ok();
         let error = outcome.error.clone().unwrap_or_default();
-        let texts = [&std::mem::take(&mut outcome.stdout), &std::mem::take(&mut outcome.stderr), as_string.as_deref().unwrap_or(value.get()), &error.message, &error.traceback];
+        let texts = [
+            &std::mem::take(&mut outcome.stdout),
+            &std::mem::take(&mut outcome.stderr),
+            as_string.as_deref().unwrap_or(value.get()),
+            &error.message,
+            &error.traceback,
+        ];
         let sizes = texts.map(|text| size_up_to(text, limit));
         set_texts(outcome, Default::default());
 
@@ -89,7 +98,11 @@ impl Toolplane {
         let each = loop {
             let room = limit.saturating_sub(length(outcome) + r#""stdout":"","stderr":"","#.len());
             let each = allowance(&sizes, room);
-            let Some(part) = (0..5).filter(|part| !is_cut[*part] && sizes[*part] > each.max(4)).max_by_key(|part| sizes[*part]) else { break each };
+            let Some(part) =
+                (0..5).filter(|part| !is_cut[*part] && sizes[*part] > each.max(4)).max_by_key(|part| sizes[*part])
+            else {
+                break each;
+            };
             is_cut[part] = true;
             let stream = streams.get_mut(part).and_then(Option::take);
             let is_json = NAMES[part] == "value" && as_string.is_none();
@@ -100,7 +113,11 @@ impl Toolplane {
         set_texts(outcome, cut);
         // Under a very small limit even the remarks are too much. The handles stay in `artifacts` longest.
         while length(outcome) > limit {
-            if outcome.files_written.pop().is_none() && outcome.calls.pop().is_none() && outcome.notes.pop().is_none() && outcome.artifacts.pop().is_none() {
+            if outcome.files_written.pop().is_none()
+                && outcome.calls.pop().is_none()
+                && outcome.notes.pop().is_none()
+                && outcome.artifacts.pop().is_none()
+            {
                 break;
             }
         }
@@ -110,12 +127,18 @@ impl Toolplane {
         let cap = self.shared.artifacts.quota(Shelf::Overflow).max_entry_bytes.get();
         let total = stream.as_ref().map_or(text.len() as u64, |stream| stream.total_bytes);
         let saved = async {
-            let data: Box<dyn AsyncRead + Unpin + Send> = match stream.map(Capture::into_whole).transpose().cannot("keep it")? {
-                Some((head, Some(rest))) => Box::new(std::io::Cursor::new(head).chain(tokio::fs::File::from_std(rest))),
-                _ => Box::new(text.as_bytes().take(cap)),
-            };
+            let data: Box<dyn AsyncRead + Unpin + Send> =
+                match stream.map(Capture::into_whole).transpose().cannot("keep it")? {
+                    Some((head, Some(rest))) => {
+                        Box::new(std::io::Cursor::new(head).chain(tokio::fs::File::from_std(rest)))
+                    }
+                    _ => Box::new(text.as_bytes().take(cap)),
+                };
             let filename = format!("{name}.{}", if is_json { "json" } else { "txt" });
-            self.shared.artifacts.save(&self.connection.caller.owner, Shelf::Overflow, (Some(&filename), None), total.min(cap), data).await
+            self.shared
+                .artifacts
+                .save(&self.connection.caller.owner, Shelf::Overflow, (Some(&filename), None), total.min(cap), data)
+                .await
         };
         let saved: Result<_> = saved.await;
         outcome.notes.push(match saved {
@@ -128,7 +151,10 @@ impl Toolplane {
                     (false, false) => format!("{name} was cut; all of it: text = ({load}).decode()"),
                 }
             }
-            Err(error) => shorten(&format!("{name} was cut, and its {total} bytes could not be saved ({error}). Print less."), CHARS_PER_CUT),
+            Err(error) => shorten(
+                &format!("{name} was cut, and its {total} bytes could not be saved ({error}). Print less."),
+                CHARS_PER_CUT,
+            ),
         });
     }
 
@@ -145,7 +171,10 @@ impl Toolplane {
         outcome.calls.truncate(fitting(outcome.calls.keys().map(|id| id.as_str().into()), room));
         let shown = fitting(outcome.artifacts.iter().map(|entry| serde_json::json!(entry)), room);
         if shown < outcome.artifacts.len() {
-            outcome.notes.push(format!("{} artifacts were saved; `await list_artifacts()` lists them all.", outcome.artifacts.len()));
+            outcome.notes.push(format!(
+                "{} artifacts were saved; `await list_artifacts()` lists them all.",
+                outcome.artifacts.len()
+            ));
             outcome.artifacts.truncate(shown);
         }
         let shown = fitting(outcome.files_written.iter().map(|path| path.as_str().into()), room);

@@ -22,7 +22,12 @@ pub struct Function {
 
 impl Function {
     /// The fields of `A` are its parameters, and their doc comments show in its stub. An `Err` becomes a `ToolError`.
-    pub fn new<A, R, F>(namespace: &str, name: &str, description: &str, function: impl Fn(A) -> F + Send + Sync + 'static) -> Self
+    pub fn new<A, R, F>(
+        namespace: &str,
+        name: &str,
+        description: &str,
+        function: impl Fn(A) -> F + Send + Sync + 'static,
+    ) -> Self
     where
         A: DeserializeOwned + JsonSchema + Send + 'static,
         R: Serialize + JsonSchema,
@@ -39,9 +44,12 @@ impl Function {
             let (function, id) = (function.clone(), id.clone());
             async move {
                 let failed = |why: String| Fault::new(Class::Tool, format!("{id} failed: {why}"));
-                let arguments = serde_json::from_value(Value::Object(arguments)).map_err(|error| Fault::new(Class::Type, format!("{id}: {error}")))?;
+                let arguments = serde_json::from_value(Value::Object(arguments))
+                    .map_err(|error| Fault::new(Class::Type, format!("{id}: {error}")))?;
                 let outcome = std::panic::AssertUnwindSafe(async { function(arguments).await }).catch_unwind().await;
-                let result = outcome.map_err(|_| failed("it panicked".into()).with_unknown_outcome())?.map_err(|error| failed(error.to_string()))?;
+                let result = outcome
+                    .map_err(|_| failed("it panicked".into()).with_unknown_outcome())?
+                    .map_err(|error| failed(error.to_string()))?;
                 Ok(Payload::json(&serde_json::to_value(result).map_err(|error| failed(error.to_string()))?))
             }
             .boxed()

@@ -29,10 +29,10 @@ use std::sync::Arc;
 pub use self::builder::{Builder, CallInfo};
 pub(crate) use self::caller::{Caller, Connection};
 pub use self::discovery::{Detail, Search};
-pub(crate) use self::registry::lineage;
-pub use self::snippet::Execute;
 pub use self::function::Function;
 pub use self::outcome::{Image, Outcome, Status};
+pub(crate) use self::registry::lineage;
+pub use self::snippet::Execute;
 use crate::config::Config;
 use crate::embeddings::Embeddings;
 use crate::policy::Policy;
@@ -89,8 +89,15 @@ impl Toolplane {
 
     /// Starts the servers and a worker in the background, ahead of their first use.
     pub(crate) fn warm_up(&self) {
-        if self.shared.config.toolplane.default_backend == crate::config::Backend::Pyodide {
+        let config = &self.shared.config;
+        if config.toolplane.default_backend == crate::config::Backend::Pyodide {
             self.shared.sandbox.keep_warm();
+            if !config.packages.preload.is_empty() {
+                let (this, limit) = (self.clone(), config.limits.max_timeout_seconds.duration());
+                tokio::spawn(async move {
+                    this.execute(Execute { is_recorded: false, ..Execute::new("").timeout(limit) }).await
+                });
+            }
         }
         self.shared.registry.start_servers();
         if let Some(embeddings) = &self.shared.embeddings {

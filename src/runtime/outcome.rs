@@ -120,6 +120,14 @@ impl Outcome {
     }
 
     pub(crate) fn failed(status: Status, class: &str, message: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self::new(status, Some(Raised { class: class.to_owned(), message: message.into(), traceback: String::new(), hint: hint.into() }))
+        Self::new(
+            status,
+            Some(Raised {
+                class: class.to_owned(),
+                message: message.into(),
+                traceback: String::new(),
+                hint: hint.into(),
+            }),
+        )
     }
 }

@@ -32,18 +32,27 @@ pub struct Prepared {
 }
 
 impl Run {
-    pub(super) async fn prepare_tool(&self, name: &str, positional: Vec<Value>, keywords: Map<String, Value>, raw: bool) -> Result<Prepared, Fault> {
+    pub(super) async fn prepare_tool(
+        &self,
+        name: &str,
+        positional: Vec<Value>,
+        keywords: Map<String, Value>,
+        raw: bool,
+    ) -> Result<Prepared, Fault> {
         let toolplane = &self.toolplane;
         // `call_tool("git", ...)`, and what `register_cli` named.
         let known = toolplane.shared.registry.catalog();
         if let (Lookup::None, Lookup::One(source)) = (known.names.capability(name), known.names.source(name))
             && known.names.sources[source].kind == Kind::Cli
         {
-            return self.prepare_command(toolplane.binary(&known.names.sources[source].name)?, positional, keywords).await;
+            return self
+                .prepare_command(toolplane.binary(&known.names.sources[source].name)?, positional, keywords)
+                .await;
         }
         let (catalog, at) = toolplane.resolve(name).await?;
         let capability = catalog.capabilities[at].clone();
-        let source = toolplane.shared.registry.source(&capability.source).ok_or_else(|| toolplane.not_found(&catalog, name))?;
+        let source =
+            toolplane.shared.registry.source(&capability.source).ok_or_else(|| toolplane.not_found(&catalog, name))?;
         if let Source::Binary(binary) = source {
             let words = capability.name.split_whitespace().map(Value::from);
             return self.prepare_command(binary, words.chain(positional).collect(), keywords).await;
@@ -53,27 +62,54 @@ impl Run {
         let arguments = match signature.bind(&capability.input, positional, keywords.clone()) {
             Ok(bound) => {
                 for keyword in bound.unlisted.iter().filter(|_| decision.verdict != Verdict::Deny) {
-                    self.note(format!("{} lists no parameter `{}`{}; it was sent all the same, and may have been ignored.", capability.id, text::one_line(keyword, 80), signature.suggestion(keyword)));
+                    self.note(format!(
+                        "{} lists no parameter `{}`{}; it was sent all the same, and may have been ignored.",
+                        capability.id,
+                        text::one_line(keyword, 80),
+                        signature.suggestion(keyword)
+                    ));
                 }
                 bound.arguments
             }
             // The refusal matters more, and the signature is not to be shown.
             Err(_) if decision.verdict == Verdict::Deny => keywords,
             Err(problem) => {
-                let (form, stub) = (super::resolve::shown_name(&catalog, at), Stub { catalog: &catalog, at, observed: None });
-                let hint = format!("Nothing was sent. get_capability_schemas([{:?}]) describes each parameter.", capability.id);
-                return Err(Fault::new(Class::Type, format!("{form} {problem}. Its signature: await {}", stub.signature(1500))).with_hint(hint));
+                let (form, stub) =
+                    (super::resolve::shown_name(&catalog, at), Stub { catalog: &catalog, at, observed: None });
+                let hint = format!(
+                    "Nothing was sent. get_capability_schemas([{:?}]) describes each parameter.",
+                    capability.id
+                );
+                return Err(Fault::new(
+                    Class::Type,
+                    format!("{form} {problem}. Its signature: await {}", stub.signature(1500)),
+                )
+                .with_hint(hint));
             }
         };
-        Ok(Prepared { id: capability.id.clone(), arguments: arguments.into(), decision, repeatable: capability.is_repeatable(), target: Target::Tool { source, capability, raw } })
+        Ok(Prepared {
+            id: capability.id.clone(),
+            arguments: arguments.into(),
+            decision,
+            repeatable: capability.is_repeatable(),
+            target: Target::Tool { source, capability, raw },
+        })
     }
 
-    pub(super) async fn prepare_command(&self, binary: Arc<Binary>, positional: Vec<Value>, keywords: Map<String, Value>) -> Result<Prepared, Fault> {
+    pub(super) async fn prepare_command(
+        &self,
+        binary: Arc<Binary>,
+        positional: Vec<Value>,
+        keywords: Map<String, Value>,
+    ) -> Result<Prepared, Fault> {
         let toolplane = &self.toolplane;
         let spelling = Spelling::parse(positional, keywords)?;
         let mut args = spelling.arguments(&binary)?;
         // A call that is refused runs nothing, not even the binary's help.
-        if let Some(words) = spelling.words_to_study(&binary).filter(|_| toolplane.decide_command(&binary, &args).verdict != Verdict::Deny) {
+        if let Some(words) = spelling
+            .words_to_study(&binary)
+            .filter(|_| toolplane.decide_command(&binary, &args).verdict != Verdict::Deny)
+        {
             binary.study(&words, &toolplane.may_read_help(&binary)).await;
             args = spelling.arguments(&binary)?;
         }
@@ -86,22 +122,41 @@ impl Run {
         let cwd = spelling.cwd.as_deref().map(|cwd| self.working_directory(cwd)).transpose()?;
         let launch = spelling.into_launch(args, cwd);
         if !launch.stdin.is_empty() {
-            arguments["stdin"] = std::str::from_utf8(&launch.stdin).map_or_else(|_| launch.stdin.escape_ascii().to_string(), Into::into).into();
+            arguments["stdin"] = std::str::from_utf8(&launch.stdin)
+                .map_or_else(|_| launch.stdin.escape_ascii().to_string(), Into::into)
+                .into();
         }
-        Ok(Prepared { id: binary.id.to_string(), arguments, decision, repeatable, target: Target::Command { binary, launch } })
+        Ok(Prepared {
+            id: binary.id.to_string(),
+            arguments,
+            decision,
+            repeatable,
+            target: Target::Command { binary, launch },
+        })
     }
 
     fn working_directory(&self, cwd: &str) -> Result<PathBuf, Fault> {
         let folder = &self.toolplane.shared.config.origin.folder;
         let workspace = self.toolplane.connection.caller.workspace.root().ok();
-        let in_workspace = std::path::Path::new(cwd).strip_prefix(workspace::MOUNT).ok().zip(workspace).map(|(rest, root)| root.join(rest));
-        let is_inside = |path: &PathBuf| folder.canonicalize().ok().as_deref().into_iter().chain(workspace).any(|root| path.starts_with(root));
+        let in_workspace = std::path::Path::new(cwd)
+            .strip_prefix(workspace::MOUNT)
+            .ok()
+            .zip(workspace)
+            .map(|(rest, root)| root.join(rest));
+        let is_inside = |path: &PathBuf| {
+            folder.canonicalize().ok().as_deref().into_iter().chain(workspace).any(|root| path.starts_with(root))
+        };
         let wanted = in_workspace.unwrap_or_else(|| files::resolve(folder, cwd));
         match wanted.canonicalize() {
             Ok(path) if is_inside(&path) && path.is_dir() => Ok(path),
-            Err(_) if is_inside(&wanted) && !cwd.contains("..") => Err(Fault::new(Class::FileNotFound, format!("_cwd {cwd:?} does not exist"))),
-            _ => Err(Fault::new(Class::Permission, format!("_cwd {cwd:?} is no folder within the config's folder or the workspace"))
-                .with_hint("Give a path relative to the config's folder, or one under /workspace.")),
+            Err(_) if is_inside(&wanted) && !cwd.contains("..") => {
+                Err(Fault::new(Class::FileNotFound, format!("_cwd {cwd:?} does not exist")))
+            }
+            _ => Err(Fault::new(
+                Class::Permission,
+                format!("_cwd {cwd:?} is no folder within the config's folder or the workspace"),
+            )
+            .with_hint("Give a path relative to the config's folder, or one under /workspace.")),
         }
     }
 }
@@ -110,7 +165,9 @@ impl Prepared {
     pub fn headline(&self) -> String {
         match &self.target {
             Target::Tool { .. } => self.id.clone(),
-            Target::Command { binary, launch } => format!("`{}`", Invocation { binary: &binary.program, args: &launch.args }.display()),
+            Target::Command { binary, launch } => {
+                format!("`{}`", Invocation { binary: &binary.program, args: &launch.args }.display())
+            }
         }
     }
 
@@ -120,18 +177,30 @@ impl Prepared {
         let mut rest = self.arguments.clone();
         if let (Target::Command { .. }, Some(fields)) = (&self.target, rest.as_object_mut()) {
             fields.shift_remove("args");
-            return format!("{}: {headline}{}", self.id, if fields.is_empty() { String::new() } else { format!("\n{rest:#}") });
+            return format!(
+                "{}: {headline}{}",
+                self.id,
+                if fields.is_empty() { String::new() } else { format!("\n{rest:#}") }
+            );
         }
         format!("{headline}\n{rest:#}")
     }
 
     /// The shorter of the limits on one call, and the setting that it comes from.
     pub fn time_limit(&self, toolplane: &Toolplane) -> Option<(Duration, &'static str)> {
-        let general = toolplane.shared.config.limits.tool_timeout_seconds.map(|limit| (limit.duration(), "limits.tool_timeout_seconds"));
+        let general = toolplane
+            .shared
+            .config
+            .limits
+            .tool_timeout_seconds
+            .map(|limit| (limit.duration(), "limits.tool_timeout_seconds"));
         let own = match &self.target {
             Target::Tool { source: Source::Server(server), .. } => server.config.timeout,
             _ => None,
         };
-        general.into_iter().chain(own.map(|millis| (Duration::from_millis(millis.get().into()), "the server's `timeout`"))).min()
+        general
+            .into_iter()
+            .chain(own.map(|millis| (Duration::from_millis(millis.get().into()), "the server's `timeout`")))
+            .min()
     }
 }

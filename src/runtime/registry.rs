@@ -30,7 +30,8 @@ pub struct Registry {
 
 /// The configs of the toolplane processes above this one, and then its own.
 pub fn lineage(config: &Config) -> (Vec<String>, String) {
-    let own = config.origin.file.as_ref().map(|file| crate::support::text::fingerprint(file.as_os_str().as_encoded_bytes()));
+    let own =
+        config.origin.file.as_ref().map(|file| crate::support::text::fingerprint(file.as_os_str().as_encoded_bytes()));
     let parents = environment::var(environment::PARENTS).unwrap_or_default();
     (parents.split_whitespace().map(Into::into).collect(), own.unwrap_or_default())
 }
@@ -44,21 +45,41 @@ impl Registry {
             withheld: Arc::new(references::learn(config).into()),
             ..Surroundings::default()
         };
-        let binary_settings = Arc::new(Settings::new(around.folder.clone(), config.cli.env.clone(), around.withheld.clone()));
+        let binary_settings =
+            Arc::new(Settings::new(around.folder.clone(), config.cli.env.clone(), around.withheld.clone()));
         let rules = CommandRules::new(&config.cli);
-        let server = |kind, name: &String, table| Source::Server(Server::new(SourceId { kind, name: name.clone() }, table, Vec::new(), around.clone()));
-        let servers = config.mcp.servers.iter().filter(|(_, table)| table.is_enabled()).map(|(name, table)| server(Kind::Mcp, name, table.clone()));
-        let helpers = config.python.iter().map(|(name, helper)| server(Kind::Python, name, helpers::as_server(config, helper)));
-        let binary = |name: &str| Binary::new(name, name, rules.named_subcommands(name), binary_settings.clone(), around.revision.clone());
+        let server = |kind, name: &String, table| {
+            Source::Server(Server::new(SourceId { kind, name: name.clone() }, table, Vec::new(), around.clone()))
+        };
+        let servers = config
+            .mcp
+            .servers
+            .iter()
+            .filter(|(_, table)| table.is_enabled())
+            .map(|(name, table)| server(Kind::Mcp, name, table.clone()));
+        let helpers =
+            config.python.iter().map(|(name, helper)| server(Kind::Python, name, helpers::as_server(config, helper)));
+        let binary = |name: &str| {
+            Binary::new(name, name, rules.named_subcommands(name), binary_settings.clone(), around.revision.clone())
+        };
         let binaries = rules.binaries().into_iter().map(|name| Source::Binary(Arc::new(binary(name))));
         let sources = servers.chain(helpers).chain(binaries).map(|source| (source.id().clone(), source)).collect();
-        Self { sources: RwLock::new(sources), ambient: Mutex::default(), rules: rules.into(), binary_settings, around, catalog: Mutex::default() }
+        Self {
+            sources: RwLock::new(sources),
+            ambient: Mutex::default(),
+            rules: rules.into(),
+            binary_settings,
+            around,
+            catalog: Mutex::default(),
+        }
     }
 
     fn insert(&self, source: Source) -> Result<()> {
         let mut sources = self.sources.write();
         if sources.contains_key(source.id()) {
-            return Err(Error::usage(format!("there is already a source {}", source.id())).with_hint("Choose another name."));
+            return Err(
+                Error::usage(format!("there is already a source {}", source.id())).with_hint("Choose another name.")
+            );
         }
         sources.insert(source.id().clone(), source);
         self.around.revision.bump();
@@ -66,13 +87,18 @@ impl Registry {
     }
 
     pub fn add_server(&self, name: &str, table: Value, tags: Vec<String>) -> Result<()> {
-        let table: ServerConfig = serde_json::from_value(table).map_err(|error| Error::usage(format!("the server `{name}`: {error}")))?;
+        let table: ServerConfig =
+            serde_json::from_value(table).map_err(|error| Error::usage(format!("the server `{name}`: {error}")))?;
         if let Some(problem) = table.problem() {
             return Err(Error::usage(format!("the server `{name}` {problem}")));
         }
         self.around.withheld.write().extend(references::learn_server(&table));
         let id = SourceId { kind: Kind::Mcp, name: name.to_owned() };
-        if table.is_enabled() { self.insert(Source::Server(Server::new(id, table, tags, self.around.clone()))) } else { Ok(()) }
+        if table.is_enabled() {
+            self.insert(Source::Server(Server::new(id, table, tags, self.around.clone())))
+        } else {
+            Ok(())
+        }
     }
 
     fn new_binary(&self, name: &str, program: &str) -> Binary {
@@ -92,7 +118,11 @@ impl Registry {
         let new = || Source::Functions(Arc::new(Functions::new(source.clone())));
         let added = matches!(self.sources.write().entry(source.clone()).or_insert_with(new), Source::Functions(functions) if functions.add(capability, handler));
         self.around.revision.bump();
-        if added { Ok(()) } else { Err(Error::usage(format!("{id} is already taken")).with_hint("Choose another name.")) }
+        if added {
+            Ok(())
+        } else {
+            Err(Error::usage(format!("{id} is already taken")).with_hint("Choose another name."))
+        }
     }
 
     pub fn sources(&self) -> Vec<Source> {
@@ -128,7 +158,10 @@ impl Registry {
             return catalog.clone();
         }
         let sources = self.sources();
-        let catalog = Arc::new(Catalog::new(sources.iter().map(|source| source.id().clone()).collect(), sources.iter().flat_map(Source::capabilities).collect()));
+        let catalog = Arc::new(Catalog::new(
+            sources.iter().map(|source| source.id().clone()).collect(),
+            sources.iter().flat_map(Source::capabilities).collect(),
+        ));
         cached.insert((revision, catalog)).1.clone()
     }
 

@@ -35,7 +35,8 @@ pub fn fingerprint(capability: &str, arguments: &Value, raw: bool) -> String {
 
 /// Calls of one kind stand in a row. For a binary the subcommand counts, or `git add` would stand where `git commit` stood.
 pub fn kind_of(capability: &str, arguments: &Value) -> String {
-    let is_word = |word: &&str| word.starts_with(char::is_alphabetic) && word.chars().all(|c| c.is_ascii_lowercase() || c == '-');
+    let is_word =
+        |word: &&str| word.starts_with(char::is_alphabetic) && word.chars().all(|c| c.is_ascii_lowercase() || c == '-');
     let first = arguments["args"][0].as_str().filter(|word| capability.starts_with("cli:") && is_word(word));
     format!("{capability} {}", first.unwrap_or_default())
 }
@@ -63,10 +64,15 @@ impl Replay {
                 earlier if earlier.finished => Ok(Verdict::Reuse(earlier.id)),
                 earlier if harmless => Ok(Verdict::Send { replaces: Some(earlier.id) }),
                 earlier => {
-                    let message = format!("{id} was in flight when the earlier run ended, so its outcome is unknown: {}", one_line(&earlier.arguments, 300));
+                    let message = format!(
+                        "{id} was in flight when the earlier run ended, so its outcome is unknown: {}",
+                        one_line(&earlier.arguments, 300)
+                    );
                     // A retry in the snippet must not pass for a new call.
                     self.unmatched.entry(call.fingerprint.to_owned()).or_default().push_back(at);
-                    Err(Fault::new(Class::Resume, message).with_hint(format!("Check whether it took effect. If so, skip it or catch ResumeError; if not, {ON_PURPOSE}.")))
+                    Err(Fault::new(Class::Resume, message).with_hint(format!(
+                        "Check whether it took effect. If so, skip it or catch ResumeError; if not, {ON_PURPOSE}."
+                    )))
                 }
             };
         }
@@ -78,8 +84,13 @@ impl Replay {
             None => Ok(Verdict::Send { replaces: None }),
             Some(at) => {
                 let before = serde_json::from_str(&self.calls[*at].arguments).unwrap_or_default();
-                let message = format!("{id} is a probable duplicate, and was not sent: call {} of its kind was made before, but {}", call.position + 1, difference(&before, call.arguments));
-                Err(Fault::new(Class::Resume, message).with_hint(format!("Pass the earlier values to get its recorded result; or, {ON_PURPOSE}.")))
+                let message = format!(
+                    "{id} is a probable duplicate, and was not sent: call {} of its kind was made before, but {}",
+                    call.position + 1,
+                    difference(&before, call.arguments)
+                );
+                Err(Fault::new(Class::Resume, message)
+                    .with_hint(format!("Pass the earlier values to get its recorded result; or, {ON_PURPOSE}.")))
             }
         }
     }
@@ -91,8 +102,12 @@ pub fn too_large_to_replay(id: &str) -> Fault {
 }
 
 fn difference(before: &Value, now: &Value) -> String {
-    let keys: indexmap::IndexSet<&String> = [before, now].into_iter().filter_map(Value::as_object).flat_map(|fields| fields.keys()).collect();
+    let keys: indexmap::IndexSet<&String> =
+        [before, now].into_iter().filter_map(Value::as_object).flat_map(|fields| fields.keys()).collect();
     let show = |value: Option<&Value>| value.map_or("absent".to_owned(), |value| one_line(&value.to_string(), 200));
     let changed = keys.into_iter().filter(|key| before.get(key) != now.get(key)).take(5);
-    changed.map(|key| format!("`{key}` was {} and is now {}", show(before.get(key)), show(now.get(key)))).collect::<Vec<_>>().join("; ")
+    changed
+        .map(|key| format!("`{key}` was {} and is now {}", show(before.get(key)), show(now.get(key))))
+        .collect::<Vec<_>>()
+        .join("; ")
 }

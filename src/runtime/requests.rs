@@ -39,12 +39,20 @@ impl Run {
             Request::Members { source } => {
                 let catalog = toolplane.catalog_for(&format!("{source}.")).await?;
                 let Lookup::One(source) = catalog.names.source(&source) else { return Ok(Payload::json(&json!([]))) };
-                let own = catalog.capabilities.iter().enumerate().filter(|(_, own)| own.source == catalog.names.sources[source] && toolplane.is_visible(own));
+                let own = catalog
+                    .capabilities
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, own)| own.source == catalog.names.sources[source] && toolplane.is_visible(own));
                 Ok(Payload::json(&own.filter_map(|(at, _)| catalog.names.member_form(at)).collect()))
             }
             Request::Help { name } => Ok(Payload::text(toolplane.schemas(&[name], Detail::Detailed).await).redacted()),
-            Request::SearchCapabilities { query } => Ok(Payload::text(toolplane.search(Search::new(query)).await).redacted()),
-            Request::SaveResult { label } => Ok(Payload::text(self.save(Shelf::Results, (None, label.as_deref()), body).await?.handle)),
+            Request::SearchCapabilities { query } => {
+                Ok(Payload::text(toolplane.search(Search::new(query)).await).redacted())
+            }
+            Request::SaveResult { label } => {
+                Ok(Payload::text(self.save(Shelf::Results, (None, label.as_deref()), body).await?.handle))
+            }
             Request::SaveArtifact { filename, label } => {
                 let entry = self.save(Shelf::Artifacts, (filename.as_deref(), label.as_deref()), body).await?;
                 self.tally.lock().artifacts.push(entry.clone());
@@ -59,7 +67,9 @@ impl Run {
             Request::ShowImage { mime_type } => self.show(mime_type, body).await.map(Payload::text),
             Request::Package { module } => {
                 let found = shared.sandbox.packages.for_module(&module, self.progress()).await;
-                Ok(Payload::json(&self.mount(&found.map_err(|error| Fault::from_error(Class::ModuleNotFound, &error))?).into()))
+                Ok(Payload::json(
+                    &self.mount(&found.map_err(|error| Fault::from_error(Class::ModuleNotFound, &error))?).into(),
+                ))
             }
             Request::Bytecode { path } => {
                 let packages = self.tally.lock().packages.clone();
@@ -86,21 +96,31 @@ impl Run {
     }
 
     async fn save(&self, shelf: Shelf, names: (Option<&str>, Option<&str>), body: Bytes) -> Result<Entry, Fault> {
-        let saved = self.toolplane.shared.artifacts.save(&self.toolplane.connection.caller.owner, shelf, names, body.len() as u64, &body[..]).await;
+        let saved = self
+            .toolplane
+            .shared
+            .artifacts
+            .save(&self.toolplane.connection.caller.owner, shelf, names, body.len() as u64, &body[..])
+            .await;
         saved.map_err(|error| Fault::from_error(Class::Value, &error))
     }
 
     async fn load(&self, handle: &str, is_result: bool) -> Result<Bytes, Fault> {
         let (shown, shelf) = (text::one_line(handle, 100), Shelf::of(handle));
         if is_result && shelf.is_some_and(|shelf| shelf != Shelf::Results) {
-            return Err(Fault::new(Class::Value, format!("{shown} is an artifact, not a result")).with_hint("Read it with load_artifact."));
+            return Err(Fault::new(Class::Value, format!("{shown} is an artifact, not a result"))
+                .with_hint("Read it with load_artifact."));
         }
         let found = match shelf.is_some() || !is_result {
             true => self.toolplane.shared.artifacts.load(&self.toolplane.connection.caller.owner, handle).await,
             false => Ok(None),
         };
         found.map_err(|error| Fault::from_error(Class::Runtime, &error))?.ok_or_else(|| {
-            let hint = if is_result { "Use the handle that save_result returned, or compute the value again." } else { "`await list_artifacts()` shows what there is." };
+            let hint = if is_result {
+                "Use the handle that save_result returned, or compute the value again."
+            } else {
+                "`await list_artifacts()` shows what there is."
+            };
             Fault::new(Class::Value, format!("{shown:?} is unknown or has expired")).with_hint(hint)
         })
     }
@@ -114,9 +134,13 @@ impl Run {
                 return Ok(format!("<image {}>", images.len()));
             }
         }
-        let extension: String = mime_type.trim_start_matches("image/").chars().take_while(char::is_ascii_alphanumeric).take(8).collect();
+        let extension: String =
+            mime_type.trim_start_matches("image/").chars().take_while(char::is_ascii_alphanumeric).take(8).collect();
         let entry = self.save(Shelf::Overflow, (Some(&format!("image.{extension}")), None), data).await?;
-        self.note(format!("A run can show {MAX_IMAGES} images (PNG, JPEG, GIF or WebP) of {} MB each; the others are in `artifacts`.", MAX_IMAGE_BYTES >> 20));
+        self.note(format!(
+            "A run can show {MAX_IMAGES} images (PNG, JPEG, GIF or WebP) of {} MB each; the others are in `artifacts`.",
+            MAX_IMAGE_BYTES >> 20
+        ));
         self.tally.lock().artifacts.push(entry.clone());
         Ok(format!("<image saved as {}>", entry.handle))
     }

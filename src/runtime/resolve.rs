@@ -15,7 +15,8 @@ use crate::support::text::{list_within, nearest, one_line};
 
 fn ambiguous_source(catalog: &Catalog, name: &str, sources: &[usize]) -> String {
     let by_id = |source: usize| format!("call_tool(\"{}/...\")", catalog.names.sources[source]);
-    let forms: Vec<String> = sources.iter().map(|source| catalog.names.qualified_form(*source).unwrap_or_else(|| by_id(*source))).collect();
+    let forms: Vec<String> =
+        sources.iter().map(|source| catalog.names.qualified_form(*source).unwrap_or_else(|| by_id(*source))).collect();
     format!("`{}` is ambiguous: write {}", one_line(name, 80), forms.join(" or "))
 }
 
@@ -27,14 +28,17 @@ impl Toolplane {
     /// The names under which a snippet sees the sources.
     pub(super) fn source_table(&self) -> Value {
         // Without the lists, which may not have been read yet.
-        let catalog = Catalog::new(self.shared.registry.sources().iter().map(|source| source.id().clone()).collect(), Vec::new());
+        let catalog =
+            Catalog::new(self.shared.registry.sources().iter().map(|source| source.id().clone()).collect(), Vec::new());
         let entry = |(spelling, found): (String, Lookup)| {
             let entry = match found {
                 Lookup::One(at) => {
                     let source = &catalog.names.sources[at];
                     json!({"kind": source.kind.tag(), "source": source.name, "qualified": catalog.names.qualified_form(at)})
                 }
-                Lookup::Ambiguous(all) => json!({"kind": "ambiguous", "source": ambiguous_source(&catalog, &spelling, &all)}),
+                Lookup::Ambiguous(all) => {
+                    json!({"kind": "ambiguous", "source": ambiguous_source(&catalog, &spelling, &all)})
+                }
                 Lookup::None => return None,
             };
             Some((spelling, entry))
@@ -48,10 +52,13 @@ impl Toolplane {
         let catalog = registry.catalog();
         let candidates = match catalog.names.capability(name) {
             Lookup::One(at) => vec![&catalog.capabilities[at].source],
-            _ => catalog.names.possible_sources(name).into_iter().map(|source| &catalog.names.sources[source]).collect(),
+            _ => {
+                catalog.names.possible_sources(name).into_iter().map(|source| &catalog.names.sources[source]).collect()
+            }
         };
         let servers = candidates.into_iter().filter_map(|source| registry.source(source)?.as_server().cloned());
-        let mut starting: FuturesUnordered<_> = servers.map(|server| async move { server.until_ready().await }).collect();
+        let mut starting: FuturesUnordered<_> =
+            servers.map(|server| async move { server.until_ready().await }).collect();
         let mut failure = None;
         while let Some(outcome) = starting.next().await {
             if outcome.is_ok() && registry.catalog().names.capability(name) != Lookup::None {
@@ -73,7 +80,10 @@ impl Toolplane {
     pub(super) fn not_found(&self, catalog: &Catalog, name: &str) -> Fault {
         let (names, shown) = (&catalog.names, one_line(name, 200));
         if let Lookup::Ambiguous(all) = names.capability(name) {
-            let forms: Vec<String> = all.iter().map(|at| format!("{} [{}]", shown_name(catalog, *at), catalog.capabilities[*at].id)).collect();
+            let forms: Vec<String> = all
+                .iter()
+                .map(|at| format!("{} [{}]", shown_name(catalog, *at), catalog.capabilities[*at].id))
+                .collect();
             return Fault::new(Class::Lookup, format!("`{shown}` is ambiguous: write {}", forms.join(" or ")));
         }
         let scope = names.split_scoped(name);
@@ -86,16 +96,22 @@ impl Toolplane {
             _ => None,
         };
         let visible = (0..catalog.capabilities.len()).filter(|at| self.is_visible(&catalog.capabilities[*at]));
-        let (own, others): (Vec<usize>, Vec<usize>) = visible.partition(|at| own_source.is_some_and(|source| names.sources[source] == catalog.capabilities[*at].source));
+        let (own, others): (Vec<usize>, Vec<usize>) = visible
+            .partition(|at| own_source.is_some_and(|source| names.sources[source] == catalog.capabilities[*at].source));
         let wanted = scope.as_ref().map_or(name, |(_, member)| member);
         let close = |among: &[usize]| {
             // A flat alias is compared with its source's name, a member without.
             let keys = |at: usize| {
                 let capability = &catalog.capabilities[at];
                 let flat = scope.is_none().then(|| format!("{}_{}", capability.source.name, capability.name));
-                flat.into_iter().chain([capability.name.clone()]).map(move |key| Candidate(identifiers::identifier(&key, ""), at))
+                flat.into_iter()
+                    .chain([capability.name.clone()])
+                    .map(move |key| Candidate(identifiers::identifier(&key, ""), at))
             };
-            let found: indexmap::IndexSet<usize> = nearest(wanted, among.iter().copied().flat_map(keys), 8).into_iter().map(|candidate| candidate.1).collect();
+            let found: indexmap::IndexSet<usize> = nearest(wanted, among.iter().copied().flat_map(keys), 8)
+                .into_iter()
+                .map(|candidate| candidate.1)
+                .collect();
             found.into_iter().take(4).map(|at| shown_name(catalog, at)).collect::<Vec<_>>()
         };
         let near = Some(close(&own)).filter(|near| !near.is_empty()).unwrap_or_else(|| close(&others));
@@ -103,8 +119,15 @@ impl Toolplane {
         let hint = match own_source.and_then(|source| names.source_form(source)) {
             Some(form) => {
                 let members: Vec<String> = own.iter().filter_map(|at| names.member_form(*at)).collect();
-                let module = if is_stdlib_name(&form) { format!(" For Python's own module, write `import {form}`.") } else { String::new() };
-                format!("`{form}` has: {}.{module}", if members.is_empty() { "nothing".to_owned() } else { list_within(&members, 500) })
+                let module = if is_stdlib_name(&form) {
+                    format!(" For Python's own module, write `import {form}`.")
+                } else {
+                    String::new()
+                };
+                format!(
+                    "`{form}` has: {}.{module}",
+                    if members.is_empty() { "nothing".to_owned() } else { list_within(&members, 500) }
+                )
             }
             None => format!("Find it with search_capabilities. The sources are: {}.", self.source_list(400)),
         };
@@ -113,8 +136,11 @@ impl Toolplane {
 
     /// The configured sources as a snippet writes them, in about `limit` characters.
     pub(crate) fn source_list(&self, limit: usize) -> String {
-        let catalog = Catalog::new(self.shared.registry.sources().iter().map(|source| source.id().clone()).collect(), Vec::new());
-        let form = |(at, source): (usize, &crate::catalog::SourceId)| catalog.names.source_form(at).unwrap_or_else(|| source.to_string());
+        let catalog =
+            Catalog::new(self.shared.registry.sources().iter().map(|source| source.id().clone()).collect(), Vec::new());
+        let form = |(at, source): (usize, &crate::catalog::SourceId)| {
+            catalog.names.source_form(at).unwrap_or_else(|| source.to_string())
+        };
         let mut forms: Vec<String> = catalog.names.sources.iter().enumerate().map(form).collect();
         if self.shared.registry.rules.read().is_ambient() {
             forms.insert(0, "any binary on PATH".into());
@@ -126,7 +152,9 @@ impl Toolplane {
         let (registry, catalog) = (&self.shared.registry, self.shared.registry.catalog());
         match catalog.names.qualified_source(Kind::Cli, name) {
             Lookup::Ambiguous(all) => Err(Fault::new(Class::Lookup, ambiguous_source(&catalog, name, &all))),
-            Lookup::One(at) if let Some(Source::Binary(binary)) = registry.source(&catalog.names.sources[at]) => Ok(binary),
+            Lookup::One(at) if let Some(Source::Binary(binary)) = registry.source(&catalog.names.sources[at]) => {
+                Ok(binary)
+            }
             _ => {
                 let spellings = [name.to_owned(), name.replace('_', "-")].map(|name| registry.unlisted_binary(&name));
                 Ok(spellings.iter().find(|binary| binary.locate().is_ok()).unwrap_or(&spellings[0]).clone())
@@ -140,13 +168,18 @@ impl Toolplane {
         let package = self.shared.sandbox.packages.provider(name).filter(|_| !is_called);
         // A call can wait for its source by itself, and then say what is near.
         let may_be_alias = !catalog.names.possible_sources(name).is_empty();
-        if catalog.names.capability(name) != Lookup::None || (is_called && (may_be_alias || !catalog.names.members_called(name).is_empty())) {
+        if catalog.names.capability(name) != Lookup::None
+            || (is_called && (may_be_alias || !catalog.names.members_called(name).is_empty()))
+        {
             return Some("capability");
         }
         if may_be_alias && self.resolve(name).await.is_ok() {
             return Some("capability");
         }
-        let is_binary = || self.shared.registry.rules.read().is_ambient() && self.binary(name).is_ok_and(|binary| binary.locate().is_ok());
+        let is_binary = || {
+            self.shared.registry.rules.read().is_ambient()
+                && self.binary(name).is_ok_and(|binary| binary.locate().is_ok())
+        };
         package.map(|_| "package").or_else(|| is_binary().then_some("cli"))
     }
 }

@@ -82,20 +82,28 @@ impl Sessions {
 
     /// Runs get a session in the order in which they ask. Without a name, any idle anonymous one of the caller's will do.
     pub async fn lease(&self, caller: &Arc<str>, backend: Backend, name: Option<Name>) -> Lease {
-        self.reaper.lock().get_or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(end_idle(self.slots.clone(), self.idle))));
+        self.reaper
+            .lock()
+            .get_or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(end_idle(self.slots.clone(), self.idle))));
         let is_anonymous = name.is_none();
         let slot = {
             let mut slots = self.slots.lock();
             let key = |name| Key { caller: caller.clone(), backend, name };
             let key = name.map(key).unwrap_or_else(|| {
                 let mut keys = (0..).map(|number| key(Name::Anonymous(number)));
-                keys.find(|key| slots.get(key).is_none_or(|slot| Arc::strong_count(slot) == 1)).expect("the range is endless")
+                keys.find(|key| slots.get(key).is_none_or(|slot| Arc::strong_count(slot) == 1))
+                    .expect("the range is endless")
             });
             if slots.len() > self.capacity + MAX_ENDED {
-                let ended = slots.values().position(|slot| Arc::strong_count(slot) == 1 && slot.try_lock().is_ok_and(|slot| slot.live.is_none()));
+                let ended = slots.values().position(|slot| {
+                    Arc::strong_count(slot) == 1 && slot.try_lock().is_ok_and(|slot| slot.live.is_none())
+                });
                 ended.and_then(|at| slots.shift_remove_index(at));
             }
-            slots.entry(key).or_insert_with(|| Arc::new(Slot { live: None, lost: None, last_used: Instant::now() }.into())).clone()
+            slots
+                .entry(key)
+                .or_insert_with(|| Arc::new(Slot { live: None, lost: None, last_used: Instant::now() }.into()))
+                .clone()
         };
         Lease { slot: slot.lock_owned().await, is_anonymous, released: self.released.clone() }
     }
@@ -116,7 +124,10 @@ impl Sessions {
     /// First a worker without variables, then from the caller who has most, the one that has been idle longest.
     fn evict(&self) -> bool {
         let slots = self.slots.lock();
-        let idle: Vec<_> = slots.iter().filter_map(|(key, slot)| Some((key, slot.try_lock().ok().filter(|slot| slot.live.is_some())?))).collect();
+        let idle: Vec<_> = slots
+            .iter()
+            .filter_map(|(key, slot)| Some((key, slot.try_lock().ok().filter(|slot| slot.live.is_some())?)))
+            .collect();
         let rank = |at: &usize| {
             let (key, slot) = &idle[*at];
             let held = idle.iter().filter(|(other, _)| other.caller == key.caller).count();
@@ -140,7 +151,8 @@ impl Sessions {
 async fn end_idle(slots: Arc<Mutex<Slots>>, idle: Duration) {
     loop {
         let mut next = Instant::now() + idle;
-        for mut slot in slots.lock().values().filter_map(|slot| slot.try_lock().ok()).filter(|slot| slot.live.is_some()) {
+        for mut slot in slots.lock().values().filter_map(|slot| slot.try_lock().ok()).filter(|slot| slot.live.is_some())
+        {
             if slot.last_used.elapsed() >= idle {
                 (slot.live, slot.lost) = (None, Some("it expired after being idle (session.idle_seconds)"));
             } else {

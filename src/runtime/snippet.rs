@@ -22,6 +22,8 @@ pub struct Execute {
     pub(crate) for_agent: bool,
     /// Whether an agent chose the backend, and so may only have one that the config offers.
     pub(crate) restricts_backend: bool,
+    /// Off for the runs that toolplane makes for itself.
+    pub(crate) is_recorded: bool,
     pub(crate) client: Arc<dyn Client>,
     pub(crate) cancel: CancellationToken,
 }
@@ -39,6 +41,7 @@ impl Execute {
             resume: None,
             for_agent: false,
             restricts_backend: false,
+            is_recorded: true,
             client: Arc::new(Nobody),
             cancel: CancellationToken::new(),
         }

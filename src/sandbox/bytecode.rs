@@ -26,7 +26,8 @@ pub struct Bytecode {
 }
 
 fn stdlib_source(name: &str) -> Option<Vec<u8>> {
-    static ARCHIVE: LazyLock<Option<zip::ZipArchive<Cursor<&[u8]>>>> = LazyLock::new(|| zip::ZipArchive::new(Cursor::new(pyodide::STDLIB)).ok());
+    static ARCHIVE: LazyLock<Option<zip::ZipArchive<Cursor<&[u8]>>>> =
+        LazyLock::new(|| zip::ZipArchive::new(Cursor::new(pyodide::STDLIB)).ok());
     let mut source = Vec::new();
     ARCHIVE.clone()?.by_name(name).ok()?.read_to_end(&mut source).ok()?;
     Some(source)
@@ -42,7 +43,8 @@ impl Bytecode {
         let source = match path.strip_prefix(STDLIB_PATH) {
             Some(name) => stdlib_source(name)?,
             None => {
-                let (dir, inner) = packages::open(path.strip_prefix(packages::MOUNT)?.strip_prefix('/')?, packages).ok()?;
+                let (dir, inner) =
+                    packages::open(path.strip_prefix(packages::MOUNT)?.strip_prefix('/')?, packages).ok()?;
                 // One spelling of each path, or a snippet could fill the cache with copies.
                 let is_plain = !path.contains("//") && !path.contains("/.") && path.ends_with(".py");
                 dir.read(inner).ok().filter(|_| is_plain)?

@@ -13,7 +13,8 @@ const MODULES: [(&str, &str); 16] = modules!(
 
 /// Imports the package `_toolplane`.
 pub static PROGRAM: LazyLock<String> = LazyLock::new(|| {
-    let sources: serde_json::Map<_, _> = MODULES.iter().map(|(name, source)| ((*name).to_owned(), (*source).into())).collect();
+    let sources: serde_json::Map<_, _> =
+        MODULES.iter().map(|(name, source)| ((*name).to_owned(), (*source).into())).collect();
     // A JSON object of strings is a Python dict too.
     format!("{}\ninstall({})\n", include_str!("guest/boot.py"), serde_json::Value::Object(sources))
 });

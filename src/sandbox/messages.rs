@@ -7,33 +7,72 @@ use serde::{Deserialize, Serialize};
 #[serde(tag = "op", rename_all = "snake_case")]
 pub enum Message {
     Ready,
-    Request { id: u64, request: Request },
-    Cancel { id: u64 },
+    Request {
+        id: u64,
+        request: Request,
+    },
+    Cancel {
+        id: u64,
+    },
     /// Send a frame after this long. It replaces the last such request.
-    Wake { seconds: f64 },
+    Wake {
+        seconds: f64,
+    },
     /// The body is the snippet's value.
-    Done { error: Option<Raised>, notes: Vec<String> },
+    Done {
+        error: Option<Raised>,
+        notes: Vec<String>,
+    },
 }
 
 #[derive(Debug, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Request {
     /// The body is `[positional, keywords]`.
-    Call { name: String, raw: bool },
+    Call {
+        name: String,
+        raw: bool,
+    },
     /// What these undefined names could mean.
-    Lookup { names: Vec<String>, called: Vec<String> },
-    Members { source: String },
-    Help { name: String },
-    SearchCapabilities { query: String },
-    SaveResult { label: Option<String> },
-    LoadResult { handle: String },
-    SaveArtifact { filename: Option<String>, label: Option<String> },
-    LoadArtifact { handle: String },
+    Lookup {
+        names: Vec<String>,
+        called: Vec<String>,
+    },
+    Members {
+        source: String,
+    },
+    Help {
+        name: String,
+    },
+    SearchCapabilities {
+        query: String,
+    },
+    SaveResult {
+        label: Option<String>,
+    },
+    LoadResult {
+        handle: String,
+    },
+    SaveArtifact {
+        filename: Option<String>,
+        label: Option<String>,
+    },
+    LoadArtifact {
+        handle: String,
+    },
     ListArtifacts,
-    ShowImage { mime_type: String },
-    Package { module: String },
-    Bytecode { path: String },
-    File { operation: FileOperation },
+    ShowImage {
+        mime_type: String,
+    },
+    Package {
+        module: String,
+    },
+    Bytecode {
+        path: String,
+    },
+    File {
+        operation: FileOperation,
+    },
 }
 
 /// Why a run did not succeed.

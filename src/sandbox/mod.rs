@@ -16,6 +16,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::mounts::FileReply;
+#[cfg(fuzzing)]
+pub use self::worker::event_of;
 pub use self::worker::{Death, Event, Stream, Worker};
 use self::workspace::Workspace;
 use crate::config::{Backend, Config};
@@ -51,8 +53,12 @@ impl Sandbox {
                 native => native::start(native, &self.config, workspace).await,
             }
         };
-        let late = || Error::failed(format!("the {} backend did not start within {} s", backend.name(), START_TIMEOUT.as_secs()));
-        tokio::time::timeout(START_TIMEOUT, starting).await.map_err(|_| late().with_hint("`toolplane doctor` checks it."))?
+        let late = || {
+            Error::failed(format!("the {} backend did not start within {} s", backend.name(), START_TIMEOUT.as_secs()))
+        };
+        tokio::time::timeout(START_TIMEOUT, starting)
+            .await
+            .map_err(|_| late().with_hint("`toolplane doctor` checks it."))?
     }
 
     pub fn shut_down(&self) {

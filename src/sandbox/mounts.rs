@@ -37,7 +37,9 @@ impl FileReply {
 }
 
 fn below<'a>(path: &'a str, mount: &str) -> Option<&'a str> {
-    path.strip_prefix(mount).filter(|rest| rest.is_empty() || rest.starts_with('/')).map(|rest| rest.trim_start_matches('/'))
+    path.strip_prefix(mount)
+        .filter(|rest| rest.is_empty() || rest.starts_with('/'))
+        .map(|rest| rest.trim_start_matches('/'))
 }
 
 impl FileOperation {
@@ -99,14 +101,22 @@ fn look(action: &FileAction, dir: &Dir, path: &Path, is_listed: impl Fn(&str) ->
     match *action {
         FileAction::Stat => {
             let metadata = dir.metadata(path)?;
-            Ok(stat_answer(metadata.is_dir(), metadata.len(), metadata.modified().map_or(0, |time| text::unix_millis(time.into_std()))))
+            Ok(stat_answer(
+                metadata.is_dir(),
+                metadata.len(),
+                metadata.modified().map_or(0, |time| text::unix_millis(time.into_std())),
+            ))
         }
         FileAction::List => {
             let mut entries = serde_json::Map::new();
             for entry in dir.read_dir(path)?.flatten() {
                 let (Ok(name), Ok(kind)) = (entry.file_name().into_string(), entry.file_type()) else { continue };
                 // A link shows as what it leads to, unless that is outside, or a folder that would make a walk endless.
-                let is_directory = if kind.is_symlink() { is_listed(&name).then(|| dir.is_dir(path.join(&name))) } else { Some(kind.is_dir()) };
+                let is_directory = if kind.is_symlink() {
+                    is_listed(&name).then(|| dir.is_dir(path.join(&name)))
+                } else {
+                    Some(kind.is_dir())
+                };
                 entries.extend(is_directory.map(|is_directory| (name, is_directory.into())));
             }
             entries.sort_keys();
@@ -137,7 +147,9 @@ fn in_workspace(action: &FileAction, path: &str, body: &[u8], workspace: &Worksp
         workspace.spend(size.saturating_sub(file.metadata()?.len())).map(|()| file)
     };
     let written = match action {
-        FileAction::Read { .. } if workspace.unreadable() == Some(&real) => return Err(ErrorKind::PermissionDenied.into()),
+        FileAction::Read { .. } if workspace.unreadable() == Some(&real) => {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
         FileAction::Stat | FileAction::List | FileAction::Read { .. } => {
             let leads_onward = |name: &str| {
                 let target = workspace.admit(&real.join(name).to_string_lossy(), Intent::Read);
@@ -159,7 +171,8 @@ fn in_workspace(action: &FileAction, path: &str, body: &[u8], workspace: &Worksp
         FileAction::Unlink => dir.remove_file(&real).map(|()| None)?,
         FileAction::Rmdir => dir.remove_dir(&real).map(|()| None)?,
         FileAction::Rename { to } => {
-            let (_, target) = workspace.admit(below(to, workspace::MOUNT).ok_or(ErrorKind::PermissionDenied)?, Intent::Relink)?;
+            let (_, target) =
+                workspace.admit(below(to, workspace::MOUNT).ok_or(ErrorKind::PermissionDenied)?, Intent::Relink)?;
             dir.rename(&real, dir, &target).map(|()| Some(target))?
         }
     };
@@ -169,7 +182,11 @@ fn in_workspace(action: &FileAction, path: &str, body: &[u8], workspace: &Worksp
 fn in_packages(action: &FileAction, path: &str, packages: &HashSet<String>) -> io::Result<FileReply> {
     if path.is_empty() {
         let entries: serde_json::Map<_, _> = packages.iter().map(|folder| (folder.clone(), true.into())).collect();
-        return Ok(if matches!(action, FileAction::List) { FileReply::of(json!({"entries": entries})) } else { stat_answer(true, 0, 0) });
+        return Ok(if matches!(action, FileAction::List) {
+            FileReply::of(json!({"entries": entries}))
+        } else {
+            stat_answer(true, 0, 0)
+        });
     }
     let (dir, inner) = packages::open(path, packages)?;
     look(action, &dir, inner, |_| false)
@@ -182,7 +199,9 @@ fn in_zones(action: &FileAction, name: &str) -> io::Result<FileReply> {
         (FileAction::Stat, Some((_, data))) => Ok(stat_answer(false, data.len() as u64, 0)),
         (FileAction::Stat, None) if children().next().is_some() => Ok(stat_answer(true, 0, 0)),
         (FileAction::List, None) => {
-            let names: BTreeSet<_> = children().map(|rest| rest.split_once('/').map_or((rest, false), |(folder, _)| (folder, true))).collect();
+            let names: BTreeSet<_> = children()
+                .map(|rest| rest.split_once('/').map_or((rest, false), |(folder, _)| (folder, true)))
+                .collect();
             Ok(FileReply::of(json!({"entries": names.into_iter().collect::<Value>()})))
         }
         (&FileAction::Read { offset, length }, Some((_, data))) => {

@@ -22,11 +22,16 @@ const PYTHON_ARGUMENTS: [&str; 5] = ["-I", "-X", "utf8", "-c", BOOT];
 pub async fn start(backend: Backend, config: &Config, workspace: &Workspace) -> Result<Worker> {
     let root = workspace.root()?;
     let hint = match backend {
-        Backend::Bwrap => "It needs Linux with unprivileged user namespaces, the package bubblewrap, and [backends.bwrap] python naming Python 3.11 or later.",
-        Backend::Docker => "It needs a running engine ([backends.docker] command) and an image with Python 3.11 or later ([backends.docker] image).",
+        Backend::Bwrap => {
+            "It needs Linux with unprivileged user namespaces, the package bubblewrap, and [backends.bwrap] python naming Python 3.11 or later."
+        }
+        Backend::Docker => {
+            "It needs a running engine ([backends.docker] command) and an image with Python 3.11 or later ([backends.docker] image)."
+        }
         _ => "Set [backends.local_unsafe] python to Python 3.11 or later.",
     };
-    let fail = |why: String| Error::failed(format!("the {} backend did not start: {why}", backend.name())).with_hint(hint);
+    let fail =
+        |why: String| Error::failed(format!("the {} backend did not start: {why}", backend.name())).with_hint(hint);
     let prepared = match backend {
         Backend::Bwrap => bubblewrap(config, workspace, root).await.map(|command| (command, None)),
         Backend::Docker => container(config, workspace, root),
@@ -39,7 +44,8 @@ pub async fn start(backend: Backend, config: &Config, workspace: &Workspace) -> 
     // A container's limits are the engine's to enforce.
     let processes = if backend == Backend::Bwrap { MAX_PROCESSES } else { 0 };
     let memory_mb = if backend == Backend::Docker { 0 } else { config.memory_mb() };
-    let program = format!("{}\nsys.modules['_toolplane.main'].serve_natively({memory_mb}, {processes})\n", *guest::PROGRAM);
+    let program =
+        format!("{}\nsys.modules['_toolplane.main'].serve_natively({memory_mb}, {processes})\n", *guest::PROGRAM);
     worker.send_raw([format!("{}\n{program}", program.len()).into()]);
     while !matches!(worker.next().await.map_err(|death| fail(death.to_string()))?, Event::Message(Message::Ready, _)) {}
     Ok(worker)
@@ -53,7 +59,9 @@ fn interpreter(config: &Config, backend: &NativePython) -> Result<PathBuf> {
 
 fn plain(python: &Path, root: &Path) -> Command {
     let mut command = Command::new(python);
-    let needed = std::env::vars_os().filter(|(name, _)| ["PATH", "HOME", "SYSTEMROOT", "TEMP"].iter().any(|known| name.eq_ignore_ascii_case(known)));
+    let needed = std::env::vars_os().filter(|(name, _)| {
+        ["PATH", "HOME", "SYSTEMROOT", "TEMP"].iter().any(|known| name.eq_ignore_ascii_case(known))
+    });
     command.current_dir(root).env_clear().envs(needed);
     command
 }
@@ -61,22 +69,62 @@ fn plain(python: &Path, root: &Path) -> Command {
 /// The real executable behind a version manager's shim, then the folders that it needs.
 async fn installation(python: &Path, folder: &Path) -> Result<Vec<PathBuf>> {
     const ASK: &str = "import json, sys; print(json.dumps([sys.executable, sys.prefix, sys.base_prefix]))";
-    let output = Command::new(python).args(["-I", "-c", ASK]).current_dir(folder).stdin(std::process::Stdio::null()).kill_on_drop(true).output().await;
+    let output = Command::new(python)
+        .args(["-I", "-c", ASK])
+        .current_dir(folder)
+        .stdin(std::process::Stdio::null())
+        .kill_on_drop(true)
+        .output()
+        .await;
     let output = output.cannot(format!("run {}", python.display()))?;
-    let said = || Error::failed(format!("{} said: {}", python.display(), text::one_line(&String::from_utf8_lossy(&output.stderr), 300)));
+    let said = || {
+        Error::failed(format!(
+            "{} said: {}",
+            python.display(),
+            text::one_line(&String::from_utf8_lossy(&output.stderr), 300)
+        ))
+    };
     serde_json::from_slice::<[PathBuf; 3]>(&output.stdout).map(Vec::from).map_err(|_| said())
 }
 
 async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Result<Command> {
-    const SYSTEM: [&str; 10] = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/etc/ld.so.cache", "/etc/alternatives", "/etc/fonts", "/nix/store"];
+    const SYSTEM: [&str; 10] = [
+        "/usr",
+        "/bin",
+        "/sbin",
+        "/lib",
+        "/lib32",
+        "/lib64",
+        "/etc/ld.so.cache",
+        "/etc/alternatives",
+        "/etc/fonts",
+        "/nix/store",
+    ];
     let mut command = Command::new(find_program("bwrap", None, &config.origin.folder)?);
     let paths = installation(&interpreter(config, &config.backends.bwrap)?, &config.origin.folder).await?;
-    command.env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").env("HOME", "/tmp").env("OPENBLAS_NUM_THREADS", "1");
-    command.args(["--unshare-all", "--unshare-user", "--uid", "1000", "--gid", "1000", "--cap-drop", "ALL", "--die-with-parent", "--new-session"]);
+    command
+        .env_clear()
+        .env("PATH", "/usr/local/bin:/usr/bin:/bin")
+        .env("HOME", "/tmp")
+        .env("OPENBLAS_NUM_THREADS", "1");
+    command.args([
+        "--unshare-all",
+        "--unshare-user",
+        "--uid",
+        "1000",
+        "--gid",
+        "1000",
+        "--cap-drop",
+        "ALL",
+        "--die-with-parent",
+        "--new-session",
+    ]);
     command.args(["--proc", "/proc", "--dev", "/dev", "--remount-ro", "/dev", "--remount-ro", "/proc"]);
     command.args(["--size", &(u64::from(config.memory_mb()) << 20).to_string(), "--tmpfs", "/tmp"]);
     // A virtual environment's executable is a link, perhaps through other links, into its base installation.
-    let links = std::iter::successors(Some(paths[0].clone()), |link| Some(link.parent()?.join(link.read_link().ok()?))).skip(1).take(8);
+    let links = std::iter::successors(Some(paths[0].clone()), |link| Some(link.parent()?.join(link.read_link().ok()?)))
+        .skip(1)
+        .take(8);
     let mut mounted: Vec<PathBuf> = SYSTEM.iter().map(PathBuf::from).collect();
     for path in paths[1..].iter().cloned().chain(links) {
         if path != Path::new("/") && !mounted.iter().any(|known| path.starts_with(known)) {
@@ -110,25 +158,58 @@ fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Com
         format!("--mount=type=bind,{},{},readonly", field("source", source), field("target", target))
     };
     let mut command = Command::new(&program);
-    command.args(leading).args(["run", "--rm", "--interactive", "--name", &name, "--label", "toolplane", "--network", &docker.network]);
+    command.args(leading).args([
+        "run",
+        "--rm",
+        "--interactive",
+        "--name",
+        &name,
+        "--label",
+        "toolplane",
+        "--network",
+        &docker.network,
+    ]);
     command.args(["--read-only", "--cap-drop", "all", "--security-opt", "no-new-privileges", "--log-driver", "none"]);
-    command.args(["--memory", &memory, "--memory-swap", &memory, "--cpus", &docker.cpus.to_string(), "--pids-limit", &MAX_PROCESSES.to_string()]);
+    command.args([
+        "--memory",
+        &memory,
+        "--memory-swap",
+        &memory,
+        "--cpus",
+        &docker.cpus.to_string(),
+        "--pids-limit",
+        &MAX_PROCESSES.to_string(),
+    ]);
     command.args(["--ulimit", "nofile=1024:1024", "--tmpfs", &format!("/tmp:size={memory},mode=1777")]);
-    command.args(["--env", "HOME=/tmp", "--env", "OPENBLAS_NUM_THREADS=1", "--workdir", "/workspace", &mount(root, Path::new("/workspace"))]);
-    command.args(workspace.unreadable().map(|hidden| mount(Path::new("/dev/null"), &Path::new("/workspace").join(hidden))));
+    command.args([
+        "--env",
+        "HOME=/tmp",
+        "--env",
+        "OPENBLAS_NUM_THREADS=1",
+        "--workdir",
+        "/workspace",
+        &mount(root, Path::new("/workspace")),
+    ]);
+    command.args(
+        workspace.unreadable().map(|hidden| mount(Path::new("/dev/null"), &Path::new("/workspace").join(hidden))),
+    );
     if program.file_stem().is_some_and(|stem| stem == "podman") {
         // podman hands the host's proxy variables on, and fails to raise the process limit where it may not.
         command.args(["--http-proxy=false", "--ulimit", "nproc=1024:1024"]);
     } else {
         // Without capabilities, the container's root could not read the user's private files.
         #[cfg(unix)]
-        command.args(root.metadata().ok().map(|owner| format!("--user={}", std::os::unix::fs::MetadataExt::uid(&owner))));
+        command
+            .args(root.metadata().ok().map(|owner| format!("--user={}", std::os::unix::fs::MetadataExt::uid(&owner))));
     }
     command.args(&docker.args).args(["--entrypoint", &docker.python, "--", &docker.image]);
 
     // The container belongs to the engine, and would outlive the client that we start.
-    let script = OsString::from(r#"name=$1; shift; "$@" kill "$name"; "$@" rm --force "$name" || { sleep 2; "$@" rm --force "$name"; }"#);
-    let mut removal = vec!["/bin/sh".into(), "-c".into(), script, "toolplane-remove".into(), name.into(), program.into_os_string()];
+    let script = OsString::from(
+        r#"name=$1; shift; "$@" kill "$name"; "$@" rm --force "$name" || { sleep 2; "$@" rm --force "$name"; }"#,
+    );
+    let mut removal =
+        vec!["/bin/sh".into(), "-c".into(), script, "toolplane-remove".into(), name.into(), program.into_os_string()];
     removal.extend(leading.iter().map(OsString::from));
     Ok((command, Tether::new(&removal)))
 }

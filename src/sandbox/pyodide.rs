@@ -41,7 +41,8 @@ fn snapshot_path() -> PathBuf {
 /// Other versions' snapshots are large, but one may be in use beside this one.
 fn remove_old_snapshots() {
     let entries = std::fs::read_dir(files::folder_of(&snapshot_path())).into_iter().flatten().flatten();
-    let mut dated: Vec<_> = entries.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
+    let mut dated: Vec<_> =
+        entries.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
     dated.sort();
     for (_, path) in dated.into_iter().rev().skip(3) {
         let _ = std::fs::remove_file(path);
@@ -59,7 +60,9 @@ impl Pyodide {
 
     pub fn keep_spare(self: &Arc<Self>) {
         let this = self.clone();
-        self.spare.lock().get_or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(async move { this.start().await })));
+        self.spare
+            .lock()
+            .get_or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(async move { this.start().await })));
     }
 
     pub fn drop_spare(&self) {
@@ -130,7 +133,8 @@ async fn boot(mut worker: Worker, mut snapshot: Option<Bytes>) -> Result<(Worker
     loop {
         let event = worker.next().await.map_err(|death| {
             let said = text::one_line(&String::from_utf8_lossy(&printed), 500);
-            Error::failed(format!("Pyodide did not start: {death} {said}")).with_hint("`toolplane doctor` checks the engine.")
+            Error::failed(format!("Pyodide did not start: {death} {said}"))
+                .with_hint("`toolplane doctor` checks the engine.")
         })?;
         let (answer, body) = match event {
             Event::Message(Message::Ready, _) | Event::Engine(EngineRequest::Ready, _) => return Ok((worker, made)),

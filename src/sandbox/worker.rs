@@ -34,7 +34,10 @@ pub enum Event {
 pub enum Death {
     /// Pyodide cannot go on.
     Fatal(String),
-    Ended { status: Option<ExitStatus>, stderr: String },
+    Ended {
+        status: Option<ExitStatus>,
+        stderr: String,
+    },
     /// It sent this.
     Misbehaved(String),
 }
@@ -138,7 +141,10 @@ impl Worker {
     pub async fn next(&mut self) -> Result<Event, Death> {
         loop {
             if self.unsent_bytes > MAX_UNSENT_BYTES {
-                return Err(Death::Misbehaved(format!("requests for more than {} MB without reading them", MAX_UNSENT_BYTES >> 20)));
+                return Err(Death::Misbehaved(format!(
+                    "requests for more than {} MB without reading them",
+                    MAX_UNSENT_BYTES >> 20
+                )));
             }
             if let Some(frame) = frame::take(&mut self.received).map_err(Death::Misbehaved)? {
                 return event_of(frame);

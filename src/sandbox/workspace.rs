@@ -15,7 +15,8 @@ use crate::support::{files, redact};
 pub const MOUNT: &str = "/workspace";
 
 /// What the host, git or a client would run or obey by itself. At any depth, and in any case.
-const PROTECTED: [&str; 8] = ["toolplane.toml", ".git", ".mcp.json", ".claude", ".claude.json", ".codex", ".cursor", ".vscode"];
+const PROTECTED: [&str; 8] =
+    ["toolplane.toml", ".git", ".mcp.json", ".claude", ".claude.json", ".codex", ".cursor", ".vscode"];
 /// What an empty file or folder counts as, so that the quota bounds their number too.
 pub const ENTRY_BYTES: u64 = 4096;
 
@@ -59,8 +60,14 @@ impl Workspace {
     }
 
     fn open(&self) -> io::Result<Opened> {
-        let scratch = self.configured.is_none().then(|| tempfile::Builder::new().prefix("toolplane-").tempdir()).transpose()?;
-        let root = self.configured.as_deref().or(scratch.as_ref().map(TempDir::path)).unwrap_or(Path::new("")).canonicalize()?;
+        let scratch =
+            self.configured.is_none().then(|| tempfile::Builder::new().prefix("toolplane-").tempdir()).transpose()?;
+        let root = self
+            .configured
+            .as_deref()
+            .or(scratch.as_ref().map(TempDir::path))
+            .unwrap_or(Path::new(""))
+            .canonicalize()?;
         #[cfg(unix)]
         if scratch.is_some() {
             std::fs::set_permissions(&root, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
@@ -79,7 +86,10 @@ impl Workspace {
     }
 
     fn opened(&self) -> io::Result<&Opened> {
-        self.opened.get_or_init(|| self.open()).as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))
+        self.opened
+            .get_or_init(|| self.open())
+            .as_ref()
+            .map_err(|error| io::Error::new(error.kind(), error.to_string()))
     }
 
     pub fn root(&self) -> Result<&Path> {
@@ -106,7 +116,8 @@ impl Workspace {
         if !path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir)) {
             return Err(ErrorKind::PermissionDenied.into());
         }
-        let follow = |path: &Path| if path.as_os_str().is_empty() { Ok(".".into()) } else { opened.dir.canonicalize(path) };
+        let follow =
+            |path: &Path| if path.as_os_str().is_empty() { Ok(".".into()) } else { opened.dir.canonicalize(path) };
         let real: PathBuf = match (intent, path.parent().zip(path.file_name())) {
             (Intent::Relink, Some((parent, name))) => follow(parent)?.join(name),
             (Intent::Relink, None) => return Err(ErrorKind::PermissionDenied.into()),
@@ -126,7 +137,9 @@ impl Workspace {
         }
         // A second name of the file may be outside, or protected.
         #[cfg(unix)]
-        if intent == Intent::Write && opened.dir.metadata(&real).is_ok_and(|file| file.is_file() && cap_std::fs::MetadataExt::nlink(&file) > 1) {
+        if intent == Intent::Write
+            && opened.dir.metadata(&real).is_ok_and(|file| file.is_file() && cap_std::fs::MetadataExt::nlink(&file) > 1)
+        {
             return Err(ErrorKind::PermissionDenied.into());
         }
         Ok((&opened.dir, real))
@@ -158,11 +171,19 @@ mod tests {
         for file in ["../outside", "a", ".git/config", "conf/custom.toml"] {
             std::fs::write(root.join(file), "").unwrap();
         }
-        for (target, link) in [("..", "up"), ("/", "top"), ("sub", "inner"), (".git", "repo"), (".git/config", "alias"), ("settings", ".claude")] {
+        for (target, link) in [
+            ("..", "up"),
+            ("/", "top"),
+            ("sub", "inner"),
+            (".git", "repo"),
+            (".git/config", "alias"),
+            ("settings", ".claude"),
+        ] {
             symlink(target, root.join(link)).unwrap();
         }
         std::fs::hard_link(outer.path().join("outside"), root.join("twin")).unwrap();
-        let config = Config::parse("workspace = { path = '..', access = 'write' }", &root.join("conf/custom.toml")).unwrap();
+        let config =
+            Config::parse("workspace = { path = '..', access = 'write' }", &root.join("conf/custom.toml")).unwrap();
         let workspace = Workspace::new(&config);
         let admit = |path, intent| workspace.admit(path, intent).map(|(_, real)| real).map_err(|error| error.kind());
 
@@ -172,7 +193,18 @@ mod tests {
         for path in ["../outside", "sub/../../outside", "/etc", "up/outside", "top/etc"] {
             assert_eq!(admit(path, Intent::Read), Err(ErrorKind::PermissionDenied), "{path}");
         }
-        for path in ["", "up/new", ".git/hook", "repo/hook", "sub/.GIT", "sub/.mcp.json", "toolplane.toml.", "settings/x", "conf", ".g\u{200c}it"] {
+        for path in [
+            "",
+            "up/new",
+            ".git/hook",
+            "repo/hook",
+            "sub/.GIT",
+            "sub/.mcp.json",
+            "toolplane.toml.",
+            "settings/x",
+            "conf",
+            ".g\u{200c}it",
+        ] {
             assert_eq!(admit(path, Intent::Relink), Err(ErrorKind::PermissionDenied), "{path}");
         }
         for path in ["alias", "twin", "conf/custom.toml"] {

@@ -1,1 +1,29 @@
+//! The three tools on stdio and HTTP, and the wire of the Python library.
 
+mod arguments;
+mod attend;
+mod handler;
+pub mod http;
+pub mod library;
+mod resources;
+pub mod stdio;
+pub mod tools;
+
+/// Until the process is asked to end.
+pub fn termination() -> impl Future<Output = ()> {
+    // Registered at once, not on the first poll.
+    #[cfg(unix)]
+    let signals = {
+        use tokio::signal::unix::{SignalKind, signal};
+        [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal)
+    };
+    async move {
+        #[cfg(unix)]
+        if let [Ok(mut terminate), Ok(mut interrupt), Ok(mut hangup)] = signals {
+            return tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {}, _ = hangup.recv() => {} };
+        }
+        if tokio::signal::ctrl_c().await.is_err() {
+            std::future::pending().await
+        }
+    }
+}

@@ -27,7 +27,8 @@ impl Functions {
     /// False if the name is taken.
     pub fn add(&self, capability: Capability, handler: Handler) -> bool {
         let mut entries = self.entries.write();
-        !entries.contains_key(&capability.name) && entries.insert(capability.name.clone(), (Arc::new(capability), handler)).is_none()
+        !entries.contains_key(&capability.name)
+            && entries.insert(capability.name.clone(), (Arc::new(capability), handler)).is_none()
     }
 
     pub fn capabilities(&self) -> Vec<Arc<Capability>> {
@@ -36,6 +37,7 @@ impl Functions {
 
     pub async fn call(&self, name: &str, arguments: Map<String, Value>, raw: bool) -> Result<Payload, Fault> {
         let handler = self.entries.read().get(name).map(|(_, handler)| handler.clone());
-        handler.ok_or_else(|| Fault::new(Class::Lookup, format!("{} has no function {name}", self.id)))?(arguments, raw).await
+        handler.ok_or_else(|| Fault::new(Class::Lookup, format!("{} has no function {name}", self.id)))?(arguments, raw)
+            .await
     }
 }

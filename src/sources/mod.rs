@@ -101,7 +101,9 @@ impl Source {
     pub fn status(&self) -> Status {
         match self {
             Self::Server(server) => server.status(),
-            Self::Binary(binary) => binary.locate().map_or_else(|error| Status::failed(State::Failed, &error), |_| Status::new(State::Ready)),
+            Self::Binary(binary) => binary
+                .locate()
+                .map_or_else(|error| Status::failed(State::Failed, &error), |_| Status::new(State::Ready)),
             Self::Functions(_) => Status::new(State::Ready),
         }
     }

@@ -36,7 +36,8 @@ impl Payload {
     }
 
     pub fn to_value(&self) -> Value {
-        let parsed = if matches!(self.form, Form::Json | Form::Media) { serde_json::from_slice(&self.body).ok() } else { None };
+        let parsed =
+            if matches!(self.form, Form::Json | Form::Media) { serde_json::from_slice(&self.body).ok() } else { None };
         parsed.unwrap_or_else(|| String::from_utf8_lossy(&self.body).into())
     }
 

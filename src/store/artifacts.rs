@@ -95,18 +95,26 @@ pub struct Artifacts {
 }
 
 fn connect(config: &Config) -> Result<Arc<dyn ObjectStore>> {
-    let plain = |name: &str, value: &str| references::resolve(name, value).map(|value| value.expose_secret().to_owned());
+    let plain =
+        |name: &str, value: &str| references::resolve(name, value).map(|value| value.expose_secret().to_owned());
     let folder = match config.store.url.as_deref().map(|url| plain("", url)).transpose()? {
         None => environment::state_dir().join("store"),
         Some(url) if url.starts_with("s3://") => {
             net::install_tls();
-            let retry = object_store::RetryConfig { max_retries: 3, retry_timeout: std::time::Duration::from_secs(15), ..Default::default() };
+            let retry = object_store::RetryConfig {
+                max_retries: 3,
+                retry_timeout: std::time::Duration::from_secs(15),
+                ..Default::default()
+            };
             let mut builder = object_store::aws::AmazonS3Builder::from_env().with_url(&url).with_retry(retry);
             for (key, value) in &config.store.options {
                 builder = builder.with_config(key.parse().cannot("use store.options")?, plain(key, value)?);
             }
             let prefix = url["s3://".len()..].split_once('/').map_or("", |(_, prefix)| prefix);
-            return Ok(Arc::new(object_store::prefix::PrefixStore::new(builder.build().cannot("use the S3 store")?, prefix)));
+            return Ok(Arc::new(object_store::prefix::PrefixStore::new(
+                builder.build().cannot("use the S3 store")?,
+                prefix,
+            )));
         }
         Some(url) if url.contains("://") && !url.starts_with("file://") => {
             return Err(Error::usage("store.url must be s3://bucket/prefix or a folder"));
@@ -114,7 +122,9 @@ fn connect(config: &Config) -> Result<Arc<dyn ObjectStore>> {
         Some(path) => config.path(path.strip_prefix("file://").unwrap_or(&path)),
     };
     files::create_private_dir(&folder).cannot(format!("create {}", folder.display()))?;
-    Ok(Arc::new(object_store::local::LocalFileSystem::new_with_prefix(&folder).cannot(format!("open {}", folder.display()))?))
+    Ok(Arc::new(
+        object_store::local::LocalFileSystem::new_with_prefix(&folder).cannot(format!("open {}", folder.display()))?,
+    ))
 }
 
 impl Artifacts {
@@ -124,7 +134,11 @@ impl Artifacts {
 
     async fn store(&self) -> Result<&Arc<dyn ObjectStore>> {
         let config = self.config.clone();
-        self.store.get_or_try_init(|| async { tokio::task::spawn_blocking(move || connect(&config)).await.cannot("open the store")? }).await
+        self.store
+            .get_or_try_init(|| async {
+                tokio::task::spawn_blocking(move || connect(&config)).await.cannot("open the store")?
+            })
+            .await
     }
 
     pub fn quota(&self, shelf: Shelf) -> &Quota {
@@ -147,12 +161,16 @@ impl Artifacts {
     /// The scope's handles and sizes, oldest first. Deletes what has expired in it, and in any scope what is past the
     /// default expiry too: another project's config may keep its things longer than this one.
     async fn inventory(&self, owner: &Owner) -> Result<Vec<(Shelf, String, u64)>> {
-        let mut objects: Vec<ObjectMeta> = self.store().await?.list(Some(&owner.path(""))).try_collect().await.cannot("list the store")?;
+        let mut objects: Vec<ObjectMeta> =
+            self.store().await?.list(Some(&owner.path(""))).try_collect().await.cannot("list the store")?;
         objects.sort_by_key(|object| object.last_modified);
         let oldest = text::unix_millis(SystemTime::now() - Quota::default().ttl_seconds.duration());
         let mut kept = Vec::new();
         for object in &objects {
-            let Some((handle, shelf)) = object.location.filename().and_then(|name| Some((name, Shelf::of(name)?))) else { continue };
+            let Some((handle, shelf)) = object.location.filename().and_then(|name| Some((name, Shelf::of(name)?)))
+            else {
+                continue;
+            };
             let in_scope = handle[4..].starts_with(&owner.scope);
             if self.has_expired(shelf, object) && (in_scope || object.last_modified.timestamp_millis() < oldest) {
                 self.delete(owner, handle).await?;
@@ -165,12 +183,18 @@ impl Artifacts {
 
     async fn make_room(&self, owner: &Owner, shelf: Shelf, size: u64) -> Result<()> {
         let (quota, table) = (self.quota(shelf), shelf.table());
-        let full = |what: String, key: &str| Error::failed(what).with_hint(format!("Save less, or ask the user to raise {table}.{key}."));
+        let full = |what: String, key: &str| {
+            Error::failed(what).with_hint(format!("Save less, or ask the user to raise {table}.{key}."))
+        };
         if !quota.enabled {
-            return Err(Error::failed(format!("{table}.enabled is false, so nothing is stored")).with_hint("Keep it in a variable instead."));
+            return Err(Error::failed(format!("{table}.enabled is false, so nothing is stored"))
+                .with_hint("Keep it in a variable instead."));
         }
         if size > quota.max_entry_bytes.get() {
-            return Err(full(format!("{size} bytes is more than the {} that one entry may have", quota.max_entry_bytes), "max_entry_bytes"));
+            return Err(full(
+                format!("{size} bytes is more than the {} that one entry may have", quota.max_entry_bytes),
+                "max_entry_bytes",
+            ));
         }
         let mut held = self.inventory(owner).await?;
         held.retain(|(own, ..)| *own == shelf);
@@ -178,7 +202,10 @@ impl Artifacts {
             let refusal = if held.len() >= quota.max_entries.get() {
                 full(format!("the store is full: it holds {} {table}", held.len()), "max_entries")
             } else if held.iter().map(|(.., size)| size).sum::<u64>() + size > quota.max_total_bytes.get() {
-                full(format!("the store is full: it may hold {} bytes of {table}", quota.max_total_bytes), "max_total_bytes")
+                full(
+                    format!("the store is full: it may hold {} bytes of {table}", quota.max_total_bytes),
+                    "max_total_bytes",
+                )
             } else {
                 return Ok(());
             };
@@ -189,11 +216,19 @@ impl Artifacts {
         }
     }
 
-    pub async fn save(&self, owner: &Owner, shelf: Shelf, names: (Option<&str>, Option<&str>), size: u64, mut data: impl AsyncRead + Unpin) -> Result<Entry> {
+    pub async fn save(
+        &self,
+        owner: &Owner,
+        shelf: Shelf,
+        names: (Option<&str>, Option<&str>),
+        size: u64,
+        mut data: impl AsyncRead + Unpin,
+    ) -> Result<Entry> {
         let _one_at_a_time = self.saving.lock().await;
         self.make_room(owner, shelf, size).await?;
         let handle = format!("{}_{}{}", shelf.prefix(), owner.scope, text::random_hex::<8>());
-        let clean = |label: &str| text::shorten(&text::printable(&crate::support::redact::redact(label)), MAX_LABEL_CHARS);
+        let clean =
+            |label: &str| text::shorten(&text::printable(&crate::support::redact::redact(label)), MAX_LABEL_CHARS);
         let entry = Entry {
             filename: clean(names.0.unwrap_or(&handle)),
             label: names.1.map(clean),
@@ -204,7 +239,9 @@ impl Artifacts {
         };
         let store = self.store().await?;
         // In parts, so that memory does not follow the size. Nothing is visible until the last has been written.
-        let mut writer = object_store::buffered::BufWriter::with_capacity(store.clone(), owner.path(&entry.handle), 5 << 20).with_max_concurrency(1);
+        let mut writer =
+            object_store::buffered::BufWriter::with_capacity(store.clone(), owner.path(&entry.handle), 5 << 20)
+                .with_max_concurrency(1);
         if let Err(error) = tokio::io::copy(&mut data, &mut writer).await {
             let _ = writer.abort().await;
             return Err(error).cannot("save to the store");
@@ -212,7 +249,10 @@ impl Artifacts {
         writer.shutdown().await.cannot("save to the store")?;
         let mut json = serde_json::json!(entry);
         json["saved_ms"] = entry.saved_ms.into();
-        store.put(&owner.path(&format!("{}.json", entry.handle)), json.to_string().into()).await.cannot("save to the store")?;
+        store
+            .put(&owner.path(&format!("{}.json", entry.handle)), json.to_string().into())
+            .await
+            .cannot("save to the store")?;
         Ok(entry)
     }
 
@@ -223,8 +263,15 @@ impl Artifacts {
 
     /// Artifacts and cut output, oldest first.
     pub async fn list(&self, owner: &Owner) -> Result<Vec<Entry>> {
-        let handles = self.inventory(owner).await?.into_iter().filter(|(shelf, ..)| *shelf != Shelf::Results).map(|(_, handle, _)| handle);
-        let entries = futures::stream::iter(handles.collect::<Vec<_>>()).map(|handle| async move { self.entry(owner, &handle).await }).buffered(16);
+        let handles = self
+            .inventory(owner)
+            .await?
+            .into_iter()
+            .filter(|(shelf, ..)| *shelf != Shelf::Results)
+            .map(|(_, handle, _)| handle);
+        let entries = futures::stream::iter(handles.collect::<Vec<_>>())
+            .map(|handle| async move { self.entry(owner, &handle).await })
+            .buffered(16);
         let mut entries: Vec<Entry> = entries.filter_map(std::future::ready).collect().await;
         entries.sort_by_key(|entry| entry.saved_ms);
         Ok(entries)
@@ -236,7 +283,9 @@ impl Artifacts {
             Some(_) => Some(name.to_owned()),
             None => self.list(owner).await?.into_iter().rfind(|entry| entry.filename == name).map(|entry| entry.handle),
         };
-        let Some((shelf, handle)) = handle.and_then(|handle| Some((Shelf::of(&handle)?, handle))) else { return Ok(None) };
+        let Some((shelf, handle)) = handle.and_then(|handle| Some((Shelf::of(&handle)?, handle))) else {
+            return Ok(None);
+        };
         match self.store().await?.get(&owner.path(&handle)).await {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             Ok(found) if self.has_expired(shelf, &found.meta) => Ok(None),

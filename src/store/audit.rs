@@ -19,7 +19,8 @@ pub struct Audit {
 impl Audit {
     pub fn new(config: &Config) -> Option<Self> {
         let audit = &config.audit;
-        let path = audit.path.as_ref().map_or_else(|| environment::state_dir().join("audit.jsonl"), |path| config.path(path));
+        let path =
+            audit.path.as_ref().map_or_else(|| environment::state_dir().join("audit.jsonl"), |path| config.path(path));
         audit.enabled.then(|| Self { path, with_arguments: audit.arguments, file: Mutex::default() })
     }
 
@@ -30,7 +31,10 @@ impl Audit {
         // A log that was rotated away starts anew.
         let file = slot.take().filter(|_| self.path.exists()).map_or_else(|| files::open_private(&self.path), Ok);
         // One write, so that lines of several processes do not mix.
-        let written = file.and_then(|mut file| file.write_all(format!("{entry}\n").as_bytes()).map(|()| *slot = Some(file)));
-        written.map_err(|error| format!("The audit log {} cannot be written: {error}. Tell the user.", self.path.display()))
+        let written =
+            file.and_then(|mut file| file.write_all(format!("{entry}\n").as_bytes()).map(|()| *slot = Some(file)));
+        written.map_err(|error| {
+            format!("The audit log {} cannot be written: {error}. Tell the user.", self.path.display())
+        })
     }
 }

@@ -109,11 +109,15 @@ fn open() -> Result<Connection> {
             connection.execute_batch(&format!("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN; {SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;"))?;
         }
         // A commit survives the death of the process, and waits for no disk.
-        connection.execute_batch("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -512;")?;
+        connection.execute_batch(
+            "PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -512;",
+        )?;
         Ok::<_, rusqlite::Error>((connection, version))
     };
     match prepare() {
-        Ok((_, version)) if version > VERSION => Err(failure("it was written by a newer toolplane").with_hint("Upgrade this one.")),
+        Ok((_, version)) if version > VERSION => {
+            Err(failure("it was written by a newer toolplane").with_hint("Upgrade this one."))
+        }
         Ok((connection, _)) => Ok(connection),
         Err(error) => Err(set_aside_if_damaged(&error)),
     }
@@ -122,13 +126,18 @@ fn open() -> Result<Connection> {
 /// So that the next run is recorded again.
 fn set_aside_if_damaged(error: &rusqlite::Error) -> Error {
     let aside = path().with_extension(format!("damaged-{}", text::unix_millis(SystemTime::now())));
-    if !matches!(error.sqlite_error_code(), Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt)) || std::fs::rename(path(), &aside).is_err() {
+    if !matches!(error.sqlite_error_code(), Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt))
+        || std::fs::rename(path(), &aside).is_err()
+    {
         return failure(error);
     }
     for suffix in ["-wal", "-shm"] {
         let _ = std::fs::rename(format!("{}{suffix}", path().display()), format!("{}{suffix}", aside.display()));
     }
-    Error::failed(format!("the history was damaged ({error}); it was moved to {}, and a new one begins", aside.display()))
+    Error::failed(format!(
+        "the history was damaged ({error}); it was moved to {}, and a new one begins",
+        aside.display()
+    ))
 }
 
 impl History {
@@ -156,7 +165,8 @@ impl History {
             return Ok(());
         }
         self.unpruned.store(0, Ordering::Relaxed);
-        let cutoff = text::unix_millis(SystemTime::now()).saturating_sub((self.config.max_age_days.get() as i64).saturating_mul(86_400_000));
+        let cutoff = text::unix_millis(SystemTime::now())
+            .saturating_sub((self.config.max_age_days.get() as i64).saturating_mul(86_400_000));
         self.with(|connection| {
             let transaction = rusqlite::Transaction::new_unchecked(connection, rusqlite::TransactionBehavior::Immediate)?;
             const USED: &str = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
@@ -186,7 +196,8 @@ impl History {
         );
         let record = |row: &rusqlite::Row| {
             let run: String = row.get(0)?;
-            let unfinished = || if super::journal::is_running(&run) == Some(true) { "running" } else { "interrupted" }.to_owned();
+            let unfinished =
+                || if super::journal::is_running(&run) == Some(true) { "running" } else { "interrupted" }.to_owned();
             Ok(RunRecord {
                 started: text::timestamp(row.get(1)?),
                 caller: row.get(2)?,
@@ -195,12 +206,17 @@ impl History {
                 duration_ms: row.get(5)?,
                 resumed_from: row.get(6)?,
                 code: row.get(7)?,
-                error: row.get::<_, Option<String>>(8)?.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default(),
+                error: row
+                    .get::<_, Option<String>>(8)?
+                    .and_then(|json| serde_json::from_str(&json).ok())
+                    .unwrap_or_default(),
                 call_count: row.get(9)?,
                 run,
             })
         };
-        self.with(|connection| connection.prepare(&query)?.query_map(params![id, limit.min(1 << 30) as i64], record)?.collect())
+        self.with(|connection| {
+            connection.prepare(&query)?.query_map(params![id, limit.min(1 << 30) as i64], record)?.collect()
+        })
     }
 
     pub fn calls(&self, run: &str) -> Result<Vec<CallRecord>> {
@@ -210,14 +226,18 @@ impl History {
         );
         let record = |row: &rusqlite::Row| {
             let (form, bytes) = (row.get::<_, Option<String>>(5)?, row.get::<_, Option<Vec<u8>>>(6)?);
-            let parsed = bytes.as_deref().filter(|_| form.as_deref() != Some("text")).and_then(|bytes| serde_json::from_slice(bytes).ok());
+            let parsed = bytes
+                .as_deref()
+                .filter(|_| form.as_deref() != Some("text"))
+                .and_then(|bytes| serde_json::from_slice(bytes).ok());
             Ok(CallRecord {
                 capability: row.get(0)?,
                 state: row.get(1)?,
                 started_ms: row.get(2)?,
                 duration_ms: row.get(3)?,
                 arguments: serde_json::from_str(&row.get::<_, String>(4)?).unwrap_or_default(),
-                result: parsed.unwrap_or_else(|| bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).into()),
+                result: parsed
+                    .unwrap_or_else(|| bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).into()),
             })
         };
         self.with(|connection| connection.prepare(&query)?.query_map([run], record)?.collect())
@@ -227,7 +247,9 @@ impl History {
     pub fn clear(&self) -> Result<usize> {
         let clear = |connection: &Connection| {
             let runs = connection.execute("DELETE FROM runs", [])?;
-            connection.execute_batch("DELETE FROM calls; DELETE FROM shapes; VACUUM; PRAGMA wal_checkpoint(TRUNCATE);").map(|()| runs)
+            connection
+                .execute_batch("DELETE FROM calls; DELETE FROM shapes; VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")
+                .map(|()| runs)
         };
         // A damaged file is set aside by the first try.
         let runs = self.with(clear).or_else(|_| self.with(clear))?;
@@ -237,12 +259,16 @@ impl History {
 
     pub fn save_shape(&self, caller: &str, capability: &str, schema: &Value) -> Result<()> {
         let row = params![caller, capability, schema.to_string(), text::unix_millis(SystemTime::now())];
-        self.with(|connection| connection.execute("INSERT OR REPLACE INTO shapes VALUES (?1, ?2, ?3, ?4)", row).map(drop))
+        self.with(|connection| {
+            connection.execute("INSERT OR REPLACE INTO shapes VALUES (?1, ?2, ?3, ?4)", row).map(drop)
+        })
     }
 
     pub fn shape(&self, caller: &str, capability: &str) -> Option<Value> {
         const QUERY: &str = "SELECT schema FROM shapes WHERE caller = ?1 AND capability = ?2";
-        let read = |connection: &Connection| connection.prepare_cached(QUERY)?.query_row([caller, capability], |row| row.get::<_, String>(0)).optional();
+        let read = |connection: &Connection| {
+            connection.prepare_cached(QUERY)?.query_row([caller, capability], |row| row.get::<_, String>(0)).optional()
+        };
         serde_json::from_str(&path().exists().then(|| self.with(read))?.ok()??).ok()
     }
 }

@@ -99,16 +99,40 @@ pub struct Journal {
 
 impl Journal {
     pub fn new(history: Arc<History>, run: RunStart) -> Self {
-        Self { history, run, started: (SystemTime::now(), Instant::now()), resumes: None, number: None, marker: None, calls: 0, bytes: 0, problem: None }
+        Self {
+            history,
+            run,
+            started: (SystemTime::now(), Instant::now()),
+            resumes: None,
+            number: None,
+            marker: None,
+            calls: 0,
+            bytes: 0,
+            problem: None,
+        }
     }
 
     fn insert(&self, end: Option<(&str, Option<String>, f64)>) -> Result<i64> {
         const INSERT: &str = "INSERT INTO runs (id, family, resumed_from, caller, started_ms, backend, seed, code, status, error, duration_ms, complete)
                               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
         let (run, (family, parent)) = (&self.run, self.resumes.clone().unzip());
-        let (status, error, duration) = end.map_or((None, None, None), |(status, error, duration)| (Some(status), error, Some(duration)));
+        let (status, error, duration) =
+            end.map_or((None, None, None), |(status, error, duration)| (Some(status), error, Some(duration)));
         let (started, code) = (text::unix_millis(self.started.0), redact::redact(&run.code));
-        let row = params![run.id, family, parent, &*run.caller, started, run.backend, run.seed, code, status, error, duration, self.problem.is_none()];
+        let row = params![
+            run.id,
+            family,
+            parent,
+            &*run.caller,
+            started,
+            run.backend,
+            run.seed,
+            code,
+            status,
+            error,
+            duration,
+            self.problem.is_none()
+        ];
         self.history.with(|connection| connection.prepare_cached(INSERT)?.insert(row))
     }
 
@@ -124,11 +148,13 @@ impl Journal {
         if self.problem.is_some() {
             return None;
         }
-        write(self).map_err(|error| {
-            tracing::warn!("{error}");
-            self.problem = Some(error);
-            self.remove_marker();
-        }).ok()
+        write(self)
+            .map_err(|error| {
+                tracing::warn!("{error}");
+                self.problem = Some(error);
+                self.remove_marker();
+            })
+            .ok()
     }
 
     fn remove_marker(&mut self) {
@@ -140,8 +166,11 @@ impl Journal {
     /// Joins the chain of `run` and takes over its seed. Returns what the chain has sent so far.
     pub fn resume(&mut self, run: &str) -> Result<Vec<EarlierCall>> {
         const FIND: &str = "SELECT coalesce(family, number), id, seed FROM runs WHERE caller = ?2 AND (id = ?1 OR ?1 = 'last') ORDER BY number DESC LIMIT 1";
-        const MEMBERS: &str = "SELECT id, status IS NOT NULL, complete FROM runs WHERE (number = ?1 OR family = ?1) AND id != ?2";
-        let found = self.history.with(|connection| connection.query_row(FIND, [run, &self.run.caller], |row| <(i64, String, String)>::try_from(row)).optional())?;
+        const MEMBERS: &str =
+            "SELECT id, status IS NOT NULL, complete FROM runs WHERE (number = ?1 OR family = ?1) AND id != ?2";
+        let found = self.history.with(|connection| {
+            connection.query_row(FIND, [run, &self.run.caller], |row| <(i64, String, String)>::try_from(row)).optional()
+        })?;
         let (family, parent, seed) = found.ok_or_else(|| {
             Error::failed(format!("there is no run {:?} to resume", text::one_line(run, 60)))
                 .with_hint("Pass the `run` of an earlier result; the user can list them with `toolplane runs`. Old runs are deleted.")
@@ -149,16 +178,19 @@ impl Journal {
         (self.resumes, self.run.seed) = (Some((family, parent)), seed);
         // First, so that of two runs that resume at once at least one sees the other.
         self.open()?;
-        let members: Vec<(String, bool, bool)> =
-            self.history.with(|connection| connection.prepare(MEMBERS)?.query_map(params![family, self.run.id], |row| row.try_into())?.collect())?;
+        let members: Vec<(String, bool, bool)> = self.history.with(|connection| {
+            connection.prepare(MEMBERS)?.query_map(params![family, self.run.id], |row| row.try_into())?.collect()
+        })?;
         for (id, ended, complete) in members {
             let running = if ended { Some(false) } else { is_running(&id) };
             if running == Some(true) {
                 return Err(Error::failed(format!("run {id} is still going")).with_hint("Resume it once it has ended."));
             }
             if running.is_none() || !complete {
-                return Err(Error::failed(format!("the record of run {id} is incomplete, so resuming it could repeat calls"))
-                    .with_hint("Check what has been done already, and run code for the rest without `resume`."));
+                return Err(Error::failed(format!(
+                    "the record of run {id} is incomplete, so resuming it could repeat calls"
+                ))
+                .with_hint("Check what has been done already, and run code for the rest without `resume`."));
             }
         }
         let query = format!(
@@ -177,10 +209,18 @@ impl Journal {
     /// The form and bytes of an earlier call's result, unless it was too large to keep.
     pub fn result_of(&self, call: i64) -> Option<(String, Vec<u8>)> {
         const QUERY: &str = "SELECT form, result FROM calls WHERE id = ?1 AND form IS NOT NULL";
-        self.history.with(|connection| connection.prepare_cached(QUERY)?.query_row([call], |row| row.try_into()).optional()).ok()?
+        self.history
+            .with(|connection| connection.prepare_cached(QUERY)?.query_row([call], |row| row.try_into()).optional())
+            .ok()?
     }
 
-    fn write(&mut self, ticket: &Ticket, call: &CallStart, state: CallState, end: Option<(f64, Option<(&str, &[u8])>)>) -> Result<()> {
+    fn write(
+        &mut self,
+        ticket: &Ticket,
+        call: &CallStart,
+        state: CallState,
+        end: Option<(f64, Option<(&str, &[u8])>)>,
+    ) -> Result<()> {
         const INSERT: &str = "INSERT OR REPLACE INTO calls VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
         let arguments = redact::redact_json(call.arguments.to_string().into());
         let (duration, result) = end.unzip();
@@ -192,14 +232,28 @@ impl Journal {
             return Err(Error::failed("this run's calls alone are more than history.max_size_mb"));
         }
         let (started, arguments) = (milliseconds(ticket.began - self.started.1), String::from_utf8_lossy(&arguments));
-        let row = params![ticket.id, call.capability, call.fingerprint, call.position, call.repeatable, call.replaces, state.name(), started, duration, arguments, form, body];
+        let row = params![
+            ticket.id,
+            call.capability,
+            call.fingerprint,
+            call.position,
+            call.repeatable,
+            call.replaces,
+            state.name(),
+            started,
+            duration,
+            arguments,
+            form,
+            body
+        ];
         self.history.with(|connection| connection.prepare_cached(INSERT)?.execute(row).map(drop))
     }
 
     /// With `ahead`, the call is on record as in flight before this returns.
     pub fn begin(&mut self, call: &CallStart, ahead: bool) -> Option<Ticket> {
         self.attempt(|journal| {
-            let mut ticket = Ticket { id: (journal.open()? << CALL_BITS) + journal.calls, began: Instant::now(), written: false };
+            let mut ticket =
+                Ticket { id: (journal.open()? << CALL_BITS) + journal.calls, began: Instant::now(), written: false };
             journal.calls += 1;
             if ahead {
                 journal.write(&ticket, call, CallState::Unknown, None)?;
@@ -210,7 +264,9 @@ impl Journal {
     }
 
     pub fn end(&mut self, ticket: &Ticket, call: &CallStart, state: CallState, result: Option<(&str, &[u8])>) {
-        self.attempt(|journal| journal.write(ticket, call, state, Some((milliseconds(ticket.began.elapsed()), result))));
+        self.attempt(|journal| {
+            journal.write(ticket, call, state, Some((milliseconds(ticket.began.elapsed()), result)))
+        });
     }
 
     pub fn finish(&mut self, status: &str, error: Option<Value>) {
@@ -218,12 +274,16 @@ impl Journal {
         let written = match self.number {
             None => self.insert(Some(end)),
             Some(number) => self.history.with(|connection| {
-                let mut update = connection.prepare_cached("UPDATE runs SET status = ?2, error = ?3, duration_ms = ?4, complete = ?5 WHERE number = ?1")?;
+                let mut update = connection.prepare_cached(
+                    "UPDATE runs SET status = ?2, error = ?3, duration_ms = ?4, complete = ?5 WHERE number = ?1",
+                )?;
                 update.execute(params![number, end.0, end.1, end.2, self.problem.is_none()]).map(|_| number)
             }),
         };
         let size = self.bytes + self.run.code.len() as u64 + 200;
-        let pruned = written.and_then(|number| self.history.prune_if_due(size, self.resumes.as_ref().map_or(number, |(family, _)| *family)));
+        let pruned = written.and_then(|number| {
+            self.history.prune_if_due(size, self.resumes.as_ref().map_or(number, |(family, _)| *family))
+        });
         self.problem = self.problem.take().or(pruned.err());
         self.remove_marker();
     }

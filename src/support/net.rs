@@ -6,6 +6,7 @@ use futures::StreamExt;
 
 use super::error::{Context, Error, Result};
 
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but aws-lc adds minutes and tools to every build")]
 pub fn install_tls() {
     // It fails only when one is installed already.
     let _ = rustls::crypto::ring::default_provider().install_default();

@@ -38,7 +38,8 @@ impl Process {
         #[cfg(windows)]
         command.wrap(process_wrap::tokio::JobObject);
         let mut child = command.wrap(KillOnDrop).spawn()?;
-        let (Some(stdin), Some(stdout), Some(stderr)) = (child.stdin().take(), child.stdout().take(), child.stderr().take())
+        let (Some(stdin), Some(stdout), Some(stderr)) =
+            (child.stdin().take(), child.stdout().take(), child.stderr().take())
         else {
             return Err(io::Error::other("the child has no pipes"));
         };
@@ -139,8 +140,9 @@ pub fn find_program(name: &str, search_path: Option<OsString>, base: &Path) -> R
     let search_path = search_path.or_else(|| std::env::var_os("PATH")).unwrap_or_default();
     if name.contains(['/', '\\']) {
         let path = files::resolve(base, name);
-        return which::which_in(&path, None::<&OsStr>, base)
-            .map_err(|_| Error::failed(format!("{} is not an executable file", path.display())).with_hint("Check the path."));
+        return which::which_in(&path, None::<&OsStr>, base).map_err(|_| {
+            Error::failed(format!("{} is not an executable file", path.display())).with_hint("Check the path.")
+        });
     }
     // A relative entry would let a file in the project stand in for a program.
     let folders = std::env::split_paths(&search_path).filter(|folder| folder.is_absolute());

@@ -23,7 +23,10 @@ pub fn is_secret_name(name: &str) -> bool {
     let Some(last) = words.last().filter(|last| !["file", "path", "dir"].contains(last) && name != "pwd") else {
         return false;
     };
-    ANYWHERE.iter().any(|word| name.contains(word)) || LAST.contains(last) || last.ends_with("token") || words.contains(&"token")
+    ANYWHERE.iter().any(|word| name.contains(word))
+        || LAST.contains(last)
+        || last.ends_with("token")
+        || words.contains(&"token")
 }
 
 /// From now on the value is removed, also where it is escaped for JSON or a URL.

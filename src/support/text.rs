@@ -48,7 +48,8 @@ pub fn shorten(text: &str, limit: usize) -> String {
 
 /// Characters that would break a line, drive a terminal, or reorder what a reader sees.
 pub fn is_unprintable(character: char) -> bool {
-    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{e0000}'..='\u{e007f}')
+    character.is_control()
+        || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{e0000}'..='\u{e007f}')
 }
 
 /// Untrusted text as one line of at most `limit` characters.
@@ -77,7 +78,8 @@ pub fn nearest<T: AsRef<str>>(wanted: &str, candidates: impl IntoIterator<Item =
     let wanted = shorten(wanted, 200).to_lowercase();
     let score = |candidate: &str| {
         let candidate = shorten(candidate, 200).to_lowercase();
-        let contained = wanted.len().min(candidate.len()) >= 3 && (candidate.contains(&wanted) || wanted.contains(&candidate));
+        let contained =
+            wanted.len().min(candidate.len()) >= 3 && (candidate.contains(&wanted) || wanted.contains(&candidate));
         strsim::normalized_damerau_levenshtein(&wanted, &candidate) + if contained { 0.35 } else { 0.0 }
     };
     let mut scored: Vec<_> =

@@ -56,11 +56,22 @@ fn op_engine_random(#[buffer] into: &mut [u8]) {
 
 /// Of deno_core's own ops, only those that its start-up and text decoding need stay callable.
 fn only_needed(op: OpDecl) -> OpDecl {
-    const NEEDED: [&str; 6] = ["op_encode", "op_decode", "op_get_extras_binding_object", "op_get_ext_import_meta_proto", "op_set_captured_bootstrap", "op_run_microtasks"];
+    const NEEDED: [&str; 6] = [
+        "op_encode",
+        "op_decode",
+        "op_get_extras_binding_object",
+        "op_get_ext_import_meta_proto",
+        "op_set_captured_bootstrap",
+        "op_run_microtasks",
+    ];
     if op.name.starts_with("op_engine_") || NEEDED.contains(&op.name) { op } else { op.disable() }
 }
 
-deno_core::extension!(engine, ops = [op_engine_read, op_engine_write, op_engine_now, op_engine_random], middleware = only_needed);
+deno_core::extension!(
+    engine,
+    ops = [op_engine_read, op_engine_write, op_engine_now, op_engine_random],
+    middleware = only_needed
+);
 
 fn evaluate() -> Result<()> {
     let tokio = tokio::runtime::Builder::new_current_thread().enable_time().build().cannot("start the engine")?;
@@ -81,6 +92,7 @@ pub fn run(memory_mb: u32, _: Option<PathBuf>) -> Result<()> {
     if unknown.len() > 1 {
         return Err(Error::failed(format!("V8 does not know {unknown:?}")));
     }
-    let thread = std::thread::Builder::new().stack_size(super::STACK_BYTES).spawn(evaluate).cannot("start the engine")?;
+    let thread =
+        std::thread::Builder::new().stack_size(super::STACK_BYTES).spawn(evaluate).cannot("start the engine")?;
     thread.join().unwrap_or_else(|_| Err(Error::failed("the engine panicked")))
 }

@@ -42,12 +42,17 @@ pub fn run_worker_if_requested() {
 /// V8 ignores every flag after one that it does not know, so each is tested by its effect.
 fn v8_flags(memory_mb: u32) -> Vec<String> {
     let pages = (u64::from(memory_mb) * 16).min(65536);
-    vec![format!("--stack-size={V8_STACK_KB}"), format!("--wasm-max-mem-pages={pages}"), format!("--max-old-space-size={}", memory_mb.max(256))]
+    vec![
+        format!("--stack-size={V8_STACK_KB}"),
+        format!("--wasm-max-mem-pages={pages}"),
+        format!("--max-old-space-size={}", memory_mb.max(256)),
+    ]
 }
 
 pub(super) fn spawn(memory_mb: u32) -> Result<Worker> {
     if !CAN_BE_WORKER.load(Ordering::Relaxed) {
-        return Err(Error::failed("this program cannot start workers").with_hint("Call toolplane::run_worker_if_requested() first thing in main."));
+        return Err(Error::failed("this program cannot start workers")
+            .with_hint("Call toolplane::run_worker_if_requested() first thing in main."));
     }
     // After an upgrade the path names another version, or nothing.
     let program = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into());

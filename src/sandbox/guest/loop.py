@@ -13,10 +13,10 @@ class Loop(asyncio.BaseEventLoop):
     _scheduled: list[Any]
 
     def __init__(self, wait: Callable[[float | None], None], wake: Callable[[], None]) -> None:
+        self._write_to_self = wake
         super().__init__()
         self._wait = wait
         self._busy_steps = 0
-        self._write_to_self = wake
 
     def is_running(self) -> bool:
         return True

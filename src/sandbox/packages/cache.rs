@@ -56,7 +56,8 @@ fn manifest(folder: &Path) -> Option<Installed> {
 }
 
 pub fn list() -> Vec<Installed> {
-    let mut all: Vec<Installed> = std::fs::read_dir(root()).into_iter().flatten().flatten().filter_map(|entry| manifest(&entry.path())).collect();
+    let mut all: Vec<Installed> =
+        std::fs::read_dir(root()).into_iter().flatten().flatten().filter_map(|entry| manifest(&entry.path())).collect();
     all.sort_by(|a, b| a.folder.cmp(&b.folder));
     all
 }
@@ -87,10 +88,16 @@ pub async fn get(name: &str, key: &str) -> Option<Installed> {
 
 pub fn staging() -> Result<TempDir> {
     let made = files::create_private_dir(&root()).and_then(|()| tempfile::tempdir_in(root()));
-    made.cannot(format!("write to {}", root().display())).map_err(|error| error.with_hint("Packages need a writable cache; XDG_CACHE_HOME moves it."))
+    made.cannot(format!("write to {}", root().display()))
+        .map_err(|error| error.with_hint("Packages need a writable cache; XDG_CACHE_HOME moves it."))
 }
 
-pub async fn get_or_unpack(name: &str, key: &str, requires: Option<Vec<String>>, fetch: impl Future<Output = Result<Vec<u8>>>) -> Result<Installed> {
+pub async fn get_or_unpack(
+    name: &str,
+    key: &str,
+    requires: Option<Vec<String>>,
+    fetch: impl Future<Output = Result<Vec<u8>>>,
+) -> Result<Installed> {
     if let Some(package) = get(name, key).await {
         return Ok(package);
     }
@@ -110,7 +117,9 @@ pub async fn get_or_unpack(name: &str, key: &str, requires: Option<Vec<String>>,
 /// The values of one field in a file of the package's `.dist-info`.
 pub fn metadata(folder: &Path, file: &str, field: &str) -> Vec<String> {
     let info = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    let text = info.filter(|path| path.extension().is_some_and(|extension| extension == "dist-info")).find_map(|path| files::read_text(&path.join(file)).ok());
+    let text = info
+        .filter(|path| path.extension().is_some_and(|extension| extension == "dist-info"))
+        .find_map(|path| files::read_text(&path.join(file)).ok());
     let headers = text.as_deref().unwrap_or_default().lines().take_while(|line| !line.is_empty());
     headers.filter_map(|line| Some(line.strip_prefix(field)?.strip_prefix(':')?.trim().to_owned())).collect()
 }
@@ -118,9 +127,16 @@ pub fn metadata(folder: &Path, file: &str, field: &str) -> Vec<String> {
 /// Moves a finished folder into the cache.
 pub fn adopt(staged: &TempDir, name: &str, key: &str, requires: Option<Vec<String>>) -> Result<Installed> {
     let (from, doing) = (staged.path(), format!("cache {name}"));
-    let names = std::fs::read_dir(from).cannot(&doing)?.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
+    let names =
+        std::fs::read_dir(from).cannot(&doing)?.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
     let is_module = |name: &String| !name.contains(['.', '-']) && !["bin", "__pycache__"].contains(&name.as_str());
-    let module = |name: String| if name.ends_with(".py") || name.ends_with(".so") { name.split('.').next().unwrap_or_default().to_owned() } else { name };
+    let module = |name: String| {
+        if name.ends_with(".py") || name.ends_with(".so") {
+            name.split('.').next().unwrap_or_default().to_owned()
+        } else {
+            name
+        }
+    };
     let mut modules: Vec<String> = names.map(module).filter(is_module).collect();
     // The one to preload comes first.
     modules.sort_by_key(|module| (super::wheel::normalize(module) != name, module.starts_with('_'), module.clone()));

@@ -18,11 +18,27 @@ const TIMEOUT: Duration = Duration::from_secs(300);
 fn installers() -> Vec<Command> {
     let find = |name: &str| find_program(name, None, &std::env::temp_dir()).ok().map(Command::new);
     let uv = find("uv").map(|mut uv| {
-        uv.args(["pip", "install", "--no-python-downloads", "--link-mode", "copy", "--python-platform", "wasm32-pyodide2024"]);
+        uv.args([
+            "pip",
+            "install",
+            "--no-python-downloads",
+            "--link-mode",
+            "copy",
+            "--python-platform",
+            "wasm32-pyodide2024",
+        ]);
         uv
     });
     let pip = find("pip3").or_else(|| find("pip")).map(|mut pip| {
-        pip.args(["install", "--disable-pip-version-check", "--no-input", "--no-compile", "--no-user", "--platform", &format!("pyemscripten_{ABI}_wasm32")]);
+        pip.args([
+            "install",
+            "--disable-pip-version-check",
+            "--no-input",
+            "--no-compile",
+            "--no-user",
+            "--platform",
+            &format!("pyemscripten_{ABI}_wasm32"),
+        ]);
         pip.env("PIP_REQUIRE_VIRTUALENV", "0");
         pip
     });
@@ -34,10 +50,15 @@ pub async fn install(requirement: &Requirement, key: &str) -> Result<Installed> 
     let mut said = "neither `uv` nor `pip` is on PATH".to_owned();
     for mut installer in installers() {
         let staged = cache::staging()?;
-        installer.args(["--quiet", "--no-deps", "--only-binary", ":all:", "--python-version", PYTHON, "--target"]).arg(staged.path());
+        installer
+            .args(["--quiet", "--no-deps", "--only-binary", ":all:", "--python-version", PYTHON, "--target"])
+            .arg(staged.path());
         // Away from the project, whose files could name another index.
         installer.arg(&requirement.text).current_dir(staged.path()).stdin(Stdio::null()).kill_on_drop(true);
-        let output = tokio::time::timeout(TIMEOUT, installer.output()).await.cannot(format!("fetch {name}"))?.cannot(format!("fetch {name}"))?;
+        let output = tokio::time::timeout(TIMEOUT, installer.output())
+            .await
+            .cannot(format!("fetch {name}"))?
+            .cannot(format!("fetch {name}"))?;
         if !output.status.success() {
             said = text::one_line(&String::from_utf8_lossy(&output.stderr), 500);
             if ["matching platform tag", "no usable wheels"].iter().any(|phrase| said.contains(phrase)) {
@@ -61,5 +82,6 @@ async fn exists_for_this_machine(requirement: &Requirement) -> bool {
     let Ok(pip) = find_program("pip3", None, &std::env::temp_dir()) else { return false };
     let mut command = Command::new(pip);
     command.args(["index", "versions", "--no-input", &requirement.name]).stdin(Stdio::null()).kill_on_drop(true);
-    requirement.text == requirement.name && matches!(tokio::time::timeout(TIMEOUT, command.output()).await, Ok(Ok(output)) if output.status.success())
+    requirement.text == requirement.name
+        && matches!(tokio::time::timeout(TIMEOUT, command.output()).await, Ok(Ok(output)) if output.status.success())
 }

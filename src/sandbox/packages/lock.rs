@@ -37,7 +37,8 @@ impl Lock {
     }
 
     pub fn built_in() -> &'static Self {
-        static LOCK: LazyLock<Lock> = LazyLock::new(|| Lock::parse(pyodide::LOCK).expect("the pinned lock file is for our ABI"));
+        static LOCK: LazyLock<Lock> =
+            LazyLock::new(|| Lock::parse(pyodide::LOCK).expect("the pinned lock file is for our ABI"));
         &LOCK
     }
 

@@ -52,7 +52,9 @@ impl Packages {
         }
         for requirement in self.allowed() {
             match self.install(vec![requirement.name], progress.clone()).await {
-                Ok(found) if found.iter().any(|package| package.modules.iter().any(|own| own == module)) => return Ok(found),
+                Ok(found) if found.iter().any(|package| package.modules.iter().any(|own| own == module)) => {
+                    return Ok(found);
+                }
                 _ => {}
             }
         }
@@ -62,7 +64,9 @@ impl Packages {
 
     fn not_allowed(&self, name: &str) -> Error {
         let name = text::one_line(name, 80);
-        let near = text::nearest(&name, Lock::built_in().packages.keys(), 1).first().map(|near| format!("Did you mean {near}? If not, ask"));
+        let near = text::nearest(&name, Lock::built_in().packages.keys(), 1)
+            .first()
+            .map(|near| format!("Did you mean {near}? If not, ask"));
         Error::failed(format!("`{name}` is not allowed: it is neither in Pyodide's distribution nor in packages.allow")).with_hint(format!(
             "{} the user to add its PyPI name to `allow` under [packages] in toolplane.toml. Only pure-Python packages can be added.",
             near.as_deref().unwrap_or("Ask")
@@ -79,8 +83,12 @@ impl Packages {
         let mut wanted = VecDeque::new();
         for name in names {
             let asked = Requirement::parse(name).ok_or_else(|| self.not_allowed(name))?.name;
-            let known = Some(asked).filter(|asked| Lock::built_in().packages.contains_key(asked) || self.allowed().any(|allowed| allowed.name == *asked));
-            wanted.extend(Requirement::parse(&known.or_else(|| self.provider(name)).ok_or_else(|| self.not_allowed(name))?));
+            let known = Some(asked).filter(|asked| {
+                Lock::built_in().packages.contains_key(asked) || self.allowed().any(|allowed| allowed.name == *asked)
+            });
+            wanted.extend(Requirement::parse(
+                &known.or_else(|| self.provider(name)).ok_or_else(|| self.not_allowed(name))?,
+            ));
         }
         let mut installed = self.installed.lock().await;
         let (mut found, mut seen) = (Vec::new(), HashSet::new());
@@ -105,9 +113,11 @@ impl Packages {
 
     async fn install_one(&self, requirement: &Requirement, progress: &Progress) -> Result<Installed> {
         // The user's own pin wins over what another package asks for.
-        let requirement = self.allowed().find(|allowed| allowed.name == requirement.name).unwrap_or_else(|| requirement.clone());
+        let requirement =
+            self.allowed().find(|allowed| allowed.name == requirement.name).unwrap_or_else(|| requirement.clone());
         let name = requirement.name.clone();
-        let folders: Vec<PathBuf> = self.config.packages.find_links.iter().map(|folder| self.config.path(folder)).collect();
+        let folders: Vec<PathBuf> =
+            self.config.packages.find_links.iter().map(|folder| self.config.path(folder)).collect();
         let local = wheel::find(&folders, &requirement);
         if let Ok(Some(path)) = &local {
             let bytes = std::fs::read(path).cannot(format!("read {}", path.display()))?;
@@ -133,7 +143,10 @@ impl Packages {
         let official = format!("https://cdn.jsdelivr.net/pyodide/v{}/full", super::pyodide::VERSION);
         let base = self.config.packages.mirror.as_deref().unwrap_or(&official);
         if !base.starts_with("http://") && !base.starts_with("https://") {
-            let folder = url::Url::parse(base).ok().and_then(|url| url.to_file_path().ok()).unwrap_or_else(|| self.config.path(base));
+            let folder = url::Url::parse(base)
+                .ok()
+                .and_then(|url| url.to_file_path().ok())
+                .unwrap_or_else(|| self.config.path(base));
             return Ok(std::fs::read(folder.join(file)).ok());
         }
         if self.config.packages.offline {
@@ -148,7 +161,9 @@ impl Packages {
         let read = async {
             let cache = crate::support::environment::cache_dir().join("locks").join(text::fingerprint(mirror));
             let fetched = self.read_distribution("pyodide-lock.json").await.ok().flatten();
-            let bytes = fetched.inspect(|bytes| crate::support::files::write_cached(&cache, bytes)).or_else(|| crate::support::files::read_cached(&cache));
+            let bytes = fetched
+                .inspect(|bytes| crate::support::files::write_cached(&cache, bytes))
+                .or_else(|| crate::support::files::read_cached(&cache));
             bytes.and_then(|bytes| Lock::parse(&bytes)).ok_or(())
         };
         self.lock.get_or_try_init(|| read).await.unwrap_or(Lock::built_in())
@@ -158,16 +173,25 @@ impl Packages {
         let entry = self.lock().await.packages.get(name).unwrap_or(&Lock::built_in().packages[name]);
         let fetch = async {
             progress(&format!("fetching {name} {}", entry.version));
-            let elsewhere = "On a machine without that network, set `mirror` or `find_links` under [packages] in toolplane.toml.";
-            let unavailable = |why: String| Error::failed(format!("`{name}` is not to be had: {why}")).with_hint(elsewhere);
-            let bytes = match self.read_distribution(&entry.file_name).await.map_err(|error| unavailable(error.to_string()))? {
-                Some(bytes) => bytes,
-                None if self.config.packages.offline => return Err(offline(name)),
-                None => return Err(unavailable(format!("the distribution has no {}", entry.file_name))),
-            };
+            let elsewhere =
+                "On a machine without that network, set `mirror` or `find_links` under [packages] in toolplane.toml.";
+            let unavailable =
+                |why: String| Error::failed(format!("`{name}` is not to be had: {why}")).with_hint(elsewhere);
+            let bytes =
+                match self.read_distribution(&entry.file_name).await.map_err(|error| unavailable(error.to_string()))? {
+                    Some(bytes) => bytes,
+                    None if self.config.packages.offline => return Err(offline(name)),
+                    None => return Err(unavailable(format!("the distribution has no {}", entry.file_name))),
+                };
             if text::sha256(&bytes) != entry.sha256 {
-                let wrong = format!("{} does not have the SHA-256 hash that the lock file gives, so it was not used", entry.file_name);
-                return Err(Error::failed(wrong).with_hint(format!("Try again. A mirror must hold Pyodide {}'s own files.", super::pyodide::VERSION)));
+                let wrong = format!(
+                    "{} does not have the SHA-256 hash that the lock file gives, so it was not used",
+                    entry.file_name
+                );
+                return Err(Error::failed(wrong).with_hint(format!(
+                    "Try again. A mirror must hold Pyodide {}'s own files.",
+                    super::pyodide::VERSION
+                )));
             }
             Ok(bytes)
         };

@@ -28,7 +28,11 @@ fn misuse(message: impl Into<String>) -> Fault {
 
 fn word(value: &Value) -> Result<String, Fault> {
     let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
-    if text.contains('\0') { Err(misuse("an argument cannot hold a NUL character; pass such data as `_stdin`")) } else { Ok(text) }
+    if text.contains('\0') {
+        Err(misuse("an argument cannot hold a NUL character; pass such data as `_stdin`"))
+    } else {
+        Ok(text)
+    }
 }
 
 fn words(value: &Value) -> Result<Vec<String>, Fault> {
@@ -48,8 +52,10 @@ impl Spelling {
             (Value::String(text), _) => text.into_bytes(),
             (other, _) => other.to_string().into_bytes(),
         };
-        let timeout: Option<Seconds> = serde_json::from_value(take("_timeout")).map_err(|_| misuse("_timeout must be a positive number of seconds"))?;
-        let global = serde_json::from_value::<Option<_>>(take("_global")).map_err(|_| misuse("_global must be a dict of flags"))?;
+        let timeout: Option<Seconds> = serde_json::from_value(take("_timeout"))
+            .map_err(|_| misuse("_timeout must be a positive number of seconds"))?;
+        let global = serde_json::from_value::<Option<_>>(take("_global"))
+            .map_err(|_| misuse("_global must be a dict of flags"))?;
         let spelling = Self {
             subcommand: words(&take("_subcommand"))?,
             leading: words(&positional.into())?,
@@ -59,7 +65,12 @@ impl Spelling {
             launch: Launch { stdin, timeout: timeout.map(Seconds::duration), ..Launch::default() },
             options,
         };
-        match spelling.options.keys().chain(spelling.global.keys()).find(|key| key.is_empty() || key.starts_with('_') || key.contains('\0')) {
+        match spelling
+            .options
+            .keys()
+            .chain(spelling.global.keys())
+            .find(|key| key.is_empty() || key.starts_with('_') || key.contains('\0'))
+        {
             Some(key) => Err(misuse(format!("{key:?} is neither a flag nor a special keyword"))),
             None => Ok(spelling),
         }
@@ -67,7 +78,8 @@ impl Spelling {
 
     /// The words that may be subcommands, if the help has any bearing on this call.
     pub fn words_to_study(&self, binary: &Binary) -> Option<Vec<String>> {
-        let words: Vec<String> = self.subcommand.iter().chain(&self.leading).chain(&self.trailing).take(4).cloned().collect();
+        let words: Vec<String> =
+            self.subcommand.iter().chain(&self.leading).chain(&self.trailing).take(4).cloned().collect();
         let has_long_flag = self.options.keys().chain(self.global.keys()).any(|key| key.len() > 1);
         let has_snake_word = self.subcommand.iter().chain(self.leading.first()).any(|word| word.contains('_'));
         (!binary.is_git() && (has_long_flag || has_snake_word)).then_some(words)
@@ -77,7 +89,9 @@ impl Spelling {
     pub fn arguments(&self, binary: &Binary) -> Result<Vec<String>, Fault> {
         let mut path: Vec<String> = Vec::new();
         for word in &self.subcommand {
-            path.push(binary.subcommand_spelling(&path, word).unwrap_or_else(|| word.trim_end_matches('_').replace('_', "-")));
+            path.push(
+                binary.subcommand_spelling(&path, word).unwrap_or_else(|| word.trim_end_matches('_').replace('_', "-")),
+            );
         }
         let mut leading = self.leading.iter().peekable();
         while let Some(word) = leading.peek().and_then(|word| binary.subcommand_spelling(&path, word)) {
@@ -109,7 +123,10 @@ fn flag_style(binary: &Binary, path: &[String], keyword: &str) -> (String, bool)
         return (candidates[0].clone(), candidates[0].starts_with("--"));
     }
     let helps: Vec<_> = (0..=path.len()).rev().filter_map(|depth| binary.known_help(&path[..depth])).collect();
-    let name = candidates.iter().find(|name| helps.iter().any(|help| help.mentioned.contains(*name))).unwrap_or(&candidates[0]);
+    let name = candidates
+        .iter()
+        .find(|name| helps.iter().any(|help| help.mentioned.contains(*name)))
+        .unwrap_or(&candidates[0]);
     let flag = helps.iter().flat_map(|help| &help.flags).find(|flag| flag.name == *name);
     (name.clone(), flag.is_some_and(|flag| flag.joins_value))
 }
@@ -122,7 +139,9 @@ fn flags(binary: &Binary, path: &[String], options: &Map<String, Value>) -> Resu
             match value {
                 Value::Null | Value::Bool(false) => {}
                 Value::Bool(true) => arguments.push(name.clone()),
-                Value::String(_) | Value::Number(_) | Value::Object(_) if joins => arguments.push(format!("{name}={}", word(value)?)),
+                Value::String(_) | Value::Number(_) | Value::Object(_) if joins => {
+                    arguments.push(format!("{name}={}", word(value)?))
+                }
                 // A list within the list is one flag with several values, as in jq's `--arg name value`.
                 _ => arguments.extend(std::iter::once(name.clone()).chain(words(value)?)),
             }

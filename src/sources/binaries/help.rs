@@ -37,7 +37,9 @@ pub struct Help {
 }
 
 fn is_word(word: &str) -> bool {
-    word.starts_with(|c: char| c.is_ascii_alphanumeric()) && word.len() <= 60 && word.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+    word.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && word.len() <= 60
+        && word.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
 }
 
 /// An entry's two columns.
@@ -80,9 +82,13 @@ impl Help {
         let text = plain(text);
         let mut help = Self::default();
         let lower = text.to_lowercase();
-        help.invites_subcommand_help = ["command] --help", "command> --help", "command --help"].iter().any(|phrase| lower.contains(phrase));
+        help.invites_subcommand_help =
+            ["command] --help", "command> --help", "command --help"].iter().any(|phrase| lower.contains(phrase));
         let tokens = text.split(|c: char| c.is_whitespace() || "[]|,=()<".contains(c));
-        help.mentioned = tokens.filter(|token| token.starts_with('-') && is_word(token.trim_start_matches('-'))).map(Into::into).collect();
+        help.mentioned = tokens
+            .filter(|token| token.starts_with('-') && is_word(token.trim_start_matches('-')))
+            .map(Into::into)
+            .collect();
 
         let (mut section, mut choices, mut entry_indent) = (String::new(), Vec::new(), None);
         // The depth of a flag whose description has yet to come on a line of its own.
@@ -90,7 +96,9 @@ impl Help {
         for line in text.lines().filter(|line| !line.trim().is_empty()) {
             let (body, indent) = (line.trim(), line.len() - line.trim_start().len());
             let lower = body.to_lowercase();
-            if let Some(usage) = body.get(6..).filter(|usage| lower.starts_with("usage:") && !usage.is_empty() && help.usage.is_empty()) {
+            if let Some(usage) =
+                body.get(6..).filter(|usage| lower.starts_with("usage:") && !usage.is_empty() && help.usage.is_empty())
+            {
                 help.usage = one_line(usage, 300);
                 choices = argparse_choices(usage);
             } else if indent == 0 && !body.starts_with('-') {
@@ -99,7 +107,12 @@ impl Help {
                     (section, entry_indent) = (lower, None);
                 }
                 let is_heading = body.ends_with(':') || body == body.to_uppercase();
-                if help.summary.is_empty() && !is_heading && help.subcommands.is_empty() && help.flags.is_empty() && body.contains(' ') {
+                if help.summary.is_empty()
+                    && !is_heading
+                    && help.subcommands.is_empty()
+                    && help.flags.is_empty()
+                    && body.contains(' ')
+                {
                     help.summary = one_line(body, 200);
                 }
             } else if body.starts_with('-') {
@@ -107,12 +120,18 @@ impl Help {
                 let flag = flag.filter(|flag| help.flags.iter().all(|known| known.name != flag.name));
                 undescribed = flag.as_ref().filter(|flag| flag.description.is_empty()).map(|_| indent);
                 help.flags.extend(flag);
-            } else if let (Some(flag), true) = (help.flags.last_mut(), undescribed.take().is_some_and(|above| indent > above)) {
+            } else if let (Some(flag), true) =
+                (help.flags.last_mut(), undescribed.take().is_some_and(|above| indent > above))
+            {
                 flag.description = one_line(body, 200);
             } else if section.starts_with("usage") && help.usage.is_empty() {
                 help.usage = one_line(body, 300);
             } else if body.starts_with('{') {
-                choices.extend(argparse_choices(&format!("{} ...", columns(body).0)).into_iter().filter(|_| text.contains("} ...")));
+                choices.extend(
+                    argparse_choices(&format!("{} ...", columns(body).0))
+                        .into_iter()
+                        .filter(|_| text.contains("} ...")),
+                );
             } else {
                 help.note_subcommand(body, indent, &section, &choices, &mut entry_indent);
             }
@@ -123,17 +142,31 @@ impl Help {
         help
     }
 
-    fn note_subcommand(&mut self, body: &str, indent: usize, section: &str, choices: &[String], entry_indent: &mut Option<usize>) {
+    fn note_subcommand(
+        &mut self,
+        body: &str,
+        indent: usize,
+        section: &str,
+        choices: &[String],
+        entry_indent: &mut Option<usize>,
+    ) {
         let (names, summary) = body.split_once(": ").filter(|(name, _)| is_word(name)).unwrap_or_else(|| columns(body));
         // cobra leaves one space after the longest name.
         let (name, rest) = names.split_once(' ').unwrap_or((names, ""));
         let summary = if summary.is_empty() && !name.ends_with(',') { rest } else { summary };
         let name = name.trim_end_matches([',', '*']);
         let is_listed = section.contains("command") && (section.ends_with(':') || section.ends_with("commands"));
-        let is_listed = is_listed && !["alias", "extension", "usage", "option"].iter().any(|other| section.contains(other));
+        let is_listed =
+            is_listed && !["alias", "extension", "usage", "option"].iter().any(|other| section.contains(other));
         // A line that is indented further continues the description above it.
-        let is_entry = choices.iter().any(|choice| choice == name) || (is_listed && *entry_indent.get_or_insert(indent) == indent);
-        if is_entry && is_word(name) && name != "help" && !name.starts_with(char::is_uppercase) && self.subcommands.len() < MAX_ENTRIES {
+        let is_entry =
+            choices.iter().any(|choice| choice == name) || (is_listed && *entry_indent.get_or_insert(indent) == indent);
+        if is_entry
+            && is_word(name)
+            && name != "help"
+            && !name.starts_with(char::is_uppercase)
+            && self.subcommands.len() < MAX_ENTRIES
+        {
             self.subcommands.insert(name.to_owned(), one_line(summary, 200));
         }
     }
@@ -141,6 +174,7 @@ impl Help {
 
 /// `{build,test} ...`; without the dots it is only an argument's choices.
 fn argparse_choices(usage: &str) -> Vec<String> {
-    let listed = usage.split_once("} ...").and_then(|(before, _)| before.rsplit_once('{')).map_or("", |(_, listed)| listed);
+    let listed =
+        usage.split_once("} ...").and_then(|(before, _)| before.rsplit_once('{')).map_or("", |(_, listed)| listed);
     listed.split(',').filter(|word| is_word(word)).take(MAX_ENTRIES).map(Into::into).collect()
 }

@@ -44,9 +44,24 @@ pub struct Binary {
 }
 
 impl Binary {
-    pub fn new(name: &str, program: &str, named: Vec<Vec<String>>, settings: Arc<Settings>, revision: Revision) -> Self {
+    pub fn new(
+        name: &str,
+        program: &str,
+        named: Vec<Vec<String>>,
+        settings: Arc<Settings>,
+        revision: Revision,
+    ) -> Self {
         let id = SourceId { kind: Kind::Cli, name: name.to_owned() };
-        Self { id, program: program.to_owned(), description: String::new(), tags: Vec::new(), named, settings, revision, helps: Mutex::default() }
+        Self {
+            id,
+            program: program.to_owned(),
+            description: String::new(),
+            tags: Vec::new(),
+            named,
+            settings,
+            revision,
+            helps: Mutex::default(),
+        }
     }
 
     pub fn locate(&self) -> Result<PathBuf> {
@@ -63,7 +78,9 @@ impl Binary {
 
     /// Only then is `binary words word --help` sure to be a request for help, and not a command with an argument.
     fn has_subcommand(&self, words: &[String], word: &str) -> bool {
-        self.named.iter().any(|named| named.starts_with(words) && named.get(words.len()).is_some_and(|next| next == word))
+        self.named
+            .iter()
+            .any(|named| named.starts_with(words) && named.get(words.len()).is_some_and(|next| next == word))
             || self.known_help(words).is_some_and(|help| help.subcommands.contains_key(word))
             || (self.is_git() && words.is_empty() && word.chars().all(|c| c.is_ascii_lowercase() || c == '-'))
     }
@@ -81,8 +98,13 @@ impl Binary {
             None => {
                 // For a git subcommand `--help` opens a manual, perhaps in a browser.
                 let flag = if self.is_git() && !words.is_empty() { "-h" } else { "--help" };
-                let launch = Launch { args: [words, &[flag.to_owned()]].concat(), timeout: Some(HELP_TIMEOUT), ..Launch::default() };
-                let output = self.output(&launch).await.map(|output| [output.stdout, b"\n".to_vec(), output.stderr].concat());
+                let launch = Launch {
+                    args: [words, &[flag.to_owned()]].concat(),
+                    timeout: Some(HELP_TIMEOUT),
+                    ..Launch::default()
+                };
+                let output =
+                    self.output(&launch).await.map(|output| [output.stdout, b"\n".to_vec(), output.stderr].concat());
                 let output = output.map(|output| crate::support::redact::redact_bytes(output.into()).to_vec());
                 output.inspect(|output| files::write_cached(&cache, output)).unwrap_or_default()
             }
@@ -103,37 +125,60 @@ impl Binary {
     }
 
     fn subcommand_spelling(&self, path: &[String], word: &str) -> Option<String> {
-        [word.to_owned(), word.trim_end_matches('_').replace('_', "-")].into_iter().find(|word| self.has_subcommand(path, word))
+        [word.to_owned(), word.trim_end_matches('_').replace('_', "-")]
+            .into_iter()
+            .find(|word| self.has_subcommand(path, word))
     }
 
     /// Enough for a search. It goes below the top only where the help itself invites `COMMAND --help`.
     pub async fn explore(&self, may_run: MayRun<'_>) {
         self.read_help(&[], may_run).await;
         let top = self.known_help(&[]).filter(|help| help.invites_subcommand_help && !self.is_git());
-        let below: Vec<Vec<String>> = top.iter().flat_map(|help| help.subcommands.keys()).take(MAX_EXPLORED).map(|word| vec![word.clone()]).collect();
+        let below: Vec<Vec<String>> = top
+            .iter()
+            .flat_map(|help| help.subcommands.keys())
+            .take(MAX_EXPLORED)
+            .map(|word| vec![word.clone()])
+            .collect();
         let paths = self.named.iter().filter(|words| !words.is_empty()).cloned().chain(below).collect::<Vec<_>>();
-        futures::stream::iter(paths).for_each_concurrent(4, |words| async move { self.read_help(&words, may_run).await }).await;
+        futures::stream::iter(paths)
+            .for_each_concurrent(4, |words| async move { self.read_help(&words, may_run).await })
+            .await;
     }
 
     /// The binary itself, then each subcommand that is known so far.
     pub fn capabilities(&self) -> Vec<Arc<Capability>> {
         let helps = self.helps.lock();
         let mut summaries: IndexMap<Vec<String>, &str> = IndexMap::from([(Vec::new(), self.description.as_str())]);
-        summaries.extend(self.named.iter().chain(helps.keys()).filter(|words| !words.is_empty()).map(|words| (words.clone(), "")));
+        summaries.extend(
+            self.named.iter().chain(helps.keys()).filter(|words| !words.is_empty()).map(|words| (words.clone(), "")),
+        );
         for (words, (_, help)) in helps.iter() {
-            summaries.extend(help.subcommands.iter().map(|(word, summary)| ([&words[..], std::slice::from_ref(word)].concat(), summary.as_str())));
+            summaries.extend(
+                help.subcommands
+                    .iter()
+                    .map(|(word, summary)| ([&words[..], std::slice::from_ref(word)].concat(), summary.as_str())),
+            );
         }
         summaries.sort_keys();
         let describe = |(words, summary): (&Vec<String>, &&str)| {
             let help = helps.get(words).map(|(_, help)| &**help);
             let flags = help.into_iter().flat_map(|help| &help.flags);
             let properties: Map<_, _> = flags.map(|flag| (flag.keyword(), json!({"type": if flag.takes_value { "string" } else { "boolean" }, "description": flag.description}))).collect();
-            let summary = Some(*summary).filter(|summary| !summary.is_empty()).or(help.map(|help| help.summary.as_str()));
-            let mut description = summary.filter(|summary| !summary.is_empty()).map_or_else(|| format!("Run {}.", self.program), Into::into);
+            let summary =
+                Some(*summary).filter(|summary| !summary.is_empty()).or(help.map(|help| help.summary.as_str()));
+            let mut description = summary
+                .filter(|summary| !summary.is_empty())
+                .map_or_else(|| format!("Run {}.", self.program), Into::into);
             if let Some(usage) = help.map(|help| &help.usage).filter(|usage| !usage.is_empty()) {
                 description = format!("{description}\n\nUsage: {usage}");
             }
-            let mut capability = Capability::new(&self.id, &words.join(" "), &description, json!({"type": "object", "properties": properties}));
+            let mut capability = Capability::new(
+                &self.id,
+                &words.join(" "),
+                &description,
+                json!({"type": "object", "properties": properties}),
+            );
             capability.tags.extend(self.tags.clone());
             Arc::new(capability)
         };

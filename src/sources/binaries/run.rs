@@ -32,8 +32,17 @@ const LINGER: Duration = Duration::from_millis(200);
 
 /// Nothing may wait for a person or open a window.
 const UNATTENDED: [(&str, &str); 11] = [
-    ("PAGER", "cat"), ("GIT_PAGER", "cat"), ("GH_PAGER", "cat"), ("MANPAGER", "cat"), ("BROWSER", "false"), ("GH_BROWSER", "false"),
-    ("GIT_EDITOR", "false"), ("GIT_SEQUENCE_EDITOR", "false"), ("GIT_TERMINAL_PROMPT", "0"), ("GH_PROMPT_DISABLED", "1"), ("NO_COLOR", "1"),
+    ("PAGER", "cat"),
+    ("GIT_PAGER", "cat"),
+    ("GH_PAGER", "cat"),
+    ("MANPAGER", "cat"),
+    ("BROWSER", "false"),
+    ("GH_BROWSER", "false"),
+    ("GIT_EDITOR", "false"),
+    ("GIT_SEQUENCE_EDITOR", "false"),
+    ("GIT_TERMINAL_PROMPT", "0"),
+    ("GH_PROMPT_DISABLED", "1"),
+    ("NO_COLOR", "1"),
 ];
 
 /// What all binaries share.
@@ -54,11 +63,19 @@ impl Settings {
         let configured = self.configured.clone();
         let resolve = move || {
             // A binary inherits the user's tokens, and may print them.
-            let inherited = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-            inherited.filter(|(name, value)| redact::is_secret_name(name) && !value.starts_with('/')).for_each(|(_, value)| redact::remember(&value));
-            configured.into_iter().map(|(name, value)| references::resolve(&name, &value).map(|value| (name, value))).collect()
+            let inherited = std::env::vars_os()
+                .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+            inherited
+                .filter(|(name, value)| redact::is_secret_name(name) && !value.starts_with('/'))
+                .for_each(|(_, value)| redact::remember(&value));
+            configured
+                .into_iter()
+                .map(|(name, value)| references::resolve(&name, &value).map(|value| (name, value)))
+                .collect()
         };
-        self.resolved.get_or_try_init(|| async { tokio::task::spawn_blocking(resolve).await.cannot("resolve cli.env")? }).await
+        self.resolved
+            .get_or_try_init(|| async { tokio::task::spawn_blocking(resolve).await.cannot("resolve cli.env")? })
+            .await
     }
 }
 
@@ -86,7 +103,10 @@ impl Output {
         for (name, bytes) in [("stdout", self.stdout), ("stderr", self.stderr)] {
             match String::from_utf8(bytes) {
                 Ok(text) => result[name] = text.into(),
-                Err(error) => result[format!("{name}_base64")] = BASE64_STANDARD.encode(redact::redact_bytes(error.into_bytes().into())).into(),
+                Err(error) => {
+                    result[format!("{name}_base64")] =
+                        BASE64_STANDARD.encode(redact::redact_bytes(error.into_bytes().into())).into()
+                }
             }
         }
         Payload::json(&result)
@@ -112,7 +132,9 @@ impl Binary {
         }
         // Or git would take a folder that a snippet filled for a repository, and run what its config names.
         let count: u32 = std::env::var("GIT_CONFIG_COUNT").ok().and_then(|count| count.parse().ok()).unwrap_or(0);
-        command.env(format!("GIT_CONFIG_KEY_{count}"), "safe.bareRepository").env(format!("GIT_CONFIG_VALUE_{count}"), "explicit");
+        command
+            .env(format!("GIT_CONFIG_KEY_{count}"), "safe.bareRepository")
+            .env(format!("GIT_CONFIG_VALUE_{count}"), "explicit");
         command.env("GIT_CONFIG_COUNT", count.saturating_add(1).to_string());
         let configured = self.settings.environment().await.map_err(|error| Fault::from_error(Class::Tool, &error))?;
         command.envs(configured.iter().map(|(name, value)| (name, value.expose_secret())));
@@ -123,7 +145,8 @@ impl Binary {
     pub async fn output(&self, launch: &Launch) -> Result<Output, Fault> {
         let name = &self.program;
         let (mut process, mut pipes) = Process::spawn(self.command(launch).await?).map_err(|error| {
-            Fault::new(Class::Tool, format!("cannot start {name}: {error}")).with_hint("If the arguments are very long, pass the data as `_stdin`.")
+            Fault::new(Class::Tool, format!("cannot start {name}: {error}"))
+                .with_hint("If the arguments are very long, pass the data as `_stdin`.")
         })?;
         let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
         let finished = async {
@@ -132,7 +155,9 @@ impl Binary {
                 let _ = pipes.stdin.write_all(&launch.stdin).await;
                 Ok(())
             };
-            let streams = async { tokio::try_join!(feed, collect(pipes.stdout, &mut stdout), collect(pipes.stderr, &mut stderr)) };
+            let streams = async {
+                tokio::try_join!(feed, collect(pipes.stdout, &mut stdout), collect(pipes.stderr, &mut stderr))
+            };
             let exited = async {
                 let _ = process.wait().await;
                 tokio::time::sleep(LINGER).await;
@@ -142,12 +167,18 @@ impl Binary {
         };
         match tokio::time::timeout(launch.timeout.unwrap_or(Duration::MAX), finished).await {
             Ok(Ok(status)) => Ok(Output { stdout, stderr, status }),
-            Ok(Err(())) => Err(Fault::new(Class::Tool, format!("{name} was stopped after {} MB of output", MAX_OUTPUT_BYTES >> 20))
-                .with_hint("Ask it for less, with a filter or a limit.")
-                .with_unknown_outcome()),
-            Err(_) => Err(Fault::new(Class::Timeout, format!("{name} was stopped after {:?}", launch.timeout.unwrap_or_default()))
-                .with_hint("Raise `_timeout`, or give it less to do.")
-                .with_unknown_outcome()),
+            Ok(Err(())) => Err(Fault::new(
+                Class::Tool,
+                format!("{name} was stopped after {} MB of output", MAX_OUTPUT_BYTES >> 20),
+            )
+            .with_hint("Ask it for less, with a filter or a limit.")
+            .with_unknown_outcome()),
+            Err(_) => Err(Fault::new(
+                Class::Timeout,
+                format!("{name} was stopped after {:?}", launch.timeout.unwrap_or_default()),
+            )
+            .with_hint("Raise `_timeout`, or give it less to do.")
+            .with_unknown_outcome()),
         }
     }
 }

@@ -9,11 +9,13 @@ const SOURCE_VARIABLE: &str = "TOOLPLANE_HELPER_SOURCE";
 pub const DEFAULT_PYTHON: &str = if cfg!(windows) { "python" } else { "python3" };
 
 pub fn as_server(config: &Config, helper: &Helper) -> ServerConfig {
-    let server = SERVER.lines().filter(|line| !line.starts_with("from toolplane") && !line.starts_with("from __future__"));
+    let server =
+        SERVER.lines().filter(|line| !line.starts_with("from toolplane") && !line.starts_with("from __future__"));
     let mut env = helper.env.clone();
     env.insert(SOURCE_VARIABLE.to_owned(), format!("{FUNCTIONS}\n{}", server.collect::<Vec<_>>().join("\n")));
     // The working directory leaves the import path first: a snippet may be able to write there.
-    let boot = format!("import os, sys; sys.path[:] = filter(None, sys.path); exec(os.environ.pop('{SOURCE_VARIABLE}'))");
+    let boot =
+        format!("import os, sys; sys.path[:] = filter(None, sys.path); exec(os.environ.pop('{SOURCE_VARIABLE}'))");
     ServerConfig {
         command: Some(helper.python.clone().unwrap_or_else(|| DEFAULT_PYTHON.to_owned())),
         args: vec!["-c".to_owned(), boot, config.path(&helper.path).display().to_string()],

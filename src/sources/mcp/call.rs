@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use rmcp::model::{
-    CallToolRequest, CallToolRequestParams, CancelledNotificationParam, ClientRequest, ProgressToken, RequestId, ServerResult,
+    CallToolRequest, CallToolRequestParams, CancelledNotificationParam, ClientRequest, ProgressToken, RequestId,
+    ServerResult,
 };
 use rmcp::service::PeerRequestOptions;
 use rmcp::transport::streamable_http_client::StreamableHttpError;
@@ -36,7 +37,8 @@ pub struct Call<'a> {
 }
 
 fn request(method: &str, params: Value) -> Result<ClientRequest, ServiceError> {
-    let invalid = |error: serde_json::Error| ServiceError::McpError(rmcp::ErrorData::invalid_params(error.to_string(), None));
+    let invalid =
+        |error: serde_json::Error| ServiceError::McpError(rmcp::ErrorData::invalid_params(error.to_string(), None));
     if method == "tools/call" {
         // Spares the hot path a search through every kind of request.
         let params: CallToolRequestParams = serde_json::from_value(params).map_err(invalid)?;
@@ -65,14 +67,19 @@ impl Drop for Attending<'_> {
         self.connection.service.service().in_flight.lock().retain(|call| call.token != self.token);
         if let (Some((peer, id)), Ok(runtime)) = (self.unanswered.take(), tokio::runtime::Handle::try_current()) {
             let reason = "the run was cancelled or ran out of time".to_owned();
-            runtime.spawn(async move { peer.notify_cancelled(CancelledNotificationParam::new(Some(id), Some(reason))).await });
+            runtime.spawn(async move {
+                peer.notify_cancelled(CancelledNotificationParam::new(Some(id), Some(reason))).await
+            });
         }
     }
 }
 
 impl Call<'_> {
     async fn round(&self, connection: &Connection, method: &str, params: Value) -> Result<Value, ServiceError> {
-        let handle = connection.service.send_cancellable_request(request(method, params)?, PeerRequestOptions::no_options()).await?;
+        let handle = connection
+            .service
+            .send_cancellable_request(request(method, params)?, PeerRequestOptions::no_options())
+            .await?;
         let token = handle.progress_token.clone();
         let call = InFlight { token: token.clone(), caller: self.caller.clone(), client: self.client.clone() };
         connection.service.service().in_flight.lock().push(call);
@@ -83,7 +90,12 @@ impl Call<'_> {
     }
 
     /// On 2026-07-28 a server that needs input returns its questions, and is called again with the answers.
-    async fn exchange(&self, connection: &Connection, method: &str, params: impl Fn() -> Value) -> Result<Value, ServiceError> {
+    async fn exchange(
+        &self,
+        connection: &Connection,
+        method: &str,
+        params: impl Fn() -> Value,
+    ) -> Result<Value, ServiceError> {
         let unmet = |why: String| ServiceError::McpError(rmcp::ErrorData::internal_error(why, None));
         let mut next = params();
         for _ in 0..MAX_ROUNDS {
@@ -93,7 +105,8 @@ impl Call<'_> {
             }
             next = params();
             for (key, asked) in result["inputRequests"].as_object().into_iter().flatten() {
-                next["inputResponses"][key] = connection.service.service().answer(asked, Some(&**self.client)).await.map_err(unmet)?;
+                next["inputResponses"][key] =
+                    connection.service.service().answer(asked, Some(&**self.client)).await.map_err(unmet)?;
             }
             if let Some(state) = result.get("requestState") {
                 next["requestState"] = state.clone();
@@ -102,11 +115,21 @@ impl Call<'_> {
         Err(unmet(format!("it still required input after {MAX_ROUNDS} rounds")))
     }
 
-    async fn perform(&self, connection: &Connection, extra: Option<Extra>) -> Result<Result<Payload, Fault>, ServiceError> {
+    async fn perform(
+        &self,
+        connection: &Connection,
+        extra: Option<Extra>,
+    ) -> Result<Result<Payload, Fault>, ServiceError> {
         let arguments = self.arguments;
         let value = match extra {
             None => {
-                let result = self.exchange(connection, "tools/call", || json!({"name": self.capability.name, "arguments": arguments})).await?;
+                let result = self
+                    .exchange(
+                        connection,
+                        "tools/call",
+                        || json!({"name": self.capability.name, "arguments": arguments}),
+                    )
+                    .await?;
                 return Ok(values::of_tool_result(self.capability, result, self.raw));
             }
             Some(Extra::ReadResource) => {
@@ -115,17 +138,24 @@ impl Call<'_> {
             }
             Some(Extra::ListResources) => {
                 let (mut resources, _) = all_pages(connection, "resources/list", "resources").await?;
-                resources.extend(all_pages(connection, "resources/templates/list", "resourceTemplates").await.unwrap_or_default().0);
+                resources.extend(
+                    all_pages(connection, "resources/templates/list", "resourceTemplates").await.unwrap_or_default().0,
+                );
                 resources.into()
             }
             Some(Extra::ListPrompts) => all_pages(connection, "prompts/list", "prompts").await?.0.into(),
             Some(Extra::GetPrompt) => {
                 // A prompt's own argument called `name` goes in `arguments={...}`.
                 let nested = arguments.get("arguments").and_then(Value::as_object);
-                let own = arguments.iter().filter(|(key, value)| *key != "name" && !(*key == "arguments" && value.is_object()));
-                let as_text = |(key, value): (&String, &Value)| (key.clone(), value.as_str().map_or_else(|| value.to_string(), Into::into).into());
+                let own = arguments
+                    .iter()
+                    .filter(|(key, value)| *key != "name" && !(*key == "arguments" && value.is_object()));
+                let as_text = |(key, value): (&String, &Value)| {
+                    (key.clone(), value.as_str().map_or_else(|| value.to_string(), Into::into).into())
+                };
                 let texts: Map<String, Value> = own.chain(nested.into_iter().flatten()).map(as_text).collect();
-                self.exchange(connection, "prompts/get", || json!({"name": arguments["name"], "arguments": texts})).await?
+                self.exchange(connection, "prompts/get", || json!({"name": arguments["name"], "arguments": texts}))
+                    .await?
             }
         };
         Ok(Ok(Payload::json(&value)))
@@ -172,7 +202,9 @@ impl Server {
             }
             let (why, unsent) = match &error {
                 ServiceError::McpError(error) => return Err(protocol_fault(call.capability, error)),
-                ServiceError::TransportSend(error) => (connect::describe_transport(&*error.error), never_arrived(&*error.error)),
+                ServiceError::TransportSend(error) => {
+                    (connect::describe_transport(&*error.error), never_arrived(&*error.error))
+                }
                 other => (other.to_string(), false),
             };
             if unsent && connection.url.is_some() {
@@ -188,11 +220,21 @@ impl Server {
         }
     }
 
-    async fn lost_call(&self, connection: &Arc<Connection>, capability: &Capability, mut why: String, unsent: bool) -> Fault {
+    async fn lost_call(
+        &self,
+        connection: &Arc<Connection>,
+        capability: &Capability,
+        mut why: String,
+        unsent: bool,
+    ) -> Fault {
         if connection.is_lost() {
             let mut link = self.link.subscribe();
-            let _ = link.wait_for(|link| !matches!(link, super::Link::Up(current) if Arc::ptr_eq(current, connection))).await;
-            why = Some(self.status()).filter(|status| status.state == crate::sources::State::Failed).map_or(why, |status| status.detail);
+            let _ = link
+                .wait_for(|link| !matches!(link, super::Link::Up(current) if Arc::ptr_eq(current, connection)))
+                .await;
+            why = Some(self.status())
+                .filter(|status| status.state == crate::sources::State::Failed)
+                .map_or(why, |status| status.detail);
         }
         let fault = Fault::new(Class::Tool, format!("{} got no answer: {why}", capability.id));
         if unsent || capability.is_repeatable() {
@@ -204,7 +246,10 @@ impl Server {
 }
 
 fn protocol_fault(capability: &Capability, error: &rmcp::ErrorData) -> Fault {
-    let fault = Fault::new(Class::Tool, format!("{} failed: {}", capability.id, text::shorten(&error.message, values::MAX_ERROR_CHARS)));
+    let fault = Fault::new(
+        Class::Tool,
+        format!("{} failed: {}", capability.id, text::shorten(&error.message, values::MAX_ERROR_CHARS)),
+    );
     let fault = fault.with_detail(json!(error));
     if error.code == stdio::UNREADABLE_REPLY { fault.with_unknown_outcome() } else { fault }
 }

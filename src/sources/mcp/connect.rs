@@ -54,13 +54,21 @@ impl From<Error> for Failure {
 
 impl Server {
     pub(super) fn refused(&self, challenge: &str) -> Failure {
-        let has_token = self.config.bearer().is_some() || self.config.headers.keys().any(|name| name.eq_ignore_ascii_case("authorization"));
+        let has_token = self.config.bearer().is_some()
+            || self.config.headers.keys().any(|name| name.eq_ignore_ascii_case("authorization"));
         let error = if has_token {
-            Error::failed("it refused the configured token").with_hint("Ask the user to replace the token in this server's config.")
+            Error::failed("it refused the configured token")
+                .with_hint("Ask the user to replace the token in this server's config.")
         } else {
-            let lack = if challenge.contains("insufficient_scope") { "the login lacks a scope that it needs" } else { "it needs a login" };
+            let lack = if challenge.contains("insufficient_scope") {
+                "the login lacks a scope that it needs"
+            } else {
+                "it needs a login"
+            };
             let command = text::command_line(["toolplane", "mcp", "login", &self.id.name]);
-            Error::failed(lack).with_hint(format!("Ask the user to run `{command}` in a terminal, then call again; no restart is needed."))
+            Error::failed(lack).with_hint(format!(
+                "Ask the user to run `{command}` in a terminal, then call again; no restart is needed."
+            ))
         };
         Failure { error, challenge: (!has_token).then(|| challenge.to_owned()) }
     }
@@ -83,9 +91,22 @@ pub struct Connection {
 }
 
 impl Connection {
-    fn new(service: RunningService<RoleClient, Handler>, route: Route, url: Option<String>, process: Option<Process>) -> Self {
+    fn new(
+        service: RunningService<RoleClient, Handler>,
+        route: Route,
+        url: Option<String>,
+        process: Option<Process>,
+    ) -> Self {
         let lost = service.service().lost.clone();
-        Self { service, route, url, process: process.into(), lost, cause: Mutex::default(), listed: watch::Sender::new(0) }
+        Self {
+            service,
+            route,
+            url,
+            process: process.into(),
+            lost,
+            cause: Mutex::default(),
+            listed: watch::Sender::new(0),
+        }
     }
 
     pub fn protocol(&self) -> String {
@@ -114,7 +135,9 @@ impl Connection {
         // Its last words are still in the pipe.
         tokio::time::sleep(Duration::from_millis(20)).await;
         let cause = self.cause.lock().take();
-        cause.unwrap_or_else(|| server.with_stderr(status.map_or("its connection closed".into(), |status| format!("it ended ({status})"))))
+        cause.unwrap_or_else(|| {
+            server.with_stderr(status.map_or("its connection closed".into(), |status| format!("it ended ({status})")))
+        })
     }
 
     /// On 2026-07-28 a server announces changes only to those who listen.
@@ -124,7 +147,9 @@ impl Connection {
             return;
         }
         let changed = || self.service.service().changes.send_modify(|count| *count += 1);
-        while let Ok(mut subscription) = self.service.listen(SubscriptionFilter::builder().tools_list_changed().build()).await {
+        while let Ok(mut subscription) =
+            self.service.listen(SubscriptionFilter::builder().tools_list_changed().build()).await
+        {
             while let Ok(Some(_)) = subscription.next().await {
                 changed();
             }
@@ -147,7 +172,11 @@ impl Connection {
     pub async fn until_listed(&self) {
         let announced = *self.service.service().changes.borrow();
         if *self.listed.borrow() < announced {
-            let _ = tokio::time::timeout(Duration::from_secs(2), self.listed.subscribe().wait_for(|listed| *listed >= announced)).await;
+            let _ = tokio::time::timeout(
+                Duration::from_secs(2),
+                self.listed.subscribe().wait_for(|listed| *listed >= announced),
+            )
+            .await;
         }
     }
 
@@ -167,7 +196,10 @@ struct Watched<T>(T, CancellationToken);
 impl<T: McpTransport<RoleClient>> McpTransport<RoleClient> for Watched<T> {
     type Error = T::Error;
 
-    fn send(&mut self, item: rmcp::model::ClientJsonRpcMessage) -> impl Future<Output = Result<(), T::Error>> + Send + 'static {
+    fn send(
+        &mut self,
+        item: rmcp::model::ClientJsonRpcMessage,
+    ) -> impl Future<Output = Result<(), T::Error>> + Send + 'static {
         self.0.send(item)
     }
 
@@ -212,7 +244,11 @@ pub async fn connect(server: &Arc<Server>) -> Result<Connection, Failure> {
 /// The handshake comes first: every server that is old or speaks both eras answers it at once, whereas the probe of
 /// the new era kills some old servers and is ignored by others.
 async fn start_process(server: &Arc<Server>, remembered: Option<Route>) -> Result<Connection, Failure> {
-    let routes = if remembered == Some(Route::Discover) { [Route::Discover, Route::Handshake] } else { [Route::Handshake, Route::Discover] };
+    let routes = if remembered == Some(Route::Discover) {
+        [Route::Discover, Route::Handshake]
+    } else {
+        [Route::Handshake, Route::Discover]
+    };
     let mut first_failure = None;
     for route in routes {
         let resolving = server.clone();
@@ -225,7 +261,8 @@ async fn start_process(server: &Arc<Server>, remembered: Option<Route>) -> Resul
             Ok(service) => return Ok(Connection::new(service, route, None, Some(process))),
             Err(error) => error,
         };
-        let died = matches!(*error, ClientInitializeError::ConnectionClosed(_) | ClientInitializeError::TransportError { .. });
+        let died =
+            matches!(*error, ClientInitializeError::ConnectionClosed(_) | ClientInitializeError::TransportError { .. });
         let status = if died { process.exit_status().await } else { None };
         drop(process);
         let _ = tokio::time::timeout(Duration::from_millis(200), stderr).await;
@@ -248,9 +285,14 @@ pub struct Endpoint {
 pub fn resolve_endpoint(config: &ServerConfig) -> Result<Endpoint> {
     let url = references::resolve("", config.url.as_deref().unwrap_or_default())?.expose_secret().to_owned();
     if !url::Url::parse(&url).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {
-        return Err(Error::failed(format!("its url {} is no http(s) URL", net::display_url(&url))).with_hint("Correct it in the config."));
+        return Err(Error::failed(format!("its url {} is no http(s) URL", net::display_url(&url)))
+            .with_hint("Correct it in the config."));
     }
-    let mut values = config.headers.iter().map(|(name, value)| Ok((name.as_str(), references::resolve(name, value)?))).collect::<Result<Vec<_>>>()?;
+    let mut values = config
+        .headers
+        .iter()
+        .map(|(name, value)| Ok((name.as_str(), references::resolve(name, value)?)))
+        .collect::<Result<Vec<_>>>()?;
     if let Some(token) = config.bearer() {
         let token = references::resolve("token", &token)?;
         let token = token.expose_secret().trim();
@@ -258,7 +300,10 @@ pub fn resolve_endpoint(config: &ServerConfig) -> Result<Endpoint> {
     }
     let mut headers = HashMap::new();
     for (name, value) in values {
-        let invalid = || Error::failed(format!("its header {name:?} has a character that HTTP does not allow")).with_hint("Look for a line break in the value.");
+        let invalid = || {
+            Error::failed(format!("its header {name:?} has a character that HTTP does not allow"))
+                .with_hint("Look for a line break in the value.")
+        };
         let mut value = HeaderValue::from_str(value.expose_secret().trim()).map_err(|_| invalid())?;
         value.set_sensitive(true);
         headers.insert(HeaderName::try_from(name).map_err(|_| invalid())?, value);
@@ -286,10 +331,17 @@ async fn reach(server: &Arc<Server>, remembered: Option<Route>) -> Result<Connec
     }
 }
 
-async fn try_routes(server: &Server, endpoint: &Endpoint, routes: &[Route], login: Option<&crate::config::OAuthConfig>) -> Result<Connection, Failure> {
+async fn try_routes(
+    server: &Server,
+    endpoint: &Endpoint,
+    routes: &[Route],
+    login: Option<&crate::config::OAuthConfig>,
+) -> Result<Connection, Failure> {
     let client = net::server_client()?;
     let authorizer = match login {
-        Some(config) => oauth::authorizer(&endpoint.url, config).await?.map(|manager| AuthClient::new(client.clone(), manager)),
+        Some(config) => {
+            oauth::authorizer(&endpoint.url, config).await?.map(|manager| AuthClient::new(client.clone(), manager))
+        }
         None => None,
     };
     let streamable = || {
@@ -305,22 +357,32 @@ async fn try_routes(server: &Server, endpoint: &Endpoint, routes: &[Route], logi
         let route = pending.remove(0);
         let attempt = async {
             match (route, authorizer.clone()) {
-                (Route::Sse, authorizer) => greet(server, sse::Sse::new(client.clone(), endpoint, authorizer), route).await,
-                (_, Some(authorizer)) => greet(server, StreamableHttpClientTransport::with_client(authorizer, streamable()), route).await,
-                (_, None) => greet(server, StreamableHttpClientTransport::with_client(client.clone(), streamable()), route).await,
+                (Route::Sse, authorizer) => {
+                    greet(server, sse::Sse::new(client.clone(), endpoint, authorizer), route).await
+                }
+                (_, Some(authorizer)) => {
+                    greet(server, StreamableHttpClientTransport::with_client(authorizer, streamable()), route).await
+                }
+                (_, None) => {
+                    greet(server, StreamableHttpClientTransport::with_client(client.clone(), streamable()), route).await
+                }
             }
         };
         let is_probe = route == Route::Discover && pending.contains(&Route::Handshake);
-        let error = match tokio::time::timeout(if is_probe { PROBE_TIMEOUT } else { super::START_TIMEOUT }, attempt).await {
-            Ok(Ok(service)) => return Ok(Connection::new(service, route, Some(endpoint.url.clone()), None)),
-            Ok(Err(error)) => error,
-            Err(_) => {
-                // It may only be slow.
-                pending.extend(is_probe.then_some(route));
-                continue;
-            }
-        };
-        if error.is_authorization_required() || error.auth_challenge().is_some() || describe(&error).contains("HTTP 401") {
+        let error =
+            match tokio::time::timeout(if is_probe { PROBE_TIMEOUT } else { super::START_TIMEOUT }, attempt).await {
+                Ok(Ok(service)) => return Ok(Connection::new(service, route, Some(endpoint.url.clone()), None)),
+                Ok(Err(error)) => error,
+                Err(_) => {
+                    // It may only be slow.
+                    pending.extend(is_probe.then_some(route));
+                    continue;
+                }
+            };
+        if error.is_authorization_required()
+            || error.auth_challenge().is_some()
+            || describe(&error).contains("HTTP 401")
+        {
             let challenge = error.auth_challenge().unwrap_or_default();
             if authorizer.is_some() {
                 oauth::note_challenge(&endpoint.url, challenge).await;
@@ -330,7 +392,11 @@ async fn try_routes(server: &Server, endpoint: &Endpoint, routes: &[Route], logi
         errors.push((route, describe(&error)));
     }
     // The handshake's error says most: a probe or a fallback is expected to fail.
-    let why = errors.iter().find(|(route, _)| *route == Route::Handshake).or(errors.first()).map_or("no answer", |(_, why)| why);
+    let why = errors
+        .iter()
+        .find(|(route, _)| *route == Route::Handshake)
+        .or(errors.first())
+        .map_or("no answer", |(_, why)| why);
     let place = net::display_url(&endpoint.url);
     Err(Error::failed(format!("cannot connect to {place}: {}", why.replace(&endpoint.url, &place))).into())
 }

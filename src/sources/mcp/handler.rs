@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rmcp::model::{
-    ClientConfig, ClientResult, ErrorCode, Implementation, ProgressToken, ProtocolVersion, ServerNotification, ServerRequest,
+    ClientConfig, ClientResult, ErrorCode, Implementation, ProgressToken, ProtocolVersion, ServerNotification,
+    ServerRequest,
 };
 use rmcp::service::{NotificationContext, RequestContext};
 use rmcp::{ErrorData, RoleClient, Service};
@@ -33,10 +34,17 @@ pub struct Handler {
 
 impl Handler {
     pub fn new(server: &Server) -> Self {
-        let uri = |root: &String| url::Url::from_file_path(files::resolve(&server.around.folder, root)).map(String::from);
+        let uri =
+            |root: &String| url::Url::from_file_path(files::resolve(&server.around.folder, root)).map(String::from);
         let root = |root: &String| json!({"uri": if root.contains("://") { root.clone() } else { uri(root).unwrap_or_default() }});
         let roots = server.config.roots.as_ref().map(|roots| roots.iter().map(root).collect());
-        Self { name: server.id.name.clone(), roots, in_flight: Mutex::default(), changes: watch::Sender::new(0), lost: CancellationToken::new() }
+        Self {
+            name: server.id.name.clone(),
+            roots,
+            in_flight: Mutex::default(),
+            changes: watch::Sender::new(0),
+            lost: CancellationToken::new(),
+        }
     }
 
     /// The same in both eras: as a request of the server's, or as part of a result that requires input.
@@ -84,21 +92,34 @@ impl Handler {
 }
 
 impl Service<RoleClient> for Handler {
-    async fn handle_request(&self, request: ServerRequest, context: RequestContext<RoleClient>) -> Result<ClientResult, ErrorData> {
+    async fn handle_request(
+        &self,
+        request: ServerRequest,
+        context: RequestContext<RoleClient>,
+    ) -> Result<ClientResult, ErrorData> {
         let (request, client) = (json!(request), self.questioned_client());
-        let answer = context.ct.run_until_cancelled(self.answer(&request, client.as_deref())).await.unwrap_or(Err("cancelled".into()));
+        let answer = context
+            .ct
+            .run_until_cancelled(self.answer(&request, client.as_deref()))
+            .await
+            .unwrap_or(Err("cancelled".into()));
         let answer = answer.map_err(|why| ErrorData::new(ErrorCode::METHOD_NOT_FOUND, why, None))?;
         Ok(ClientResult::CustomResult(rmcp::model::CustomResult(answer)))
     }
 
-    async fn handle_notification(&self, notification: ServerNotification, _: NotificationContext<RoleClient>) -> Result<(), ErrorData> {
+    async fn handle_notification(
+        &self,
+        notification: ServerNotification,
+        _: NotificationContext<RoleClient>,
+    ) -> Result<(), ErrorData> {
         match notification {
             ServerNotification::ToolListChangedNotification(_) => self.changes.send_modify(|count| *count += 1),
             ServerNotification::ProgressNotification(progress) => {
                 let params = progress.params;
                 if let Some(call) = self.in_flight.lock().iter().find(|call| call.token == params.progress_token) {
                     let total = params.total.map(|total| format!("/{total}")).unwrap_or_default();
-                    let line = format!("{}: {}{total} {}", self.name, params.progress, params.message.unwrap_or_default());
+                    let line =
+                        format!("{}: {}{total} {}", self.name, params.progress, params.message.unwrap_or_default());
                     call.client.progress(&text::one_line(&redact::redact(&line), 300));
                 }
             }
@@ -114,6 +135,7 @@ impl Service<RoleClient> for Handler {
             capabilities["roots"] = json!({});
         }
         let about = Implementation::new("toolplane", env!("CARGO_PKG_VERSION"));
-        ClientConfig::new(serde_json::from_value(capabilities).unwrap_or_default(), about).with_protocol_version(ProtocolVersion::V_2025_11_25)
+        ClientConfig::new(serde_json::from_value(capabilities).unwrap_or_default(), about)
+            .with_protocol_version(ProtocolVersion::V_2025_11_25)
     }
 }

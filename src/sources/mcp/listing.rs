@@ -73,6 +73,10 @@ pub async fn all_pages(connection: &Connection, method: &str, key: &str) -> Resu
 }
 
 impl Listing {
+    pub fn tool_count(&self) -> usize {
+        self.capabilities.len() - self.extras.len()
+    }
+
     pub(super) fn cached(server: &Server) -> Option<(Route, Self)> {
         let bytes = files::read_cached(&cache_path(server))?;
         let offer: Offer = serde_json::from_slice(&bytes).ok()?;
@@ -81,14 +85,18 @@ impl Listing {
 
     pub(super) async fn fetch(server: &Server, connection: &Connection) -> Result<Self, Failure> {
         let info = connection.service.peer_info();
-        let declares = |offered: fn(&rmcp::model::ServerCapabilities) -> bool| info.as_ref().is_some_and(|info| offered(&info.capabilities));
+        let declares = |offered: fn(&rmcp::model::ServerCapabilities) -> bool| {
+            info.as_ref().is_some_and(|info| offered(&info.capabilities))
+        };
         // Some servers have tools and forget to say so.
         let (mut tools, problem) = match all_pages(connection, "tools/list", "tools").await {
             Err(ServiceError::McpError(_)) if !declares(|offers| offers.tools.is_some()) => Default::default(),
             Err(error) => {
                 let refusal = server.refusal(connection, &error).await;
                 return Err(refusal.unwrap_or_else(|| match error {
-                    ServiceError::McpError(error) => Error::failed(format!("it would not list its tools: {}", error.message)).into(),
+                    ServiceError::McpError(error) => {
+                        Error::failed(format!("it would not list its tools: {}", error.message)).into()
+                    }
                     other => server.with_stderr(format!("it failed while listing its tools: {other}")),
                 }));
             }
@@ -101,7 +109,10 @@ impl Listing {
         let offer = Offer {
             route: connection.route,
             tools,
-            instructions: redact::redact(info.as_ref().and_then(|info| info.instructions.as_deref()).unwrap_or_default()).into(),
+            instructions: redact::redact(
+                info.as_ref().and_then(|info| info.instructions.as_deref()).unwrap_or_default(),
+            )
+            .into(),
             has_resources: declares(|offers| offers.resources.is_some()),
             has_prompts: declares(|offers| offers.prompts.is_some()),
             problem,
@@ -116,11 +127,15 @@ impl Listing {
 
     fn new(server: &Server, offer: Offer, digest: u32) -> Self {
         let (config, mut seen) = (&server.config, HashSet::new());
-        let mut all: Vec<Capability> = offer.tools.iter().filter_map(|tool| Capability::from_tool(&server.id, tool)).collect();
+        let mut all: Vec<Capability> =
+            offer.tools.iter().filter_map(|tool| Capability::from_tool(&server.id, tool)).collect();
         all.retain(|tool| seen.insert(tool.name.clone()));
         let taken: HashSet<String> = seen.iter().map(|name| skeleton(name)).collect();
         let has_any = |tool: &Capability, tags: &[String]| tags.iter().any(|tag| tool.tags[2..].contains(tag));
-        all.retain(|tool| (config.include_tags.is_empty() || has_any(tool, &config.include_tags)) && !has_any(tool, &config.exclude_tags));
+        all.retain(|tool| {
+            (config.include_tags.is_empty() || has_any(tool, &config.include_tags))
+                && !has_any(tool, &config.exclude_tags)
+        });
 
         let mut extras = HashMap::new();
         for (extra, name, description, input) in extras_of(&offer) {
@@ -144,12 +159,26 @@ fn extras_of(offer: &Offer) -> Vec<(Extra, &'static str, &'static str, Value)> {
     let taking = |name: &str, more: bool| json!({"type": "object", "properties": {name: {"type": "string"}}, "required": [name], "additionalProperties": more});
     let nothing = || json!({"type": "object", "additionalProperties": false});
     let resources = [
-        (Extra::ListResources, "list_resources", "List this server's resources, and its templates (those with `uriTemplate`).", nothing()),
+        (
+            Extra::ListResources,
+            "list_resources",
+            "List this server's resources, and its templates (those with `uriTemplate`).",
+            nothing(),
+        ),
         (Extra::ReadResource, "read_resource", "Read one of this server's resources.", taking("uri", false)),
     ];
     let prompts = [
         (Extra::ListPrompts, "list_prompts", "List this server's prompts and their arguments.", nothing()),
-        (Extra::GetPrompt, "get_prompt", "Get a prompt's `messages`; pass its arguments as further keywords.", taking("name", true)),
+        (
+            Extra::GetPrompt,
+            "get_prompt",
+            "Get a prompt's `messages`; pass its arguments as further keywords.",
+            taking("name", true),
+        ),
     ];
-    resources.into_iter().filter(|_| offer.has_resources).chain(prompts.into_iter().filter(|_| offer.has_prompts)).collect()
+    resources
+        .into_iter()
+        .filter(|_| offer.has_resources)
+        .chain(prompts.into_iter().filter(|_| offer.has_prompts))
+        .collect()
 }

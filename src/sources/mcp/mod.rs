@@ -23,6 +23,8 @@ use tokio_util::task::TaskTracker;
 pub use self::call::Call;
 use self::connect::{Connection, Failure, Route};
 pub use self::listing::Listing;
+#[cfg(fuzzing)]
+pub use self::stdio::parse as parse_line;
 use super::{Revision, State, Status};
 use crate::catalog::SourceId;
 use crate::config::ServerConfig;
@@ -106,9 +108,10 @@ impl Server {
         match &*self.link.borrow() {
             Link::Idle => Status::new(State::Idle),
             Link::Starting(_) => Status { detail: self.stderr.lock().text(), ..Status::new(State::Starting) },
-            Link::Down { failure, .. } => {
-                Status::failed(if failure.challenge.is_some() { State::NeedsLogin } else { State::Failed }, &failure.error)
-            }
+            Link::Down { failure, .. } => Status::failed(
+                if failure.challenge.is_some() { State::NeedsLogin } else { State::Failed },
+                &failure.error,
+            ),
             Link::Up(connection) => Status {
                 detail: self.listing.read().as_ref().map(|listing| listing.problem.clone()).unwrap_or_default(),
                 protocol: Some(connection.protocol()),
@@ -127,7 +130,8 @@ impl Server {
     /// Does nothing while it is up, starting or backing off.
     pub fn start(self: &Arc<Self>) {
         let started = self.link.send_if_modified(|link| {
-            let due = matches!(link, Link::Idle) || matches!(link, Link::Down { retry_at, .. } if *retry_at <= Instant::now());
+            let due = matches!(link, Link::Idle)
+                || matches!(link, Link::Down { retry_at, .. } if *retry_at <= Instant::now());
             due.then(|| *link = Link::Starting(Instant::now())).is_some()
         });
         if started {
@@ -138,7 +142,11 @@ impl Server {
     /// Until it is up or down, or has been starting for `limit`: one that hangs must not slow every search.
     pub async fn until_settled_within(&self, limit: Duration) {
         let Link::Starting(since) = *self.link.borrow() else { return };
-        let _ = tokio::time::timeout_at(since + limit, self.link.subscribe().wait_for(|link| !matches!(link, Link::Starting(_)))).await;
+        let _ = tokio::time::timeout_at(
+            since + limit,
+            self.link.subscribe().wait_for(|link| !matches!(link, Link::Starting(_))),
+        )
+        .await;
     }
 
     /// Connects if need be. Afterwards the list is the live one.
@@ -172,8 +180,15 @@ impl Server {
 
     fn unavailable(&self, failure: &Failure, retry_at: Instant) -> Fault {
         let wait = retry_at.saturating_duration_since(Instant::now()).as_secs_f32().ceil();
-        let retry = if wait > 2.0 { format!("A call in {wait} s or later will try to start it again.") } else { "The next call will try again.".into() };
-        let hint = failure.error.hint().map_or_else(|| format!("{retry} If it keeps failing, tell the user; `toolplane doctor` checks it."), Into::into);
+        let retry = if wait > 2.0 {
+            format!("A call in {wait} s or later will try to start it again.")
+        } else {
+            "The next call will try again.".into()
+        };
+        let hint = failure.error.hint().map_or_else(
+            || format!("{retry} If it keeps failing, tell the user; `toolplane doctor` checks it."),
+            Into::into,
+        );
         Fault::new(Class::Tool, format!("`{}` is not available: {}", self.id.name, failure.error)).with_hint(hint)
     }
 
@@ -190,14 +205,16 @@ impl Server {
             Some(Ok(Err(failure))) => failure,
             Some(Ok(Ok(connection))) => {
                 self.link.send_replace(Link::Up(connection.clone()));
-                let failure = self.around.shutdown.run_until_cancelled(self.follow(&connection)).await.unwrap_or_else(stopping);
+                let failure =
+                    self.around.shutdown.run_until_cancelled(self.follow(&connection)).await.unwrap_or_else(stopping);
                 self.around.tasks.spawn(async move { connection.close().await });
                 failure
             }
         };
         // A login can be picked up at any moment, and a first death is likelier bad luck than a habit.
         let earlier = if failure.challenge.is_some() { 0 } else { self.failures.fetch_add(1, Ordering::Relaxed) };
-        let backoff = earlier.checked_sub(1).map_or(Duration::ZERO, |doublings| Duration::from_millis(250 << doublings.min(10)));
+        let backoff =
+            earlier.checked_sub(1).map_or(Duration::ZERO, |doublings| Duration::from_millis(250 << doublings.min(10)));
         if !self.around.shutdown.is_cancelled() {
             tracing::info!("{}: {}", self.id, failure.error);
         }
@@ -234,6 +251,7 @@ impl Server {
 
     fn with_stderr(&self, message: String) -> Failure {
         let stderr = self.stderr.lock().text();
-        Error::failed(if stderr.is_empty() { message } else { format!("{message}. The end of its stderr:\n{stderr}") }).into()
+        Error::failed(if stderr.is_empty() { message } else { format!("{message}. The end of its stderr:\n{stderr}") })
+            .into()
     }
 }

@@ -50,7 +50,9 @@ impl Shared {
         let challenge = response.headers().get(WWW_AUTHENTICATE).and_then(|value| value.to_str().ok());
         match response.status() {
             status if status.is_success() => Ok(response),
-            status if status == 401 || challenge.is_some() => Err(Error::AuthRequired(AuthRequiredError::new(challenge.unwrap_or_default().into()))),
+            status if status == 401 || challenge.is_some() => {
+                Err(Error::AuthRequired(AuthRequiredError::new(challenge.unwrap_or_default().into())))
+            }
             status if status == 404 && self.post_url.initialized() => Err(Error::SessionExpired),
             status => Err(unexpected(format!("HTTP {status}"))),
         }
@@ -69,15 +71,22 @@ impl Shared {
         });
         let mut events = sse_stream::SseStream::from_bytes_stream(bytes).boxed();
         let post_url = loop {
-            let event = events.next().await.ok_or_else(|| unexpected("the stream ended before its `endpoint` event"))??;
+            let event =
+                events.next().await.ok_or_else(|| unexpected("the stream ended before its `endpoint` event"))??;
             if event.event.as_deref() == Some("endpoint") {
-                break base.join(event.data.unwrap_or_default().trim()).ok().filter(|url| url.origin() == base.origin());
+                break base
+                    .join(event.data.unwrap_or_default().trim())
+                    .ok()
+                    .filter(|url| url.origin() == base.origin());
             }
         };
-        let post_url = post_url.ok_or_else(|| unexpected("its `endpoint` event names another origin, which must not get our credentials"))?;
+        let post_url = post_url.ok_or_else(|| {
+            unexpected("its `endpoint` event names another origin, which must not get our credentials")
+        })?;
         let sender = self.sender.lock().take().ok_or(Error::TransportChannelClosed)?;
         tokio::spawn(async move {
-            while let Some(Ok(event)) = tokio::select! { event = events.next() => event, () = sender.closed() => None } {
+            while let Some(Ok(event)) = tokio::select! { event = events.next() => event, () = sender.closed() => None }
+            {
                 if let Some(message) = event.data.and_then(|data| super::stdio::parse(data.as_bytes())) {
                     let _ = sender.send(message).await;
                 }
@@ -91,7 +100,14 @@ impl Sse {
     pub fn new(client: reqwest::Client, endpoint: &Endpoint, authorizer: Option<AuthClient<reqwest::Client>>) -> Self {
         let (sender, messages) = mpsc::channel(64);
         let headers = endpoint.headers.clone().into_iter().collect();
-        let shared = Shared { client, url: endpoint.url.clone(), headers, authorizer, post_url: OnceCell::new(), sender: Some(sender).into() };
+        let shared = Shared {
+            client,
+            url: endpoint.url.clone(),
+            headers,
+            authorizer,
+            post_url: OnceCell::new(),
+            sender: Some(sender).into(),
+        };
         Self { shared: Arc::new(shared), messages }
     }
 }

@@ -8,7 +8,9 @@ use std::io;
 use std::sync::Arc;
 
 use rmcp::RoleClient;
-use rmcp::model::{ClientJsonRpcMessage, CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage, ServerResult};
+use rmcp::model::{
+    ClientJsonRpcMessage, CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage, ServerResult,
+};
 use rmcp::transport::Transport;
 use secrecy::ExposeSecret;
 use serde_json::Value;
@@ -38,15 +40,28 @@ const BASE_ENVIRONMENT: &str = "PATH HOME USER LOGNAME SHELL TERM LANG LC_ALL LC
 pub fn command(server: &Server) -> Result<Command> {
     let (config, base) = (&server.config, &server.around.folder);
     let plain = |value: &str| references::resolve("", value).map(|value| value.expose_secret().to_owned());
-    let folder = config.cwd.as_deref().map(plain).transpose()?.map_or_else(|| base.clone(), |cwd| files::resolve(base, cwd));
+    let folder =
+        config.cwd.as_deref().map(plain).transpose()?.map_or_else(|| base.clone(), |cwd| files::resolve(base, cwd));
     if !folder.is_dir() {
-        return Err(Error::failed(format!("its cwd {} is not a folder", folder.display())).with_hint("Correct it in the config."));
+        return Err(Error::failed(format!("its cwd {} is not a folder", folder.display()))
+            .with_hint("Correct it in the config."));
     }
-    let env = config.env.iter().map(|(name, value)| Ok((name, references::resolve(name, value)?))).collect::<Result<Vec<_>>>()?;
+    let env = config
+        .env
+        .iter()
+        .map(|(name, value)| Ok((name, references::resolve(name, value)?)))
+        .collect::<Result<Vec<_>>>()?;
     let own_path = env.iter().find(|(name, _)| *name == "PATH").map(|(_, path)| OsString::from(path.expose_secret()));
     let name = plain(config.command.as_deref().unwrap_or_default())?;
-    let program = find_program(&name, own_path.clone(), base).or_else(|error| find_program(&name, own_path, &folder).map_err(|_| error));
-    let program = program.map_err(|error| if name.contains(' ') { error.with_hint("`command` is the program alone; its arguments go in `args`.") } else { error })?;
+    let program = find_program(&name, own_path.clone(), base)
+        .or_else(|error| find_program(&name, own_path, &folder).map_err(|_| error));
+    let program = program.map_err(|error| {
+        if name.contains(' ') {
+            error.with_hint("`command` is the program alone; its arguments go in `args`.")
+        } else {
+            error
+        }
+    })?;
 
     // A helper is the user's own code, and may need their credentials.
     let withheld = server.around.withheld.read();
@@ -55,8 +70,13 @@ pub fn command(server: &Server) -> Result<Command> {
         _ => BASE_ENVIRONMENT.split(' ').any(|known| known.eq_ignore_ascii_case(name)),
     };
     let mut command = Command::new(program);
-    command.current_dir(folder).env_clear().envs(std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_passed)));
-    command.envs(env.iter().map(|(name, value)| (name, value.expose_secret()))).env(environment::PARENTS, &server.around.lineage);
+    command
+        .current_dir(folder)
+        .env_clear()
+        .envs(std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_passed)));
+    command
+        .envs(env.iter().map(|(name, value)| (name, value.expose_secret())))
+        .env(environment::PARENTS, &server.around.lineage);
     command.args(references::resolve_arguments(&config.args)?.iter().map(ExposeSecret::expose_secret));
     Ok(command)
 }
@@ -110,7 +130,12 @@ impl Transport<RoleClient> for Lines {
     async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
         loop {
             let (line, oversized) = self.next_line().await?;
-            let too_large = || unreadable(&line, &format!("it is larger than the limit of {} MB; ask for less at a time", MAX_MESSAGE_BYTES >> 20));
+            let too_large = || {
+                unreadable(
+                    &line,
+                    &format!("it is larger than the limit of {} MB; ask for less at a time", MAX_MESSAGE_BYTES >> 20),
+                )
+            };
             match if oversized { too_large() } else { parse(&line) } {
                 Some(message) => return Some(message),
                 None => self.noise.push(&line),
@@ -141,9 +166,13 @@ pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
     };
     message.get("jsonrpc")?;
     // Results that we read ourselves stay as they are: rmcp's types would drop unknown fields, or a list for one odd tool.
-    let is_ours = ["content", "structuredContent", "tools", "contents", "messages"].iter().any(|key| message["result"].get(key).is_some());
+    let is_ours = ["content", "structuredContent", "tools", "contents", "messages"]
+        .iter()
+        .any(|key| message["result"].get(key).is_some());
     match serde_json::from_value::<RequestId>(message["id"].clone()) {
-        Ok(id) if is_ours => Some(ServerJsonRpcMessage::response(ServerResult::CustomResult(CustomResult(message["result"].take())), id)),
+        Ok(id) if is_ours => {
+            Some(ServerJsonRpcMessage::response(ServerResult::CustomResult(CustomResult(message["result"].take())), id))
+        }
         _ => serde_json::from_value(message).ok().or_else(|| unreadable(line, "it is no JSON-RPC reply")),
     }
 }
@@ -172,7 +201,8 @@ fn repaired(line: &[u8]) -> String {
 /// An error for the call that a broken reply answers. SDKs put the id first or last, never in the middle.
 fn unreadable(line: &[u8], why: &str) -> Option<ServerJsonRpcMessage> {
     let compact = |bytes: &[u8]| String::from_utf8_lossy(bytes).replace([' ', '\r', '\n'], "");
-    let (head, tail) = (compact(&line[..line.len().min(EDGE_BYTES)]), compact(&line[line.len().saturating_sub(EDGE_BYTES)..]));
+    let (head, tail) =
+        (compact(&line[..line.len().min(EDGE_BYTES)]), compact(&line[line.len().saturating_sub(EDGE_BYTES)..]));
     let (before, _) = head.split_once("\"result\":").or(head.split_once("\"error\":"))?;
     let (_, id) = before.split_once("\"id\":").or(tail.rsplit_once("\"id\":"))?;
     let id = id.split([',', '}']).next()?.parse().ok()?;

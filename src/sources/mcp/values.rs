@@ -60,10 +60,13 @@ fn pieces(result: &mut Value, key: &str) -> Vec<Piece> {
 fn combined(pieces: Vec<Piece>) -> Payload {
     let form = if pieces.iter().any(|piece| matches!(piece, Piece::Media(_))) { Form::Media } else { Form::Json };
     let is_prose = pieces.iter().all(|piece| matches!(piece, Piece::Text(_)));
-    let mut parts: Vec<String> = pieces.into_iter().map(|piece| match piece {
-        Piece::Text(text) if is_prose => text,
-        other => other.into_json(),
-    }).collect();
+    let mut parts: Vec<String> = pieces
+        .into_iter()
+        .map(|piece| match piece {
+            Piece::Text(text) if is_prose => text,
+            other => other.into_json(),
+        })
+        .collect();
     let body = match parts.len() {
         0 => return Payload::json(&Value::Null),
         1 => parts.remove(0),
@@ -83,13 +86,21 @@ pub fn of_tool_result(capability: &Capability, mut result: Value, raw: bool) -> 
     }
     let structured = result.get_mut("structuredContent").map(Value::take).filter(|value| !value.is_null());
     if result["isError"] == true {
-        let texts: Vec<&str> = result["content"].as_array().into_iter().flatten().filter_map(|block| block["text"].as_str()).collect();
-        let said = if texts.is_empty() { structured.as_ref().map_or("it gave no reason".into(), Value::to_string) } else { texts.join("\n") };
-        let fault = Fault::new(Class::Tool, format!("{} failed: {}", capability.id, text::shorten(&said, MAX_ERROR_CHARS)));
+        let texts: Vec<&str> =
+            result["content"].as_array().into_iter().flatten().filter_map(|block| block["text"].as_str()).collect();
+        let said = if texts.is_empty() {
+            structured.as_ref().map_or("it gave no reason".into(), Value::to_string)
+        } else {
+            texts.join("\n")
+        };
+        let fault =
+            Fault::new(Class::Tool, format!("{} failed: {}", capability.id, text::shorten(&said, MAX_ERROR_CHARS)));
         return Err(fault.with_detail(structured.unwrap_or_else(|| said.into())));
     }
     Ok(match structured {
-        Some(Value::Object(fields)) if fields.len() == 1 && fields.contains_key("result") => Payload::json(&fields["result"]),
+        Some(Value::Object(fields)) if fields.len() == 1 && fields.contains_key("result") => {
+            Payload::json(&fields["result"])
+        }
         Some(value) => Payload::json(&value),
         None => combined(pieces(&mut result, "content")),
     })

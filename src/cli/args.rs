@@ -1,0 +1,322 @@
+//! The command line. Doc comments here are the help.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::Detail;
+use crate::support::environment;
+
+/// A Python workbench over all of a coding agent's tools
+#[derive(Parser)]
+#[command(
+    name = "toolplane",
+    version,
+    after_help = "Start with `toolplane init`, then `toolplane mcp add` or `toolplane mcp import`."
+)]
+pub struct Arguments {
+    /// The config file [default: toolplane.toml here or above in this repository, else the user's]
+    #[arg(long, global = true, env = environment::CONFIG, value_name = "FILE", value_parser = |text: &str| Ok::<_, String>(PathBuf::from(text)))]
+    pub config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Serve the three tools to an agent
+    #[command(subcommand)]
+    Serve(Serve),
+    /// Run a Python snippet
+    Run(Run),
+    /// Find capabilities; with no query, show the sources
+    Search {
+        query: Vec<String>,
+        /// Keep only this kind (mcp, cli, python), source or tag
+        #[arg(long = "tag", visible_alias = "tags", value_name = "TAG")]
+        tags: Vec<String>,
+        /// How many hits to show [default: 8]
+        #[arg(long)]
+        limit: Option<usize>,
+        #[arg(long, value_enum, default_value = "brief")]
+        detail: Detail,
+    },
+    /// Show the Python stubs of capabilities or whole sources
+    Schema {
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+        #[arg(long, value_enum, default_value = "detailed")]
+        detail: Detail,
+    },
+    /// Show what an agent can do here
+    Policy {
+        #[command(subcommand)]
+        command: Option<Policy>,
+    },
+    /// Write a starter toolplane.toml
+    Init {
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Check the config, or print its JSON Schema
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Check the config, the engine, each source and the keychain
+    Doctor,
+    /// Let `serve` use a config that came with a clone
+    Trust {
+        /// Take the trust back
+        #[arg(long)]
+        revoke: bool,
+    },
+    /// Manage MCP servers
+    #[command(subcommand)]
+    Mcp(Mcp),
+    /// Manage the binaries that snippets may run
+    #[command(subcommand)]
+    Cli(Binaries),
+    /// Manage the secrets behind keyring://NAME
+    #[command(subcommand)]
+    Secret(Secret),
+    /// Manage the sandbox's Python packages
+    #[command(subcommand)]
+    Packages(Packages),
+    /// Add toolplane to a client
+    Install { client: Installable },
+    /// Remove toolplane from a client
+    Uninstall { client: Installable },
+    /// List recorded runs, or show one
+    Runs {
+        /// How many to list
+        #[arg(long, default_value_t = 20)]
+        limit: usize,
+        #[command(subcommand)]
+        command: Option<Runs>,
+    },
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    #[command(name = "__library", hide = true)]
+    Library,
+}
+
+#[derive(Subcommand)]
+pub enum Serve {
+    /// As an MCP server
+    Mcp(ServeMcp),
+}
+
+#[derive(Args)]
+pub struct ServeMcp {
+    #[arg(long, value_enum, default_value = "stdio")]
+    pub transport: Transport,
+    /// The address to listen on; any but loopback needs [http] tokens
+    #[arg(long, default_value = "127.0.0.1")]
+    pub host: String,
+    #[arg(long, default_value_t = 8000)]
+    pub port: u16,
+    /// Serve although cli.mode = "ambient" or the local_unsafe backend lets an agent run anything
+    #[arg(long = "unsafe")]
+    pub allow_unsafe: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Transport {
+    Stdio,
+    #[value(alias = "streamable-http")]
+    Http,
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// A file with the snippet, or - for stdin
+    #[arg(required_unless_present = "code", conflicts_with = "code")]
+    pub file: Option<PathBuf>,
+    /// The snippet itself
+    #[arg(short = 'e', long = "eval", value_name = "CODE", allow_hyphen_values = true)]
+    pub code: Option<String>,
+    /// Set a variable; a value that is not JSON is a string
+    #[arg(long = "input", value_name = "K=V", value_parser = pair)]
+    pub inputs: Vec<(String, String)>,
+    /// Install a package first
+    #[arg(long = "package", value_name = "PACKAGE")]
+    pub packages: Vec<String>,
+    /// pyodide, bwrap, docker or local_unsafe
+    #[arg(long, value_parser = backend)]
+    pub backend: Option<String>,
+    /// Replay the finished calls of this run (or `last`) and do not send them again
+    #[arg(long, value_name = "RUN")]
+    pub resume: Option<String>,
+    /// [default: limits.timeout_seconds]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<std::time::Duration>,
+}
+
+#[derive(Subcommand)]
+pub enum Policy {
+    /// Show the rule that decides a call
+    Explain {
+        /// An id or alias, or a command line such as `git push`
+        #[arg(required = true, value_name = "ID")]
+        words: Vec<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ConfigCommand {
+    /// Read the config and report its mistakes; starts nothing
+    Check,
+    /// Print the config's JSON Schema
+    Schema,
+}
+
+#[derive(Subcommand)]
+pub enum Mcp {
+    /// Add a server to the config
+    Add(Box<McpAdd>),
+    /// Remove a server from the config
+    Remove { name: String },
+    /// List the configured servers; starts nothing
+    List,
+    /// Connect to servers and show their states
+    Status {
+        names: Vec<String>,
+        /// How long to wait for them
+        #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = seconds)]
+        timeout: std::time::Duration,
+    },
+    /// Log in to a server with OAuth
+    Login {
+        name: String,
+        /// Print the URL, and accept the pasted redirect: for SSH
+        #[arg(long)]
+        no_browser: bool,
+        /// How long to wait for the login
+        #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
+        timeout: std::time::Duration,
+    },
+    /// Delete a server's stored login
+    Logout { name: String },
+    /// Copy servers from other clients' configs
+    Import {
+        /// claude, claude-desktop, codex, cursor, vscode or a file [default: every client that is installed]
+        #[arg(long, value_name = "CLIENT|FILE")]
+        from: Option<String>,
+        /// Only say what would be done
+        #[arg(long)]
+        dry_run: bool,
+        /// Replace servers of the same name
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(Args)]
+#[command(group = clap::ArgGroup::new("how").required(true).args(["url", "command", "words"]))]
+pub struct McpAdd {
+    pub name: String,
+    /// Where a remote server is
+    #[arg(long)]
+    pub url: Option<String>,
+    /// The program of a local server
+    #[arg(long)]
+    pub command: Option<String>,
+    /// An argument for --command
+    #[arg(long = "arg", value_name = "ARG", allow_hyphen_values = true, conflicts_with_all = ["url", "words"])]
+    pub args: Vec<String>,
+    /// `oauth`, or a bearer token such as env://VAR or keyring://NAME
+    #[arg(long)]
+    pub auth: Option<String>,
+    /// A variable for a local server
+    #[arg(long, value_name = "K=V", value_parser = pair, conflicts_with = "url")]
+    pub env: Vec<(String, String)>,
+    /// A header for a remote server
+    #[arg(long = "header", value_name = "K=V", value_parser = header, conflicts_with_all = ["command", "words"])]
+    pub headers: Vec<(String, String)>,
+    /// Replace a server of the same name
+    #[arg(long)]
+    pub force: bool,
+    /// A local server's program and its arguments
+    #[arg(last = true, value_name = "COMMAND")]
+    pub words: Vec<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Binaries {
+    /// Allow binaries, or subcommands such as "gh pr list"
+    Allow {
+        #[arg(required = true, value_name = "RULE")]
+        rules: Vec<String>,
+    },
+    /// Refuse binaries, or subcommands such as "git push"
+    Deny {
+        #[arg(required = true, value_name = "RULE")]
+        rules: Vec<String>,
+    },
+    /// Show the rules
+    List,
+}
+
+#[derive(Subcommand)]
+pub enum Secret {
+    /// Store a secret, read from a prompt or stdin
+    Set { name: String },
+    /// Delete a secret
+    Rm { name: String },
+    /// List the secrets' names
+    List,
+}
+
+#[derive(Subcommand)]
+pub enum Packages {
+    /// Download packages now [default: those of packages.preload and packages.allow]
+    Fetch { names: Vec<String> },
+    /// List the cached packages
+    List,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Installable {
+    Claude,
+    Codex,
+    Cursor,
+}
+
+#[derive(Subcommand)]
+pub enum Runs {
+    /// Show a run's code, error and calls
+    Show {
+        /// A run's id, or `last`
+        run: String,
+        /// Write a self-contained page, to FILE or else to stdout
+        #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-")]
+        html: Option<PathBuf>,
+    },
+    /// Delete all recorded runs
+    Clear,
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or("expected KEY=VALUE")?;
+    Ok((key.to_owned(), value.to_owned()))
+}
+
+/// Also `Name: value`, as curl takes it.
+fn header(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once(['=', ':']).filter(|(key, _)| !key.is_empty()).ok_or("expected NAME=VALUE")?;
+    Ok((key.trim().to_owned(), value.trim().to_owned()))
+}
+
+fn seconds(text: &str) -> Result<std::time::Duration, String> {
+    let number: f64 = text.parse().map_err(|_| "expected a number of seconds")?;
+    crate::config::Seconds::try_from(number).map(crate::config::Seconds::duration)
+}
+
+fn backend(name: &str) -> Result<String, &'static str> {
+    crate::config::Backend::parse(name)
+        .map(|_| name.to_owned())
+        .ok_or("expected pyodide, bwrap, docker or local_unsafe")
+}

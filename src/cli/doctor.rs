@@ -1,0 +1,215 @@
+//! `doctor`: each check, and for each failure its fix.
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::output::{self, Colour};
+use super::settings::{PATIENCE, Settings, with_runtime};
+use super::{Passed, setup};
+use crate::catalog::Kind;
+use crate::config::{Backend, CliMode, Config};
+use crate::credentials::vault;
+use crate::server::tools;
+use crate::sources::{Source, State};
+use crate::support::{environment, files, text};
+use crate::{Execute, Toolplane};
+
+/// Near enough for schemas in English; docs/benchmarks.md has counts from a real tokenizer.
+const CHARS_PER_TOKEN: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Level {
+    Ok,
+    Warn,
+    Fail,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: String,
+    status: Level,
+    detail: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    fix: String,
+}
+
+fn check(name: impl ToString, status: Level, detail: impl ToString, fix: &str) -> Check {
+    Check { name: name.to_string(), status, detail: detail.to_string(), fix: output::for_person(fix) }
+}
+
+fn of_config(settings: &Settings, config: &Config) -> Vec<Check> {
+    let mut checks = vec![match config.origin.file {
+        Some(_) => check("config", Level::Ok, setup::summary(config), ""),
+        None => check("config", Level::Warn, setup::summary(config), "Run `toolplane init`."),
+    }];
+    checks.extend(config.origin.warnings.iter().map(|warning| check("config", Level::Warn, warning, "")));
+    if settings.file().ok().flatten().is_some_and(|file| !settings.is_trusted(&file)) {
+        checks.push(check(
+            "trust",
+            Level::Warn,
+            "the config came with this repository, so `serve` ignores it",
+            "Read it, then run `toolplane trust`.",
+        ));
+    }
+    if config.cli.mode == CliMode::Ambient {
+        checks.push(check(
+            "binaries",
+            Level::Warn,
+            "cli.mode is \"ambient\", which `serve` accepts only with --unsafe",
+            "List the binaries with `toolplane cli allow`.",
+        ));
+    }
+    checks
+}
+
+async fn of_backend(toolplane: &Toolplane, name: &str) -> Check {
+    let probe = Execute::new("import sys\nf'Python {sys.version.split()[0]}' if 6 * 7 == 42 else None")
+        .backend(name)
+        .timeout(PATIENCE * 4);
+    let outcome = toolplane.execute(Execute { is_recorded: false, ..probe }).await;
+    let engine = if name == Backend::Pyodide.name() {
+        format!(" on the {} engine", crate::sandbox::engine::NAME)
+    } else {
+        String::new()
+    };
+    match &outcome.error {
+        None => check(
+            format!("backend {name}"),
+            Level::Ok,
+            format!("{} ran a snippet{engine}", outcome.value().as_str().unwrap_or_default()),
+            "",
+        ),
+        Some(error) => check(format!("backend {name}"), Level::Fail, &error.message, &error.hint),
+    }
+}
+
+fn of_source(source: &Source) -> Check {
+    let status = source.status();
+    match (status.state, source) {
+        (State::Ready, Source::Binary(binary)) => {
+            check(source.id(), Level::Ok, binary.locate().unwrap_or_default().display(), "")
+        }
+        (State::Ready, _) => {
+            let count =
+                source.as_server().and_then(|server| server.listing()).map_or(0, |listing| listing.tool_count());
+            check(
+                source.id(),
+                Level::Ok,
+                format!("{} {}", text::count(count, "tool", "tools"), status.detail).trim_end(),
+                "",
+            )
+        }
+        (State::Starting, _) => {
+            let detail = format!("no answer within {} s. {}", PATIENCE.as_secs(), status.detail);
+            check(
+                source.id(),
+                Level::Fail,
+                detail.trim_end(),
+                "A first start may have to download it: try again. Otherwise run its command by hand.",
+            )
+        }
+        _ => check(
+            source.id(),
+            Level::Fail,
+            &status.detail,
+            status.hint.as_deref().unwrap_or("Correct its table in the config, or run its command by hand to see why."),
+        ),
+    }
+}
+
+async fn of_keychain(config: &Config) -> Check {
+    let uses_store = config.mcp.servers.values().any(|server| {
+        server.is_enabled() && (server.oauth().is_some() || json!(server).to_string().contains("keyring://"))
+    });
+    let is_needed = uses_store || json!([config.cli.env, config.http.tokens]).to_string().contains("keyring://");
+    match tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(vault::check)).await {
+        Ok(Ok(Ok(place))) => check("keychain", Level::Ok, place, ""),
+        Ok(Ok(Err(error))) if is_needed => check("keychain", Level::Fail, &error, error.hint().unwrap_or_default()),
+        Ok(Ok(Err(error))) => check(
+            "keychain",
+            Level::Warn,
+            format!("{error}; nothing here needs it yet"),
+            error.hint().unwrap_or_default(),
+        ),
+        _ => check("keychain", Level::Warn, "it did not answer", "Unlock it."),
+    }
+}
+
+fn of_folders() -> impl Iterator<Item = Check> {
+    let folders = [
+        ("state", environment::state_dir(), "runs, artifacts and logins cannot be kept", "XDG_STATE_HOME"),
+        ("cache", environment::cache_dir(), "every start will be slow", "XDG_CACHE_HOME"),
+    ];
+    folders.into_iter().filter_map(|(name, folder, cost, variable)| {
+        let error = files::create_private_dir(&folder).and_then(|()| tempfile::tempfile_in(&folder)).err()?;
+        Some(check(
+            name,
+            Level::Warn,
+            format!("cannot write to {}: {error}; {cost}", folder.display()),
+            &format!("Make it writable, or set {variable}."),
+        ))
+    })
+}
+
+/// How many tools a client would be given directly, their tokens, and ours.
+fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
+    let catalog = toolplane.shared.registry.catalog();
+    let direct = catalog
+        .capabilities
+        .iter()
+        .filter(|capability| capability.source.kind != Kind::Cli && !capability.is_protocol_extra);
+    let sizes: Vec<usize> = direct
+        .map(|tool| {
+            json!({"name": tool.name, "description": tool.description, "inputSchema": tool.input}).to_string().len()
+        })
+        .collect();
+    let ours = tools::definitions(toolplane).to_string().len() + tools::instructions(toolplane).len();
+    (sizes.len(), sizes.iter().sum::<usize>() / CHARS_PER_TOKEN, ours / CHARS_PER_TOKEN)
+}
+
+pub async fn doctor(settings: &Settings) -> Passed {
+    let failed = |error: &crate::Error| json!({"ok": false, "checks": [check("config", Level::Fail, error, error.hint().unwrap_or_default())]});
+    let mut config = settings
+        .quiet_config()
+        .inspect_err(|error| settings.json.then(|| output::json(&failed(error))).unwrap_or_default())?;
+    config.mcp.servers.values_mut().for_each(|server| server.lazy = false);
+    let mut checks = of_config(settings, &config);
+    let costs = with_runtime(config, async |toolplane| {
+        let _spinner = output::spinner("checking");
+        let backends =
+            futures::future::join_all(toolplane.offered_backends().into_iter().map(|name| of_backend(toolplane, name)));
+        let (backends, (), keychain) =
+            tokio::join!(backends, toolplane.until_settled(PATIENCE), of_keychain(&toolplane.shared.config));
+        checks.extend(
+            backends
+                .into_iter()
+                .chain(toolplane.shared.registry.sources().iter().map(of_source))
+                .chain([keychain])
+                .chain(of_folders()),
+        );
+        Ok(token_costs(toolplane))
+    });
+    let ((count, direct, ours), passed) = (costs.await?, checks.iter().all(|check| check.status != Level::Fail));
+    if settings.json {
+        output::json(
+            &json!({"ok": passed, "checks": checks, "tokens": {"tools": count, "catalog": direct, "toolplane": ours}}),
+        );
+        return Ok(passed);
+    }
+    for Check { name, status, detail, fix } in &checks {
+        let (colour, word) = match status {
+            Level::Ok => (Colour::Green, "ok  "),
+            Level::Warn => (Colour::Yellow, "warn"),
+            Level::Fail => (Colour::Red, "FAIL"),
+        };
+        output::raw(&output::paint(&std::io::stdout(), colour, word));
+        let fix = if fix.is_empty() { String::new() } else { format!("\nfix: {fix}") };
+        output::say(format!("  {name}: {detail}{fix}").replace('\n', "\n      "));
+    }
+    output::say(format!(
+        "\nConnected directly, {} would cost a client about {direct} tokens. toolplane's three cost about {ours}.",
+        text::count(count, "tool", "tools")
+    ));
+    Ok(passed)
+}

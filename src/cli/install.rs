@@ -1,0 +1,185 @@
+//! `install` and `uninstall`: the only commands that change a client's config.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use jsonc_parser::cst::{CstInputValue, CstRootNode};
+use serde_json::{Value, json};
+
+use super::args::Installable;
+use super::settings::Settings;
+use super::{Passed, output};
+use crate::config::clients::{self, Client};
+use crate::support::error::{Context, Error, Result};
+use crate::support::process::find_program;
+use crate::support::{environment, files, text};
+
+const NAME: &str = "toolplane";
+
+struct Target {
+    title: &'static str,
+    file: std::path::PathBuf,
+    table: &'static str,
+    /// The client's own command, and the options that say where it keeps the entry.
+    command: Option<(&'static str, &'static [&'static str])>,
+}
+
+impl Target {
+    fn of(client: Installable) -> Self {
+        match client {
+            Installable::Claude => Self {
+                title: "Claude Code",
+                file: Client::Claude.user_file(),
+                table: "mcpServers",
+                command: Some(("claude", &["--scope", "user"])),
+            },
+            Installable::Codex => Self {
+                title: "Codex",
+                file: Client::Codex.user_file(),
+                table: "mcp_servers",
+                command: Some(("codex", &[])),
+            },
+            Installable::Cursor => {
+                Self { title: "Cursor", file: Client::Cursor.user_file(), table: "mcpServers", command: None }
+            }
+        }
+    }
+
+    fn text(&self) -> Result<String> {
+        if self.file.exists() {
+            files::read_text(&self.file).cannot(format!("read {}", self.file.display()))
+        } else {
+            Ok(String::new())
+        }
+    }
+
+    fn entry(&self) -> Result<Option<Value>> {
+        Ok(clients::parse(&self.text()?, &self.file)?[self.table].get(NAME).cloned())
+    }
+
+    /// `None` when the client has no command, or it is not installed.
+    fn ask_client(&self, verb: &str, rest: &[String]) -> Option<Result<()>> {
+        let (name, scope) = self.command?;
+        let mut command = Command::new(find_program(name, None, Path::new(".")).ok()?);
+        let ran = command.args(["mcp", verb]).args(scope).arg(NAME).args(rest).stdin(Stdio::null()).output();
+        Some(ran.cannot(format!("run {name}")).and_then(|ran| {
+            let said = text::one_line(&String::from_utf8_lossy(&[ran.stderr, ran.stdout].concat()), 500);
+            if ran.status.success() {
+                Ok(())
+            } else {
+                Err(Error::failed(format!("`{name} mcp {verb}` failed: {said}")))
+            }
+        }))
+    }
+
+    /// Sets the entry's command line or removes the entry, and keeps everything else, comments included.
+    fn edit(&self, words: Option<&[String]>) -> Result<()> {
+        let text = self.text()?;
+        let edited = if self.table == "mcp_servers" {
+            edit_toml(&text, self.table, words)
+        } else {
+            edit_json(&text, self.table, words)
+        };
+        let odd = || {
+            Error::failed(format!("{} is not laid out as {} writes it", self.file.display(), self.title))
+                .with_hint("Nothing was changed. Edit it by hand.")
+        };
+        files::write_atomically(&self.file, edited.ok_or_else(odd)?.as_bytes())
+            .cannot(format!("write {}", self.file.display()))
+    }
+}
+
+fn edit_json(text: &str, table: &str, words: Option<&[String]>) -> Option<String> {
+    let root = CstRootNode::parse(text, &Default::default()).ok()?;
+    let servers = root.object_value_or_create()?.object_value_or_create(table)?;
+    let Some((program, args)) = words.and_then(<[String]>::split_first) else {
+        servers.get(NAME)?.remove();
+        return Some(root.to_string());
+    };
+    let entry = servers.object_value_or_set(NAME);
+    for (key, value) in [
+        ("command", program.as_str().into()),
+        ("args", CstInputValue::Array(args.iter().map(|arg| arg.as_str().into()).collect())),
+    ] {
+        match entry.get(key) {
+            Some(property) => property.set_value(value),
+            None => drop(entry.append(key, value)),
+        }
+    }
+    Some(root.to_string())
+}
+
+fn edit_toml(text: &str, table: &str, words: Option<&[String]>) -> Option<String> {
+    let mut document: toml_edit::DocumentMut = text.parse().ok()?;
+    let mut implicit = toml_edit::Table::new();
+    implicit.set_implicit(true);
+    let servers = document.entry(table).or_insert(implicit.into()).as_table_like_mut()?;
+    if let Some((program, args)) = words.and_then(<[String]>::split_first) {
+        let entry = servers.entry(NAME).or_insert(toml_edit::table()).as_table_like_mut()?;
+        entry.insert("command", toml_edit::value(program));
+        entry.insert("args", toml_edit::value(toml_edit::Array::from_iter(args)));
+    } else {
+        servers.remove(NAME);
+    }
+    Some(document.to_string())
+}
+
+/// By its full path, since clients started from a desktop have a short PATH. A link on PATH outlives upgrades.
+fn own_path() -> Result<String> {
+    let real = std::env::current_exe().and_then(|path| path.canonicalize()).cannot("find this executable")?;
+    let on_path =
+        find_program(NAME, None, Path::new(".")).ok().filter(|path| path.canonicalize().is_ok_and(|path| path == real));
+    Ok(on_path.unwrap_or(real).display().to_string())
+}
+
+pub fn install(settings: &Settings, client: Installable) -> Passed {
+    let target = Target::of(client);
+    let mut words = vec![own_path()?, "serve".into(), "mcp".into()];
+    if settings.named.is_some() {
+        words.extend(
+            settings.config()?.origin.file.iter().flat_map(|file| ["--config".to_owned(), file.display().to_string()]),
+        );
+    }
+    match target.entry()? {
+        Some(entry) if entry["command"] == words[0] && entry["args"] == json!(words[1..]) => {}
+        // The client's command would drop what the user has added to the entry.
+        Some(_) => target.edit(Some(&words))?,
+        None => target
+            .ask_client("add", &[&["--".to_owned()], &words[..]].concat())
+            .unwrap_or_else(|| target.edit(Some(&words)))?,
+    }
+    output::tell(format!("{} will start `{}`. Restart it if it is running.", target.title, text::command_line(&words)));
+    if settings.named.is_none() {
+        let own = crate::config::locate::user_file();
+        output::hint(format!(
+            "In each project it uses that project's toolplane.toml, or else {}. To pin one, pass --config.",
+            own.display()
+        ));
+    }
+    if client == Installable::Codex {
+        let needed = if environment::var(environment::STORAGE_KEY).is_some() {
+            environment::STORAGE_KEY
+        } else {
+            "DBUS_SESSION_BUS_ADDRESS"
+        };
+        output::hint(format!(
+            "Codex passes few variables on. Name those that your config needs in its entry, as in env_vars = [\"{needed}\"]."
+        ));
+    }
+    Ok(true)
+}
+
+pub fn uninstall(client: Installable) -> Passed {
+    let target = Target::of(client);
+    let was_there = target.entry()?.is_some();
+    let removed = target.ask_client("remove", &[]);
+    if was_there {
+        removed.unwrap_or_else(|| target.edit(None))?;
+    }
+    output::tell(if was_there {
+        format!("Removed toolplane from {}.", target.title)
+    } else {
+        format!("toolplane is not in {}.", target.file.display())
+    });
+    Ok(true)
+}

@@ -1,0 +1,93 @@
+//! `run`.
+
+use std::io::Write;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::Passed;
+use super::args::Run;
+use super::output::{self, Colour};
+use super::settings::Settings;
+use super::terminal::Terminal;
+use crate::support::error::{Context, Error, Result};
+use crate::support::files;
+use crate::{Execute, Image, Outcome, Status};
+
+fn read_code(file: &Path) -> Result<String> {
+    let text = if file == Path::new("-") { files::read_text_from(std::io::stdin()) } else { files::read_text(file) };
+    text.map_err(|error| {
+        Error::usage(format!("cannot read {}: {error}", file.display()))
+            .with_hint("Name a Python file, or give the code with -e.")
+    })
+}
+
+pub async fn run(settings: &Settings, options: Run) -> Passed {
+    let code = options.code.map_or_else(|| read_code(&options.file.unwrap_or_default()), Ok)?;
+    let input = |(name, value): (String, String)| (name, serde_json::from_str(&value).unwrap_or(value.into()));
+    let request = Execute {
+        backend: options.backend,
+        packages: options.packages,
+        inputs: options.inputs.into_iter().map(input).collect(),
+        timeout: options.timeout,
+        resume: options.resume,
+        for_agent: settings.json,
+        client: Arc::new(Terminal::default()),
+        ..Execute::new(code)
+    };
+    let (cancel, termination) = (request.cancel.clone(), crate::server::termination());
+    tokio::spawn(async move {
+        termination.await;
+        cancel.cancel();
+    });
+    let passed = settings.with_runtime(async |toolplane| {
+        let outcome = toolplane.execute(request).await;
+        if settings.json {
+            output::raw(&format!("{}\n", outcome.to_json()))
+        } else {
+            print(&outcome)
+        }
+        for (number, image) in (1..).zip(&outcome.images) {
+            save(image, &format!("{}-{number}", outcome.run))?;
+        }
+        Ok(outcome.status == Status::Success)
+    });
+    passed.await
+}
+
+fn print(outcome: &Outcome) {
+    output::raw(&outcome.stdout);
+    let _ = std::io::stderr().write_all(outcome.stderr.as_bytes());
+    if outcome.value.get() != "null" {
+        let text =
+            serde_json::from_str::<String>(outcome.value.get()).unwrap_or_else(|_| outcome.value.get().to_owned());
+        let separator = if outcome.stdout.is_empty() || outcome.stdout.ends_with('\n') { "" } else { "\n" };
+        output::raw(&format!("{separator}{text}\n"));
+    }
+    outcome.notes.iter().for_each(|note| output::labelled(Colour::Yellow, "note", note));
+    outcome.files_written.iter().for_each(|path| output::labelled(Colour::Green, "wrote", path));
+    outcome
+        .artifacts
+        .iter()
+        .for_each(|entry| output::labelled(Colour::Green, "saved", &format!("{} as {}", entry.filename, entry.handle)));
+    if let Some(error) = &outcome.error {
+        let headline = format!("{}: {}", error.class, error.message);
+        let frames = error.traceback.trim_end().trim_end_matches(headline.trim_end()).trim_end();
+        if !frames.is_empty() {
+            output::tell(frames);
+        }
+        let by_flag =
+            error.hint.replace(&format!("resume=\"{}\"", outcome.run), &format!("`--resume {}`", outcome.run));
+        output::error(&headline, Some(&by_flag.replace("raise timeout_seconds", "raise --timeout")));
+    }
+}
+
+/// Into a folder of ours, so that a run leaves nothing in the project.
+fn save(image: &Image, name: &str) -> Result<()> {
+    let path = crate::support::environment::cache_dir()
+        .join("images")
+        .join(name)
+        .with_extension(image.mime_type.trim_start_matches("image/"));
+    files::write_atomically(&path, &image.data).cannot(format!("write {}", path.display()))?;
+    output::labelled(Colour::Green, "image", &path.display().to_string());
+    Ok(())
+}

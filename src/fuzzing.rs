@@ -1,0 +1,54 @@
+//! The parsers that we wrote, for `cargo fuzz`. Only a fuzzing build has this module.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::catalog::stubs::Stub;
+use crate::catalog::{Capability, Catalog, Kind, SourceId, shapes};
+use crate::config::{Config, clients};
+use crate::credentials::references;
+use crate::sandbox::{event_of, frame};
+use crate::sources::binaries::help::Help;
+
+/// What a worker sends.
+pub fn frames(data: &[u8]) {
+    let mut buffer = bytes::BytesMut::from(data);
+    while let Ok(Some(frame)) = frame::take(&mut buffer) {
+        drop(event_of(frame));
+    }
+}
+
+/// What a server sends: a line, and a tool on its way to a stub and a checked call.
+pub fn stubs(data: &[u8]) {
+    crate::sources::mcp::parse_line(data);
+    shapes::shape_of(data, false);
+    let Ok(tool) = serde_json::from_slice::<Value>(data) else { return };
+    let source = SourceId { kind: Kind::Mcp, name: tool["server"].as_str().unwrap_or("s").to_owned() };
+    let Some(capability) = Capability::from_tool(&source, &tool).map(Arc::new) else { return };
+    let catalog = Catalog::new(vec![source], vec![capability.clone()]);
+    let stub = Stub { catalog: &catalog, at: 0, observed: None };
+    assert!(!stub.brief().contains('\n'));
+    drop((stub.detailed(), stub.full(), catalog.rank(&capability.description, None, 1, |_| true).hits));
+    drop(capability.signature().bind(
+        &capability.input,
+        vec![json!(1)],
+        tool["arguments"].as_object().cloned().unwrap_or_default(),
+    ));
+}
+
+/// What a binary's `--help` prints.
+pub fn help(data: &[u8]) {
+    Help::parse(&String::from_utf8_lossy(data));
+}
+
+/// Another client's config, and our own.
+pub fn configs(data: &[u8]) {
+    let (text, path) = (String::from_utf8_lossy(data), Path::new("config"));
+    drop(Config::parse(&text, path));
+    let found = clients::parse(&text, path).map(|document| clients::servers_in(&document, path)).unwrap_or_default();
+    for mut server in found.into_iter().filter_map(|found| found.server.ok()) {
+        references::take_literal_secrets(&mut server, |label, _| label.to_owned());
+    }
+}

@@ -1,0 +1,223 @@
+//! The private wire of the Python library, which ships with this very binary: one JSON object a line, both ways.
+//!
+//! It sends an id, a space and `{method, ...}`, and gets `{id, result}` or `{id, error}`. For a function that it registered we send
+//! `{call, function, arguments}`, and it answers with the method `return` and an MCP tool result.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use futures::FutureExt;
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::arguments;
+use crate::catalog::{Capability, Kind, SourceId};
+use crate::config::{Backend, CliMode, Config};
+use crate::sources::mcp::values;
+use crate::support::error::{Context, Error, Result};
+use crate::support::fault::{Class, Fault};
+use crate::{Builder, Execute, Toolplane};
+
+#[derive(Deserialize)]
+#[serde(tag = "method", rename_all = "snake_case")]
+enum Request {
+    Open {
+        config: Option<PathBuf>,
+        ambient_cli: Option<bool>,
+        allowlist: Option<Vec<String>>,
+        backend: Option<Backend>,
+    },
+    AddFunction {
+        is_mcp: bool,
+        source: String,
+        bare: bool,
+        tool: Value,
+        tags: Vec<String>,
+    },
+    AddServer {
+        name: String,
+        table: Value,
+        tags: Vec<String>,
+    },
+    AddBinary {
+        name: String,
+        binary: String,
+        description: String,
+        tags: Vec<String>,
+    },
+    Search {
+        arguments: Map<String, Value>,
+    },
+    Schemas {
+        arguments: Map<String, Value>,
+    },
+    Execute {
+        arguments: Map<String, Value>,
+    },
+    Cancel,
+    Return {
+        result: Value,
+    },
+}
+
+struct Wire {
+    outgoing: mpsc::UnboundedSender<String>,
+    calls: Mutex<HashMap<u64, oneshot::Sender<Value>>>,
+    next_call: AtomicU64,
+    runs: Mutex<HashMap<u64, CancellationToken>>,
+}
+
+/// Tells Python to stop a function that nobody waits for any more.
+struct Awaited<'a>(&'a Wire, u64);
+
+impl Drop for Awaited<'_> {
+    fn drop(&mut self) {
+        if self.0.calls.lock().remove(&self.1).is_some() {
+            self.0.send(json!({"abandon": self.1}));
+        }
+    }
+}
+
+impl Wire {
+    fn send(&self, message: impl std::fmt::Display) {
+        let _ = self.outgoing.send(format!("{message}\n"));
+    }
+
+    /// `result` is JSON text, so that no number is rounded on its way.
+    fn reply(&self, id: u64, result: Result<String>) {
+        match result {
+            Ok(result) => self.send(format_args!(r#"{{"id":{id},"result":{result}}}"#)),
+            Err(error) => self.send(json!({"id": id, "error": error.sentence()})),
+        }
+    }
+
+    async fn call(&self, function: &str, arguments: Map<String, Value>) -> Result<Value, Fault> {
+        let (number, (sender, result)) = (self.next_call.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        self.calls.lock().insert(number, sender);
+        let _awaited = Awaited(self, number);
+        self.send(json!({"call": number, "function": function, "arguments": arguments}));
+        result.await.map_err(|_| Fault::new(Class::Tool, format!("{function} got no answer")).with_unknown_outcome())
+    }
+
+    fn add_function(
+        self: &Arc<Self>,
+        toolplane: &Toolplane,
+        source: &SourceId,
+        tool: &Value,
+        bare: bool,
+        tags: Vec<String>,
+    ) -> Result<()> {
+        let describe = || Capability::from_tool(source, tool).ok_or_else(|| Error::usage("a function needs a name"));
+        let (mut capability, known, wire) = (describe()?, Arc::new(describe()?), self.clone());
+        capability.bare = bare;
+        capability.tags.extend(tags);
+        let handler = move |arguments, raw| {
+            let (known, wire) = (known.clone(), wire.clone());
+            async move { values::of_tool_result(&known, wire.call(&known.id, arguments).await?, raw) }.boxed()
+        };
+        toolplane.shared.registry.add_function(capability, Arc::new(handler))
+    }
+
+    /// What may take time runs beside the reading of further requests.
+    fn spawn(self: &Arc<Self>, id: u64, work: impl Future<Output = String> + Send + 'static) {
+        let wire = self.clone();
+        tokio::spawn(async move {
+            wire.reply(id, Ok(work.await));
+            wire.runs.lock().remove(&id);
+        });
+    }
+
+    fn handle(self: &Arc<Self>, id: u64, request: Request, opened: &mut Option<Toolplane>) -> Result<()> {
+        let done = |result: Result<()>| result.map(|()| self.reply(id, Ok("null".into())));
+        if let Request::Open { config, ambient_cli, allowlist, backend } = request {
+            let mut config = config.map_or_else(|| Ok(Config::empty()), |path| Config::load(&path))?;
+            config.toolplane.default_backend = backend.unwrap_or(config.toolplane.default_backend);
+            match (ambient_cli, allowlist) {
+                (_, Some(allowed)) => (config.cli.mode, config.cli.allow) = (CliMode::Allowlist, allowed),
+                (Some(true), None) => config.cli.mode = CliMode::Ambient,
+                _ => {}
+            }
+            opened.insert(Builder::new(config).build()?).warm_up();
+            return done(Ok(()));
+        }
+        let toolplane = opened.clone().ok_or_else(|| Error::usage("the first request must be `open`"))?;
+        match request {
+            Request::Open { .. } => {}
+            Request::AddFunction { is_mcp, source, bare, tool, tags } => {
+                let source = SourceId { kind: if is_mcp { Kind::Mcp } else { Kind::Python }, name: source };
+                done(self.add_function(&toolplane, &source, &tool, bare, tags))?;
+            }
+            Request::AddServer { name, table, tags } => {
+                done(toolplane.shared.registry.add_server(&name, table, tags))?;
+                toolplane.shared.registry.start_servers();
+            }
+            Request::AddBinary { name, binary, description, tags } => {
+                done(toolplane.shared.registry.add_binary(&name, &binary, &description, tags))?
+            }
+            Request::Search { arguments } => {
+                let search = arguments::search(arguments).map_err(Error::usage)?;
+                self.spawn(id, async move { json!(toolplane.search(search).await).to_string() });
+            }
+            Request::Schemas { arguments } => {
+                let (names, detail) = arguments::schemas(arguments).map_err(Error::usage)?;
+                self.spawn(id, async move { json!(toolplane.schemas(&names, detail).await).to_string() });
+            }
+            Request::Execute { arguments } => {
+                let request = arguments::execute(arguments).map_err(Error::usage)?;
+                self.runs.lock().insert(id, request.cancel.clone());
+                self.spawn(id, execute(toolplane, request));
+            }
+            Request::Cancel => self.runs.lock().get(&id).iter().for_each(|run| run.cancel()),
+            Request::Return { result } => drop(self.calls.lock().remove(&id).map(|waiting| waiting.send(result))),
+        }
+        Ok(())
+    }
+}
+
+async fn execute(toolplane: Toolplane, request: Execute) -> String {
+    let outcome = toolplane.execute(request).await;
+    let images: Value =
+        outcome.images.iter().map(|image| json!([image.mime_type, BASE64_STANDARD.encode(&image.data)])).collect();
+    format!("[{},{images}]", outcome.to_json())
+}
+
+/// Until the input ends.
+pub async fn serve() -> Result<()> {
+    let ((input, mut output), (outgoing, mut lines)) =
+        (rmcp::transport::io::stdio_pipes(), mpsc::unbounded_channel::<String>());
+    tokio::spawn(async move {
+        while let Some(line) = lines.recv().await {
+            let _ = (output.write_all(line.as_bytes()).await, output.flush().await);
+        }
+    });
+    let wire =
+        Arc::new(Wire { outgoing, calls: Mutex::default(), next_call: AtomicU64::new(0), runs: Mutex::default() });
+    let (mut input, mut opened) = (BufReader::new(input).lines(), None);
+    while let Some(line) = input.next_line().await.cannot("read a request")? {
+        // The id stands apart, so that a request that cannot be parsed can still be answered.
+        let (id, json) = line
+            .split_once(' ')
+            .and_then(|(id, json)| Some((id.parse().ok()?, json)))
+            .ok_or_else(|| Error::usage("a request has no id"))?;
+        let handled = match serde_json::from_str(json) {
+            Ok(request) => wire.handle(id, request, &mut opened),
+            Err(error) if json.starts_with(r#"{"method":"return""#) => {
+                let result = json!({"isError": true, "content": [{"type": "text", "text": format!("its result cannot be sent: {error}")}]});
+                wire.handle(id, Request::Return { result }, &mut opened)
+            }
+            Err(error) => Err(Error::usage(error)),
+        };
+        handled.unwrap_or_else(|error| wire.reply(id, Err(error)));
+    }
+    if let Some(toolplane) = opened {
+        toolplane.shutdown().await;
+    }
+    Ok(())
+}
