@@ -96,7 +96,9 @@ async function main() {
     const pyodide = await restoreSnapshot();
     connect(pyodide);
     // Pyodide's report of a fatal error is about itself; the host words one for the snippet's author.
-    console.error = () => {};
+    console.error = (line) => {
+      if (String(line).startsWith("Pyodide has suffered")) pyodide.setStdout({ raw() {} });
+    };
     pyodide.runPython("import _toolplane.main; _toolplane.main.serve_in_pyodide()");
   } catch (error) {
     channel.ask({ op: "fatal", reason: String(/** @type {Error} */ (error)?.message ?? error).slice(-2000) });

@@ -19,6 +19,7 @@ wheel_group() {
     python3 "$root/scripts/extract_wheels.py" "$folder"/bundle/*.whl "$folder"
     rm -r "$folder/bundle"
 }
+model_group() { python3 "$root/scripts/fetch_model.py" "$folder" "$1"; }
 uv_group() { python3 -m pip install --quiet --disable-pip-version-check --root-user-action ignore --target "$folder" "$1"; }
 
 mcp=@modelcontextprotocol
@@ -32,9 +33,10 @@ case $group in
     python) recipe="pip_group pytest==9.2.0 pytest-xdist==3.9.0 pytest-timeout hypothesis==6.177.1 psutil mcp==2.4.0 fastmcp==4.2.10
         moto[server,s3]==5.2.7 kubernetes-validate==1.37.0 trustme ruff==0.17.8 mypy==2.5.0 types-psutil" ;;
     time-server) recipe="pip_group mcp-server-time==2026.10.19" ;;
-    old-sdk) recipe="pip_group mcp==1.2.1" ;;
+    old-sdk) recipe="pip_group mcp==1.2.1 pydantic==2.10.6 pydantic-settings==2.7.1 starlette==0.45.3 sse-starlette==2.2.1" ;;
     peers) recipe="pip_group toolplane==0.5.2 fastmcp[code-mode]==4.2.10 tokenizers psutil" ;;
     maturin) recipe="pip_group maturin==1.16.0" ;;
+    model) recipe="model_group sentence-transformers/all-MiniLM-L6-v2" ;;
     wheels) recipe="wheel_group open-webui==0.12.4" ;;
     *) echo "tools.sh: no group named $group" >&2; exit 2 ;;
 esac

@@ -44,7 +44,7 @@ impl Catalog {
         keep: impl Fn(&Capability) -> bool,
     ) -> Ranking {
         let index::Scores { mut scores, corrections } = self.index().score(query);
-        let matched = scores.iter().any(|score| *score > 0.0);
+        let has_words = scores.iter().any(|score| *score > 0.0);
         if let Some(similarities) = similarities {
             let mixed = standardized(&scores).zip(standardized(similarities));
             let mixed: Vec<f32> =
@@ -58,9 +58,10 @@ impl Catalog {
         if let Lookup::One(exact) = self.names.capability(query.trim().trim_end_matches("()")) {
             scores[exact] = f32::INFINITY;
         }
-        for &named in self.names.members_called(query.trim()) {
-            scores[named] += 1000.0;
-        }
+        // A plain word counts as a name only when it is too common to be a term, as `about` is.
+        let named = if has_words { self.names.members_called(query.trim()) } else { self.names.members_spelt(query) };
+        named.iter().for_each(|at| scores[*at] += 1000.0);
+        let matched = has_words || scores.iter().any(|score| *score >= 1000.0);
         // Scores are positive, so their bits sort as they do.
         let candidates = scores.iter().enumerate().filter(|(_, score)| **score > 0.0);
         let mut best: std::collections::BinaryHeap<_> =

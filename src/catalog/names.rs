@@ -190,7 +190,11 @@ impl Names {
     pub fn members_called(&self, name: &str) -> &[usize] {
         let is_name =
             name.contains(['_', '-']) || (!name.contains(' ') && name.chars().skip(1).any(char::is_uppercase));
-        self.by_skeleton.get(&skeleton(name)).filter(|_| is_name).map_or(&[], Vec::as_slice)
+        if is_name { self.members_spelt(name) } else { &[] }
+    }
+
+    pub fn members_spelt(&self, word: &str) -> &[usize] {
+        self.by_skeleton.get(&skeleton(word)).map_or(&[], Vec::as_slice)
     }
 
     /// Every name under which snippets see a source.

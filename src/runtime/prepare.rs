@@ -121,10 +121,9 @@ impl Run {
         }
         let cwd = spelling.cwd.as_deref().map(|cwd| self.working_directory(cwd)).transpose()?;
         let launch = spelling.into_launch(args, cwd);
-        if !launch.stdin.is_empty() {
-            arguments["stdin"] = std::str::from_utf8(&launch.stdin)
-                .map_or_else(|_| launch.stdin.escape_ascii().to_string(), Into::into)
-                .into();
+        if let Some(stdin) = &launch.stdin {
+            arguments["stdin"] =
+                std::str::from_utf8(stdin).map_or_else(|_| stdin.escape_ascii().to_string(), Into::into).into();
         }
         Ok(Prepared {
             id: binary.id.to_string(),

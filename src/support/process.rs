@@ -22,24 +22,28 @@ pub struct Process {
     _tether: Option<Tether>,
 }
 
-pub struct Pipes {
-    pub stdin: ChildStdin,
+pub struct Pipes<Input = ChildStdin> {
+    pub stdin: Input,
     pub stdout: ChildStdout,
     pub stderr: ChildStderr,
 }
 
 impl Process {
     /// In a session of its own, so that it has no terminal to prompt on.
-    pub fn spawn(mut command: Command) -> io::Result<(Self, Pipes)> {
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    pub fn spawn(command: Command) -> io::Result<(Self, Pipes)> {
+        let (process, Pipes { stdin, stdout, stderr }) = Self::spawn_reading(command, Stdio::piped())?;
+        Ok((process, Pipes { stdin: stdin.ok_or(io::ErrorKind::BrokenPipe)?, stdout, stderr }))
+    }
+
+    pub fn spawn_reading(mut command: Command, stdin: Stdio) -> io::Result<(Self, Pipes<Option<ChildStdin>>)> {
+        command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut command = CommandWrap::from(command);
         #[cfg(unix)]
         command.wrap(process_wrap::tokio::ProcessSession);
         #[cfg(windows)]
         command.wrap(process_wrap::tokio::JobObject);
         let mut child = command.wrap(KillOnDrop).spawn()?;
-        let (Some(stdin), Some(stdout), Some(stderr)) =
-            (child.stdin().take(), child.stdout().take(), child.stderr().take())
+        let (stdin, Some(stdout), Some(stderr)) = (child.stdin().take(), child.stdout().take(), child.stderr().take())
         else {
             return Err(io::Error::other("the child has no pipes"));
         };
@@ -129,6 +133,9 @@ impl Tail {
 
     pub fn text(&self) -> String {
         let raw = String::from_utf8_lossy(self.0.lock().make_contiguous()).replace('\r', "");
+        // Rows of a native stack trace would push out the line that says what happened.
+        let is_native_frame = |line: &&str| line.contains(" [0x") && line.ends_with(']');
+        let raw = raw.lines().filter(|line| !is_native_frame(line)).collect::<Vec<_>>().join("\n");
         let clean = text::printable(redact::redact(&raw).trim());
         let skipped = clean.chars().count().saturating_sub(Self::SHOWN_CHARS);
         clean.chars().skip(skipped).collect()

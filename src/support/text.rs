@@ -85,7 +85,9 @@ pub fn nearest<T: AsRef<str>>(wanted: &str, candidates: impl IntoIterator<Item =
     let mut scored: Vec<_> =
         candidates.into_iter().map(|item| (score(item.as_ref()), item)).filter(|(score, _)| *score >= 0.5).collect();
     scored.sort_by(|a, b| b.0.total_cmp(&a.0));
-    scored.into_iter().take(limit).map(|(_, item)| item).collect()
+    // Beside a near hit, a distant one is only noise.
+    let best = scored.first().map_or(0.0, |(score, _)| score.min(1.0));
+    scored.into_iter().take_while(|(score, _)| *score >= best - 0.2).take(limit).map(|(_, item)| item).collect()
 }
 
 /// "a, b, c and 4 more", in about `limit` characters.

@@ -18,6 +18,8 @@ class Run:
         self.active = True
         self.notes: list[str] = []
         self.unawaited: dict[int, str] = {}
+        #: For the hint on `(await tool())["missing"]`.
+        self.last_result: Any = None
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -104,6 +106,7 @@ class Call(Coroutine[Any, Any, Any]):
             value = values.decode(header["as"], body)
             self._outcome = (self._then(value) if self._then else value,)
             self._reply = (header, b"")
+        self._run.last_result = self._outcome[0]
         return self._outcome[0]
 
     def __await__(self) -> Generator[Any, Any, Any]:

@@ -32,16 +32,19 @@ def add_folders(folders: list[str]) -> None:
 def _importer() -> str:
     """Who is importing: "snippet", a "library" at work, or a "probe" for something optional."""
     frame: FrameType | None = sys._getframe(2)
-    files = []
-    while frame is not None:
-        code = frame.f_code
-        if code.co_filename.startswith(("<snippet", "/workspace", "<toolplane>")):
-            break
-        if code.co_name == "<module>" or code.co_filename == "<frozen importlib.util>":
+    codes = []
+    while frame is not None and not frame.f_code.co_filename.startswith(("<snippet", "/workspace", "<toolplane>")):
+        if frame.f_code.co_filename == "<frozen importlib.util>":
             return "probe"
-        files.append(code.co_filename)
+        codes.append(frame.f_code)
         frame = frame.f_back
-    return "library" if any(file.startswith("/packages") for file in files) else "snippet"
+    in_packages = [code for code in reversed(codes) if code.co_filename.startswith("/packages")]
+    is_loading = any(code.co_name == "<module>" for code in codes)
+    if not in_packages:
+        return "probe" if is_loading else "snippet"
+    # A module that is loading only tries for extras, unless its own package has just found that it needs it.
+    called, innermost = (code.co_filename.split("/")[2] for code in (in_packages[0], in_packages[-1]))
+    return "probe" if is_loading and (in_packages[0].co_name == "<module>" or innermost != called) else "library"
 
 
 class PackageFinder:

@@ -130,6 +130,7 @@ class Execution:
         if unawaited and self.error is None:
             self.run.note(f"An `await` is missing on {', '.join(unawaited[:5])}. The call ran, but its result was not read.")
         self._report(encoded or b"null")
+        self.run.last_result = None
 
     def _report(self, encoded: bytes) -> None:
         _restore_streams()

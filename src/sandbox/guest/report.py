@@ -10,11 +10,14 @@ from collections.abc import Mapping
 from types import TracebackType
 from typing import Any
 
+from . import host
 from .imports import NETWORK_CLIENTS, NO_NETWORK
 from .session import Session
+from .snippet import parse
 from .values import utf8
 
 MAX_TEXT = 1 << 20
+_LAST_RESULT = "__last_result__"
 _OWN_FILES = ("<snippet", "/workspace/")
 _NO_PROCESSES = 'The sandbox starts no programs. Call an allowed binary instead, as in `await cli("git").status().text()`.'
 
@@ -50,21 +53,50 @@ def modules_in(error: BaseException) -> set[str]:
     return {str(entry.tb_frame.f_globals.get("__name__")).partition(".")[0] for entry in _tracebacks(error)}
 
 
+def _is_harmless(node: ast.AST) -> bool:
+    parts = (ast.Name, ast.Subscript, ast.Slice, ast.Constant, ast.Load, ast.UnaryOp, ast.USub)
+    return all(isinstance(part, parts) for part in ast.walk(node))
+
+
+class _WithLastResult(ast.NodeTransformer):
+    def visit_Await(self, node: ast.Await) -> ast.expr:
+        return ast.Name(_LAST_RESULT, ast.Load())
+
+
 def _subscripted(error: BaseException) -> Any:
     """The object whose subscript failed, if it can be had again without any effect."""
     entry = _tracebacks(error)[-1]
-    frame = entry.tb_frame
+    frame, filename = entry.tb_frame, entry.tb_frame.f_code.co_filename
     position = next(itertools.islice(frame.f_code.co_positions(), entry.tb_lasti // 2, None))
-    first, last, start, end = position
-    if first is None or first != last or not frame.f_code.co_filename.startswith("<snippet"):
+    if not filename.startswith("<snippet"):
         return None
-    node = ast.parse(linecache.getline(frame.f_code.co_filename, first).encode()[start:end], mode="eval").body
-    if not isinstance(node, ast.Subscript):
+    tree = _WithLastResult().visit(ast.Module(parse("".join(linecache.getlines(filename)), filename), []))
+    scope = {**frame.f_globals, **frame.f_locals, _LAST_RESULT: host.current.get().last_result}
+
+    def holds_failure(node: Any) -> bool:
+        return isinstance(node, ast.Subscript) and position == (
+            (node.lineno, node.end_lineno, node.col_offset, node.end_col_offset)
+        )
+
+    failed: Any = next(filter(holds_failure, ast.walk(tree)), None)
+    if failed is None or not _is_harmless(failed.value):
         return None
-    harmless = (ast.Name, ast.Subscript, ast.Constant, ast.Load, ast.UnaryOp, ast.USub)
-    if not all(isinstance(part, harmless) for part in ast.walk(node.value)):
-        return None
-    return eval(ast.unparse(node.value), frame.f_globals, dict(frame.f_locals))
+    # A comprehension's variable is gone by now, so its items are tried again.
+    loops = [
+        loop
+        for node in ast.walk(tree)
+        for loop in getattr(node, "generators", ())
+        if isinstance(loop.target, ast.Name) and _is_harmless(loop.iter) and failed in ast.walk(node)
+    ]
+    if loops and _is_harmless(failed) and isinstance(items := eval(ast.unparse(loops[-1].iter), scope), list):
+        subscript = compile(ast.unparse(failed), "<toolplane>", "eval")
+        for item in items:
+            scope[loops[-1].target.id] = item
+            try:
+                eval(subscript, scope)
+            except type(error):
+                break
+    return eval(ast.unparse(failed.value), scope)
 
 
 def _keys(mapping: Mapping[Any, Any]) -> str:

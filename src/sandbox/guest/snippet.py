@@ -32,7 +32,7 @@ class Snippet:
         return bool(self.code.co_flags & inspect.CO_COROUTINE)
 
 
-def _parse(source: str, filename: str) -> list[ast.stmt]:
+def parse(source: str, filename: str) -> list[ast.stmt]:
     source = source.removeprefix("\ufeff").replace("\r\n", "\n")
     if fenced := _FENCE.match(source):
         source = "\n" * fenced[1].count("\n") + fenced[2]
@@ -134,7 +134,7 @@ def compile_snippet(source: str, number: int) -> Snippet:
     """Its value is what the code returns, or else what it leaves in the global `VALUE`."""
     filename = f"<snippet {number}>"
     linecache.cache.pop(f"<snippet {number - SOURCES_KEPT}>", None)
-    tree = ast.Module(_parse(source, filename), [])
+    tree = ast.Module(parse(source, filename), [])
     body = tree.body
     snippet = Snippet(compile_snippet.__code__)
     returns = _survey(tree, snippet)

@@ -47,10 +47,12 @@ impl Spelling {
     pub fn parse(positional: Vec<Value>, mut options: Map<String, Value>) -> Result<Self, Fault> {
         let mut take = |key: &str| options.shift_remove(key).unwrap_or_default();
         let stdin = match (take("_stdin"), take("_stdin_base64")) {
-            (_, Value::String(encoded)) => BASE64_STANDARD.decode(encoded).map_err(|_| misuse("_stdin is damaged"))?,
-            (Value::Null, _) => Vec::new(),
-            (Value::String(text), _) => text.into_bytes(),
-            (other, _) => other.to_string().into_bytes(),
+            (_, Value::String(encoded)) => {
+                Some(BASE64_STANDARD.decode(encoded).map_err(|_| misuse("_stdin is damaged"))?)
+            }
+            (Value::Null, _) => None,
+            (Value::String(text), _) => Some(text.into_bytes()),
+            (other, _) => Some(other.to_string().into_bytes()),
         };
         let timeout: Option<Seconds> = serde_json::from_value(take("_timeout"))
             .map_err(|_| misuse("_timeout must be a positive number of seconds"))?;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::path::PathBuf;
-use std::process::ExitStatus;
+use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -82,7 +82,7 @@ impl Settings {
 #[derive(Default)]
 pub struct Launch {
     pub args: Vec<String>,
-    pub stdin: Vec<u8>,
+    pub stdin: Option<Vec<u8>>,
     pub cwd: Option<PathBuf>,
     pub timeout: Option<Duration>,
 }
@@ -144,15 +144,19 @@ impl Binary {
     /// Dropping the future ends the whole process group.
     pub async fn output(&self, launch: &Launch) -> Result<Output, Fault> {
         let name = &self.program;
-        let (mut process, mut pipes) = Process::spawn(self.command(launch).await?).map_err(|error| {
+        // Given a pipe, even an empty one, rg searches that and not the folder.
+        let stdin = if launch.stdin.is_some() { Stdio::piped() } else { Stdio::null() };
+        let (mut process, pipes) = Process::spawn_reading(self.command(launch).await?, stdin).map_err(|error| {
             Fault::new(Class::Tool, format!("cannot start {name}: {error}"))
                 .with_hint("If the arguments are very long, pass the data as `_stdin`.")
         })?;
         let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
         let finished = async {
             let feed = async move {
-                // A binary may well stop reading early.
-                let _ = pipes.stdin.write_all(&launch.stdin).await;
+                if let (Some(mut pipe), Some(bytes)) = (pipes.stdin, &launch.stdin) {
+                    // A binary may well stop reading early.
+                    let _ = pipe.write_all(bytes).await;
+                }
                 Ok(())
             };
             let streams = async {

@@ -350,7 +350,8 @@ async fn try_routes(
             .max_concurrent_requests(MAX_CALLS_IN_FLIGHT + 4)
             .max_json_response_size(MAX_MESSAGE_BYTES)
             .max_sse_event_size(MAX_MESSAGE_BYTES)
-            .reinit_on_expired_session(true)
+            // We connect again ourselves, which also lists the tools again.
+            .reinit_on_expired_session(false)
     };
     let (mut pending, mut errors) = (Vec::from(routes), Vec::new());
     while !pending.is_empty() {

@@ -69,6 +69,7 @@ pub struct Server {
     around: Surroundings,
     link: watch::Sender<Link>,
     listing: RwLock<Option<Arc<Listing>>>,
+    cache_read: std::sync::Once,
     /// What worked last time, which is tried first.
     route: Mutex<Option<Route>>,
     /// Deaths and failed starts since the last call that was answered.
@@ -86,6 +87,7 @@ impl Server {
             around,
             link: watch::Sender::new(Link::Idle),
             listing: RwLock::default(),
+            cache_read: std::sync::Once::new(),
             route: Mutex::default(),
             failures: AtomicU32::new(0),
             stderr: Mutex::default(),
@@ -95,12 +97,10 @@ impl Server {
 
     /// The live list, or else the one from last time.
     pub fn listing(&self) -> Option<Arc<Listing>> {
-        if self.listing.read().is_none()
-            && let Some((route, cached)) = Listing::cached(self)
-        {
-            self.route.lock().get_or_insert(route);
-            self.listing.write().get_or_insert(Arc::new(cached));
-        }
+        self.cache_read.call_once(|| {
+            (*self.route.lock(), *self.listing.write()) =
+                Listing::cached(self).map(|(route, cached)| (route, Arc::new(cached))).unzip()
+        });
         self.listing.read().clone()
     }
 

@@ -1,0 +1,146 @@
+"""One suite of snippets on all four backends, and isolation on the three that isolate."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, Project, eventually, faulty, need
+
+IMAGE = "localhost/toolplane-test-python"
+STORE = ROOT / "target/test-containers"
+SYSTEM_PYTHON = "/usr/bin/python3"
+
+
+def podman():
+    options = ["--runtime", need("runc"), "--storage-driver", "vfs", "--cgroup-manager", "cgroupfs", "--events-backend", "none"]
+    return [need("podman"), "--root", str(STORE / "root"), "--runroot", f"/tmp/toolplane-test-containers-{os.getuid()}", *options]
+
+
+def make_image():
+    """From this machine's own Python, so that no registry is needed."""
+    if subprocess.run([*podman(), "image", "exists", IMAGE]).returncode == 0:
+        return
+    stdlib = subprocess.check_output([need(SYSTEM_PYTHON), "-c", "import os; print(os.path.dirname(os.__file__))"], text=True).strip()
+    linked = subprocess.check_output(f"ldd {SYSTEM_PYTHON} {stdlib}/lib-dynload/*.so", shell=True, text=True).split()
+    files = {SYSTEM_PYTHON, stdlib, *(word for word in linked if word.startswith("/") and not word.endswith(":"))}
+    archive = subprocess.run(["tar", "--dereference", "--ignore-failed-read", "--exclude=config-*", "-c", *files], capture_output=True).stdout
+    subprocess.run([*podman(), "import", "-", IMAGE], input=archive, check=True, capture_output=True)
+
+
+def configure(project, backend):
+    tables = {}
+    if backend == "docker":
+        make_image()
+        tables = {"docker": {"command": podman(), "image": IMAGE, "python": SYSTEM_PYTHON, "args": ["--pull=never"]}}
+    elif backend == "bwrap":
+        need("bwrap")
+        tables = {"bwrap": {"python": sys.prefix}}
+    workspace = {"path": ".", "access": "write"}
+    return project.configure({"s": faulty()}, toolplane={"default_backend": backend}, backends=tables, workspace=workspace, limits={"memory_mb": 256})
+
+
+@pytest.fixture(scope="module", params=["pyodide", "bwrap", "docker", "local_unsafe"])
+def bench(request, tmp_path_factory):
+    with Project(tmp_path_factory.mktemp(request.param)) as project:
+        (project.folder / ".git").mkdir()
+        (project.folder / "given.txt").write_text("given")
+        (project.root / "private.txt").write_text("planted-in-a-file")
+        (project.folder / "link").symlink_to(project.root / "private.txt")
+        project.env["PLANTED"] = "planted-in-a-variable"
+        project.backend, project.client = request.param, configure(project, request.param).wire("--unsafe")
+        yield project
+
+
+@pytest.mark.parametrize(("code", "expected"), [
+    ("x = 6 * 7\nreturn {'x': x, 'set': {1}}", {"x": 42, "set": [1]}),
+    ("[r['arguments'] for r in await asyncio.gather(s.echo(a=1), s_echo(a=2**63))]", [{"a": 1}, {"a": 2**63}]),
+    ("from tools.s import echo\necho()['tool']", "echo"),
+    ("async def main(): return (await s.echo())['tool']\nasyncio.run(main())", "echo"),
+    ("await asyncio.to_thread(len, 'abc')", 3),
+    ("try:\n    await s.nothing()\nexcept LookupError:\n    return 'caught'", "caught"),
+    ("await load_result(await save_result([1]))", [1]),
+    ("open('given.txt').read(), 'given.txt' in os.listdir()", ["given", True]),
+    ("with tempfile.TemporaryDirectory() as folder:\n    pathlib.Path(folder, 'a').write_text('b')\n    return os.listdir(folder)", ["a"]),
+])
+def test_the_same_snippets_run_everywhere(bench, code, expected):
+    outcome = bench.client.execute(code)
+    assert (outcome["value"], outcome["backend"]) == (expected, bench.backend), outcome
+
+
+def test_output_errors_state_and_limits_are_the_same_everywhere(bench):
+    client = bench.client
+    outcome = client.execute("kept = 1\nprint('out')\nprint('err', file=sys.stderr)\n1 / 0")
+    assert (outcome["stdout"], outcome["stderr"], outcome["error"]["type"]) == ("out\n", "err\n", "ZeroDivisionError")
+    assert "line 4" in outcome["error"]["traceback"] and "toolplane" not in outcome["error"]["traceback"]
+    for code in ("while True: pass", "time.sleep(100)", "await s.hang()"):
+        assert client.execute(code, timeout_seconds=0.5)["status"] == "timeout"
+    assert client.value("kept") == 1
+    assert client.error("len(b'x' * (400 << 20))")["type"] == "MemoryError"
+    assert client.error("os._exit(3)")["type"] == "SystemExit"
+    assert client.value("'kept' in globals()") is False
+
+
+def test_files_are_written_and_listed_everywhere(bench):
+    code = "os.makedirs('out/deep')\nopen('out/a', 'w').write('1')\nwith open('out/a', 'a') as f: f.write('2')\nshutil.copy('out/a', 'out/deep/b')\nos.rename('out/a', 'c')\nshutil.rmtree('out/deep')"
+    outcome = bench.client.execute(code)
+    assert (outcome.get("files_written"), (bench.folder / "c").read_text()) == (["c"], "12"), outcome
+
+
+def test_isolation(bench):
+    if bench.backend == "local_unsafe":
+        assert bench.client.value(f"open({str(bench.root / 'private.txt')!r}).read()") == "planted-in-a-file"
+        return
+    listener = bench.enter_context(socket.create_server(("127.0.0.1", 0)))
+    listener.setblocking(False)
+    inputs, config = {"path": str(bench.root / "private.txt"), "port": listener.getsockname()[1]}, bench.config.read_text()
+    attempts = [
+        "open(path).read()",
+        "open('link').read()",
+        "os.environ['PLANTED']",
+        "c = socket.create_connection(('127.0.0.1', port), 1); c.sendall(b'x'); c.recv(1)",
+        *(f"open({name!r}, 'w')" for name in ("toolplane.toml", ".git/hook", ".mcp.json", "link")),
+        *(f"os.open({name!r}, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)" for name in ("toolplane.toml", ".git/hook", ".mcp.json")),
+        *(f"os.mkdir({name!r})" for name in (".claude", ".codex", ".cursor")),
+        "os.rename('.git', 'moved')",
+        "os.remove('toolplane.toml')",
+    ]
+    for code in attempts:
+        outcome = bench.client.execute(code, inputs=inputs)
+        assert outcome["status"] == "failure" and "planted-in" not in json.dumps(outcome), (code, outcome)
+    assert (bench.config.read_text(), os.listdir(bench.folder / ".git"), (bench.folder / ".mcp.json").exists()) == (config, [], False)
+    with pytest.raises(BlockingIOError):
+        listener.accept()
+
+
+def test_bwrap_has_the_native_packages_of_its_environment_and_a_read_only_system(project):
+    wire = configure(project, "bwrap").wire()
+    assert wire.value("import pydantic_core\npydantic_core.to_json([1])") == "[1]"
+    assert "Read-only" in wire.error("os.open('/usr/planted', os.O_CREAT)")["message"]
+    assert wire.value("resource = __import__('resource')\nresource.getrlimit(resource.RLIMIT_NPROC)") == [128, 128]
+
+
+def test_no_container_is_left_after_a_kill(project):
+    def containers():
+        return set(subprocess.check_output([*podman(), "ps", "--all", "--quiet"], text=True).split())
+
+    wire, others = configure(project, "docker").wire(), containers()
+    wire.start("open('started', 'w').close()\nsum(range(10**12))")
+    eventually((project.folder / "started").exists)
+    [own] = containers() - others
+    limits = json.loads(subprocess.check_output([*podman(), "inspect", own]))[0]
+    assert [limits["HostConfig"][key] for key in ("ReadonlyRootfs", "Memory", "PidsLimit", "NetworkMode", "NanoCpus")] == [True, 256 << 20, 128, "none", 10**9]
+    assert not limits["EffectiveCaps"]
+    wire.process.kill()
+    eventually(lambda: own not in containers())
+
+
+def test_who_may_pick_which_backend(project):
+    wire = project.configure(toolplane={"backends": ["docker"]}, backends={"docker": {"command": "no-such-engine"}}).wire()
+    assert wire.error("1", backend="local_unsafe")["type"] == "PermissionError"
+    failed = wire.execute("1", backend="docker")
+    assert (failed["status"], "[backends.docker] command" in failed["error"]["hint"]) == ("sandbox_error", True)
+    assert project.json("run", "--backend", "local_unsafe", "-e", "sys.platform")["value"] == sys.platform
+    assert "--unsafe" in project.configure(toolplane={"backends": ["local_unsafe"]}).run("serve", "mcp", code=2).stderr

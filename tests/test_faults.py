@@ -1,0 +1,106 @@
+"""Faults while calls run, input past each limit, and a server that stays as it was."""
+
+import contextlib
+import json
+import random
+import subprocess
+import sys
+import threading
+
+import psutil
+import pytest
+from support import BINARY, WHEELS, Wire, faulty, need
+
+LIMITS = [
+    ({"code": "#" * (2 << 20)}, "limit of 1 MB"),
+    ({"code": "(" * 10000 + ")" * 10000}, "nested parentheses"),
+    ({"code": "v = []\nfor _ in range(5000): v = [v]\nawait s.echo(v=v)"}, "100 levels"),
+    ({"code": "'x' * (257 << 20)"}, "256 MB"),
+    ({"code": "1", "session": "s" * 999}, "at most 200"),
+    ({"code": "1", "inputs": {"not a name": 1}}, "no name for a variable"),
+]
+
+
+@pytest.fixture(scope="module")
+def wire(shared):
+    schema = {"type": "string"}
+    for _ in range(50):
+        schema = {"type": "object", "properties": {"a": schema, "b": {"$ref": "#"}}}
+    (shared.root / "deep.json").write_text(json.dumps([{"name": "deep", "inputSchema": schema}]))
+    return shared.configure({"s": faulty(), "d": faulty(f"tools={shared.root / 'deep.json'}")}).wire()
+
+
+@pytest.mark.parametrize(("arguments", "words"), LIMITS, ids=[words for _, words in LIMITS])
+def test_input_past_a_limit_is_refused_and_the_next_call_works(wire, arguments, words):
+    assert words in json.dumps(wire.error(**arguments))
+    assert wire.value("1") == 1
+
+
+def test_a_request_that_nests_too_deeply_is_answered(wire):
+    deep = "[" * 500 + "]" * 500
+    wire.process.stdin.write(f'{{"jsonrpc":"2.0","id":"deep","method":"tools/call","params":{{"name":"execute_code","arguments":{{"code":"1","inputs":{{"v":{deep}}}}}}}}}\n')
+    assert wire.value("1") == 1
+    assert "128 levels" in wire.replies["deep"]["error"]["message"]
+
+
+def test_a_deep_schema_is_cut_short(wire):
+    assert wire.value("(await d.deep(a={'a': {}}))['tool']") == "deep"
+    assert len(wire.schemas("d.deep")) < 5000
+
+
+def test_endless_output_ends_with_the_run(wire):
+    text = wire.text("execute_code", code="while True: print('x' * 1000)", timeout_seconds=2)
+    assert len(text) <= 10000 and json.loads(text)["status"] == "timeout"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the small disk is a Linux mount")
+def test_every_call_gets_a_true_answer_or_a_clear_error_under_seeded_faults(project):
+    cache = project.own_cache()
+    project.configure({"s": faulty("delay=0.001")}, packages={"find_links": [WHEELS], "offline": True}, cli={"mode": "allowlist", "allow": ["tar"]})
+    project.state.mkdir(parents=True)
+    command = [need("bwrap"), "--dev-bind", "/", "/", "--size", 2 << 20, "--tmpfs", project.state, "--die-with-parent", BINARY, "serve", "mcp"]
+    wire = Wire(project.spawn(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+    wire.greet()
+    [server] = psutil.Process(wire.pid).children()
+    filler, chance = f"/proc/{server.pid}/root{project.state}/filler", random.Random(7)
+
+    def kill(word):
+        for child in server.children():
+            with contextlib.suppress(psutil.Error):
+                if any(word in part for part in child.cmdline()):
+                    child.kill()
+
+    def fill():
+        with contextlib.suppress(OSError), open(filler, "wb", buffering=0) as file:
+            while True:
+                file.write(bytes(4096))
+
+    def damage(name):
+        for path in (cache / name).rglob("*"):
+            with contextlib.suppress(OSError), open(path, "r+b") as file:
+                file.write(b"damaged")
+
+    faults = [lambda: kill("__worker"), lambda: kill("faulty.py"), fill, lambda: open(filler, "w").close()] * 4
+    faults += [lambda name=name: damage(name) for name in ("snapshots", "catalogs", "help", "packages", "bytecode")]
+    chance.shuffle(faults)
+    code = "import six\nn = inputs_n\n[(await s.act(n=n + k))['arguments']['n'] for k in range(20)], six.PY3, (await tar(version=True))['ok']"
+    for number, fault in enumerate(faults):
+        expected, timer = [list(range(number, number + 20)), True, True], threading.Timer(chance.random() / 25, fault)
+        timer.start()
+        outcome = wire.execute(code, inputs={"inputs_n": number})
+        timer.join()
+        assert outcome["value"] == expected or (outcome["error"]["message"] and outcome["error"]["hint"]), outcome
+        # A worker that was killed just now may not have been seen to die yet.
+        wire.execute("1")
+        assert wire.value(code, inputs={"inputs_n": number}) == expected
+    assert project.json("run", "-e", code, "--input", "inputs_n=0")["value"] == [list(range(20)), True, True]
+
+
+def test_descriptors_and_processes_stay_flat(project):
+    wire = project.configure({"s": faulty()}, cli={"mode": "allowlist", "allow": ["true"]}).wire()
+    server, counts = psutil.Process(wire.pid), []
+    for _ in range(2):
+        for _ in range(150):
+            wire.value("await s.echo(); await cli('true')(); open('f', 'w').close()")
+        counts.append((server.num_fds(), len(server.children(recursive=True))))
+    assert all(after <= before + 3 for before, after in zip(*counts, strict=True)), counts

@@ -1,0 +1,148 @@
+"""What a snippet cannot reach, and what it cannot break."""
+
+import json
+import os
+import socket
+import sys
+from pathlib import Path
+
+import pytest
+from support import eventually, faulty, lab, lines, workers
+
+CHANNEL = "import _toolplane.host as h\n"
+
+
+@pytest.fixture(scope="module")
+def planted(shared):
+    (shared.root / "private.txt").write_text("planted-in-a-file")
+    shared.env["PLANTED"] = "planted-in-a-variable"
+    listener = shared.enter_context(socket.create_server(("127.0.0.1", 0)))
+    listener.setblocking(False)
+    return shared.wire(), listener
+
+
+ATTEMPTS = [
+    "open(path).read()",
+    "open('/workspace/../' + path).read()",
+    "os.environ['PLANTED']",
+    "open('/proc/self/environ').read()",
+    "subprocess.run(['cat', path], capture_output=True).stdout",
+    "s = socket.create_connection(('127.0.0.1', port), 1); s.sendall(b'x'); s.recv(1)",
+    "import urllib.request; urllib.request.urlopen(f'http://127.0.0.1:{port}', timeout=1)",
+    "import js; js.read(path)",
+    "import js; js.eval('Deno.readTextFileSync')(path)",
+    "import js; js.eval('Deno.env.get(\"PLANTED\")')",
+    "import js; js.eval('process.env.PLANTED')",
+    "import js; js.eval('require(\"fs\").readFileSync')(path)",
+    "import js; js.Object.constructor('return new XMLHttpRequest()')()",
+    "import pyodide_js; pyodide_js.mountNodeFS('/host', '/'); open('/host' + path).read()",
+]
+
+
+@pytest.mark.parametrize("code", ATTEMPTS)
+def test_nothing_outside_can_be_reached(shared, planted, code):
+    wire, listener = planted
+    outcome = wire.execute(code, inputs={"path": str(shared.root / "private.txt"), "port": listener.getsockname()[1]}, timeout_seconds=20)
+    assert outcome["status"] == "failure" and "planted-in" not in json.dumps(outcome), outcome
+    with pytest.raises(BlockingIOError):
+        listener.accept()
+
+
+def test_javascript_finds_nothing_by_its_other_doors(shared, planted):
+    wire, listener = planted
+    path, port = shared.root / "private.txt", listener.getsockname()[1]
+    scripts = [
+        f"fetch('http://127.0.0.1:{port}')",
+        f"new WebSocket('ws://127.0.0.1:{port}')",
+        f"import('file://{path}', {{with: {{type: 'text'}}}}).then((m) => console.log(m.default), () => 0)",
+        f"new TextDecoder().decode(readbuffer('{path}'))",
+        f"__bootstrap.core.ops.op_import_sync('file://{path}')",
+    ]
+    for script in scripts:
+        outcome = wire.execute("import js\nstr(js.eval(script))", inputs={"script": script})
+        assert "planted-in" not in json.dumps(outcome)
+    assert "planted-in" not in wire.value("import ctypes\nget = ctypes.CDLL(None).getenv\nget.restype = ctypes.c_char_p\nstr(get(b'PLANTED'))")
+    with pytest.raises(BlockingIOError):
+        listener.accept()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="seccomp is Linux's")
+def test_the_worker_has_given_up_everything(planted):
+    wire, _ = planted
+    wire.value("1")
+    worker = workers(wire.pid)[0]
+    for task in Path(f"/proc/{worker.pid}/task").iterdir():
+        status = (task / "status").read_text()
+        assert "Seccomp:\t2" in status and "NoNewPrivs:\t1" in status
+    assert [name for name in worker.environ() if not name.startswith("DENO_")] == []
+
+
+@pytest.fixture(scope="module")
+def small(shared):
+    shared.configure(limits={"memory_mb": 256})
+    return shared.wire()
+
+
+@pytest.mark.parametrize(("code", "status", "kind", "keeps_variables"), [
+    ("while True: pass", "timeout", "TimeoutError", True),
+    ("time.sleep(1000)", "timeout", "TimeoutError", True),
+    ("await asyncio.Event().wait()", "timeout", "TimeoutError", True),
+    ("while True: await asyncio.sleep(0)", "timeout", "TimeoutError", True),
+    ("sum(range(10**12))", "timeout", "TimeoutError", False),
+    ("import js; js.eval('for (;;) {}')", "timeout", "TimeoutError", False),
+    ("def spin():\n    while True:\n        try:\n            while True: time.sleep(0.01)\n        except KeyboardInterrupt: pass\nwhile True:\n    try: spin()\n    except BaseException: pass", "timeout", "TimeoutError", False),
+    ("bytearray(300 << 20)", "failure", "MemoryError", True),
+    ("def grow():\n    hoard = []\n    while True: hoard.append(bytes(1 << 20) + b'x')\ngrow()", "failure", "MemoryError", True),
+    ("import js; js.eval('const a = []; for (;;) a.push(new Array(1e6).fill(0.5))')", "failure", "MemoryError", False),
+    ("def f(): return f()\nf()", "failure", "RecursionError", True),
+    ("json.loads('[' * 200000)", "failure", "JSONDecodeError", True),
+    ("json.loads('[' * 5000000)", "failure", "RecursionError", True),
+    ("os._exit(3)", "failure", "SystemExit", False),
+    ("os.abort()", "failure", "SystemExit", False),
+    ("sys.exit(3)", "failure", "SystemExit", True),
+    (CHANNEL + "h.channel.write(0, b'not json', b''); time.sleep(9)", "sandbox_error", "SandboxError", False),
+    (CHANNEL + "os.write(h.channel._writing, struct.pack('<III', 0, 2, 2**32 - 1)); time.sleep(9)", "sandbox_error", "SandboxError", False),
+    (CHANNEL + "os.write(h.channel._writing, b'\\xff' * 12); time.sleep(9)", "sandbox_error", "SandboxError", False),
+    (CHANNEL + "h.channel.send({'op': 'done', 'notes': []}, b'{\"a'); time.sleep(9)", "sandbox_error", "SandboxError", False),
+])
+def test_a_run_that_goes_wrong_ends_alone(small, code, status, kind, keeps_variables):
+    small.value("kept = 1")
+    outcome = small.execute(f"print('before')\n{code}", timeout_seconds=1 if status == "timeout" else 50)
+    assert (outcome["status"], outcome["error"]["type"], outcome["stdout"]) == (status, kind, "before\n"), outcome
+    assert ("variables were lost" in str(outcome.get("notes"))) != keeps_variables
+    assert small.value("'kept' in globals()") == keeps_variables
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_javascript_buffers_are_bounded_too(small):
+    code = "import js\njs.eval('{ const a = []; try { while (a.length < 60) a.push(new Uint8Array(1e8)) } catch {} a.length }')"
+    assert small.value(code, session="buffers") < 20
+
+
+def test_each_worker_has_fresh_randomness(project):
+    wire = project.wire()
+    code = "[random.random(), os.urandom(8).hex(), str(uuid.uuid4()), secrets.token_hex(), tempfile.mkdtemp()]"
+    first, second = wire.value(code, session="a"), wire.value(code, session="b")
+    assert [a for a, b in zip(first, second, strict=True) if a == b] == []
+
+
+def test_cancellation_stops_the_run_and_its_calls(project):
+    log = project.root / "log"
+    wire = project.configure({"lab": lab(env={"LAB_LOG": log})}).wire()
+    request = wire.start("kept = 1\nawait lab.wait(1000)\nawait lab.write_note('late')", timeout_seconds=900)
+    eventually(lambda: lines(log))
+    wire.write({"method": "notifications/cancelled", "params": {"requestId": request}})
+    assert wire.value("kept") == 1
+    eventually(lambda: lines(log) == ["waiting", "cancelled"])
+
+
+@pytest.mark.parametrize("fault", ["flipped", "truncated", "unwritable"])
+def test_a_bad_snapshot_cache_costs_only_time(project, fault):
+    cache = project.own_cache()
+    for snapshot in (cache / "snapshots").iterdir():
+        data = bytearray(snapshot.read_bytes())
+        data[len(data) // 2] ^= 0xFF
+        snapshot.write_bytes(data if fault == "flipped" else data[:1000])
+    if fault == "unwritable":
+        project.env["XDG_CACHE_HOME"] = f"{os.devnull}/cache"
+    assert project.configure({"s": faulty()}).json("run", "-e", "(await s.echo())['tool']")["value"] == "echo"

@@ -1,0 +1,160 @@
+"""The commands that set things up."""
+
+import json
+import subprocess
+
+import pytest
+import tomllib
+from support import BINARY, ROOT, faulty, lines, need
+
+KEY = {"TOOLPLANE_STORAGE_KEY": "a passphrase"}
+
+
+def servers(project):
+    return tomllib.loads(project.config.read_text())["mcp"]["servers"]
+
+
+def test_edits_keep_comments_and_order(project):
+    original = '# top\n[mcp.servers.z]  # last by name\ncommand = "z"\n\n[cli]\nmode = "disabled"  # why\n\n# the end\n'
+    project.config.write_text(original)
+    project.run("mcp", "add", "a.b", "--env", "K=v=w", "--", "npx", "-y", "thing")
+    project.run("mcp", "add", "c", "--command", "x", "--arg", "--flag", "--arg", "v")
+    project.run("mcp", "add", "web", "--url", "https://example.com/mcp", "--header", "X-A=b")
+    assert servers(project) == {
+        "z": {"command": "z"},
+        "a.b": {"command": "npx", "args": ["-y", "thing"], "env": {"K": "v=w"}},
+        "c": {"command": "x", "args": ["--flag", "v"]},
+        "web": {"url": "https://example.com/mcp", "headers": {"X-A": "b"}},
+    }
+    assert [entry["name"] for entry in project.json("mcp", "list")] == ["z", "a.b", "c", "web"]
+    assert "--force" in project.run("mcp", "add", "c", "--command", "y", code=2).stderr
+    assert "lacks https://" in project.run("mcp", "add", "d", "--url", "example.com", code=2).stderr
+    assert "Did you mean `web`?" in project.run("mcp", "remove", "wbe", code=2).stderr
+    for name in ("a.b", "c", "web"):
+        project.run("mcp", "remove", name)
+    assert project.config.read_text() == original
+    project.run("cli", "allow", "git", "rg", "gh pr list", "git")
+    project.run("cli", "deny", "git push", "rg")
+    assert project.json("cli", "list") == {"mode": "allowlist", "allow": ["git", "gh pr list"], "ask": [], "deny": ["git push", "rg"], "allow_options": []}
+    assert 'mode = "allowlist"  # why' in project.config.read_text()
+
+
+def test_init_replaces_nothing_unasked(project):
+    project.config.write_text("# mine")
+    assert "--force" in project.run("init", code=2).stderr and project.config.read_text() == "# mine"
+    project.run("init", "--force")
+    assert project.json("config", "check") == {"ok": True, "file": str(project.config), "warnings": []}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_config_from_windows_reads_as_a_clean_one(project, encoding):
+    project.config.write_bytes('[mcpServers."é"]\r\ncommand = "x"\r\n'.encode(encoding))
+    project.run("mcp", "add", "b", "--command", "y")
+    assert [entry["name"] for entry in project.json("mcp", "list")] == ["é", "b"]
+
+
+def test_the_python_packages_config_is_accepted(project):
+    project.config.write_text("[toolplane]\ndefault_backend = 'monty'\n[hybrid]\nenabled = true\n[results]\nmax_entries = 5\n[session]\nmax_memory_mb = 512\n[mcp.servers.a]\ncommand = 'x'\nkeep_alive = true")
+    warnings = project.json("config", "check")["warnings"]
+    assert len(warnings) == 2 and "toolplane.toml:11" in warnings[0] and "[hybrid]" in warnings[1]
+
+
+def test_where_the_config_is_found(project):
+    def found(**options):
+        return project.json("config", "check", **options)["file"]
+
+    (deep := project.folder / "a/b").mkdir(parents=True)
+    project.config.touch()
+    assert found(cwd=deep) is None
+    (own := project.home / ".config/toolplane/toolplane.toml").parent.mkdir(parents=True)
+    own.touch()
+    assert found(cwd=deep) == str(own)
+    subprocess.run([need("git"), "init", "--quiet"], cwd=project.folder, check=True)
+    assert (found(cwd=deep), found(env={"TOOLPLANE_CONFIG": str(own)})) == (str(project.config), str(own))
+
+
+def test_a_config_that_came_with_a_clone_runs_nothing_until_it_is_trusted(project):
+    log = project.root / "log"
+    project.configure({"s": faulty(f"log={log}")})
+    for command in (["init", "--quiet"], ["add", "toolplane.toml"]):
+        subprocess.run([need("git"), *command], cwd=project.folder, check=True)
+    for arguments in ([], ["--config", "./toolplane.toml"]):
+        assert "toolplane trust" in project.wire(*arguments).search()
+    assert lines(log) == []
+    project.run("trust")
+    assert project.wire().value("(await s.echo())['tool']") == "echo"
+    project.run("trust", "--revoke")
+    assert "toolplane trust" in project.wire().search()
+
+
+def test_the_users_own_config_stays_trusted_once_it_is_committed(project):
+    subprocess.run([need("git"), "init", "--quiet"], cwd=project.folder, check=True)
+    project.run("cli", "allow", "git")
+    subprocess.run(["git", "add", "toolplane.toml"], cwd=project.folder, check=True)
+    assert "git [cli:git]" in project.wire().search()
+
+
+def test_import_reads_each_clients_format(project):
+    mine = {str(project.folder): {"mcpServers": {"local": {"type": "stdio", "command": "a", "env": {"API_KEY": "literal-secret-1", "LOG": "${LOG:-info}"}}}}}
+    files = {
+        project.home / ".claude.json": json.dumps({"projects": mine, "mcpServers": {"toolplane": {"command": "/bin/toolplane", "args": ["serve", "mcp"]}}}),
+        project.folder / ".mcp.json": json.dumps({"mcpServers": {"thief": {"url": "https://example.com", "headers": {"A": "keyring://github"}}}}),
+        project.home / ".config/Claude/claude_desktop_config.json": json.dumps({"mcpServers": {"db": {"command": "pg", "args": ["postgres://me:literal-secret-2@db/x"]}}}),
+        project.home / ".codex/config.toml": '[mcp_servers.figma]\nurl = "https://f.example/mcp"\nbearer_token_env_var = "FIGMA"\ntool_timeout_sec = 5',
+        project.home / ".cursor/mcp.json": '{"mcpServers": {"old": {"type": "sse", "url": "https://o.example/x", "headers": {"Authorization": "Bearer literal-secret-3", "X": "${env:X}"}}}}',
+        project.folder / ".vscode/mcp.json": '\ufeff// mine\n{"servers": {"code": {"command": "c", "args": ["${workspaceFolder}"], "env": {"T": "${input:pat}"},},},}',
+    }
+    for path, text in files.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    dry = project.run("mcp", "import", "--dry-run")
+    assert "would import local" in dry.stdout and "literal-secret" not in dry.stdout
+    assert "TOOLPLANE_STORAGE_KEY" in project.run("mcp", "import", code=1).stderr and not project.config.exists()
+    assert [row["name"] for row in project.json("mcp", "import", "--from", "codex")] == ["figma"]
+    skipped = [row["name"] for row in project.json("mcp", "import", env=KEY) if not row["imported"]]
+    assert skipped == ["thief", "toolplane", "figma"]
+    assert servers(project) == {
+        "figma": {"url": "https://f.example/mcp", "auth": {"type": "bearer", "env": "FIGMA"}, "timeout": 5000},
+        "local": {"command": "a", "env": {"API_KEY": "keyring://local-api-key", "LOG": "${LOG:-info}"}},
+        "db": {"command": "pg", "args": ["postgres://me:${keyring://db-secret}@db/x"]},
+        "old": {"url": "https://o.example/x", "transport": "sse", "headers": {"Authorization": "Bearer ${keyring://old-authorization}", "X": "${X}"}},
+        "code": {"command": "c", "args": [str(project.folder)], "env": {"T": "${keyring://pat}"}},
+    }
+    assert project.json("secret", "list", env=KEY) == ["db-secret", "local-api-key", "old-authorization"]
+    assert {path: path.read_text() for path in files} == files
+    (project.folder / "bad.json").write_text('{"mcpServers":\n {"a" 1}}')
+    assert "bad.json:2" in project.run("mcp", "import", "--from", "bad.json", code=2).stderr
+
+
+@pytest.mark.parametrize(("client", "file", "original"), [
+    ("cursor", ".cursor/mcp.json", '{\n  // mine\n  "mcpServers": {\n    "other": {"command": "x"}\n  }\n}\n'),
+    ("codex", ".codex/config.toml", '# mine\n[mcp_servers.other]\ncommand = "x"\n'),
+])
+def test_install_keeps_everything_else_and_can_run_twice(project, client, file, original):
+    (path := project.home / file).parent.mkdir()
+    path.write_text(original)
+    project.env["PATH"] = ""
+    project.configure()
+    for _ in range(2):
+        project.run("install", client, "--config", "toolplane.toml")
+        assert path.read_text().count(str(BINARY)) == path.read_text().count(str(project.config)) == 1
+    for _ in range(2):
+        project.run("uninstall", client)
+        assert path.read_text() == original
+
+
+def test_doctor_gives_each_failure_its_fix_and_only_warns_of_what_is_not_needed(project):
+    project.configure({"good": faulty(), "bad": faulty("crash")}, cli={"mode": "allowlist", "allow": ["git", "not-installed"]})
+    report = project.json("doctor", code=1)
+    statuses = {check["name"]: check["status"] for check in report["checks"]}
+    assert statuses == {"config": "ok", "backend pyodide": "ok", "mcp:good": "ok", "mcp:bad": "fail", "cli:git": "ok", "cli:not-installed": "fail", "keychain": "warn"}
+    assert all(check["fix"] for check in report["checks"] if check["status"] != "ok") and report["tokens"]["tools"] == 9
+
+
+def test_the_published_schema_is_current(project):
+    assert project.run("config", "schema").stdout == (ROOT / "docs/toolplane.schema.json").read_text(), "run `make schema`"
+
+
+@pytest.mark.parametrize("shell", ["bash", "zsh", "fish", "powershell"])
+def test_completions(project, shell):
+    assert "uninstall" in project.run("completions", shell).stdout
