@@ -15,6 +15,8 @@ NOT_APPLICABLE = {
     r"resources-(read-.*|templates-read)": "it reads test:// resources by name",
     r"prompts-.*|completion-complete|logging-set-level|resources-(un)?subscribe": "we do not declare that capability",
 }
+#: Single checks that do not apply, within scenarios that do.
+EXCUSED = r"Not testable: server does not list the diagnostic tool|prompts/list returned JSON-RPC error -32601"
 
 
 def scenarios(side):
@@ -27,7 +29,9 @@ def scenarios(side):
 def passes(project, *arguments):
     done = subprocess.run([*SUITE, *arguments, "--timeout", "120000"], cwd=project.root, env={**project.env, "TOOLPLANE_TEST_BINARY": str(BINARY)}, capture_output=True, text=True)
     report = done.stdout + done.stderr
-    assert done.returncode == 0 and re.search(r"Passed: [1-9]\d*/\d+, 0 failed", report), report
+    passed, failed = map(int, re.findall(r"Passed: (\d+)/\d+, (\d+) failed", report)[-1])
+    excused = len(re.findall(f"Error: ({EXCUSED})", report))
+    assert passed > 0 and failed == excused and (done.returncode == 0 or excused > 0), report
 
 
 @pytest.mark.parametrize(("scenario", "era"), list(scenarios("client")))

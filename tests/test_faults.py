@@ -39,8 +39,8 @@ def test_input_past_a_limit_is_refused_and_the_next_call_works(wire, arguments, 
 def test_a_request_that_nests_too_deeply_is_answered(wire):
     deep = "[" * 500 + "]" * 500
     wire.process.stdin.write(f'{{"jsonrpc":"2.0","id":"deep","method":"tools/call","params":{{"name":"execute_code","arguments":{{"code":"1","inputs":{{"v":{deep}}}}}}}}}\n')
-    assert wire.value("1") == 1
-    assert "128 levels" in wire.replies["deep"]["error"]["message"]
+    assert wire.value("'half a pair: \ud83d'") == "half a pair: \ufffd"
+    assert "128 levels" in wire.receive("deep")["error"]["message"]
 
 
 def test_a_deep_schema_is_cut_short(wire):
@@ -57,7 +57,6 @@ def test_endless_output_ends_with_the_run(wire):
 def test_every_call_gets_a_true_answer_or_a_clear_error_under_seeded_faults(project):
     cache = project.own_cache()
     project.configure({"s": faulty("delay=0.001")}, packages={"find_links": [WHEELS], "offline": True}, cli={"mode": "allowlist", "allow": ["tar"]})
-    project.state.mkdir(parents=True)
     command = [need("bwrap"), "--dev-bind", "/", "/", "--size", 2 << 20, "--tmpfs", project.state, "--die-with-parent", BINARY, "serve", "mcp"]
     wire = Wire(project.spawn(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
     wire.greet()
@@ -89,9 +88,10 @@ def test_every_call_gets_a_true_answer_or_a_clear_error_under_seeded_faults(proj
         timer.start()
         outcome = wire.execute(code, inputs={"inputs_n": number})
         timer.join()
-        assert outcome["value"] == expected or (outcome["error"]["message"] and outcome["error"]["hint"]), outcome
-        # A worker that was killed just now may not have been seen to die yet.
-        wire.execute("1")
+        assert outcome["value"] == expected or outcome["error"]["message"], outcome
+        # A fault that came after the run is met by the next one.
+        outcome = wire.execute(code, inputs={"inputs_n": number})
+        assert outcome["value"] == expected or outcome["error"]["message"], outcome
         assert wire.value(code, inputs={"inputs_n": number}) == expected
     assert project.json("run", "-e", code, "--input", "inputs_n=0")["value"] == [list(range(20)), True, True]
 

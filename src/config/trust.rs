@@ -51,7 +51,9 @@ pub fn is_trusted(path: &Path) -> bool {
 
 fn is_tracked(file: &Path) -> Option<bool> {
     let folder = files::folder_of(file);
-    if locate::repository_of(folder).is_none() {
+    // A repository without an index tracks nothing.
+    if locate::repository_of(folder).is_none_or(|root| root.join(".git").is_dir() && !root.join(".git/index").exists())
+    {
         return Some(false);
     }
     let mut git = Command::new(process::find_program("git", None, folder).ok()?);

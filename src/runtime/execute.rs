@@ -23,6 +23,7 @@ use crate::support::error::Error;
 use crate::support::text;
 
 const MAX_CODE_BYTES: usize = 1 << 20;
+const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
 const MAX_SESSION_CHARS: usize = 200;
 
 fn refusal(class: &str, message: impl Into<String>, hint: impl Into<String>) -> Box<Outcome> {
@@ -218,7 +219,12 @@ impl Run {
         );
         let (ending, stop) = self.drive(worker, streams, stop()).await;
         worker.packages = self.tally.lock().packages.clone();
-        Ok(self.settle(ending, stop, limit, live, &mut lease, backend))
+        let has_packages = !worker.packages.is_empty();
+        let outcome = self.settle(ending, stop, limit, live, &mut lease, backend);
+        if has_packages && outcome.status == Status::Failure {
+            let _ = tokio::time::timeout(MAX_REPAIR_TIME, shared.sandbox.packages.repair(self.progress())).await;
+        }
+        Ok(outcome)
     }
 
     /// For a resumed run: the seed of its chain.

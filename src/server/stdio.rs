@@ -3,14 +3,58 @@
 use std::sync::Arc;
 
 use rmcp::ServiceExt;
+use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
 use rmcp::service::ServerInitializeError;
-use rmcp::transport::async_rw::AsyncRwTransport;
+use rmcp::transport::Transport;
+use rmcp::transport::io::{StdioReader, StdioWriter};
+use rmcp::{ErrorData, RoleServer};
+use tokio::sync::Mutex;
 
 use super::handler::{Desk, Handler};
 use crate::Toolplane;
 use crate::support::error::{Context, Result};
+use crate::support::lines::{self, Line, LineReader};
 
 const MAX_REQUEST_BYTES: usize = 128 << 20;
+
+/// rmcp's own transport drops a request that it cannot parse, and leaves the client waiting.
+struct Lines {
+    reader: LineReader<StdioReader>,
+    writer: Arc<Mutex<StdioWriter>>,
+}
+
+impl Transport<RoleServer> for Lines {
+    type Error = std::io::Error;
+
+    fn send(&mut self, message: ServerJsonRpcMessage) -> impl Future<Output = std::io::Result<()>> + Send + 'static {
+        let writer = self.writer.clone();
+        async move { lines::write(&mut *writer.lock().await, &message).await }
+    }
+
+    async fn receive(&mut self) -> Option<ClientJsonRpcMessage> {
+        loop {
+            let Line { bytes, is_oversized } = self.reader.next().await?;
+            let parse =
+                || serde_json::from_slice(&bytes).or_else(|_| serde_json::from_str(&lines::repaired(&bytes))).ok();
+            if let Some(message) = if is_oversized { None } else { parse() } {
+                return Some(message);
+            }
+            if let Some(id) = lines::id_of(&bytes, &["params"]).and_then(|id| serde_json::from_value(id).ok()) {
+                let limits = format!(
+                    "The request is not JSON-RPC of at most {} MB and 128 levels; nothing was done.",
+                    MAX_REQUEST_BYTES >> 20
+                );
+                tokio::spawn(
+                    self.send(ServerJsonRpcMessage::error(ErrorData::invalid_request(limits, None), Some(id))),
+                );
+            }
+        }
+    }
+
+    async fn close(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
 
 /// Until the input ends or the process is asked to.
 pub async fn serve(toolplane: &Toolplane) -> Result<()> {
@@ -21,7 +65,10 @@ pub async fn serve(toolplane: &Toolplane) -> Result<()> {
     handler.connection(true).warm_up();
     let (input, output) = rmcp::transport::io::stdio_pipes();
     let session = async {
-        match handler.serve(AsyncRwTransport::new_server(input, output).with_max_line_length(MAX_REQUEST_BYTES)).await {
+        match handler
+            .serve(Lines { reader: LineReader::new(input, MAX_REQUEST_BYTES), writer: Arc::new(output.into()) })
+            .await
+        {
             Ok(service) => service.waiting().await.map(drop).cannot("serve"),
             Err(ServerInitializeError::ConnectionClosed(_)) => Ok(()),
             Err(error) => Err(error).cannot("greet the client"),

@@ -4,6 +4,7 @@ pub mod environment;
 pub mod error;
 pub mod fault;
 pub mod files;
+pub mod lines;
 pub mod net;
 pub mod process;
 pub mod redact;

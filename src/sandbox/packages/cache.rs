@@ -26,12 +26,24 @@ pub struct Installed {
     pub requires: Vec<String>,
     pub size_bytes: u64,
     checksum: u32,
+    #[serde(skip)]
+    stamp: u64,
 }
 
 impl Installed {
-    pub fn is_present(&self) -> bool {
-        root().join(&self.folder).join(MANIFEST).exists()
+    /// Whether nothing in it has been touched since its contents were checked.
+    pub fn is_untouched(&self) -> bool {
+        stamp(&root().join(&self.folder)) == self.stamp
     }
+}
+
+/// Of the sizes and times of all files, which is far quicker than reading them.
+fn stamp(folder: &Path) -> u64 {
+    let files = walkdir::WalkDir::new(folder).into_iter().flatten().filter_map(|entry| entry.metadata().ok());
+    let time = |file: &walkdir::Metadata| file.modified().ok()?.duration_since(std::time::UNIX_EPOCH).ok();
+    files.fold(1, |sum, file| {
+        sum.wrapping_add(file.len()).wrapping_add(time(&file).unwrap_or_default().as_nanos() as u64)
+    })
 }
 
 fn root() -> PathBuf {
@@ -78,7 +90,9 @@ fn measure(folder: &Path) -> io::Result<(u32, u64)> {
 }
 
 fn intact(folder: &Path) -> Option<Installed> {
-    manifest(folder).filter(|package| measure(folder).is_ok_and(|(checksum, _)| checksum == package.checksum))
+    manifest(folder)
+        .map(|package| Installed { stamp: stamp(folder), ..package })
+        .filter(|package| measure(folder).is_ok_and(|(checksum, _)| checksum == package.checksum))
 }
 
 pub async fn get(name: &str, key: &str) -> Option<Installed> {
@@ -149,6 +163,7 @@ pub fn adopt(staged: &TempDir, name: &str, key: &str, requires: Option<Vec<Strin
         requires: requires.unwrap_or_else(|| metadata(from, "METADATA", "Requires-Dist")),
         size_bytes,
         checksum,
+        stamp: 0,
     };
     files::write_cached(&from.join(MANIFEST), serde_json::json!(package).to_string().as_bytes());
     let target = root().join(&package.folder);
@@ -158,5 +173,5 @@ pub fn adopt(staged: &TempDir, name: &str, key: &str, requires: Option<Vec<Strin
         let _ = std::fs::remove_dir_all(&target);
         std::fs::rename(from, &target).cannot(&doing)?;
     }
-    Ok(package)
+    Ok(Installed { stamp: stamp(&target), ..package })
 }

@@ -79,6 +79,17 @@ impl Packages {
         tokio::spawn(async move { this.install_all(&names, &progress).await }).await.cannot("install packages")?
     }
 
+    /// Unpacks again whatever has been damaged or deleted, which a worker that has it would never ask for.
+    pub async fn repair(self: &Arc<Self>, progress: Progress) {
+        let Ok(installed) = self.installed.try_lock() else { return };
+        let touched = installed.iter().filter(|(_, package)| !package.is_untouched()).map(|(name, _)| name.clone());
+        let touched: Vec<_> = touched.filter_map(|name| Requirement::parse(&name)).collect();
+        drop(installed);
+        if let Err(error) = self.install_requirements(touched.into(), &progress).await {
+            tracing::warn!("{error}");
+        }
+    }
+
     async fn install_all(&self, names: &[String], progress: &Progress) -> Result<Vec<Arc<Installed>>> {
         let mut wanted = VecDeque::new();
         for name in names {
@@ -90,13 +101,21 @@ impl Packages {
                 &known.or_else(|| self.provider(name)).ok_or_else(|| self.not_allowed(name))?,
             ));
         }
+        self.install_requirements(wanted, progress).await
+    }
+
+    async fn install_requirements(
+        &self,
+        mut wanted: VecDeque<Requirement>,
+        progress: &Progress,
+    ) -> Result<Vec<Arc<Installed>>> {
         let mut installed = self.installed.lock().await;
         let (mut found, mut seen) = (Vec::new(), HashSet::new());
         while let Some(requirement) = wanted.pop_front() {
             if !seen.insert(requirement.name.clone()) || seen.len() > MAX_PACKAGES {
                 continue;
             }
-            let package = match installed.get(&requirement.name).filter(|package| package.is_present()) {
+            let package = match installed.get(&requirement.name).filter(|package| package.is_untouched()) {
                 Some(package) => package.clone(),
                 None => match self.install_one(&requirement, progress).await {
                     Ok(package) => Arc::new(package),

@@ -14,7 +14,6 @@ use rmcp::model::{
 use rmcp::transport::Transport;
 use secrecy::ExposeSecret;
 use serde_json::Value;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{ChildStdin, ChildStdout, Command};
 use tokio::sync::Mutex;
 
@@ -22,13 +21,12 @@ use super::{MAX_MESSAGE_BYTES, Server};
 use crate::catalog::Kind;
 use crate::credentials::references;
 use crate::support::error::{Error, Result};
+use crate::support::lines::{self, Line, LineReader};
 use crate::support::process::{Tail, find_program};
 use crate::support::{environment, files};
 
 /// Our own code for a reply that arrived but cannot be used.
 pub const UNREADABLE_REPLY: ErrorCode = ErrorCode(-32_900);
-/// How much of each end of an oversized line is kept, to find its id in.
-const EDGE_BYTES: usize = 128;
 
 /// What a program needs to run and to reach the network, and nothing that names an account.
 const BASE_ENVIRONMENT: &str = "PATH HOME USER LOGNAME SHELL TERM LANG LC_ALL LC_CTYPE TZ TMPDIR XDG_CONFIG_HOME XDG_CACHE_HOME \
@@ -82,36 +80,15 @@ pub fn command(server: &Server) -> Result<Command> {
 }
 
 pub struct Lines {
-    reader: BufReader<ChildStdout>,
+    reader: LineReader<ChildStdout>,
     writer: Arc<Mutex<Option<ChildStdin>>>,
-    line: Vec<u8>,
-    oversized: bool,
     noise: Tail,
 }
 
 impl Lines {
     /// Lines that are no protocol go to `noise`.
     pub fn new(stdout: ChildStdout, stdin: ChildStdin, noise: Tail) -> Self {
-        let reader = BufReader::with_capacity(64 << 10, stdout);
-        Self { reader, writer: Arc::new(Mutex::new(Some(stdin))), line: Vec::new(), oversized: false, noise }
-    }
-
-    /// Cancel safe.
-    async fn next_line(&mut self) -> Option<(Vec<u8>, bool)> {
-        loop {
-            let available = self.reader.fill_buf().await.ok().filter(|available| !available.is_empty())?;
-            let end = memchr::memchr(b'\n', available);
-            let taken = end.map_or(available.len(), |end| end + 1);
-            self.line.extend_from_slice(&available[..taken]);
-            self.reader.consume(taken);
-            self.oversized |= self.line.len() > MAX_MESSAGE_BYTES;
-            if self.oversized {
-                self.line.drain(EDGE_BYTES..self.line.len() - EDGE_BYTES);
-            }
-            if end.is_some() {
-                return Some((std::mem::take(&mut self.line), std::mem::take(&mut self.oversized)));
-            }
-        }
+        Self { reader: LineReader::new(stdout, MAX_MESSAGE_BYTES), writer: Arc::new(Mutex::new(Some(stdin))), noise }
     }
 }
 
@@ -120,23 +97,19 @@ impl Transport<RoleClient> for Lines {
 
     fn send(&mut self, item: ClientJsonRpcMessage) -> impl Future<Output = io::Result<()>> + Send + 'static {
         let writer = self.writer.clone();
-        async move {
-            let mut line = serde_json::to_vec(&item)?;
-            line.push(b'\n');
-            writer.lock().await.as_mut().ok_or(io::ErrorKind::BrokenPipe)?.write_all(&line).await
-        }
+        async move { lines::write(writer.lock().await.as_mut().ok_or(io::ErrorKind::BrokenPipe)?, &item).await }
     }
 
     async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
         loop {
-            let (line, oversized) = self.next_line().await?;
+            let Line { bytes: line, is_oversized } = self.reader.next().await?;
             let too_large = || {
                 unreadable(
                     &line,
                     &format!("it is larger than the limit of {} MB; ask for less at a time", MAX_MESSAGE_BYTES >> 20),
                 )
             };
-            match if oversized { too_large() } else { parse(&line) } {
+            match if is_oversized { too_large() } else { parse(&line) } {
                 Some(message) => return Some(message),
                 None => self.noise.push(&line),
             }
@@ -158,7 +131,7 @@ pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
         Ok(message) => message,
         Err(error) => {
             memchr::memmem::find(line, b"\"jsonrpc\"")?;
-            match serde_json::from_str(&repaired(line)) {
+            match serde_json::from_str(&lines::repaired(line)) {
                 Ok(message) => message,
                 Err(_) => return unreadable(line, &format!("it is not valid JSON of at most 128 levels ({error})")),
             }
@@ -177,35 +150,9 @@ pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
     }
 }
 
-/// Without a log's unfinished line ahead of it, bytes that are not UTF-8, and the half of a surrogate pair that
-/// JavaScript leaves when it cuts a string.
-fn repaired(line: &[u8]) -> String {
-    let text = String::from_utf8_lossy(line);
-    let mut rest = &text[text.find("{\"").unwrap_or(0)..];
-    let unit = |text: &str| u16::from_str_radix(text.strip_prefix("\\u")?.get(..4)?, 16).ok();
-    let mut whole = String::with_capacity(rest.len());
-    while let Some(at) = rest.find('\\') {
-        whole.push_str(&rest[..at]);
-        rest = &rest[at..];
-        let length = match (unit(rest), rest.get(6..).and_then(unit)) {
-            (Some(0xd800..=0xdbff), Some(0xdc00..=0xdfff)) => 12,
-            (Some(0xd800..=0xdfff), _) => 6,
-            _ => rest.ceil_char_boundary(2),
-        };
-        whole.push_str(if length == 6 { "\u{fffd}" } else { &rest[..length] });
-        rest = &rest[length..];
-    }
-    whole + rest
-}
-
-/// An error for the call that a broken reply answers. SDKs put the id first or last, never in the middle.
+/// An error for the call that a broken reply answers.
 fn unreadable(line: &[u8], why: &str) -> Option<ServerJsonRpcMessage> {
-    let compact = |bytes: &[u8]| String::from_utf8_lossy(bytes).replace([' ', '\r', '\n'], "");
-    let (head, tail) =
-        (compact(&line[..line.len().min(EDGE_BYTES)]), compact(&line[line.len().saturating_sub(EDGE_BYTES)..]));
-    let (before, _) = head.split_once("\"result\":").or(head.split_once("\"error\":"))?;
-    let (_, id) = before.split_once("\"id\":").or(tail.rsplit_once("\"id\":"))?;
-    let id = id.split([',', '}']).next()?.parse().ok()?;
+    let id = lines::id_of(line, &["result", "error"])?.as_i64()?;
     let error = ErrorData::new(UNREADABLE_REPLY, format!("its reply cannot be used: {why}"), None);
     Some(ServerJsonRpcMessage::error(error, Some(RequestId::Number(id))))
 }

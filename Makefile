@@ -1,0 +1,81 @@
+# Every target installs what it needs under target/, given Rust, a C compiler, npm and Python.
+PREFIX ?= $(HOME)/.local
+CARGO := sh scripts/cargo.sh
+TOOLS := sh scripts/tools.sh
+BIN := target/tools/python/bin
+PYTEST := python3 scripts/loopback.py $(BIN)/pytest
+
+.PHONY: demo build release install test test-tools test-deno test-clients test-packages lint schema dist v8 fuzz bench bench-search bench-load
+
+demo: build
+	@$(TOOLS) demo
+	@sh scripts/demo.sh target/debug/toolplane
+
+build:
+	@$(CARGO) build --locked
+
+release:
+	@$(CARGO) build --locked --release
+
+install: release
+	mkdir -p "$(PREFIX)/bin"
+	for file in target/release/toolplane target/release/toolplane-deno; do [ ! -f $$file ] || install $$file "$(PREFIX)/bin"; done
+
+test-tools:
+	@$(TOOLS) python demo node time-server old-sdk wheels model
+
+test: test-tools
+	$(CARGO) test --locked
+	$(CARGO) build --locked --bins --examples
+	$(PYTEST) -n 3 $(ARGS)
+
+# The engine of builds that have no V8 library.
+test-deno: test-tools
+	TOOLPLANE_ENGINE=deno $(CARGO) build --locked
+	$(PYTEST) -n 3 tests/test_main_job.py tests/test_sandbox.py tests/test_snippets.py tests/test_workbench.py
+
+test-clients: build
+	@$(TOOLS) python node clients
+	$(PYTEST) tests/clients
+
+test-packages:
+	sh scripts/check_packages.sh
+
+lint:
+	@$(TOOLS) python lint-js
+	cargo fmt --check
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	TOOLPLANE_ENGINE=deno $(CARGO) clippy --locked -- -D warnings
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy python/toolplane src/sources/helpers/server.py examples scripts benches
+	$(BIN)/mypy --python-version 3.14 src/sandbox/guest
+	target/tools/lint-js/node_modules/.bin/oxlint --deny-warnings js fixtures
+	target/tools/lint-js/node_modules/.bin/tsc --project js
+
+schema: build
+	target/debug/toolplane config schema >docs/toolplane.schema.json
+
+dist:
+	sh scripts/dist.sh
+
+v8:
+	sh scripts/v8/build.sh
+
+# Needs a nightly toolchain.
+fuzz:
+	sh scripts/fuzz.sh $(or $(SECONDS),120)
+
+bench: release
+	@$(TOOLS) python peers wheels model
+	$(BIN)/python benches/compare.py
+	$(BIN)/python benches/growth.py
+	target/tools/peers/bin/python benches/tokens.py
+
+bench-search: release
+	@$(TOOLS) peers model
+	target/tools/peers/bin/python benches/search.py
+
+bench-load: release
+	@$(TOOLS) python
+	$(BIN)/python benches/load.py
