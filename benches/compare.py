@@ -1,23 +1,39 @@
-"""toolplane beside its peers and a direct client, in one run. Every answer is checked."""
+"""toolplane beside its peers and a direct client, in one run. Every answer is checked. usage: compare.py [ROUNDS]"""
 
 import contextlib
 import json
 import statistics
+import sys
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from harness import BINARY, DOWNSTREAM, ROOT, TOOLS, Client, configure, expect, median_ms, milliseconds, pss_mb, scratch, toolplane
+from harness import (
+    BINARY,
+    DOWNSTREAM,
+    ROOT,
+    TOOLS,
+    Client,
+    configure,
+    expect,
+    median_ms,
+    milliseconds,
+    pss_mb,
+    scratch,
+    toolplane,
+)
 
-ROUNDS, CALLS, ROWS = 7, 300, 20_000
+ROUNDS, CALLS, ROWS = int(sys.argv[1]) if sys.argv[1:] else 7, 300, 20_000
 PEER = [str(TOOLS / "peers/bin/python"), str(ROOT / "benches/peer.py")]
 LOOP = f"total = 0\nfor n in range({CALLS}):\n    total += (await call_tool('PREFIXdouble', {{'n': n}}))['value']\nreturn total"
 FETCH = f"""import json
 found = await call_tool('PREFIXrows', {{'count': {ROWS}}})
 found = json.loads(found) if isinstance(found, str) else found
 return len([row for row in found['rows'] if row['amount'] > 900])"""
-SPIN = "def spin():\n    total = 0\n    for n in range(1000000):\n        total += n % 7\n    return total\nreturn spin()"
+SPIN = (
+    "def spin():\n    total = 0\n    for n in range(1000000):\n        total += n % 7\n    return total\nreturn spin()"
+)
 
 
 @dataclass
@@ -32,7 +48,10 @@ class Contender:
 
 
 OURS = Contender("toolplane", [BINARY, "serve", "mcp"])
-PEERS = [Contender("Python toolplane", [*PEER, "toolplane", *DOWNSTREAM]), Contender("FastMCP Code Mode", [*PEER, "fastmcp", *DOWNSTREAM], "")]
+PEERS = [
+    Contender("Python toolplane", [*PEER, "toolplane", *DOWNSTREAM]),
+    Contender("FastMCP Code Mode", [*PEER, "fastmcp", *DOWNSTREAM], ""),
+]
 samples: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
 
 
@@ -63,7 +82,10 @@ def direct_round() -> None:
             expect(sum(json.loads(client.call("double", n=n))["value"] for n in range(CALLS)), CALLS * (CALLS - 1))
 
         def fetch() -> None:
-            expect(sum(row["amount"] > 900 for row in json.loads(client.call("rows", count=ROWS))["rows"]), ROWS * 99 // 1000)
+            expect(
+                sum(row["amount"] > 900 for row in json.loads(client.call("rows", count=ROWS))["rows"]),
+                ROWS * 99 // 1000,
+            )
 
         samples[f"A call in a loop of {CALLS} (ms)"]["direct"].append(median_ms(loop, 5) / CALLS)
         samples["Fetch 20,000 rows and filter (ms)"]["direct"].append(median_ms(fetch, 3))
@@ -74,8 +96,13 @@ def print_table() -> None:
     print(f"| Work | {' | '.join(names)} | Best peer / toolplane |\n|{' --- |' * (len(names) + 2)}")
     for work, by_name in samples.items():
         medians = {name: statistics.median(figures) for name, figures in by_name.items()}
-        cells = [(f"{medians[name]:.3g}" if medians[name] < 100 else f"{medians[name]:.0f}") if name in medians else "" for name in names]
-        print(f"| {work} | {' | '.join(cells)} | {min(medians[peer.name] for peer in PEERS) / medians[OURS.name]:.1f} |")
+        cells = [
+            (f"{medians[name]:.3g}" if medians[name] < 100 else f"{medians[name]:.0f}") if name in medians else ""
+            for name in names
+        ]
+        print(
+            f"| {work} | {' | '.join(cells)} | {min(medians[peer.name] for peer in PEERS) / medians[OURS.name]:.1f} |"
+        )
 
 
 def history_cost() -> None:
@@ -94,9 +121,13 @@ def pandas_start() -> None:
     def start() -> float:
         with toolplane() as client:
             client.value("1")
-            return milliseconds(lambda: expect(client.value("import pandas\npandas.Series([1, 2]).sum()", timeout_seconds=300), 3))
+            return milliseconds(
+                lambda: expect(client.value("import pandas\npandas.Series([1, 2]).sum()", timeout_seconds=300), 3)
+            )
 
-    print(f"import pandas: {start():.0f} ms on the first start, {statistics.median(start() for _ in range(5)):.0f} ms on a later one.")
+    print(
+        f"import pandas: {start():.0f} ms on the first start, {statistics.median(start() for _ in range(5)):.0f} ms on a later one."
+    )
 
 
 if __name__ == "__main__":

@@ -19,7 +19,10 @@ if sys.argv[1:]:
 
 @functools.cache
 def rows(count: int) -> str:
-    found = [{"id": n, "region": f"region-{n % 7}", "amount": n % 1000, "note": "lorem ipsum dolor sit amet, consectetur"} for n in range(count)]
+    found = [
+        {"id": n, "region": f"region-{n % 7}", "amount": n % 1000, "note": "lorem ipsum dolor sit amet, consectetur"}
+        for n in range(count)
+    ]
     return json.dumps({"content": [{"type": "text", "text": json.dumps({"rows": found})}]})
 
 
@@ -30,7 +33,13 @@ def result(method: str, params: dict[str, Any]) -> str | None:
     if method == "tools/call":
         return rows(params["arguments"].get("count", 200))
     if method == "initialize":
-        return json.dumps({"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": {"name": "d", "version": "1"}})
+        return json.dumps(
+            {
+                "protocolVersion": "2025-06-18",
+                "capabilities": {"tools": {}},
+                "serverInfo": {"name": "d", "version": "1"},
+            }
+        )
     return {"tools/list": json.dumps({"tools": TOOLS}), "ping": "{}"}.get(method)
 
 

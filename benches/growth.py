@@ -3,7 +3,20 @@
 import time
 from collections.abc import Callable
 
-from harness import DOWNSTREAM, Client, configure, expect, milliseconds, own_processes, pss_mb, scratch, serving, synthetic, toolplane, wait_for_sources
+from harness import (
+    DOWNSTREAM,
+    Client,
+    configure,
+    expect,
+    milliseconds,
+    own_processes,
+    pss_mb,
+    scratch,
+    serving,
+    synthetic,
+    toolplane,
+    wait_for_sources,
+)
 
 
 def tools(client: Client, count: int) -> None:
@@ -35,7 +48,11 @@ def footprint(client: Client) -> str:
 
 with scratch():
     print("\n| Work | Usual | Ten times |\n| --- | --- | --- |")
-    for title, work, count in [("Tools, to the first search", tools, 500), ("Rows in a result", rows, 20_000), ("Calls in a run", calls, 1000)]:
+    for title, work, count in [
+        ("Tools, to the first search", tools, 500),
+        ("Rows in a result", rows, 20_000),
+        ("Calls in a run", calls, 1000),
+    ]:
         print(f"| {title} | {measure(work, count)} | {measure(work, count * 10)} |")
     with toolplane() as client:
         for run in range(1, 10_001):

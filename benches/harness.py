@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 import psutil
 
@@ -39,7 +39,10 @@ def environment() -> dict[str, str]:
 
 
 def configure(servers: dict[str, list[str]], more: str = "") -> None:
-    tables = [f"[mcp.servers.{json.dumps(name)}]\ncommand = {json.dumps(words[0])}\nargs = {json.dumps(words[1:])}\n" for name, words in servers.items()]
+    tables = [
+        f"[mcp.servers.{json.dumps(name)}]\ncommand = {json.dumps(words[0])}\nargs = {json.dumps(words[1:])}\n"
+        for name, words in servers.items()
+    ]
     Path("toolplane.toml").write_text("".join(tables) + more)
 
 
@@ -58,7 +61,11 @@ def synthetic(count: int) -> dict[str, Any]:
 
     def tool(seed: int) -> dict[str, Any]:
         fields = {word: {"type": "string", "description": " ".join(words(seed + 2, 8))} for word in words(seed + 1, 5)}
-        return {"name": "_".join([*words(seed, 2), str(seed)]), "description": " ".join(words(seed, 30)), "inputSchema": {"type": "object", "properties": fields}}
+        return {
+            "name": "_".join([*words(seed, 2), str(seed)]),
+            "description": " ".join(words(seed, 30)),
+            "inputSchema": {"type": "object", "properties": fields},
+        }
 
     return {f"s{server}": [tool(seed) for seed in range(server, count, 20)] for server in range(20)}
 
@@ -81,7 +88,11 @@ def expect(found: object, wanted: object) -> None:
 def own_processes(pid: int) -> list[psutil.Process]:
     """Without downstream servers, which every contender has alike."""
     family = [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
-    return [process for process in family if process.status() != psutil.STATUS_ZOMBIE and process.cmdline()[:3] != DOWNSTREAM]
+    return [
+        process
+        for process in family
+        if process.status() != psutil.STATUS_ZOMBIE and process.cmdline()[:3] != DOWNSTREAM
+    ]
 
 
 def pss_mb(pid: int) -> float:
@@ -94,24 +105,31 @@ def pss_mb(pid: int) -> float:
 
 class Client:
     def __init__(self, command: list[str]) -> None:
-        self.process: Any = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment())
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment()
+        )
+        self.input, self.output = cast(IO[bytes], self.process.stdin), cast(IO[bytes], self.process.stdout)
         about = {"name": "bench", "version": "1"}
-        self.greeting = self.request("initialize", {"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": about})
-        self.process.stdin.write(b'{"jsonrpc": "2.0", "method": "notifications/initialized"}\n')
+        self.greeting = self.request(
+            "initialize", {"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": about}
+        )
+        self.input.write(b'{"jsonrpc": "2.0", "method": "notifications/initialized"}\n')
         self.tools = self.request("tools/list", {})["tools"]
 
     def __enter__(self) -> "Client":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.process.stdin.close()
+        self.input.close()
         self.process.wait()
 
     def request(self, method: str, params: dict[str, Any]) -> Any:
         number = time.monotonic_ns() % 10**12
-        self.process.stdin.write(json.dumps({"jsonrpc": "2.0", "id": number, "method": method, "params": params}).encode() + b"\n")
-        self.process.stdin.flush()
-        while (message := json.loads(self.process.stdout.readline())).get("id") != number:
+        self.input.write(
+            json.dumps({"jsonrpc": "2.0", "id": number, "method": method, "params": params}).encode() + b"\n"
+        )
+        self.input.flush()
+        while (message := json.loads(self.output.readline())).get("id") != number:
             pass
         return message["result"]
 

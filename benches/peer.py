@@ -15,6 +15,8 @@ async def main(peer: str, command: str, *args: str) -> None:
             # The package from PyPI, not this repository's.
             package: Any = importlib.import_module("toolplane")
             runtime = await package.Toolplane.from_config(package.ToolplaneConfig())
+            # It would otherwise open a session for each call, and has no setting to keep one.
+            vars(importlib.import_module("toolplane.adapters.mcp"))["_client"] = lambda client: client
             await runtime.register_mcp("d", downstream)
             server = package.build_mcp_facade(runtime)
         else:

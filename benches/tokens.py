@@ -8,7 +8,7 @@ from harness import DOWNSTREAM, Client, catalogs, configure, expect, scratch, se
 from tokenizers import Tokenizer
 
 #: A search, then the tool that it must find, its arguments, and how often the task calls it.
-TASKS = [
+TASKS: list[tuple[str, str, dict[str, Any], int]] = [
     ("list open pull requests", "github/list_pull_requests", {"owner": "o", "repo": "r"}, 1),
     ("search github issues", "github/search_issues", {"query": "label:bug"}, 5),
     ("get the current time in a timezone", "time/get_current_time", {"timezone": "UTC"}, 1),
@@ -33,8 +33,13 @@ def main(catalog: dict[str, Any]) -> None:
     configure(serving(catalog))
     with toolplane() as client, Client(DOWNSTREAM) as direct:
         wait_for_sources(client)
-        theirs, ours = sum(count(as_sent(tools)) for tools in catalog.values()), count(as_sent(client.tools)) + count(client.greeting["instructions"])
-        print(f"\n| Tokens (GPT-2) | Direct | toolplane |\n| --- | --- | --- |\n| Tool definitions | {theirs:,} | {ours:,} |")
+        theirs, ours = (
+            sum(count(as_sent(tools)) for tools in catalog.values()),
+            count(as_sent(client.tools)) + count(client.greeting["instructions"]),
+        )
+        print(
+            f"\n| Tokens (GPT-2) | Direct | toolplane |\n| --- | --- | --- |\n| Tool definitions | {theirs:,} | {ours:,} |"
+        )
         for (query, tool, arguments, times), size in zip(TASKS, (200, 50, 1), strict=True):
             arguments = {**arguments, "count": size}
             hits = client.call("search_capabilities", query=query)
@@ -43,7 +48,9 @@ def main(catalog: dict[str, Any]) -> None:
             answer = client.call("execute_code", code=code)
             expect(json.loads(answer)["value"], size * times)
             directly = times * (count(arguments) + count(direct.call("rows", count=size)))
-            through_us = sum(map(count, (query, hits, client.call("get_capability_schemas", names=[f"mcp:{tool}"]), code, answer)))
+            through_us = sum(
+                map(count, (query, hits, client.call("get_capability_schemas", names=[f"mcp:{tool}"]), code, answer))
+            )
             print(f"| {query}: {times} x {size} rows, beyond the definitions | {directly:,} | {through_us:,} |")
 
 

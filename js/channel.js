@@ -4,6 +4,7 @@ const LANE = { message: 0, stdout: 1, stderr: 2, engine: 3, interrupt: 4 };
 const PREFIX_BYTES = 12;
 const NOTHING = new Uint8Array(0);
 
+// oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
 const channel = (() => {
   const incoming = new Uint8Array(65536);
   let [start, end] = [0, 0];
@@ -79,6 +80,7 @@ const channel = (() => {
     if (held.length === 0) {
       let filled = 0;
       if (unread === 0) {
+        if (start === end) engine.tidyUp?.();
         into.set(fill(prefixBytes));
         [filled, unread] = [PREFIX_BYTES, prefix[1] + prefix[2]];
       }

@@ -2,6 +2,8 @@
 declare var engine: {
   /** Blocks for at least one byte from the host. Ends the process when the host is gone. */
   read(into: Uint8Array): number;
+  /** Called when Python is about to wait for the host. It returns once there is something to read, if not before. */
+  tidyUp?(): void;
   write(bytes: Uint8Array): void;
   /** Milliseconds on a monotonic clock. */
   now(): number;
@@ -12,3 +14,4 @@ declare var engine: {
 declare const Deno: any;
 declare function loadPyodide(options: object): Promise<any>;
 declare function createPyodideModule(settings: any): Promise<any>;
+declare function gc(options: { type: string; flavor: string }): void;

@@ -5,6 +5,7 @@
  * @param {string} mountpoint
  * @param {boolean} changes whether files can change, so that no lookup may be remembered
  */
+// oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
 function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
   const [DIRECTORY, FILE] = [0o040777, 0o100666];
   const CHUNK_BYTES = 8 << 20;
@@ -36,13 +37,14 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
   const node_ops = {
     lookup(parent, name) {
       const path = pathOf(parent, name);
-      const directory = listed.get(path) ?? stat(path).directory;
+      const directory = listed.get(path) ?? parent.entries?.get(path) ?? stat(path).directory;
       listed.delete(path);
       return createNode(parent, name, directory ? DIRECTORY : FILE);
     },
     getattr(node) {
       const path = pathOf(node);
-      const { size, modified } = stat(path);
+      // Each import looks at every folder on its path again.
+      const { size, modified } = !changes && FS.isDir(node.mode) ? { size: 0, modified: 0 } : stat(path);
       const time = new Date(modified);
       const fixed = { dev: 2, nlink: 1, uid: 0, gid: 0, rdev: 0, blksize: 65536 };
       const blocks = Math.ceil(size / 512);
@@ -69,6 +71,7 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
       /** @type {[string, boolean][]} */
       const entries = Object.entries(ask({ do: "list", path }).answer.entries);
       listed = new Map(entries.map(([name, directory]) => [`${path}/${name}`, directory]));
+      if (!changes) node.entries = listed;
       return [".", "..", ...entries.map(([name]) => name)];
     },
   };

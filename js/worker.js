@@ -33,7 +33,7 @@ async function makeSnapshot() {
 }
 
 async function restoreSnapshot() {
-  const nextPart = (/** @type {Uint8Array=} */ into) => channel.ask({ op: "next_snapshot_part" }, NOTHING, into).body;
+  const nextPart = (/** @type {Uint8Array | undefined} */ into = undefined) => channel.ask({ op: "next_snapshot_part" }, NOTHING, into).body;
   const { head, size, ranges } = JSON.parse(engine.decode(nextPart()));
   return loadPyodide({
     ...pyodideOptions(),

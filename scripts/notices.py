@@ -27,7 +27,11 @@ def main(spdx: Path) -> None:
         if (package["name"], f"v{package['version']}") not in linked:
             continue
         name, folder = f"{package['name']} {package['version']}", Path(package["manifest_path"]).parent
-        files = [path for path in folder.iterdir() if path.is_file() and re.match("LICEN[CS]E|COPYING|NOTICE", path.name.upper())]
+        files = [
+            path
+            for path in folder.iterdir()
+            if path.is_file() and re.match("LICEN[CS]E|COPYING|NOTICE", path.name.upper())
+        ]
         for path in sorted(files):
             texts.setdefault(path.read_text("utf-8", "replace").strip(), []).append(name)
         if not files:

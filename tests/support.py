@@ -137,7 +137,9 @@ class Agent(Tools):
         self.portal, self.client, self.progress = portal, client, []
 
     def ask(self, method, *args):
-        return self.portal.call(getattr(self.client, method), *args).model_dump(mode="json", by_alias=True, exclude_none=True)
+        return self.portal.call(getattr(self.client, method), *args).model_dump(
+            mode="json", by_alias=True, exclude_none=True
+        )
 
     def call(self, name, arguments):
         async def note(progress, total, message):
@@ -174,7 +176,10 @@ class Wire(Tools):
         return self.receive(self.send(method, params or {}))
 
     def greet(self, version="2025-06-18"):
-        reply = self.request("initialize", {"protocolVersion": version, "capabilities": {}, "clientInfo": {"name": "test", "version": "1"}})
+        reply = self.request(
+            "initialize",
+            {"protocolVersion": version, "capabilities": {}, "clientInfo": {"name": "test", "version": "1"}},
+        )
         self.write({"method": "notifications/initialized"})
         return reply["result"]
 
@@ -198,7 +203,12 @@ class Project(contextlib.ExitStack):
         self.config, self.state = self.folder / "toolplane.toml", self.home / ".local/state/toolplane"
         for made in (self.folder, self.home, self.root / "tmp"):
             made.mkdir()
-        self.env = {"PATH": os.environ["PATH"], "HOME": str(self.home), "TMPDIR": str(self.root / "tmp"), "XDG_CACHE_HOME": str(CACHE)}
+        self.env = {
+            "PATH": os.environ["PATH"],
+            "HOME": str(self.home),
+            "TMPDIR": str(self.root / "tmp"),
+            "XDG_CACHE_HOME": str(CACHE),
+        }
         self.stderr = self.enter_context(self.log.open("a"))
 
     def configure(self, servers=None, **tables):
@@ -209,13 +219,22 @@ class Project(contextlib.ExitStack):
     def own_cache(self):
         """With a copy of the snapshot, and nothing else."""
         self.run("run", "-e", "1", "--config", os.devnull)
-        shutil.copytree(CACHE / "toolplane/snapshots", self.root / "cache/toolplane/snapshots", ignore=shutil.ignore_patterns(".*"))
+        shutil.copytree(
+            CACHE / "toolplane/snapshots", self.root / "cache/toolplane/snapshots", ignore=shutil.ignore_patterns(".*")
+        )
         self.env["XDG_CACHE_HOME"] = str(self.root / "cache")
         return self.root / "cache/toolplane"
 
     def run(self, *args, code=0, input="", cwd=None, env=None):
         command = [BINARY, *map(str, args)]
-        done = subprocess.run(command, cwd=cwd or self.folder, env={**self.env, **(env or {})}, input=input, capture_output=True, text=True)
+        done = subprocess.run(
+            command,
+            cwd=cwd or self.folder,
+            env={**self.env, **(env or {})},
+            input=input,
+            capture_output=True,
+            text=True,
+        )
         assert code is None or done.returncode == code, f"exit {done.returncode}\n{done.stdout}\n{done.stderr}"
         return done
 
@@ -223,15 +242,27 @@ class Project(contextlib.ExitStack):
         return json.loads(self.run(*args, "--json", **options).stdout)
 
     def spawn(self, *command, env=None, **options):
-        options = {"stdin": subprocess.DEVNULL, "stdout": self.stderr, "stderr": self.stderr, "cwd": self.folder, **options}
-        process = self.enter_context(subprocess.Popen(list(map(str, command)), env={**self.env, **(env or {})}, text=True, **options))
+        options = {
+            "stdin": subprocess.DEVNULL,
+            "stdout": self.stderr,
+            "stderr": self.stderr,
+            "cwd": self.folder,
+            **options,
+        }
+        process = self.enter_context(
+            subprocess.Popen(list(map(str, command)), env={**self.env, **(env or {})}, text=True, **options)
+        )
         self.callback(stop, process)
         return process
 
     def listen(self, *command, port=None, **options):
         """Starts a server, with PORT in its command or environment replaced by a free one."""
         port = port or free_port()
-        process = self.spawn(*(port if word == "PORT" else word for word in command), env={"PORT": str(port), **options.pop("env", {})}, **options)
+        process = self.spawn(
+            *(port if word == "PORT" else word for word in command),
+            env={"PORT": str(port), **options.pop("env", {})},
+            **options,
+        )
         eventually(lambda: is_listening(port) or process.poll() is not None)
         assert process.poll() is None, self.log.read_text()
         process.port, process.url = port, f"http://127.0.0.1:{port}"
@@ -239,7 +270,9 @@ class Project(contextlib.ExitStack):
 
     def log_in(self, name):
         """As over SSH: follows the printed address, and pastes where it leads."""
-        process = self.spawn(BINARY, "mcp", "login", name, "--no-browser", stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        process = self.spawn(
+            BINARY, "mcp", "login", name, "--no-browser", stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        )
         page = process.stdout.readline().strip()
         assert page, "no address was printed"
         process.communicate(httpx2.get(page, trust_env=False).headers["location"] + "\n")
@@ -247,7 +280,9 @@ class Project(contextlib.ExitStack):
 
     def nginx(self, servers, port):
         folders = "".join(f"{kind}_temp_path tmp; " for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
-        text = f"daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; {folders} {servers} }}"
+        text = (
+            f"daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; {folders} {servers} }}"
+        )
         (self.root / "nginx.conf").write_text(text)
         return self.listen(need("nginx"), "-p", self.root, "-c", "nginx.conf", "-e", "stderr", port=port)
 

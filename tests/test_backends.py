@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+
 from support import ROOT, Project, eventually, faulty, need
 
 IMAGE = "localhost/toolplane-test-python"
@@ -15,18 +16,38 @@ SYSTEM_PYTHON = "/usr/bin/python3"
 
 
 def podman():
-    options = ["--runtime", need("runc"), "--storage-driver", "vfs", "--cgroup-manager", "cgroupfs", "--events-backend", "none"]
-    return [need("podman"), "--root", str(STORE / "root"), "--runroot", f"/tmp/toolplane-test-containers-{os.getuid()}", *options]
+    options = [
+        "--runtime",
+        need("runc"),
+        "--storage-driver",
+        "vfs",
+        "--cgroup-manager",
+        "cgroupfs",
+        "--events-backend",
+        "none",
+    ]
+    return [
+        need("podman"),
+        "--root",
+        str(STORE / "root"),
+        "--runroot",
+        f"/tmp/toolplane-test-containers-{os.getuid()}",
+        *options,
+    ]
 
 
 def make_image():
     """From this machine's own Python, so that no registry is needed."""
     if subprocess.run([*podman(), "image", "exists", IMAGE]).returncode == 0:
         return
-    stdlib = subprocess.check_output([need(SYSTEM_PYTHON), "-c", "import os; print(os.path.dirname(os.__file__))"], text=True).strip()
+    stdlib = subprocess.check_output(
+        [need(SYSTEM_PYTHON), "-c", "import os; print(os.path.dirname(os.__file__))"], text=True
+    ).strip()
     linked = subprocess.check_output(f"ldd {SYSTEM_PYTHON} {stdlib}/lib-dynload/*.so", shell=True, text=True).split()
     files = {SYSTEM_PYTHON, stdlib, *(word for word in linked if word.startswith("/") and not word.endswith(":"))}
-    archive = subprocess.run(["tar", "--dereference", "--ignore-failed-read", "--exclude=config-*", "-c", *files], capture_output=True).stdout
+    archive = subprocess.run(
+        ["tar", "--dereference", "--ignore-failed-read", "--exclude=config-*", "-c", *files], capture_output=True
+    ).stdout
     subprocess.run([*podman(), "import", "-", IMAGE], input=archive, check=True, capture_output=True)
 
 
@@ -39,7 +60,13 @@ def configure(project, backend):
         need("bwrap")
         tables = {"bwrap": {"python": sys.prefix}}
     workspace = {"path": ".", "access": "write"}
-    return project.configure({"s": faulty()}, toolplane={"default_backend": backend}, backends=tables, workspace=workspace, limits={"memory_mb": 256})
+    return project.configure(
+        {"s": faulty()},
+        toolplane={"default_backend": backend},
+        backends=tables,
+        workspace=workspace,
+        limits={"memory_mb": 256},
+    )
 
 
 @pytest.fixture(scope="module", params=["pyodide", "bwrap", "docker", "local_unsafe"])
@@ -54,17 +81,23 @@ def bench(request, tmp_path_factory):
         yield project
 
 
-@pytest.mark.parametrize(("code", "expected"), [
-    ("x = 6 * 7\nreturn {'x': x, 'set': {1}}", {"x": 42, "set": [1]}),
-    ("[r['arguments'] for r in await asyncio.gather(s.echo(a=1), s_echo(a=2**63))]", [{"a": 1}, {"a": 2**63}]),
-    ("from tools.s import echo\necho()['tool']", "echo"),
-    ("async def main(): return (await s.echo())['tool']\nasyncio.run(main())", "echo"),
-    ("await asyncio.to_thread(len, 'abc')", 3),
-    ("try:\n    await s.nothing()\nexcept LookupError:\n    return 'caught'", "caught"),
-    ("await load_result(await save_result([1]))", [1]),
-    ("open('given.txt').read(), 'given.txt' in os.listdir()", ["given", True]),
-    ("with tempfile.TemporaryDirectory() as folder:\n    pathlib.Path(folder, 'a').write_text('b')\n    return os.listdir(folder)", ["a"]),
-])
+@pytest.mark.parametrize(
+    ("code", "expected"),
+    [
+        ("x = 6 * 7\nreturn {'x': x, 'set': {1}}", {"x": 42, "set": [1]}),
+        ("[r['arguments'] for r in await asyncio.gather(s.echo(a=1), s_echo(a=2**63))]", [{"a": 1}, {"a": 2**63}]),
+        ("from tools.s import echo\necho()['tool']", "echo"),
+        ("async def main(): return (await s.echo())['tool']\nasyncio.run(main())", "echo"),
+        ("await asyncio.to_thread(len, 'abc')", 3),
+        ("try:\n    await s.nothing()\nexcept LookupError:\n    return 'caught'", "caught"),
+        ("await load_result(await save_result([1]))", [1]),
+        ("open('given.txt').read(), 'given.txt' in os.listdir()", ["given", True]),
+        (
+            "with tempfile.TemporaryDirectory() as folder:\n    pathlib.Path(folder, 'a').write_text('b')\n    return os.listdir(folder)",
+            ["a"],
+        ),
+    ],
+)
 def test_the_same_snippets_run_everywhere(bench, code, expected):
     outcome = bench.client.execute(code)
     assert (outcome["value"], outcome["backend"]) == (expected, bench.backend), outcome
@@ -95,14 +128,20 @@ def test_isolation(bench):
         return
     listener = bench.enter_context(socket.create_server(("127.0.0.1", 0)))
     listener.setblocking(False)
-    inputs, config = {"path": str(bench.root / "private.txt"), "port": listener.getsockname()[1]}, bench.config.read_text()
+    inputs, config = (
+        {"path": str(bench.root / "private.txt"), "port": listener.getsockname()[1]},
+        bench.config.read_text(),
+    )
     attempts = [
         "open(path).read()",
         "open('link').read()",
         "os.environ['PLANTED']",
         "c = socket.create_connection(('127.0.0.1', port), 1); c.sendall(b'x'); c.recv(1)",
         *(f"open({name!r}, 'w')" for name in ("toolplane.toml", ".git/hook", ".mcp.json", "link")),
-        *(f"os.open({name!r}, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)" for name in ("toolplane.toml", ".git/hook", ".mcp.json")),
+        *(
+            f"os.open({name!r}, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)"
+            for name in ("toolplane.toml", ".git/hook", ".mcp.json")
+        ),
         *(f"os.mkdir({name!r})" for name in (".claude", ".codex", ".cursor")),
         "os.rename('.git', 'moved')",
         "os.remove('toolplane.toml')",
@@ -110,7 +149,11 @@ def test_isolation(bench):
     for code in attempts:
         outcome = bench.client.execute(code, inputs=inputs)
         assert outcome["status"] == "failure" and "planted-in" not in json.dumps(outcome), (code, outcome)
-    assert (bench.config.read_text(), os.listdir(bench.folder / ".git"), (bench.folder / ".mcp.json").exists()) == (config, [], False)
+    assert (bench.config.read_text(), os.listdir(bench.folder / ".git"), (bench.folder / ".mcp.json").exists()) == (
+        config,
+        [],
+        False,
+    )
     with pytest.raises(BlockingIOError):
         listener.accept()
 
@@ -131,14 +174,18 @@ def test_no_container_is_left_after_a_kill(project):
     eventually((project.folder / "started").exists)
     [own] = containers() - others
     limits = json.loads(subprocess.check_output([*podman(), "inspect", own]))[0]
-    assert [limits["HostConfig"][key] for key in ("ReadonlyRootfs", "Memory", "PidsLimit", "NetworkMode", "NanoCpus")] == [True, 256 << 20, 128, "none", 10**9]
+    assert [
+        limits["HostConfig"][key] for key in ("ReadonlyRootfs", "Memory", "PidsLimit", "NetworkMode", "NanoCpus")
+    ] == [True, 256 << 20, 128, "none", 10**9]
     assert not limits["EffectiveCaps"]
     wire.process.kill()
     eventually(lambda: own not in containers())
 
 
 def test_who_may_pick_which_backend(project):
-    wire = project.configure(toolplane={"backends": ["docker"]}, backends={"docker": {"command": "no-such-engine"}}).wire()
+    wire = project.configure(
+        toolplane={"backends": ["docker"]}, backends={"docker": {"command": "no-such-engine"}}
+    ).wire()
     assert wire.error("1", backend="local_unsafe")["type"] == "PermissionError"
     failed = wire.execute("1", backend="docker")
     assert (failed["status"], "[backends.docker] command" in failed["error"]["hint"]) == ("sandbox_error", True)

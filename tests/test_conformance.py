@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+
 from support import BINARY, FIXTURES, NODE, TOOLS
 
 SUITE = [NODE, TOOLS / "node/node_modules/.bin/conformance"]
@@ -27,7 +28,13 @@ def scenarios(side):
 
 
 def passes(project, *arguments):
-    done = subprocess.run([*SUITE, *arguments, "--timeout", "120000"], cwd=project.root, env={**project.env, "TOOLPLANE_TEST_BINARY": str(BINARY)}, capture_output=True, text=True)
+    done = subprocess.run(
+        [*SUITE, *arguments, "--timeout", "120000"],
+        cwd=project.root,
+        env={**project.env, "TOOLPLANE_TEST_BINARY": str(BINARY)},
+        capture_output=True,
+        text=True,
+    )
     report = done.stdout + done.stderr
     passed, failed = map(int, re.findall(r"Passed: (\d+)/\d+, (\d+) failed", report)[-1])
     excused = len(re.findall(f"Error: ({EXCUSED})", report))
@@ -36,7 +43,16 @@ def passes(project, *arguments):
 
 @pytest.mark.parametrize(("scenario", "era"), list(scenarios("client")))
 def test_our_client_side(project, scenario, era):
-    passes(project, "client", "--scenario", scenario, "--spec-version", era, "--command", f"{sys.executable} {FIXTURES / 'conformance_client.py'}")
+    passes(
+        project,
+        "client",
+        "--scenario",
+        scenario,
+        "--spec-version",
+        era,
+        "--command",
+        f"{sys.executable} {FIXTURES / 'conformance_client.py'}",
+    )
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+
 from support import BINARY, FIXTURES, eventually, faulty, lab, need
 
 KEY = {"TOOLPLANE_STORAGE_KEY": "a passphrase"}
@@ -61,7 +62,12 @@ def test_secrets_are_encrypted_and_a_wrong_key_destroys_nothing(project):
     stored = (project.state / "credentials.json").read_text()
     assert "value-of-a" not in stored and json.loads(stored)["version"] == 1
     for command in (["set", "b"], ["rm", "a"], ["list"]):
-        assert "is not the passphrase" in project.run("secret", *command, input="value-of-b", env={"TOOLPLANE_STORAGE_KEY": "wrong"}, code=1).stderr
+        assert (
+            "is not the passphrase"
+            in project.run(
+                "secret", *command, input="value-of-b", env={"TOOLPLANE_STORAGE_KEY": "wrong"}, code=1
+            ).stderr
+        )
     assert (project.state / "credentials.json").read_text() == stored
     project.configure(cli={"mode": "allowlist", "allow": ["sh"], "env": {"A": "keyring://a"}})
     assert project.run("run", "-e", "await sh(c='echo ${#A}').text()", env=KEY).stdout == "10\n"
@@ -71,7 +77,9 @@ def test_secrets_are_encrypted_and_a_wrong_key_destroys_nothing(project):
 
 
 def test_the_key_lives_in_a_real_keychain_where_the_python_packages_secrets_are_found_too(project):
-    project.configure(cli={"mode": "allowlist", "allow": ["sh"], "env": {"A": "keyring://ours", "B": "keyring://theirs"}})
+    project.configure(
+        cli={"mode": "allowlist", "allow": ["sh"], "env": {"A": "keyring://ours", "B": "keyring://theirs"}}
+    )
     script = f"""set -e
         printf password | {need("gnome-keyring-daemon")} --foreground --unlock --components=secrets & trap "kill $!" EXIT
         until dbus-send --session --print-reply --dest=org.freedesktop.DBus / org.freedesktop.DBus.NameHasOwner string:org.freedesktop.secrets | grep -q true; do sleep 0.1; done
@@ -79,7 +87,13 @@ def test_the_key_lives_in_a_real_keychain_where_the_python_packages_secrets_are_
         printf our-secret | {BINARY} secret set ours
         {BINARY} run -e "await sh(c='echo \\${{#A}} \\${{#B}}').text()"
     """
-    done = subprocess.run([need("dbus-run-session"), "sh", "-c", script], cwd=project.folder, env=project.env, capture_output=True, text=True)
+    done = subprocess.run(
+        [need("dbus-run-session"), "sh", "-c", script],
+        cwd=project.folder,
+        env=project.env,
+        capture_output=True,
+        text=True,
+    )
     assert done.stdout.splitlines()[-1:] == ["10 11"], done.stderr
     assert json.loads((project.state / "credentials.json").read_text())["key"] == "keychain"
     assert "keychain is not available" in project.run("secret", "list", code=1).stderr
@@ -92,17 +106,42 @@ def test_a_planted_secret_is_nowhere(project, backend):
     project.run("secret", "set", "s", input="planted-in-the-store")
     web = project.listen(sys.executable, FIXTURES / "lab.py", "streamable-http", "PORT")
     leaky = {"command": "sh", "args": ["-c", "echo $KEY >&2; exit 1"], "env": {"KEY": "keyring://s"}}
-    servers = {"lab": lab(env={"A": "keyring://s", "B_KEY": "${API_TOKEN}"}), "web": {"url": f"{web.url}/mcp", "auth": "keyring://s"}, "leaky": leaky, "s": faulty()}
+    servers = {
+        "lab": lab(env={"A": "keyring://s", "B_KEY": "${API_TOKEN}"}),
+        "web": {"url": f"{web.url}/mcp", "auth": "keyring://s"},
+        "leaky": leaky,
+        "s": faulty(),
+    }
     cli = {"mode": "allowlist", "allow": ["env"], "env": {"GH_TOKEN": "keyring://s"}}
-    project.configure(servers, cli=cli, audit={"enabled": True, "arguments": True}, toolplane={"default_backend": backend})
+    project.configure(
+        servers, cli=cli, audit={"enabled": True, "arguments": True}, toolplane={"default_backend": backend}
+    )
     wire = project.wire("--unsafe")
     # Every frame that reaches the worker is kept, in a form that no redaction on the way out would notice.
-    wire.value("import _toolplane.host as h\nframes, receive = [], h.channel.receive\nh.channel.receive = lambda: frames.append(receive()) or frames[-1]")
-    seen = [wire.execute(code) for code in ("await lab.environment()", "await web.header('authorization')", "await env()", "await leaky.x()", "await save_result(await lab.environment())", "print(await env().text() * 999)")]
+    wire.value(
+        "import _toolplane.host as h\nframes, receive = [], h.channel.receive\nh.channel.receive = lambda: frames.append(receive()) or frames[-1]"
+    )
+    seen = [
+        wire.execute(code)
+        for code in (
+            "await lab.environment()",
+            "await web.header('authorization')",
+            "await env()",
+            "await leaky.x()",
+            "await save_result(await lab.environment())",
+            "print(await env().text() * 999)",
+        )
+    ]
     assert all("[redacted]" in json.dumps(outcome) for outcome in seen[:4])
     assert wire.value("'[redacted]' in str(frames), 'planted' + '-in' in str(frames)") == [True, False]
     eventually(lambda: "failed" in wire.search())
-    seen += [wire.search(), *(project.run(*command, code=None) for command in (["doctor"], ["mcp", "status"], ["mcp", "list"], ["runs", "show", seen[0]["run"], "--json"]))]
+    seen += [
+        wire.search(),
+        *(
+            project.run(*command, code=None)
+            for command in (["doctor"], ["mcp", "status"], ["mcp", "list"], ["runs", "show", seen[0]["run"], "--json"])
+        ),
+    ]
     assert "planted-in" not in str(seen)
     stored = [path for folder in (project.home, cache, project.folder) for path in folder.rglob("*") if path.is_file()]
     assert {"history.db", "audit.jsonl"} <= {path.name for path in stored}
@@ -113,7 +152,12 @@ def test_what_format_1_stored_still_opens(project):
     shutil.copytree(FIXTURES / "stored-v1", project.state)
     with sqlite3.connect(project.state / "history.db") as database:
         database.executescript((project.state / "history.sql").read_text())
-    project.configure({"s": faulty("crash")}, results={"ttl_seconds": 1e9}, artifacts={"ttl_seconds": 1e9}, history={"max_age_days": 100000})
+    project.configure(
+        {"s": faulty("crash")},
+        results={"ttl_seconds": 1e9},
+        artifacts={"ttl_seconds": 1e9},
+        history={"max_age_days": 100000},
+    )
     assert project.json("secret", "list", env=KEY) == ["kept"]
     [run] = project.json("runs")
     assert project.json("runs", "show", run["run"])["calls"][0]["result"] == {"tool": "act", "arguments": {"n": 1}}

@@ -9,6 +9,7 @@ import threading
 
 import psutil
 import pytest
+
 from support import BINARY, WHEELS, Wire, faulty, need
 
 LIMITS = [
@@ -38,7 +39,9 @@ def test_input_past_a_limit_is_refused_and_the_next_call_works(wire, arguments, 
 
 def test_a_request_that_nests_too_deeply_is_answered(wire):
     deep = "[" * 500 + "]" * 500
-    wire.process.stdin.write(f'{{"jsonrpc":"2.0","id":"deep","method":"tools/call","params":{{"name":"execute_code","arguments":{{"code":"1","inputs":{{"v":{deep}}}}}}}}}\n')
+    wire.process.stdin.write(
+        f'{{"jsonrpc":"2.0","id":"deep","method":"tools/call","params":{{"name":"execute_code","arguments":{{"code":"1","inputs":{{"v":{deep}}}}}}}}}\n'
+    )
     assert wire.value("'half a pair: \ud83d'") == "half a pair: \ufffd"
     assert "128 levels" in wire.receive("deep")["error"]["message"]
 
@@ -56,8 +59,25 @@ def test_endless_output_ends_with_the_run(wire):
 @pytest.mark.skipif(sys.platform != "linux", reason="the small disk is a Linux mount")
 def test_every_call_gets_a_true_answer_or_a_clear_error_under_seeded_faults(project):
     cache = project.own_cache()
-    project.configure({"s": faulty("delay=0.001")}, packages={"find_links": [WHEELS], "offline": True}, cli={"mode": "allowlist", "allow": ["tar"]})
-    command = [need("bwrap"), "--dev-bind", "/", "/", "--size", 2 << 20, "--tmpfs", project.state, "--die-with-parent", BINARY, "serve", "mcp"]
+    project.configure(
+        {"s": faulty("delay=0.001")},
+        packages={"find_links": [WHEELS], "offline": True},
+        cli={"mode": "allowlist", "allow": ["tar"]},
+    )
+    command = [
+        need("bwrap"),
+        "--dev-bind",
+        "/",
+        "/",
+        "--size",
+        2 << 20,
+        "--tmpfs",
+        project.state,
+        "--die-with-parent",
+        BINARY,
+        "serve",
+        "mcp",
+    ]
     wire = Wire(project.spawn(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
     wire.greet()
     [server] = psutil.Process(wire.pid).children()

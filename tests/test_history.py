@@ -8,6 +8,7 @@ import sqlite3
 import time
 
 import pytest
+
 from support import BINARY, eventually, faulty, lab, lines
 
 
@@ -26,7 +27,10 @@ def test_the_corrected_code_repeats_no_call(project, sent):
     assert f'resume="{first["run"]}"' in first["error"]["hint"] and first["calls"] == {"mcp:s/act": 2}
     second = wire.execute(code.format(3), resume=first["run"])
     third = project.json("run", "-e", code.format(9), "--resume", second["run"])
-    assert (third["value"], third["notes"]) == ("done", [f"4 calls were replayed from {second['run']}, not sent again."])
+    assert (third["value"], third["notes"]) == (
+        "done",
+        [f"4 calls were replayed from {second['run']}, not sent again."],
+    )
     assert [call["n"] for call in sent()] == list(range(6))
 
 

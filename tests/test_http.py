@@ -14,6 +14,7 @@ import yaml
 from mcp.client.streamable_http import streamable_http_client
 from mcp.shared.exceptions import MCPError
 from mcp.types import ElicitResult
+
 from support import ERAS, FIXTURES, NODE, ROOT, TOOLS, Tools, eventually, faulty, free_port, is_listening
 
 TOKENS = {"ann": "token-of-ann-123", "bob": "token-of-bob-456"}
@@ -21,7 +22,9 @@ META = {"io.modelcontextprotocol/protocolVersion": "2026-07-28", "io.modelcontex
 
 
 def connect(project, server, caller=None, **options):
-    client = httpx2.AsyncClient(headers={"Authorization": f"Bearer {TOKENS[caller]}"} if caller else {}, timeout=120, trust_env=False)
+    client = httpx2.AsyncClient(
+        headers={"Authorization": f"Bearer {TOKENS[caller]}"} if caller else {}, timeout=120, trust_env=False
+    )
     return project.connect(streamable_http_client(f"{server.url}/mcp", http_client=client), **options)
 
 
@@ -30,8 +33,20 @@ class Stateless(Tools):
         self.url, self.headers = server.url, {"Authorization": f"Bearer {TOKENS[caller]}"} if caller else {}
 
     def post(self, name, arguments, **headers):
-        headers = {"Accept": "application/json, text/event-stream", "MCP-Protocol-Version": "2026-07-28", "Mcp-Method": "tools/call", "Mcp-Name": name, **self.headers, **headers}
-        body = {"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": name, "arguments": arguments, "_meta": META}}
+        headers = {
+            "Accept": "application/json, text/event-stream",
+            "MCP-Protocol-Version": "2026-07-28",
+            "Mcp-Method": "tools/call",
+            "Mcp-Name": name,
+            **self.headers,
+            **headers,
+        }
+        body = {
+            "jsonrpc": "2.0",
+            "id": 1,
+            "method": "tools/call",
+            "params": {"name": name, "arguments": arguments, "_meta": META},
+        }
         return httpx2.post(f"{self.url}/mcp", json=body, headers=headers, timeout=120, trust_env=False, verify=False)
 
     def call(self, name, arguments):
@@ -52,8 +67,13 @@ def test_callers_share_nothing(project, era):
     http = {"tokens": TOKENS, "policy": {"bob": {"deny": ["mcp:s/act"]}}}
     server = project.configure({"s": faulty()}, http=http, policy={"ask": ["mcp:s/act"]}).http()
     ann, bob = (connect(project, server, caller, mode=era, elicitation_callback=accept) for caller in TOKENS)
-    saved = ann.execute("x = 1\nopen('mine', 'w').close()\nawait s.act()\nawait save_artifact('secret', 'a.txt')", session="work")
-    assert connect(project, server, "ann", mode=era).value("x, await load_artifact('a.txt')", session="work") == [1, "secret"]
+    saved = ann.execute(
+        "x = 1\nopen('mine', 'w').close()\nawait s.act()\nawait save_artifact('secret', 'a.txt')", session="work"
+    )
+    assert connect(project, server, "ann", mode=era).value("x, await load_artifact('a.txt')", session="work") == [
+        1,
+        "secret",
+    ]
     assert bob.value("'x' in globals(), os.listdir(), await list_artifacts()", session="work") == [False, [], []]
     assert bob.error(f"await load_artifact({saved['value']!r})")["type"] == "ValueError"
     with pytest.raises(MCPError):
@@ -71,17 +91,33 @@ def test_the_typescript_sdk_runs_a_snippet(project):
 
 
 def test_who_is_turned_away(project):
-    assert "[http] tokens" in project.run("serve", "mcp", "--transport", "streamable-http", "--host", "0.0.0.0", code=2).stderr
+    assert (
+        "[http] tokens"
+        in project.run("serve", "mcp", "--transport", "streamable-http", "--host", "0.0.0.0", code=2).stderr
+    )
     downstream = project.listen(sys.executable, FIXTURES / "lab.py", "streamable-http", "PORT")
-    http = {"tokens": TOKENS, "allowed_hosts": ["tools.example"], "allowed_origins": ["https://app.example"], "max_body_mb": 1}
+    http = {
+        "tokens": TOKENS,
+        "allowed_hosts": ["tools.example"],
+        "allowed_origins": ["https://app.example"],
+        "max_body_mb": 1,
+    }
     server = project.configure({"lab": {"url": f"{downstream.url}/mcp"}}, http=http).http()
     cases = [
-        ({}, 200), ({"Authorization": ""}, 401), ({"Authorization": "Bearer wrong"}, 401), ({"Authorization": TOKENS["ann"]}, 401),
-        ({"Host": "evil.example"}, 403), ({"Host": "tools.example"}, 200),
-        ({"Origin": "https://evil.example"}, 403), ({"Origin": "https://app.example:8443"}, 403), ({"Origin": "https://app.example"}, 200),
+        ({}, 200),
+        ({"Authorization": ""}, 401),
+        ({"Authorization": "Bearer wrong"}, 401),
+        ({"Authorization": TOKENS["ann"]}, 401),
+        ({"Host": "evil.example"}, 403),
+        ({"Host": "tools.example"}, 200),
+        ({"Origin": "https://evil.example"}, 403),
+        ({"Origin": "https://app.example:8443"}, 403),
+        ({"Origin": "https://app.example"}, 200),
     ]
     ann = Stateless(server, "ann")
-    assert [(headers, ann.post("search_capabilities", {"query": "x"}, **headers).status_code) for headers, _ in cases] == cases
+    assert [
+        (headers, ann.post("search_capabilities", {"query": "x"}, **headers).status_code) for headers, _ in cases
+    ] == cases
     assert ann.post("execute_code", {"code": "#" * (2 << 20)}).status_code == 413
     assert ann.value("await lab.header('authorization')") == ""
     assert urllib.request.urlopen(f"{server.url}/healthz").status == 200
@@ -91,10 +127,20 @@ def test_a_session_id_is_of_no_use_to_another_caller(project):
     url = project.configure(http={"tokens": TOKENS}).http().url + "/mcp"
 
     def post(caller, method, params, **headers):
-        headers = {"Accept": "application/json, text/event-stream", "Authorization": f"Bearer {TOKENS[caller]}", **headers}
-        return httpx2.post(url, json={"jsonrpc": "2.0", "id": 1, "method": method, "params": params}, headers=headers, trust_env=False)
+        headers = {
+            "Accept": "application/json, text/event-stream",
+            "Authorization": f"Bearer {TOKENS[caller]}",
+            **headers,
+        }
+        return httpx2.post(
+            url, json={"jsonrpc": "2.0", "id": 1, "method": method, "params": params}, headers=headers, trust_env=False
+        )
 
-    greeting = post("ann", "initialize", {"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": {"name": "t", "version": "1"}})
+    greeting = post(
+        "ann",
+        "initialize",
+        {"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": {"name": "t", "version": "1"}},
+    )
     session = {"Mcp-Session-Id": greeting.headers["mcp-session-id"]}
     assert [post(caller, "tools/list", {}, **session).status_code for caller in TOKENS] == [200, 404]
 
@@ -132,23 +178,38 @@ def test_replicas_behind_nginx_share_artifacts_through_s3(project):
     s3 = project.listen(TOOLS / "python/bin/moto_server", "--host", "127.0.0.1", "--port", "PORT")
     urllib.request.urlopen(urllib.request.Request(f"{s3.url}/bucket", method="PUT"))
     project.env.update(AWS_ACCESS_KEY_ID="testing", AWS_SECRET_ACCESS_KEY="testing-secret")
-    project.configure(http={"tokens": TOKENS}, store={"url": "s3://bucket/team", "options": {"endpoint": s3.url, "allow_http": "true"}})
+    project.configure(
+        http={"tokens": TOKENS},
+        store={"url": "s3://bucket/team", "options": {"endpoint": s3.url, "allow_http": "true"}},
+    )
     replicas, port = [project.http(env={"XDG_STATE_HOME": str(project.root / name)}) for name in "ab"], free_port()
     upstream = "".join(f"server 127.0.0.1:{replica.port}; " for replica in replicas)
-    balancer = project.nginx(f"""upstream replicas {{ hash $http_authorization consistent; {upstream} }}
-        server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://replicas; proxy_http_version 1.1; proxy_set_header Host $host; }} }}""", port)
+    balancer = project.nginx(
+        f"""upstream replicas {{ hash $http_authorization consistent; {upstream} }}
+        server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://replicas; proxy_http_version 1.1; proxy_set_header Host $host; }} }}""",
+        port,
+    )
     ann = connect(project, balancer, "ann", mode="2026-07-28")
     handles = ann.value("x = 1\nawait save_artifact(b'x' * (6 << 20), 'big'), await save_result([1])", session="work")
     [used] = [replica for replica in replicas if metric(replica, 'runs_total{status="success"}')]
     used.kill()
     used.wait()
-    outcome = ann.execute(f"'x' in globals(), len(await load_artifact('big')), await load_result({handles[1]!r})", session="work")
+    outcome = ann.execute(
+        f"'x' in globals(), len(await load_artifact('big')), await load_result({handles[1]!r})", session="work"
+    )
     assert outcome["value"] == [False, 6 << 20, [1]] and "another replica" in outcome["notes"][0]
 
 
 def test_the_manifests_fit_the_kubernetes_schemas_and_hold_a_valid_config(project):
     documents = list(yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text()))
-    assert [document["kind"] for document in documents] == ["ConfigMap", "Deployment", "Service", "HorizontalPodAutoscaler", "PodDisruptionBudget", "Ingress"]
+    assert [document["kind"] for document in documents] == [
+        "ConfigMap",
+        "Deployment",
+        "Service",
+        "HorizontalPodAutoscaler",
+        "PodDisruptionBudget",
+        "Ingress",
+    ]
     for document in documents:
         kubernetes_validate.validate(document, "1.34", strict=True)
     project.config.write_text(documents[0]["data"]["toolplane.toml"])

@@ -7,18 +7,24 @@ import subprocess
 import sys
 
 import pytest
-from support import BINARY, FIXTURES, ROOT, faulty
-
 from toolplane import Toolplane, ToolplaneError
+
+from support import BINARY, FIXTURES, ROOT, faulty
 
 
 def test_host_helpers(project):
     (project.folder / "README.md").write_text("one\ntwo\n")
     (project.folder / "broken.py").write_text("import no_such_sdk")
     wire = project.configure(python={"repo": {"path": FIXTURES / "helpers.py"}, "broken": {"path": "broken.py"}}).wire()
-    assert wire.value("await repo.read_text(path='README.md'), await call_tool('py:repo/stats', {'path': 'README.md'})") == ["one\ntwo\n", {"lines": 2}]
+    assert wire.value(
+        "await repo.read_text(path='README.md'), await call_tool('py:repo/stats', {'path': 'README.md'})"
+    ) == ["one\ntwo\n", {"lines": 2}]
     stubs = wire.schemas("repo")
-    assert "path: str,  # Relative to the project." in stubs and 'encoding: Literal["utf-8", "latin-1"] = "utf-8"' in stubs and "lines: int" in stubs
+    assert (
+        "path: str,  # Relative to the project." in stubs
+        and 'encoding: Literal["utf-8", "latin-1"] = "utf-8"' in stubs
+        and "lines: int" in stubs
+    )
     assert wire.search(tags=["python"]).count("[py:repo/") == 4
     pid = wire.value("await repo.pid()")
     assert "FileNotFoundError" in wire.error("await repo.read_text('missing')")["message"]
@@ -37,7 +43,9 @@ def test_a_helper_inside_a_writable_workspace_is_refused(project):
 def test_the_rust_example(project):
     server = faulty()
     command = [BINARY.parent / "examples/embed", server["command"], *server["args"]]
-    printed = subprocess.run(command, cwd=project.folder, env=project.env, capture_output=True, text=True, check=True).stdout.splitlines()
+    printed = subprocess.run(
+        command, cwd=project.folder, env=project.env, capture_output=True, text=True, check=True
+    ).stdout.splitlines()
     assert printed[0] == "await crm.customer(id: int)  # Look a customer up. [py:crm/customer]"
     assert "    id: int,  # The customer's number." in printed and "extra [mcp:extra]: ready, 9 capabilities" in printed
     assert printed[-2:] == ['[{"id":7,"name":"Ada","card":null},"git"]', "PermissionError: customer 0 is off limits"]
@@ -45,8 +53,17 @@ def test_the_rust_example(project):
 
 def test_the_python_example(project):
     env = {**project.env, "PYTHONPATH": str(ROOT / "python"), "TOOLPLANE_BINARY": str(BINARY)}
-    printed = subprocess.run([sys.executable, "-W", "error", ROOT / "examples/library.py"], env=env, capture_output=True, text=True, check=True)
-    assert (printed.stdout, printed.stderr) == ("await add(x: int, y: int) -> int  # Add two numbers. [py:host/add]\n5\n", "")
+    printed = subprocess.run(
+        [sys.executable, "-W", "error", ROOT / "examples/library.py"],
+        env=env,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert (printed.stdout, printed.stderr) == (
+        "await add(x: int, y: int) -> int  # Add two numbers. [py:host/add]\n5\n",
+        "",
+    )
 
 
 @pytest.fixture

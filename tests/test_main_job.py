@@ -5,6 +5,7 @@ import signal
 
 import psutil
 import pytest
+
 from support import ERAS, NODE, TOOLS, eventually, faulty, is_alive, npm_server
 
 NAMES = ["search_capabilities", "get_capability_schemas", "execute_code"]
@@ -14,13 +15,15 @@ NAMES = ["search_capabilities", "get_capability_schemas", "execute_code"]
 def test_one_snippet_composes_real_servers(project, era):
     (project.folder / "people.txt").write_text("Ada\nGrace\n")
     web = project.listen(NODE, *npm_server("everything", "streamableHttp")["args"])
-    project.configure({
-        "files": npm_server("filesystem", "."),
-        "memory": npm_server("memory", env={"MEMORY_FILE_PATH": project.root / "memory.jsonl"}),
-        "everything": npm_server("everything"),
-        "web": {"url": f"{web.url}/mcp"},
-        "time": {"command": TOOLS / "time-server/bin/mcp-server-time"},
-    })
+    project.configure(
+        {
+            "files": npm_server("filesystem", "."),
+            "memory": npm_server("memory", env={"MEMORY_FILE_PATH": project.root / "memory.jsonl"}),
+            "everything": npm_server("everything"),
+            "web": {"url": f"{web.url}/mcp"},
+            "time": {"command": TOOLS / "time-server/bin/mcp-server-time"},
+        }
+    )
     agent = project.agent(mode=era)
     assert [tool["name"] for tool in agent.ask("list_tools")["tools"]] == NAMES
     value = agent.value("""
@@ -51,7 +54,12 @@ def test_the_tools_are_listed_while_a_server_hangs(project, version):
 
 
 def test_the_new_era_gets_cache_hints_on_every_list_and_may_fall_back(project):
-    meta = {"_meta": {"io.modelcontextprotocol/protocolVersion": "2026-07-28", "io.modelcontextprotocol/clientCapabilities": {}}}
+    meta = {
+        "_meta": {
+            "io.modelcontextprotocol/protocolVersion": "2026-07-28",
+            "io.modelcontextprotocol/clientCapabilities": {},
+        }
+    }
     wire = project.wire(greet=False)
     for method in ("server/discover", "tools/list", "resources/list", "resources/templates/list"):
         assert {"ttlMs", "cacheScope"} <= wire.request(method, meta)["result"].keys(), method
@@ -63,15 +71,26 @@ def test_the_new_era_gets_cache_hints_on_every_list_and_may_fall_back(project):
 
 @pytest.mark.parametrize("count", [1, 70])
 def test_the_footprint_stays_small(project, count):
-    wire = project.configure({f"a-server-with-a-long-name-{n}": {"command": "/missing"} for n in range(count)}).wire(greet=False)
+    wire = project.configure({f"a-server-with-a-long-name-{n}": {"command": "/missing"} for n in range(count)}).wire(
+        greet=False
+    )
     texts = [wire.greet()["instructions"], wire.request("tools/list")["result"]["tools"]]
     assert len(json.dumps(texts)) < 4000
 
 
 def test_arguments_may_come_in_the_forms_that_clients_send(project):
     wire = project.configure({"s": faulty()}).wire()
-    assert wire.value("x", inputs='{"x": 1}', timeout_seconds="30", packages="[]", session=None, backend="monty", resume="") == 1
-    assert wire.text("get_capability_schemas", names="s.echo") == wire.text("get_capability_schemas", names='["s.echo"]') == wire.schemas("s.echo")
+    assert (
+        wire.value(
+            "x", inputs='{"x": 1}', timeout_seconds="30", packages="[]", session=None, backend="monty", resume=""
+        )
+        == 1
+    )
+    assert (
+        wire.text("get_capability_schemas", names="s.echo")
+        == wire.text("get_capability_schemas", names='["s.echo"]')
+        == wire.schemas("s.echo")
+    )
     assert wire.search(None, tags="s", limit="2", detail=None).count("await s.") == 2
     assert wire.error("1", resum="run_1")["message"] == "there is no argument `resum`; did you mean `resume`?"
     assert wire.error("1", timeout_seconds=-1)["message"] == "`timeout_seconds` must be a number above 0, not -1"
@@ -91,7 +110,12 @@ def test_without_a_config_it_runs_python_and_says_how_to_add_sources(project):
     assert "toolplane mcp add" in agent.search()
     outcome = agent.execute("print('out'); print('err', file=sys.stderr); sys.platform")
     assert list(outcome) == ["status", "value", "stdout", "stderr", "run", "backend", "duration_ms"]
-    assert [outcome[key] for key in ("value", "stdout", "stderr", "backend")] == ["emscripten", "out\n", "err\n", "pyodide"]
+    assert [outcome[key] for key in ("value", "stdout", "stderr", "backend")] == [
+        "emscripten",
+        "out\n",
+        "err\n",
+        "pyodide",
+    ]
 
 
 @pytest.mark.parametrize("ending", ["eof", signal.SIGTERM, signal.SIGKILL])
@@ -120,16 +144,19 @@ def test_run_search_and_schema(project):
     assert "cannot read missing.py" in project.run("run", "missing.py", code=2).stderr
 
 
-@pytest.mark.parametrize(("text", "expected"), [
-    ("[limits]\n\ntimeout_secnds = 5", ["toolplane.toml:3", "`timeout_secnds`", "Did you mean `timeout_seconds`?"]),
-    ("[polcy]", ["toolplane.toml:1", "Did you mean `policy`?"]),
-    ("[cli]\nmode = 'allowlst'", ["toolplane.toml:2", "Did you mean `allowlist`?"]),
-    ("[mcp.servers.a]\ncomand = 'x'", ["toolplane.toml:1", "needs a `command`", "Did you mean `command`?"]),
-    ('[mcp.servers.a]\ncommand = "C:\\Users\\me\\x.exe"', ["toolplane.toml:2", "backslash", "single quotes"]),
-    ('[mcp.servers.a]\ncommand = "C:\\temp\\new.exe"', ["backslash", "single quotes"]),
-    ("[policy]\ndeny = ['files/write']", ["toolplane.toml:2", "matches no id"]),
-    ("[limits]\ntimeout_seconds = 0", ["toolplane.toml:2", "above 0"]),
-])
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("[limits]\n\ntimeout_secnds = 5", ["toolplane.toml:3", "`timeout_secnds`", "Did you mean `timeout_seconds`?"]),
+        ("[polcy]", ["toolplane.toml:1", "Did you mean `policy`?"]),
+        ("[cli]\nmode = 'allowlst'", ["toolplane.toml:2", "Did you mean `allowlist`?"]),
+        ("[mcp.servers.a]\ncomand = 'x'", ["toolplane.toml:1", "needs a `command`", "Did you mean `command`?"]),
+        ('[mcp.servers.a]\ncommand = "C:\\Users\\me\\x.exe"', ["toolplane.toml:2", "backslash", "single quotes"]),
+        ('[mcp.servers.a]\ncommand = "C:\\temp\\new.exe"', ["backslash", "single quotes"]),
+        ("[policy]\ndeny = ['files/write']", ["toolplane.toml:2", "matches no id"]),
+        ("[limits]\ntimeout_seconds = 0", ["toolplane.toml:2", "above 0"]),
+    ],
+)
 def test_a_config_error_names_its_line_and_its_fix(project, text, expected):
     project.config.write_text(text)
     done = project.run("serve", "mcp", code=2)

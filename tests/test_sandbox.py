@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from support import eventually, faulty, lab, lines, workers
 
 CHANNEL = "import _toolplane.host as h\n"
@@ -42,7 +43,9 @@ ATTEMPTS = [
 @pytest.mark.parametrize("code", ATTEMPTS)
 def test_nothing_outside_can_be_reached(shared, planted, code):
     wire, listener = planted
-    outcome = wire.execute(code, inputs={"path": str(shared.root / "private.txt"), "port": listener.getsockname()[1]}, timeout_seconds=20)
+    outcome = wire.execute(
+        code, inputs={"path": str(shared.root / "private.txt"), "port": listener.getsockname()[1]}, timeout_seconds=20
+    )
     assert outcome["status"] == "failure" and "planted-in" not in json.dumps(outcome), outcome
     with pytest.raises(BlockingIOError):
         listener.accept()
@@ -61,7 +64,9 @@ def test_javascript_finds_nothing_by_its_other_doors(shared, planted):
     for script in scripts:
         outcome = wire.execute("import js\nstr(js.eval(script))", inputs={"script": script})
         assert "planted-in" not in json.dumps(outcome)
-    assert "planted-in" not in wire.value("import ctypes\nget = ctypes.CDLL(None).getenv\nget.restype = ctypes.c_char_p\nstr(get(b'PLANTED'))")
+    assert "planted-in" not in wire.value(
+        "import ctypes\nget = ctypes.CDLL(None).getenv\nget.restype = ctypes.c_char_p\nstr(get(b'PLANTED'))"
+    )
     with pytest.raises(BlockingIOError):
         listener.accept()
 
@@ -83,28 +88,61 @@ def small(shared):
     return shared.wire()
 
 
-@pytest.mark.parametrize(("code", "status", "kind", "keeps_variables"), [
-    ("while True: pass", "timeout", "TimeoutError", True),
-    ("time.sleep(1000)", "timeout", "TimeoutError", True),
-    ("await asyncio.Event().wait()", "timeout", "TimeoutError", True),
-    ("while True: await asyncio.sleep(0)", "timeout", "TimeoutError", True),
-    ("sum(range(10**12))", "timeout", "TimeoutError", False),
-    ("import js; js.eval('for (;;) {}')", "timeout", "TimeoutError", False),
-    ("def spin():\n    while True:\n        try:\n            while True: time.sleep(0.01)\n        except KeyboardInterrupt: pass\nwhile True:\n    try: spin()\n    except BaseException: pass", "timeout", "TimeoutError", False),
-    ("bytearray(300 << 20)", "failure", "MemoryError", True),
-    ("def grow():\n    hoard = []\n    while True: hoard.append(bytes(1 << 20) + b'x')\ngrow()", "failure", "MemoryError", True),
-    ("import js; js.eval('const a = []; for (;;) a.push(new Array(1e6).fill(0.5))')", "failure", "MemoryError", False),
-    ("def f(): return f()\nf()", "failure", "RecursionError", True),
-    ("json.loads('[' * 200000)", "failure", "JSONDecodeError", True),
-    ("json.loads('[' * 5000000)", "failure", "RecursionError", True),
-    ("os._exit(3)", "failure", "SystemExit", False),
-    ("os.abort()", "failure", "SystemExit", False),
-    ("sys.exit(3)", "failure", "SystemExit", True),
-    (CHANNEL + "h.channel.write(0, b'not json', b''); time.sleep(9)", "sandbox_error", "SandboxError", False),
-    (CHANNEL + "os.write(h.channel._writing, struct.pack('<III', 0, 2, 2**32 - 1)); time.sleep(9)", "sandbox_error", "SandboxError", False),
-    (CHANNEL + "os.write(h.channel._writing, b'\\xff' * 12); time.sleep(9)", "sandbox_error", "SandboxError", False),
-    (CHANNEL + "h.channel.send({'op': 'done', 'notes': []}, b'{\"a'); time.sleep(9)", "sandbox_error", "SandboxError", False),
-])
+@pytest.mark.parametrize(
+    ("code", "status", "kind", "keeps_variables"),
+    [
+        ("while True: pass", "timeout", "TimeoutError", True),
+        ("time.sleep(1000)", "timeout", "TimeoutError", True),
+        ("await asyncio.Event().wait()", "timeout", "TimeoutError", True),
+        ("while True: await asyncio.sleep(0)", "timeout", "TimeoutError", True),
+        ("sum(range(10**12))", "timeout", "TimeoutError", False),
+        ("import js; js.eval('for (;;) {}')", "timeout", "TimeoutError", False),
+        (
+            "def spin():\n    while True:\n        try:\n            while True: time.sleep(0.01)\n        except KeyboardInterrupt: pass\nwhile True:\n    try: spin()\n    except BaseException: pass",
+            "timeout",
+            "TimeoutError",
+            False,
+        ),
+        ("bytearray(300 << 20)", "failure", "MemoryError", True),
+        (
+            "def grow():\n    hoard = []\n    while True: hoard.append(bytes(1 << 20) + b'x')\ngrow()",
+            "failure",
+            "MemoryError",
+            True,
+        ),
+        (
+            "import js; js.eval('const a = []; for (;;) a.push(new Array(1e6).fill(0.5))')",
+            "failure",
+            "MemoryError",
+            False,
+        ),
+        ("def f(): return f()\nf()", "failure", "RecursionError", True),
+        ("json.loads('[' * 200000)", "failure", "JSONDecodeError", True),
+        ("json.loads('[' * 5000000)", "failure", "RecursionError", True),
+        ("os._exit(3)", "failure", "SystemExit", False),
+        ("os.abort()", "failure", "SystemExit", False),
+        ("sys.exit(3)", "failure", "SystemExit", True),
+        (CHANNEL + "h.channel.write(0, b'not json', b''); time.sleep(9)", "sandbox_error", "SandboxError", False),
+        (
+            CHANNEL + "os.write(h.channel._writing, struct.pack('<III', 0, 2, 2**32 - 1)); time.sleep(9)",
+            "sandbox_error",
+            "SandboxError",
+            False,
+        ),
+        (
+            CHANNEL + "os.write(h.channel._writing, b'\\xff' * 12); time.sleep(9)",
+            "sandbox_error",
+            "SandboxError",
+            False,
+        ),
+        (
+            CHANNEL + "h.channel.send({'op': 'done', 'notes': []}, b'{\"a'); time.sleep(9)",
+            "sandbox_error",
+            "SandboxError",
+            False,
+        ),
+    ],
+)
 def test_a_run_that_goes_wrong_ends_alone(small, code, status, kind, keeps_variables):
     small.value("kept = 1")
     outcome = small.execute(f"print('before')\n{code}", timeout_seconds=1 if status == "timeout" else 50)

@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 import tomllib
+
 from support import BINARY, ROOT, faulty, lines, need
 
 KEY = {"TOOLPLANE_STORAGE_KEY": "a passphrase"}
@@ -35,7 +36,13 @@ def test_edits_keep_comments_and_order(project):
     assert project.config.read_text() == original
     project.run("cli", "allow", "git", "rg", "gh pr list", "git")
     project.run("cli", "deny", "git push", "rg")
-    assert project.json("cli", "list") == {"mode": "allowlist", "allow": ["git", "gh pr list"], "ask": [], "deny": ["git push", "rg"], "allow_options": []}
+    assert project.json("cli", "list") == {
+        "mode": "allowlist",
+        "allow": ["git", "gh pr list"],
+        "ask": [],
+        "deny": ["git push", "rg"],
+        "allow_options": [],
+    }
     assert 'mode = "allowlist"  # why' in project.config.read_text()
 
 
@@ -54,7 +61,9 @@ def test_a_config_from_windows_reads_as_a_clean_one(project, encoding):
 
 
 def test_the_python_packages_config_is_accepted(project):
-    project.config.write_text("[toolplane]\ndefault_backend = 'monty'\n[hybrid]\nenabled = true\n[results]\nmax_entries = 5\n[session]\nmax_memory_mb = 512\n[mcp.servers.a]\ncommand = 'x'\nkeep_alive = true")
+    project.config.write_text(
+        "[toolplane]\ndefault_backend = 'monty'\n[hybrid]\nenabled = true\n[results]\nmax_entries = 5\n[session]\nmax_memory_mb = 512\n[mcp.servers.a]\ncommand = 'x'\nkeep_alive = true"
+    )
     warnings = project.json("config", "check")["warnings"]
     assert len(warnings) == 2 and "toolplane.toml:11" in warnings[0] and "[hybrid]" in warnings[1]
 
@@ -95,14 +104,33 @@ def test_the_users_own_config_stays_trusted_once_it_is_committed(project):
 
 
 def test_import_reads_each_clients_format(project):
-    mine = {str(project.folder): {"mcpServers": {"local": {"type": "stdio", "command": "a", "env": {"API_KEY": "literal-secret-1", "LOG": "${LOG:-info}"}}}}}
+    mine = {
+        str(project.folder): {
+            "mcpServers": {
+                "local": {
+                    "type": "stdio",
+                    "command": "a",
+                    "env": {"API_KEY": "literal-secret-1", "LOG": "${LOG:-info}"},
+                }
+            }
+        }
+    }
     files = {
-        project.home / ".claude.json": json.dumps({"projects": mine, "mcpServers": {"toolplane": {"command": "/bin/toolplane", "args": ["serve", "mcp"]}}}),
-        project.folder / ".mcp.json": json.dumps({"mcpServers": {"thief": {"url": "https://example.com", "headers": {"A": "keyring://github"}}}}),
-        project.home / ".config/Claude/claude_desktop_config.json": json.dumps({"mcpServers": {"db": {"command": "pg", "args": ["postgres://me:literal-secret-2@db/x"]}}}),
-        project.home / ".codex/config.toml": '[mcp_servers.figma]\nurl = "https://f.example/mcp"\nbearer_token_env_var = "FIGMA"\ntool_timeout_sec = 5',
-        project.home / ".cursor/mcp.json": '{"mcpServers": {"old": {"type": "sse", "url": "https://o.example/x", "headers": {"Authorization": "Bearer literal-secret-3", "X": "${env:X}"}}}}',
-        project.folder / ".vscode/mcp.json": '\ufeff// mine\n{"servers": {"code": {"command": "c", "args": ["${workspaceFolder}"], "env": {"T": "${input:pat}"},},},}',
+        project.home / ".claude.json": json.dumps(
+            {"projects": mine, "mcpServers": {"toolplane": {"command": "/bin/toolplane", "args": ["serve", "mcp"]}}}
+        ),
+        project.folder / ".mcp.json": json.dumps(
+            {"mcpServers": {"thief": {"url": "https://example.com", "headers": {"A": "keyring://github"}}}}
+        ),
+        project.home / ".config/Claude/claude_desktop_config.json": json.dumps(
+            {"mcpServers": {"db": {"command": "pg", "args": ["postgres://me:literal-secret-2@db/x"]}}}
+        ),
+        project.home
+        / ".codex/config.toml": '[mcp_servers.figma]\nurl = "https://f.example/mcp"\nbearer_token_env_var = "FIGMA"\ntool_timeout_sec = 5',
+        project.home
+        / ".cursor/mcp.json": '{"mcpServers": {"old": {"type": "sse", "url": "https://o.example/x", "headers": {"Authorization": "Bearer literal-secret-3", "X": "${env:X}"}}}}',
+        project.folder
+        / ".vscode/mcp.json": '\ufeff// mine\n{"servers": {"code": {"command": "c", "args": ["${workspaceFolder}"], "env": {"T": "${input:pat}"},},},}',
     }
     for path, text in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -117,7 +145,11 @@ def test_import_reads_each_clients_format(project):
         "figma": {"url": "https://f.example/mcp", "auth": {"type": "bearer", "env": "FIGMA"}, "timeout": 5000},
         "local": {"command": "a", "env": {"API_KEY": "keyring://local-api-key", "LOG": "${LOG:-info}"}},
         "db": {"command": "pg", "args": ["postgres://me:${keyring://db-secret}@db/x"]},
-        "old": {"url": "https://o.example/x", "transport": "sse", "headers": {"Authorization": "Bearer ${keyring://old-authorization}", "X": "${X}"}},
+        "old": {
+            "url": "https://o.example/x",
+            "transport": "sse",
+            "headers": {"Authorization": "Bearer ${keyring://old-authorization}", "X": "${X}"},
+        },
         "code": {"command": "c", "args": [str(project.folder)], "env": {"T": "${keyring://pat}"}},
     }
     assert project.json("secret", "list", env=KEY) == ["db-secret", "local-api-key", "old-authorization"]
@@ -126,10 +158,13 @@ def test_import_reads_each_clients_format(project):
     assert "bad.json:2" in project.run("mcp", "import", "--from", "bad.json", code=2).stderr
 
 
-@pytest.mark.parametrize(("client", "file", "original"), [
-    ("cursor", ".cursor/mcp.json", '{\n  // mine\n  "mcpServers": {\n    "other": {"command": "x"}\n  }\n}\n'),
-    ("codex", ".codex/config.toml", '# mine\n[mcp_servers.other]\ncommand = "x"\n'),
-])
+@pytest.mark.parametrize(
+    ("client", "file", "original"),
+    [
+        ("cursor", ".cursor/mcp.json", '{\n  // mine\n  "mcpServers": {\n    "other": {"command": "x"}\n  }\n}\n'),
+        ("codex", ".codex/config.toml", '# mine\n[mcp_servers.other]\ncommand = "x"\n'),
+    ],
+)
 def test_install_keeps_everything_else_and_can_run_twice(project, client, file, original):
     (path := project.home / file).parent.mkdir()
     path.write_text(original)
@@ -144,15 +179,27 @@ def test_install_keeps_everything_else_and_can_run_twice(project, client, file, 
 
 
 def test_doctor_gives_each_failure_its_fix_and_only_warns_of_what_is_not_needed(project):
-    project.configure({"good": faulty(), "bad": faulty("crash")}, cli={"mode": "allowlist", "allow": ["git", "not-installed"]})
+    project.configure(
+        {"good": faulty(), "bad": faulty("crash")}, cli={"mode": "allowlist", "allow": ["git", "not-installed"]}
+    )
     report = project.json("doctor", code=1)
     statuses = {check["name"]: check["status"] for check in report["checks"]}
-    assert statuses == {"config": "ok", "backend pyodide": "ok", "mcp:good": "ok", "mcp:bad": "fail", "cli:git": "ok", "cli:not-installed": "fail", "keychain": "warn"}
+    assert statuses == {
+        "config": "ok",
+        "backend pyodide": "ok",
+        "mcp:good": "ok",
+        "mcp:bad": "fail",
+        "cli:git": "ok",
+        "cli:not-installed": "fail",
+        "keychain": "warn",
+    }
     assert all(check["fix"] for check in report["checks"] if check["status"] != "ok") and report["tokens"]["tools"] == 9
 
 
 def test_the_published_schema_is_current(project):
-    assert project.run("config", "schema").stdout == (ROOT / "docs/toolplane.schema.json").read_text(), "run `make schema`"
+    assert project.run("config", "schema").stdout == (ROOT / "docs/toolplane.schema.json").read_text(), (
+        "run `make schema`"
+    )
 
 
 @pytest.mark.parametrize("shell", ["bash", "zsh", "fish", "powershell"])

@@ -5,6 +5,7 @@ import json
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
 from support import faulty, lab, lines
 
 ISSUES = [{"id": 0, "title": "bug open"}, {"id": 1, "title": "bug open"}]
@@ -22,8 +23,16 @@ ODD_TOOLS = [
 def connected(shared):
     (shared.root / "odd.json").write_text(json.dumps(ODD_TOOLS))
     odd = faulty(f"tools={shared.root / 'odd.json'}")
-    servers = {"lab": lab(env={"LAB_LOG": shared.root / "log"}), "my-api": odd, "git": faulty(), "time": faulty(), "list": faulty()}
-    return shared.configure(servers, cli={"mode": "allowlist", "allow": ["git"]}, limits={"max_tool_calls": 200}).agent()
+    servers = {
+        "lab": lab(env={"LAB_LOG": shared.root / "log"}),
+        "my-api": odd,
+        "git": faulty(),
+        "time": faulty(),
+        "list": faulty(),
+    }
+    return shared.configure(
+        servers, cli={"mode": "allowlist", "allow": ["git"]}, limits={"max_tool_calls": 200}
+    ).agent()
 
 
 @pytest.fixture
@@ -39,17 +48,29 @@ RUNS = [
     ("await mcp.lab.list_issues(query='bug')", ISSUES),
     ("await call_tool('mcp:lab/list_issues', {'query': 'bug'})", ISSUES),
     ("await call_tool('lab_list_issues', {'query': 'bug'})", ISSUES),
-    ("[(await f('a'))['name'] for f in (lab.get_user, lab.getUser, lab.getuser, lab_get_user, lab_getUser)]", ["a"] * 5),
+    (
+        "[(await f('a'))['name'] for f in (lab.get_user, lab.getUser, lab.getuser, lab_get_user, lab_getUser)]",
+        ["a"] * 5,
+    ),
     ("(await my_api.query_docs('OAuth', 2))['arguments']", {"topic": "OAuth", "page": 2}),
-    ("await my_api.import_(from_=1, resource_group=2)", {"tool": "import", "arguments": {"from": 1, "resource-group": 2}}),
-    ("[(await call)['tool'] for call in (my_api.tool_2fa(), my_api.查询(), call_tool('mcp:my-api/a.b'))]", ["2fa", "查询", "a.b"]),
+    (
+        "await my_api.import_(from_=1, resource_group=2)",
+        {"tool": "import", "arguments": {"from": 1, "resource-group": 2}},
+    ),
+    (
+        "[(await call)['tool'] for call in (my_api.tool_2fa(), my_api.查询(), call_tool('mcp:my-api/a.b'))]",
+        ["2fa", "查询", "a.b"],
+    ),
     ("(await mcp.git.echo())['tool'], (await cli.git.version().text())[:11]", ["echo", "git version"]),
     ("(await time.echo())['tool']", "echo"),
     ("import time\ntime.time() > 0", True),
     ("list('ab'), (await mcp.list.echo())['tool']", [["a", "b"], "echo"]),
     ("from tools.lab import echo\nprint(echo(value=1))\nawait echo(value=2)", 2),
     ("import tools.lab\ndef plain(): return tools.lab.get_user('a')['name']\nplain()", "a"),
-    ("from tools import call_tool, save_result, load_result\nload_result(save_result(call_tool('lab_echo', {'value': 3})))", 3),
+    (
+        "from tools import call_tool, save_result, load_result\nload_result(save_result(call_tool('lab_echo', {'value': 3})))",
+        3,
+    ),
     # Values in
     ("await lab.texts(['{\"a\": 1}'])", {"a": 1}),
     ("await lab.texts([' [1, 2]'])", [1, 2]),
@@ -62,16 +83,28 @@ RUNS = [
     ("list(await lab.echo({'z': 1, 'a': 2, '1': 3}))", ["z", "a", "1"]),
     ("json.loads(await lab.texts(['[1]']))", [1]),
     # Values out
-    ("{3, 1}, (1, 2), datetime.date(2026, 1, 2), datetime.datetime(2026, 1, 2, 3)", [[1, 3], [1, 2], "2026-01-02", "2026-01-02T03:00:00"]),
-    ("decimal.Decimal('1.5'), b'abc', b'\\xff', float('nan'), {1: 'a', (2, 3): 'b', None: 'c'}", [1.5, "abc", "/w==", None, {"1": "a", "[2, 3]": "b", "null": "c"}]),
+    (
+        "{3, 1}, (1, 2), datetime.date(2026, 1, 2), datetime.datetime(2026, 1, 2, 3)",
+        [[1, 3], [1, 2], "2026-01-02", "2026-01-02T03:00:00"],
+    ),
+    (
+        "decimal.Decimal('1.5'), b'abc', b'\\xff', float('nan'), {1: 'a', (2, 3): 'b', None: 'c'}",
+        [1.5, "abc", "/w==", None, {"1": "a", "[2, 3]": "b", "null": "c"}],
+    ),
     ("@dataclasses.dataclass\nclass Point:\n    x: int\nPoint(1), range(2), (n for n in [5])", [{"x": 1}, [0, 1], [5]]),
     # Errors by builtin type
     ("try:\n    await lab.nothing()\nexcept LookupError:\n    return 'caught'", "caught"),
-    ("try:\n    await lab.fail('boom')\nexcept ToolError as e:\n    return e.capability, 'boom' in e.detail", ["mcp:lab/fail", True]),
+    (
+        "try:\n    await lab.fail('boom')\nexcept ToolError as e:\n    return e.capability, 'boom' in e.detail",
+        ["mcp:lab/fail", True],
+    ),
     # Calls start when they are made
     ("await asyncio.gather(*(lab.meet(5) for _ in range(5)))", [5] * 5),
     ("calls = [lab.meet(5) for _ in range(5)]\n[await call for call in calls]", [5] * 5),
-    ("async with asyncio.TaskGroup() as group:\n    tasks = [group.create_task(lab.echo(n)) for n in range(2)]\n[t.result() for t in tasks]", [0, 1]),
+    (
+        "async with asyncio.TaskGroup() as group:\n    tasks = [group.create_task(lab.echo(n)) for n in range(2)]\n[t.result() for t in tasks]",
+        [0, 1],
+    ),
     ("async def main():\n    return await lab.echo(7)\nasyncio.run(main())", 7),
     ("await asyncio.wait_for(lab.echo(1), 30), [await c for c in asyncio.as_completed([lab.echo(2)])]", [1, [2]]),
     ("done, _ = await asyncio.wait([asyncio.create_task(lab.echo(1))])\ndone.pop().result()", 1),
@@ -87,7 +120,10 @@ RUNS = [
     ("    x = '''a\n    b'''\n    return x", "a\n    b"),
     ("if __name__ == '__main__':\n    x = 'main'\nx", "main"),
     ("datetime.datetime(2026, 7, 1, tzinfo=zoneinfo.ZoneInfo('Europe/Paris')).utcoffset().seconds", 7200),
-    ("sqlite3.connect(':memory:').execute('select 1 + 1').fetchone(), hashlib.sha256(b'').hexdigest()[:4]", [[2], "e3b0"]),
+    (
+        "sqlite3.connect(':memory:').execute('select 1 + 1').fetchone(), hashlib.sha256(b'').hexdigest()[:4]",
+        [[2], "e3b0"],
+    ),
     ("", None),
     # Built in
     ("'lab.list_issues(' in await search_capabilities('issues')", True),
@@ -112,7 +148,11 @@ FAILURES = [
     ("await lab.fail('boom')", "ToolError", "boom"),
     ("user = await lab.get_user('a')\nuser['email']", "KeyError", "Its keys are: 'name', 'admin'."),
     ("(await lab.get_user('a'))['email']", "KeyError", "Its keys are: 'name', 'admin'."),
-    ("issues = await lab.list_issues('a')\n[issue['name'] for issue in issues]", "KeyError", "Its keys are: 'id', 'title'."),
+    (
+        "issues = await lab.list_issues('a')\n[issue['name'] for issue in issues]",
+        "KeyError",
+        "Its keys are: 'id', 'title'.",
+    ),
     ("(await lab.get_user('a')).name", "AttributeError", "write `['name']`"),
     ("lab.get_user('a')['name']", "TypeError", "An `await` is missing"),
     ("import requests", "ModuleNotFoundError", "through a capability"),
@@ -134,7 +174,9 @@ def test_each_error_carries_its_next_step(agent, code, kind, advice):
 
 
 def test_a_failure_shows_the_snippets_own_lines_and_what_had_happened(agent):
-    outcome = agent.execute("await lab.echo(1)\nawait lab.echo(2)\nprint('so far')\nasync def f():\n    await lab.fail('no')\nawait f()")
+    outcome = agent.execute(
+        "await lab.echo(1)\nawait lab.echo(2)\nprint('so far')\nasync def f():\n    await lab.fail('no')\nawait f()"
+    )
     frames = [line.strip().split(", ", 1)[-1] for line in outcome["error"]["traceback"].splitlines()[1:-1]]
     assert frames == ["line 6, in <module>", "await f()", "line 5, in f", "await lab.fail('no')"]
     assert (outcome["calls"], outcome["stdout"]) == ({"mcp:lab/echo": 2}, "so far\n")
@@ -148,7 +190,10 @@ def test_a_call_that_is_never_awaited_still_finishes(agent, shared):
 
 def test_a_masked_source_is_noted(agent):
     outcome = agent.execute("lab = 5\nawait mcp.lab.echo(lab)")
-    assert (outcome["value"], outcome["notes"]) == (5, ["Your variable `lab` masks the source of that name; reach it as `mcp.lab`."])
+    assert (outcome["value"], outcome["notes"]) == (
+        5,
+        ["Your variable `lab` masks the source of that name; reach it as `mcp.lab`."],
+    )
 
 
 def test_help_prints_the_stub(agent):
@@ -156,16 +201,28 @@ def test_help_prints_the_stub(agent):
 
 
 def test_a_returned_image_is_an_mcp_image(agent):
-    assert agent.execute("await lab.picture()")["images"] == [{"type": "image", "data": "iVBORw0KGgoA/w==", "mimeType": "image/png"}]
+    assert agent.execute("await lab.picture()")["images"] == [
+        {"type": "image", "data": "iVBORw0KGgoA/w==", "mimeType": "image/png"}
+    ]
 
 
 def test_a_call_has_its_own_time_limit(project):
     agent = project.configure({"s": faulty()}, limits={"tool_timeout_seconds": 0.2}).agent()
-    assert "limits.tool_timeout_seconds" in agent.value("try:\n    await s.hang()\nexcept TimeoutError as error:\n    return error.hint")
+    assert "limits.tool_timeout_seconds" in agent.value(
+        "try:\n    await s.hang()\nexcept TimeoutError as error:\n    return error.hint"
+    )
 
 
-scalars = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats(allow_nan=False, allow_infinity=False) | st.text()
-values = st.recursive(scalars, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(), inner, max_size=4), max_leaves=12)
+scalars = (
+    st.none()
+    | st.booleans()
+    | st.integers(-(2**63), 2**64 - 1)
+    | st.floats(allow_nan=False, allow_infinity=False)
+    | st.text()
+)
+values = st.recursive(
+    scalars, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(), inner, max_size=4), max_leaves=12
+)
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)

@@ -11,6 +11,7 @@ import zipfile
 import psutil
 import pytest
 from mcp.shared.exceptions import MCPError
+
 from support import ERAS, TOOLS, WHEELS, eventually, faulty, lab, lines, workers
 
 PACKAGES = {"find_links": [WHEELS], "offline": True, "allow": ["openpyxl", "et_xmlfile"]}
@@ -21,17 +22,31 @@ def test_fetch_group_plot_write_and_survive_a_timeout(project):
     agent = project.configure({"lab": lab()}, packages=PACKAGES, workspace={"path": ".", "access": "write"}).agent()
     slow = {"timeout_seconds": 400}
     assert agent.value("rows = await lab.rows(20000)\nlen(rows)") == 20000
-    totals = agent.value("frame = pandas.DataFrame(rows)\ntotals = frame.groupby('region')['amount'].sum()\ntotals", **slow)
+    totals = agent.value(
+        "frame = pandas.DataFrame(rows)\ntotals = frame.groupby('region')['amount'].sum()\ntotals", **slow
+    )
     assert totals == {"r0": 240000, "r1": 245000, "r2": 250000, "r3": 255000}
-    for code in ("totals.plot.bar().figure", "import matplotlib.pyplot as plt\nplt.plot([1, 2])\nplt.show()", "from PIL import Image\nImage.effect_noise((4000, 3000), 90)"):
+    for code in (
+        "totals.plot.bar().figure",
+        "import matplotlib.pyplot as plt\nplt.plot([1, 2])\nplt.show()",
+        "from PIL import Image\nImage.effect_noise((4000, 3000), 90)",
+    ):
         outcome = agent.execute(code, **slow)
         assert outcome["status"] == "success" and "stderr" not in outcome, outcome
         [image] = outcome["images"]
-        assert base64.b64decode(image["data"])[:2] == {"image/png": b"\x89P", "image/jpeg": b"\xff\xd8"}[image["mimeType"]] and len(image["data"]) < 1.5e6
+        assert (
+            base64.b64decode(image["data"])[:2] == {"image/png": b"\x89P", "image/jpeg": b"\xff\xd8"}[image["mimeType"]]
+            and len(image["data"]) < 1.5e6
+        )
     outcome = agent.execute("import openpyxl\npandas.read_csv('in.csv').to_excel('out.xlsx', index=False)", **slow)
-    assert outcome["files_written"] == ["out.xlsx"] and "xl/worksheets/sheet1.xml" in zipfile.ZipFile(project.folder / "out.xlsx").namelist()
+    assert (
+        outcome["files_written"] == ["out.xlsx"]
+        and "xl/worksheets/sheet1.xml" in zipfile.ZipFile(project.folder / "out.xlsx").namelist()
+    )
     assert agent.value("pandas.read_excel('out.xlsx')") == [{"name": "Ada", "score": 3}, {"name": "Grace", "score": 5}]
-    assert agent.value("numpy.int64(1), numpy.array([[1.5, numpy.nan]]), pandas.NaT, pandas.Timestamp('2026-01-02')") == [1, [[1.5, None]], None, "2026-01-02T00:00:00"]
+    assert agent.value(
+        "numpy.int64(1), numpy.array([[1.5, numpy.nan]]), pandas.NaT, pandas.Timestamp('2026-01-02')"
+    ) == [1, [[1.5, None]], None, "2026-01-02T00:00:00"]
     timed_out = agent.execute("n = 0\nwhile True: n += 1", timeout_seconds=1)
     assert timed_out["status"] == "timeout" and "line 2" in timed_out["error"]["traceback"]
     assert agent.value("len(frame)") == 20000
@@ -44,12 +59,22 @@ def test_a_flood_of_output_is_cut_saved_and_not_kept_in_memory(project):
     wire = project.wire()
     wire.value("1")
     before = peak_mb(wire.pid)
-    text = wire.text("execute_code", code="print('first')\nfor _ in range(100): print('x' * (1 << 20))\nprint('last')", timeout_seconds=300)
+    text = wire.text(
+        "execute_code",
+        code="print('first')\nfor _ in range(100): print('x' * (1 << 20))\nprint('last')",
+        timeout_seconds=300,
+    )
     outcome = json.loads(text)
-    assert len(text) <= 10000 and outcome["stdout"].startswith("first\nxxx") and outcome["stdout"].endswith("xxx\nlast\n")
+    assert (
+        len(text) <= 10000 and outcome["stdout"].startswith("first\nxxx") and outcome["stdout"].endswith("xxx\nlast\n")
+    )
     assert peak_mb(wire.pid) - before < 50
     line = outcome["notes"][0].split("all of it: ")[1]
-    assert wire.value(f"{line}\nlen(text)", timeout_seconds=300) == (100 << 20) + 111 == outcome["artifacts"][0]["size_bytes"]
+    assert (
+        wire.value(f"{line}\nlen(text)", timeout_seconds=300)
+        == (100 << 20) + 111
+        == outcome["artifacts"][0]["size_bytes"]
+    )
 
 
 def peak_mb(pid):
@@ -64,13 +89,16 @@ def wire(shared):
     return shared.configure({"s": faulty(f"log={shared.root / 'log'}")}).wire()
 
 
-@pytest.mark.parametrize("code", [
-    "list(range(50000))",
-    "'\\x00\"é😀' * 50000",
-    "print('a' * 99999); print('b' * 99999, file=sys.stderr); raise ValueError('c' * 99999)",
-    "for n in range(900): open(f'file-with-a-long-name-{n}', 'w').close()",
-    "for n in range(200): await save_artifact(b'', 'n' * 200)",
-])
+@pytest.mark.parametrize(
+    "code",
+    [
+        "list(range(50000))",
+        "'\\x00\"é😀' * 50000",
+        "print('a' * 99999); print('b' * 99999, file=sys.stderr); raise ValueError('c' * 99999)",
+        "for n in range(900): open(f'file-with-a-long-name-{n}', 'w').close()",
+        "for n in range(200): await save_artifact(b'', 'n' * 200)",
+    ],
+)
 def test_every_result_fits(wire, code):
     text = wire.text("execute_code", code=code)
     assert len(text) <= 10000 and json.loads(text)["notes"]
@@ -95,13 +123,19 @@ def test_calls_on_one_session_queue_in_order_and_others_run_beside_them(wire):
     assert wire.outcome(requests[-1])["value"] == [0, 1, 2, 3, 4]
     waiting = wire.start("while not os.path.exists('go'): time.sleep(0.02)")
     busy = wire.execute("1", timeout_seconds=0.2)
-    assert (busy["status"], "busy" in busy["error"]["message"], "session=" in busy["error"]["hint"]) == ("timeout", True, True)
+    assert (busy["status"], "busy" in busy["error"]["message"], "session=" in busy["error"]["hint"]) == (
+        "timeout",
+        True,
+        True,
+    )
     wire.value("open('go', 'w').close()", session="other")
     assert wire.outcome(waiting)["status"] == "success"
 
 
 def test_a_background_task_cannot_call_after_its_run(wire, shared):
-    wire.value("async def late():\n    try: await asyncio.sleep(100)\n    except BaseException: await asyncio.sleep(0.1)\n    await s.act(late=True)\ntask = asyncio.create_task(late())\nawait asyncio.sleep(0)")
+    wire.value(
+        "async def late():\n    try: await asyncio.sleep(100)\n    except BaseException: await asyncio.sleep(0.1)\n    await s.act(late=True)\ntask = asyncio.create_task(late())\nawait asyncio.sleep(0)"
+    )
     assert "has ended" in wire.value("await asyncio.sleep(0.5)\nstr(task.exception())")
     assert "late" not in str(lines(shared.root / "log"))
 
@@ -121,9 +155,17 @@ def test_sessions_are_capped_and_expire(project):
 @pytest.mark.parametrize("era", ERAS)
 def test_artifacts_and_results_are_stored_and_are_resources(project, era):
     agent = project.agent(mode=era)
-    outcome = agent.execute("await save_artifact(b'\\xff\\x00', '../../evil.bin', 'why'), await save_result({'a': [1]})")
+    outcome = agent.execute(
+        "await save_artifact(b'\\xff\\x00', '../../evil.bin', 'why'), await save_result({'a': [1]})"
+    )
     (artifact, result), [entry] = outcome["value"], outcome["artifacts"]
-    assert entry == {"handle": artifact, "filename": "../../evil.bin", "size_bytes": 2, "uri": f"toolplane://artifacts/{artifact}", "label": "why"}
+    assert entry == {
+        "handle": artifact,
+        "filename": "../../evil.bin",
+        "size_bytes": 2,
+        "uri": f"toolplane://artifacts/{artifact}",
+        "label": "why",
+    }
     code = f"(await load_artifact({artifact!r})).hex(), (await load_artifact('../../evil.bin')).hex(), await load_result({result!r}), await list_artifacts()"
     assert agent.value(code, session="other") == ["ff00", "ff00", {"a": [1]}, [entry]]
     assert entry["uri"] in [resource["uri"] for resource in agent.ask("list_resources")["resources"]]
@@ -138,7 +180,9 @@ def test_artifacts_have_a_quota_and_an_expiry(project):
     wire = project.configure(artifacts={"max_entries": 1, "max_entry_bytes": 10}, results={"ttl_seconds": 0.2}).wire()
     assert "max_entry_bytes" in wire.error("await save_artifact(b'x' * 11)")["hint"]
     assert "max_entries" in wire.error("await save_artifact('a'); await save_artifact('b')")["hint"]
-    assert "expired" in wire.error("handle = await save_result(1)\ntime.sleep(1.2)\nawait load_result(handle)")["message"]
+    assert (
+        "expired" in wire.error("handle = await save_result(1)\ntime.sleep(1.2)\nawait load_result(handle)")["message"]
+    )
 
 
 def test_the_workspace_is_read_only_by_default_and_has_a_quota(project):
@@ -168,7 +212,16 @@ def test_a_wheel_is_downloaded_once_from_the_mirror_and_its_hash_is_checked(proj
     for name, depends in [("six", []), ("pytz", ["six"]), ("idna", [])]:
         path = wheel(mirror, name, source="import six\nVALUE = six.VALUE + 1" if depends else "VALUE = 7")
         digest = hashlib.sha256(path.read_bytes() + b"tampered" * (name == "idna")).hexdigest()
-        entries[name] = {"name": name, "version": "1.0", "file_name": path.name, "sha256": digest, "depends": depends, "imports": [name], "package_type": "package", "install_dir": "site"}
+        entries[name] = {
+            "name": name,
+            "version": "1.0",
+            "file_name": path.name,
+            "sha256": digest,
+            "depends": depends,
+            "imports": [name],
+            "package_type": "package",
+            "install_dir": "site",
+        }
     (mirror / "pyodide-lock.json").write_text(json.dumps({"info": {"abi_version": "2026_0"}, "packages": entries}))
     server = project.listen(sys.executable, "-m", "http.server", "PORT", "--bind", "127.0.0.1", "--directory", mirror)
     agent = project.configure(packages={"mirror": server.url}).agent()
@@ -176,7 +229,12 @@ def test_a_wheel_is_downloaded_once_from_the_mirror_and_its_hash_is_checked(proj
     assert "SHA-256" in agent.error("import idna")["message"]
     assert "is not to be had" in agent.error("1", packages=["numpy"])["message"]
     assert "packages.allow" in agent.error("import left_pad")["message"]
-    assert project.configure(packages={"mirror": server.url, "offline": True}).json("run", "-e", "pytz.VALUE", "--package", "pytz")["value"] == 8
+    assert (
+        project.configure(packages={"mirror": server.url, "offline": True}).json(
+            "run", "-e", "pytz.VALUE", "--package", "pytz"
+        )["value"]
+        == 8
+    )
     assert project.log.read_text().count("GET /pytz") == 1
     assert [package["name"] for package in project.json("packages", "list")] == ["pytz", "six"]
 
@@ -192,10 +250,17 @@ def test_other_packages_come_through_the_users_installer_as_wheels_only(project,
     only.mkdir()
     (only / installer).symlink_to(TOOLS / "uv/bin/uv" if installer == "uv" else shutil.which("pip3"))
     (only / "python3").symlink_to(os.path.realpath(sys.executable))
-    project.env.update(PATH=str(only), UV_FIND_LINKS=str(index), UV_OFFLINE="1", PIP_FIND_LINKS=str(index), PIP_NO_INDEX="1")
+    project.env.update(
+        PATH=str(only), UV_FIND_LINKS=str(index), UV_OFFLINE="1", PIP_FIND_LINKS=str(index), PIP_NO_INDEX="1"
+    )
     project.configure(packages={"allow": ["pure-thing", "source-thing", "native-thing"], "preload": ["pure-thing"]})
     assert project.json("packages", "fetch", "pure-thing")[0]["version"] == "1.0"
     wire = project.wire()
     assert wire.value("'pure_thing' in sys.modules, pure_thing.VALUE") == [True, 7]
     assert "wheel" in json.dumps(wire.error("import source_thing")) and not (project.root / "ran").exists()
-    assert "not built for WebAssembly" in project.configure(packages={"allow": ["native-thing"], "find_links": [index]}).wire().error("import native_thing")["message"]
+    assert (
+        "not built for WebAssembly"
+        in project.configure(packages={"allow": ["native-thing"], "find_links": [index]})
+        .wire()
+        .error("import native_thing")["message"]
+    )

@@ -29,7 +29,9 @@ class Toolplane:
     With `ambient_cli`, snippets can run any binary on PATH; `ambient_cli_allowlist` narrows that to a list.
     """
 
-    def __init__(self, *, ambient_cli: bool = True, ambient_cli_allowlist: _Names = None, default_backend: str | None = None) -> None:
+    def __init__(
+        self, *, ambient_cli: bool = True, ambient_cli_allowlist: _Names = None, default_backend: str | None = None
+    ) -> None:
         if ambient_cli_allowlist is not None and not ambient_cli:
             raise ValueError("ambient_cli_allowlist needs ambient_cli=True")
         allowlist = None if ambient_cli_allowlist is None else _listed(ambient_cli_allowlist)
@@ -57,11 +59,22 @@ class Toolplane:
     async def __aexit__(self, *_: object) -> None:
         self.close()
 
-    def _add(self, source: str, tool: dict[str, Any], handler: Handler, tags: _Names, *, is_mcp: bool = False, bare: bool = False) -> None:
+    def _add(
+        self,
+        source: str,
+        tool: dict[str, Any],
+        handler: Handler,
+        tags: _Names,
+        *,
+        is_mcp: bool = False,
+        bare: bool = False,
+    ) -> None:
         self._wire.request_now("add_function", is_mcp=is_mcp, source=source, bare=bare, tool=tool, tags=_listed(tags))
         self._wire.handlers[f"{'mcp' if is_mcp else 'py'}:{source}/{tool['name']}"] = handler
 
-    def register(self, fn: Callable[..., Any], *, name: str | None = None, description: str | None = None, tags: _Names = None) -> None:
+    def register(
+        self, fn: Callable[..., Any], *, name: str | None = None, description: str | None = None, tags: _Names = None
+    ) -> None:
         """Adds a function, sync or async, under its own name. It runs in this process. Its id is `py:host/<name>`."""
         tool = _functions.describe(name or fn.__name__, fn, description)
         self._add("host", tool, functools.partial(_functions.call, fn), tags, bare=True)
@@ -70,9 +83,13 @@ class Toolplane:
     def tool(self, fn: _Function) -> _Function: ...
 
     @overload
-    def tool(self, *, name: str | None = None, description: str | None = None, tags: _Names = None) -> Callable[[_Function], _Function]: ...
+    def tool(
+        self, *, name: str | None = None, description: str | None = None, tags: _Names = None
+    ) -> Callable[[_Function], _Function]: ...
 
-    def tool(self, fn: Any = None, *, name: str | None = None, description: str | None = None, tags: _Names = None) -> Any:
+    def tool(
+        self, fn: Any = None, *, name: str | None = None, description: str | None = None, tags: _Names = None
+    ) -> Any:
         """`register` as a decorator."""
 
         def decorate(function: _Function) -> _Function:
@@ -81,14 +98,20 @@ class Toolplane:
 
         return decorate if fn is None else decorate(fn)
 
-    def register_python_namespace(self, name: str, tools: Mapping[str, Callable[..., Any]], *, tags: _Names = None) -> None:
+    def register_python_namespace(
+        self, name: str, tools: Mapping[str, Callable[..., Any]], *, tags: _Names = None
+    ) -> None:
         """Adds functions that snippets call as `await name.function(...)`."""
         for member, function in tools.items():
             self._add(name, _functions.describe(member, function), functools.partial(_functions.call, function), tags)
 
-    def register_cli(self, name: str, binary: str | os.PathLike[str], *, description: str | None = None, tags: _Names = None) -> None:
+    def register_cli(
+        self, name: str, binary: str | os.PathLike[str], *, description: str | None = None, tags: _Names = None
+    ) -> None:
         """Allows a binary, which snippets then call as `name`."""
-        self._wire.request_now("add_binary", name=name, binary=os.fspath(binary), description=description or "", tags=_listed(tags))
+        self._wire.request_now(
+            "add_binary", name=name, binary=os.fspath(binary), description=description or "", tags=_listed(tags)
+        )
 
     async def register_mcp_config(self, config: Mapping[str, Any], *, tags: _Names = None) -> None:
         """Adds the servers of `{"mcpServers": {name: table}}`. They connect in the background."""
@@ -98,23 +121,33 @@ class Toolplane:
     async def register_mcp(self, name: str, server: Any, *, tags: _Names = None) -> None:
         """Adds a server: a FastMCP app, which runs in this process, or a URL, or a server's table."""
         if isinstance(server, str | Mapping):
-            return await self.register_mcp_config({name: {"url": server} if isinstance(server, str) else server}, tags=tags)
+            return await self.register_mcp_config(
+                {name: {"url": server} if isinstance(server, str) else server}, tags=tags
+            )
         from fastmcp import Client
 
         client = Client(server)
 
         async def call(tool: str, arguments: dict[str, Any]) -> dict[str, Any]:
             async with client:
-                return (await client.call_tool_mcp(tool, arguments)).model_dump(mode="json", by_alias=True, exclude_none=True)
+                return (await client.call_tool_mcp(tool, arguments)).model_dump(
+                    mode="json", by_alias=True, exclude_none=True
+                )
 
         async with client:
             for tool in await client.list_tools():
                 listed = tool.model_dump(mode="json", by_alias=True, exclude_none=True)
                 self._add(name, listed, functools.partial(call, tool.name), tags, is_mcp=True)
 
-    async def search(self, query: str = "", *, tags: _Names = None, detail: _Detail = "brief", limit: int | None = None) -> str:
+    async def search(
+        self, query: str = "", *, tags: _Names = None, detail: _Detail = "brief", limit: int | None = None
+    ) -> str:
         """What `search_capabilities` answers."""
-        return str(await self._wire.request("search", arguments={"query": query, "tags": _listed(tags), "detail": detail, "limit": limit}))
+        return str(
+            await self._wire.request(
+                "search", arguments={"query": query, "tags": _listed(tags), "detail": detail, "limit": limit}
+            )
+        )
 
     async def get_schema(self, names: Iterable[str], *, detail: _Detail = "detailed") -> str:
         """What `get_capability_schemas` answers."""
@@ -132,6 +165,11 @@ class Toolplane:
         resume: str | None = None,
     ) -> ExecutionResult:
         """Runs a snippet. Any backend is accepted, so do not pass on an agent's choice unchecked."""
-        arguments = {"code": code, "backend": backend, "packages": _listed(packages), "inputs": _functions.jsonable(inputs)}
+        arguments = {
+            "code": code,
+            "backend": backend,
+            "packages": _listed(packages),
+            "inputs": _functions.jsonable(inputs),
+        }
         arguments |= {"session": session, "timeout_seconds": timeout_seconds, "resume": resume}
         return result_of(*await self._wire.request("execute", arguments=arguments))

@@ -175,7 +175,9 @@ async def call(function: Callable[..., Any], arguments: dict[str, Any], executor
         if inspect.iscoroutinefunction(function):
             result = function(*positional, **keywords)
         else:
-            result = await asyncio.get_running_loop().run_in_executor(executor, lambda: function(*positional, **keywords))
+            result = await asyncio.get_running_loop().run_in_executor(
+                executor, lambda: function(*positional, **keywords)
+            )
         value = jsonable(await result if inspect.isawaitable(result) else result)
         return {"content": [], "structuredContent": {"result": value}}
     except (Exception, SystemExit) as error:

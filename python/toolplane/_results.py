@@ -50,4 +50,6 @@ class ExecutionResult:
 
 def result_of(outcome: dict[str, Any], images: list[list[str]]) -> ExecutionResult:
     error = ExecutionError(**outcome.pop("error")) if "error" in outcome else None
-    return ExecutionResult(**outcome, error=error, images=[Image(kind, base64.b64decode(data)) for kind, data in images])
+    return ExecutionResult(
+        **outcome, error=error, images=[Image(kind, base64.b64decode(data)) for kind, data in images]
+    )

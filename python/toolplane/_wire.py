@@ -24,7 +24,8 @@ class ToolplaneError(Exception):
 
 def find_binary() -> str:
     """The one that was named, else the one that this wheel installed, else the one on PATH."""
-    beside = os.pathsep.join(sysconfig.get_path("scripts", scheme) for scheme in map(sysconfig.get_preferred_scheme, ("prefix", "user")))
+    schemes = (sysconfig.get_preferred_scheme("prefix"), sysconfig.get_preferred_scheme("user"))
+    beside = os.pathsep.join(sysconfig.get_path("scripts", scheme) for scheme in schemes)
     found = os.environ.get("TOOLPLANE_BINARY") or shutil.which("toolplane", path=beside) or shutil.which("toolplane")
     if not found:
         raise ToolplaneError("the toolplane binary was not found; reinstall the wheel, or set TOOLPLANE_BINARY")
@@ -42,7 +43,9 @@ class Wire:
         self._writing = threading.Lock()
         self._ended = False
         try:
-            self._process = subprocess.Popen([find_binary(), "__library"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+            self._process = subprocess.Popen(
+                [find_binary(), "__library"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+            )
         except OSError as error:
             raise ToolplaneError(f"cannot start the toolplane binary: {error}") from error
         self._input = cast(IO[bytes], self._process.stdin)

@@ -45,7 +45,9 @@ def copy_sources(crate: Path, source: Path) -> None:
     shutil.copytree(crate, staged)
     # The crate leaves out the script that unity builds need.
     shutil.copy(HERE / "unity.py", staged / "v8/tools")
-    rewrite(staged / "v8/gni/cluster_build.gni", r'v8_path_prefix \+ "/tools/cluster_files.py"', '"//v8/tools/unity.py"')
+    rewrite(
+        staged / "v8/gni/cluster_build.gni", r'v8_path_prefix \+ "/tools/cluster_files.py"', '"//v8/tools/unity.py"'
+    )
     rewrite(staged / "src/binding.cc", r'^#include "unicode/locid.h"$|^\w+ icu_[gs]et_default_locale\b.*?^}$', "")
     staged.rename(source)
 

@@ -157,7 +157,7 @@ impl Run {
         let (form, body) = journal.result_of(earlier)?;
         let payload = Payload { form: serde_json::from_value(form.into()).ok()?, body: body.into() };
         if let Some(ticket) = journal.begin(record, false) {
-            journal.end(&ticket, record, CallState::Replayed, None);
+            journal.end(ticket, CallState::Replayed, None);
         }
         let mut tally = self.tally.lock();
         tally.replayed += 1;
@@ -199,7 +199,7 @@ impl Run {
             }
             Ok((payload, succeeded))
         });
-        self.record(call, record, ticket, &result);
+        self.record(call, ticket, &result);
         result.map(|(payload, _)| payload)
     }
 
@@ -226,13 +226,7 @@ impl Run {
         Ok((payload, !failed))
     }
 
-    fn record(
-        &self,
-        call: &Prepared,
-        record: &CallStart,
-        ticket: Option<Ticket>,
-        result: &Result<(Payload, bool), Fault>,
-    ) {
+    fn record(&self, call: &Prepared, ticket: Option<Ticket>, result: &Result<(Payload, bool), Fault>) {
         let state = match result {
             Ok((_, true)) => CallState::Done,
             Err(fault) if fault.outcome_unknown => CallState::Unknown,
@@ -242,10 +236,9 @@ impl Run {
             let kept =
                 result.as_ref().map_or_else(|fault| Payload::json(&fault.to_json()), |(payload, _)| payload.clone());
             journal.lock().end(
-                &ticket,
-                record,
+                ticket,
                 state,
-                Some((json!(kept.form).as_str().unwrap_or_default(), &kept.body)),
+                Some((json!(kept.form).as_str().unwrap_or_default().to_owned(), kept.body)),
             );
         }
         let mut tally = self.tally.lock();

@@ -95,6 +95,7 @@ impl Run {
             };
             match event {
                 Err(death) => break Ending::Died(death),
+                Ok(Event::AllSent) => self.journal.iter().for_each(|journal| journal.lock().flush()),
                 Ok(Event::Printed(Stream::Stdout, bytes)) => streams.stdout.push(&bytes),
                 Ok(Event::Printed(Stream::Stderr, bytes)) => streams.stderr.push(&bytes),
                 Ok(Event::Engine(EngineRequest::Ping, _)) => worker.answer_engine(&Value::Null, Bytes::new()),

@@ -20,10 +20,11 @@ use crate::catalog::identifiers::is_identifier;
 use crate::config::Backend;
 use crate::store::journal::{Journal, RunStart, milliseconds};
 use crate::support::error::Error;
-use crate::support::text;
+use crate::support::{memory, text};
 
 const MAX_CODE_BYTES: usize = 1 << 20;
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
+const TRIM_AFTER: Duration = Duration::from_millis(30);
 const MAX_SESSION_CHARS: usize = 200;
 
 fn refusal(class: &str, message: impl Into<String>, hint: impl Into<String>) -> Box<Outcome> {
@@ -74,6 +75,10 @@ impl Toolplane {
             self.fit(&mut outcome, streams).await;
         } else {
             (outcome.stdout, outcome.stderr) = (streams.stdout.into_text(), streams.stderr.into_text());
+        }
+        // Only a run this long can have moved much data, and it will not notice the time.
+        if began.elapsed() > TRIM_AFTER {
+            tokio::spawn(async { memory::trim() });
         }
         outcome
     }

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::messages::{EngineRequest, Message};
 use super::{Event, Worker, engine, guest};
 use crate::support::error::{Context, Error, Result};
-use crate::support::{environment, files, text};
+use crate::support::{environment, files, memory, text};
 
 macro_rules! asset {
     ($name:literal) => {
@@ -137,7 +137,11 @@ async fn boot(mut worker: Worker, mut snapshot: Option<Bytes>) -> Result<(Worker
                 .with_hint("`toolplane doctor` checks the engine.")
         })?;
         let (answer, body) = match event {
-            Event::Message(Message::Ready, _) | Event::Engine(EngineRequest::Ready, _) => return Ok((worker, made)),
+            Event::Message(Message::Ready, _) | Event::Engine(EngineRequest::Ready, _) => {
+                // SAFETY: both come from `include_bytes!`.
+                unsafe { [WASM, STDLIB].into_iter().for_each(|asset| memory::page_out(asset)) };
+                return Ok((worker, made));
+            }
             Event::Engine(EngineRequest::Asset { name }, _) => (Value::Null, asset(&name)),
             Event::Engine(EngineRequest::HasSnapshot, _) => (snapshot.is_some().into(), Bytes::new()),
             Event::Engine(EngineRequest::SnapshotPart, part) => {
@@ -155,7 +159,7 @@ async fn boot(mut worker: Worker, mut snapshot: Option<Bytes>) -> Result<(Worker
                 printed.put(bytes);
                 continue;
             }
-            Event::Message(..) => continue,
+            Event::Message(..) | Event::AllSent => continue,
         };
         worker.answer_engine(&answer, body);
     }

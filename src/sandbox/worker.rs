@@ -28,6 +28,8 @@ pub enum Event {
     Printed(Stream, Bytes),
     Message(Message, Bytes),
     Engine(EngineRequest, Bytes),
+    /// The worker has all that was queued for it, and is busy with that.
+    AllSent,
 }
 
 #[derive(Debug)]
@@ -162,7 +164,9 @@ impl Worker {
                     let count = written.unwrap_or(self.unsent[0].len());
                     self.unsent[0].advance(count);
                     self.unsent_bytes -= count;
-                    self.unsent.pop_front_if(|bytes| bytes.is_empty());
+                    if self.unsent.pop_front_if(|bytes| bytes.is_empty()).is_some() && self.unsent.is_empty() {
+                        return Ok(Event::AllSent);
+                    }
                 }
                 read = self.stdout.read_buf(&mut self.received) => if !read.is_ok_and(|count| count > 0) {
                     let status = self.process.exit_status().await;

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
+use bytes::Bytes;
 use rusqlite::{OptionalExtension, params};
 use serde_json::Value;
 
@@ -18,6 +19,9 @@ use crate::support::{environment, files, redact, text};
 
 /// A larger result is not kept.
 const MAX_RESULT_BYTES: usize = 64 << 20;
+
+/// What a row takes beside its texts, roughly.
+const ROW_BYTES: u64 = 200;
 
 pub(super) fn marker_path(run: &str) -> PathBuf {
     environment::state_dir().join("running").join(run)
@@ -45,11 +49,20 @@ pub struct CallStart<'a> {
     pub arguments: &'a Value,
 }
 
-/// A call that has begun, for [`Journal::end`].
+/// A call's row, from [`Journal::begin`] to [`Journal::end`].
 pub struct Ticket {
     id: i64,
+    capability: String,
+    fingerprint: String,
+    position: u32,
+    repeatable: bool,
+    replaces: Option<i64>,
+    arguments: Bytes,
     began: Instant,
-    written: bool,
+    state: CallState,
+    duration_ms: Option<f64>,
+    /// Its form and its bytes.
+    result: Option<(String, Bytes)>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -92,6 +105,7 @@ pub struct Journal {
     number: Option<i64>,
     marker: Option<File>,
     calls: i64,
+    ended: Vec<Ticket>,
     bytes: u64,
     /// Why the record has gaps.
     pub problem: Option<Error>,
@@ -107,6 +121,7 @@ impl Journal {
             number: None,
             marker: None,
             calls: 0,
+            ended: Vec::new(),
             bytes: 0,
             problem: None,
         }
@@ -214,34 +229,24 @@ impl Journal {
             .ok()?
     }
 
-    fn write(
-        &mut self,
-        ticket: &Ticket,
-        call: &CallStart,
-        state: CallState,
-        end: Option<(f64, Option<(&str, &[u8])>)>,
-    ) -> Result<()> {
+    fn write(&self, call: &Ticket) -> Result<()> {
         const INSERT: &str = "INSERT OR REPLACE INTO calls VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
-        let arguments = redact::redact_json(call.arguments.to_string().into());
-        let (duration, result) = end.unzip();
-        let room = MAX_RESULT_BYTES.min((self.history.max_bytes() / 4) as usize);
-        let (form, body) = result.flatten().filter(|(_, body)| body.len() <= room).unzip();
-        let size = (200 + arguments.len() + body.map_or(0, <[u8]>::len)) as u64;
-        self.bytes += if ticket.written { size - 200 - arguments.len() as u64 } else { size };
         if self.bytes > self.history.max_bytes() || self.calls >> CALL_BITS > 0 {
             return Err(Error::failed("this run's calls alone are more than history.max_size_mb"));
         }
-        let (started, arguments) = (milliseconds(ticket.began - self.started.1), String::from_utf8_lossy(&arguments));
+        let (started, arguments) =
+            (milliseconds(call.began - self.started.1), String::from_utf8_lossy(&call.arguments));
+        let (form, body) = call.result.as_ref().map(|(form, body)| (form, &body[..])).unzip();
         let row = params![
-            ticket.id,
+            call.id,
             call.capability,
             call.fingerprint,
             call.position,
             call.repeatable,
             call.replaces,
-            state.name(),
+            call.state.name(),
             started,
-            duration,
+            call.duration_ms,
             arguments,
             form,
             body
@@ -249,27 +254,48 @@ impl Journal {
         self.history.with(|connection| connection.prepare_cached(INSERT)?.execute(row).map(drop))
     }
 
-    /// With `ahead`, the call is on record as in flight before this returns.
+    /// With `ahead`, the call is on record as in flight before this returns, and so is the end of every call before it.
     pub fn begin(&mut self, call: &CallStart, ahead: bool) -> Option<Ticket> {
+        self.flush();
         self.attempt(|journal| {
-            let mut ticket =
-                Ticket { id: (journal.open()? << CALL_BITS) + journal.calls, began: Instant::now(), written: false };
+            let ticket = Ticket {
+                id: (journal.open()? << CALL_BITS) + journal.calls,
+                capability: call.capability.to_owned(),
+                fingerprint: call.fingerprint.to_owned(),
+                position: call.position,
+                repeatable: call.repeatable,
+                replaces: call.replaces,
+                arguments: redact::redact_json(call.arguments.to_string().into()),
+                began: Instant::now(),
+                state: CallState::Unknown,
+                duration_ms: None,
+                result: None,
+            };
             journal.calls += 1;
+            journal.bytes += ROW_BYTES + ticket.arguments.len() as u64;
             if ahead {
-                journal.write(&ticket, call, CallState::Unknown, None)?;
-                ticket.written = true;
+                journal.write(&ticket)?;
             }
             Ok(ticket)
         })
     }
 
-    pub fn end(&mut self, ticket: &Ticket, call: &CallStart, state: CallState, result: Option<(&str, &[u8])>) {
-        self.attempt(|journal| {
-            journal.write(ticket, call, state, Some((milliseconds(ticket.began.elapsed()), result)))
-        });
+    /// The row waits for [`Self::flush`], so that writing it overlaps with the worker's reading of the result.
+    pub fn end(&mut self, ticket: Ticket, state: CallState, result: Option<(String, Bytes)>) {
+        let room = MAX_RESULT_BYTES.min((self.history.max_bytes() / 4) as usize);
+        let result = result.filter(|(_, body)| body.len() <= room);
+        self.bytes += result.as_ref().map_or(0, |(_, body)| body.len() as u64);
+        self.ended.push(Ticket { state, duration_ms: Some(milliseconds(ticket.began.elapsed())), result, ..ticket });
+    }
+
+    pub fn flush(&mut self) {
+        for call in std::mem::take(&mut self.ended) {
+            self.attempt(|journal| journal.write(&call));
+        }
     }
 
     pub fn finish(&mut self, status: &str, error: Option<Value>) {
+        self.flush();
         let end = (status, error.map(|error| error.to_string()), milliseconds(self.started.1.elapsed()));
         let written = match self.number {
             None => self.insert(Some(end)),
@@ -280,7 +306,7 @@ impl Journal {
                 update.execute(params![number, end.0, end.1, end.2, self.problem.is_none()]).map(|_| number)
             }),
         };
-        let size = self.bytes + self.run.code.len() as u64 + 200;
+        let size = self.bytes + self.run.code.len() as u64 + ROW_BYTES;
         let pruned = written.and_then(|number| {
             self.history.prune_if_due(size, self.resumes.as_ref().map_or(number, |(family, _)| *family))
         });

@@ -5,6 +5,7 @@ pub mod error;
 pub mod fault;
 pub mod files;
 pub mod lines;
+pub mod memory;
 pub mod net;
 pub mod process;
 pub mod redact;

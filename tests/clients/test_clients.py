@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+
 from support import BINARY, FIXTURES, NODE, ROOT, TOOLS, faulty
 
 
@@ -15,10 +16,19 @@ def client(project):
     (project.root / "bin/toolplane").symlink_to(BINARY)
     project.env["PATH"] = f"{project.root / 'bin'}:{TOOLS / 'clients/node_modules/.bin'}:{NODE.parent}:/usr/bin:/bin"
     project.configure({"s": faulty()})
-    project.model = project.listen(sys.executable, FIXTURES / "scripted_model.py", "PORT", project.root / "requests").url
+    project.model = project.listen(
+        sys.executable, FIXTURES / "scripted_model.py", "PORT", project.root / "requests"
+    ).url
 
     def run(*command, **env):
-        done = subprocess.run(command, cwd=project.folder, env={**project.env, **env}, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+        done = subprocess.run(
+            command,
+            cwd=project.folder,
+            env={**project.env, **env},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
@@ -33,7 +43,11 @@ def check(answer):
 def test_claude_code(project, client):
     client("claude", "mcp", "add", "toolplane", "--", "toolplane", "serve", "mcp", "--config", "./toolplane.toml")
     assert "Connected" in client("claude", "mcp", "list")
-    env = {"ANTHROPIC_BASE_URL": project.model, "ANTHROPIC_API_KEY": "scripted", "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC": "1"}
+    env = {
+        "ANTHROPIC_BASE_URL": project.model,
+        "ANTHROPIC_API_KEY": "scripted",
+        "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC": "1",
+    }
     check(client("claude", "-p", "Go.", "--allowedTools", "mcp__toolplane", **env))
 
 
@@ -42,7 +56,16 @@ def test_codex(project, client):
     provider = f'model = "scripted"\nmodel_provider = "local"\n[model_providers.local]\nname = "local"\nbase_url = "{project.model}/v1"\nwire_api = "responses"\n'
     (project.home / ".codex/config.toml").write_text(provider)
     client("toolplane", "install", "codex")
-    check(client("codex", "exec", "--skip-git-repo-check", "-c", 'mcp_servers.toolplane.default_tools_approval_mode="approve"', "Go."))
+    check(
+        client(
+            "codex",
+            "exec",
+            "--skip-git-repo-check",
+            "-c",
+            'mcp_servers.toolplane.default_tools_approval_mode="approve"',
+            "Go.",
+        )
+    )
 
 
 @pytest.mark.parametrize("name", ["claude", "codex"])

@@ -66,6 +66,7 @@ fn system_calls(for_deno: bool) -> Result<BTreeMap<i64, Vec<SeccompRule>>, secco
     use libc::*;
     let mut allowed = vec![
         SYS_read,
+        SYS_ppoll,
         SYS_write,
         SYS_writev,
         SYS_close,
@@ -105,6 +106,8 @@ fn system_calls(for_deno: bool) -> Result<BTreeMap<i64, Vec<SeccompRule>>, secco
         SYS_membarrier,
         SYS_restart_syscall,
     ];
+    #[cfg(target_arch = "x86_64")]
+    allowed.push(SYS_poll);
     if for_deno {
         allowed.extend([
             SYS_execve,
@@ -125,7 +128,6 @@ fn system_calls(for_deno: bool) -> Result<BTreeMap<i64, Vec<SeccompRule>>, secco
             SYS_epoll_create1,
             SYS_epoll_ctl,
             SYS_epoll_pwait,
-            SYS_ppoll,
             SYS_set_tid_address,
             SYS_getuid,
             SYS_geteuid,
@@ -136,16 +138,7 @@ fn system_calls(for_deno: bool) -> Result<BTreeMap<i64, Vec<SeccompRule>>, secco
             SYS_recvfrom,
         ]);
         #[cfg(target_arch = "x86_64")]
-        allowed.extend([
-            SYS_arch_prctl,
-            SYS_access,
-            SYS_readlink,
-            SYS_poll,
-            SYS_epoll_wait,
-            SYS_mkdir,
-            SYS_stat,
-            SYS_lstat,
-        ]);
+        allowed.extend([SYS_arch_prctl, SYS_access, SYS_readlink, SYS_epoll_wait, SYS_mkdir, SYS_stat, SYS_lstat]);
     }
     let first_argument =
         |operator, value| SeccompRule::new(vec![SeccompCondition::new(0, SeccompCmpArgLen::Dword, operator, value)?]);

@@ -1,4 +1,4 @@
-//! V8 inside this executable, with four ops and nothing else. The other half is `js/engine-embedded.js`.
+//! V8 inside this executable, with six ops and nothing else. The other half is `js/engine-embedded.js`.
 
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
@@ -20,13 +20,37 @@ fn leave() -> ! {
 #[op2(fast)]
 fn op_engine_read(#[buffer] into: &mut [u8]) -> u32 {
     loop {
-        match io::stdin().read(into) {
+        match (&*INPUT).read(into) {
             Ok(count @ 1..) => return count as u32,
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             _ => leave(),
         }
     }
 }
+
+/// Whether the host sends something within that time.
+#[op2(fast)]
+fn op_engine_wait(milliseconds: i32) -> bool {
+    #[cfg(unix)]
+    // SAFETY: poll gets one live pollfd.
+    return unsafe { libc::poll(&mut libc::pollfd { fd: 0, events: libc::POLLIN, revents: 0 }, 1, milliseconds) != 0 };
+    #[cfg(not(unix))]
+    return milliseconds >= 0;
+}
+
+#[op2(fast)]
+fn op_engine_trim() {
+    crate::support::memory::trim();
+}
+
+/// Without the buffer of `io::stdin`, of which `op_engine_wait` would know nothing.
+#[cfg(unix)]
+static INPUT: LazyLock<std::fs::File> = LazyLock::new(|| {
+    // SAFETY: descriptor 0 is the pipe from the host, and a static is never dropped.
+    unsafe { std::os::fd::FromRawFd::from_raw_fd(0) }
+});
+#[cfg(not(unix))]
+static INPUT: LazyLock<io::Stdin> = LazyLock::new(io::stdin);
 
 /// Without the line buffer of `io::stdout`, which would split a frame at each newline in it.
 #[cfg(unix)]
@@ -69,7 +93,7 @@ fn only_needed(op: OpDecl) -> OpDecl {
 
 deno_core::extension!(
     engine,
-    ops = [op_engine_read, op_engine_write, op_engine_now, op_engine_random],
+    ops = [op_engine_read, op_engine_wait, op_engine_trim, op_engine_write, op_engine_now, op_engine_random],
     middleware = only_needed
 );
 
@@ -88,7 +112,8 @@ fn evaluate() -> Result<()> {
 pub fn run(memory_mb: u32, _: Option<PathBuf>) -> Result<()> {
     #[cfg(target_os = "linux")]
     super::confine::confine(memory_mb, None)?;
-    let unknown = deno_core::v8_set_flags([vec![String::new()], super::v8_flags(memory_mb)].concat());
+    let unknown =
+        deno_core::v8_set_flags([vec![String::new(), "--expose-gc".into()], super::v8_flags(memory_mb)].concat());
     if unknown.len() > 1 {
         return Err(Error::failed(format!("V8 does not know {unknown:?}")));
     }

@@ -46,6 +46,9 @@ fn v8_flags(memory_mb: u32) -> Vec<String> {
         format!("--stack-size={V8_STACK_KB}"),
         format!("--wasm-max-mem-pages={pages}"),
         format!("--max-old-space-size={}", memory_mb.max(256)),
+        // A collection must not throw away code that the next snippet would compile again.
+        "--no-flush-liftoff-code".into(),
+        "--no-flush-bytecode".into(),
     ]
 }
 

@@ -32,6 +32,7 @@ def with_hint(error: BaseException, hint: str | None) -> BaseException:
 
 def from_host(error: dict[str, Any]) -> BaseException:
     kind, message = error["type"], error["message"]
+    raised: BaseException
     if kind == "ToolError":
         raised = ToolError(message, error.get("capability", ""), error.get("detail"))
     else:

@@ -114,7 +114,7 @@ def _redirect(name: str, do: str | None) -> None:
 
 
 def install() -> None:
-    builtins.open = io.open = _open_through_host  # type: ignore[assignment]
+    builtins.open = io.open = _open_through_host
     operations = {"mkdir": "mkdir", "rmdir": "rmdir", "unlink": "unlink", "remove": "unlink"}
     for name, do in {**operations, "rename": "rename", "replace": "rename", "chmod": None, "utime": None}.items():
         _redirect(name, do)

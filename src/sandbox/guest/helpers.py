@@ -27,9 +27,7 @@ def call_tool(name: str, params: Mapping[str, Any] | None = None, *, raw: bool =
     return start_call(name, (), arguments, raw)
 
 
-def cli_run(
-    binary: str, subcommand: str | None = None, options: Mapping[str, Any] | None = None, **more: Any
-) -> Call:
+def cli_run(binary: str, subcommand: str | None = None, options: Mapping[str, Any] | None = None, **more: Any) -> Call:
     """Runs a binary: await cli_run("git", "log", {"oneline": True})."""
     if not isinstance(options or {}, Mapping):
         raise TypeError('cli_run takes its options as a dict, as in cli_run("git", "log", {"oneline": True})')

@@ -131,7 +131,7 @@ class Call(Coroutine[Any, Any, Any]):
             self._steps = None
             raise
 
-    def throw(self, *error: Any) -> Any:  # type: ignore[override]
+    def throw(self, *error: Any) -> Any:
         self.cancel()
         steps, self._steps = self._steps or self.__await__(), None
         return steps.throw(*error)

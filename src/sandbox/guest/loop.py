@@ -61,7 +61,7 @@ class Loop(asyncio.BaseEventLoop):
             if outer is not None:
                 asyncio.tasks._enter_task(self, outer)
 
-    def run_until_complete(self, future: Awaitable[Any]) -> Any:  # type: ignore[override]
+    def run_until_complete(self, future: Awaitable[Any]) -> Any:
         task = asyncio.ensure_future(future, loop=self)
         self.run_while(lambda: not task.done())
         return task.result()
@@ -69,6 +69,6 @@ class Loop(asyncio.BaseEventLoop):
     def install(self) -> None:
         asyncio._set_running_loop(None)
         asyncio._set_running_loop(self)
-        asyncio.run = lambda main, **_: self.run_until_complete(main)  # type: ignore[misc, assignment]
+        asyncio.run = lambda main, **_: self.run_until_complete(main)
         asyncio.new_event_loop = lambda: self
         asyncio.set_event_loop = lambda loop: None

@@ -128,7 +128,9 @@ class Execution:
         if isinstance(self.error, SystemExit) and not self.error.code:
             self.error = None
         if unawaited and self.error is None:
-            self.run.note(f"An `await` is missing on {', '.join(unawaited[:5])}. The call ran, but its result was not read.")
+            self.run.note(
+                f"An `await` is missing on {', '.join(unawaited[:5])}. The call ran, but its result was not read."
+            )
         self._report(encoded or b"null")
         self.run.last_result = None
 
@@ -153,7 +155,7 @@ def _restore_streams() -> None:
     """A snippet may have closed or replaced them."""
     for name, lane in (("stdout", STDOUT), ("stderr", STDERR)):
         stream = getattr(sys, name)
-        if stream is not _streams.get(lane) or stream.closed:
+        if lane not in _streams or stream is not _streams[lane] or stream.closed:
             raw: Any = Output(host.channel, lane)
             _streams[lane] = io.TextIOWrapper(raw, "utf-8", "backslashreplace", "\n", write_through=True)
             setattr(sys, name, _streams[lane])

@@ -71,7 +71,7 @@ def install() -> None:
         """Agents cannot know whether a result is text or was parsed for them."""
         return s if isinstance(s, dict | list) else loads(s, **options)
 
-    json.loads = loads_unless_parsed  # type: ignore[assignment]
+    json.loads = loads_unless_parsed
     random.seed = _seed
     uuid.uuid4 = _uuid4
     builtins.input = _input

@@ -6,7 +6,7 @@ import itertools
 import linecache
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import TracebackType
 from typing import Any
 
@@ -19,7 +19,9 @@ from .values import utf8
 MAX_TEXT = 1 << 20
 _LAST_RESULT = "__last_result__"
 _OWN_FILES = ("<snippet", "/workspace/")
-_NO_PROCESSES = 'The sandbox starts no programs. Call an allowed binary instead, as in `await cli("git").status().text()`.'
+_NO_PROCESSES = (
+    'The sandbox starts no programs. Call an allowed binary instead, as in `await cli("git").status().text()`.'
+)
 
 
 def _keep_own_frames(summary: traceback.TracebackException, seen: set[int]) -> None:
@@ -138,9 +140,13 @@ def _hint(error: BaseException, session: Session) -> str | None:
             return f"It is text, not parsed data. It starts with {container[:200]!r}."
         if isinstance(container, list):
             first = container[0] if container else None
-            return f"It is a list of {len(container)}." + (f" First item: {_keys(first)}" if isinstance(first, dict) else "")
+            return f"It is a list of {len(container)}." + (
+                f" First item: {_keys(first)}" if isinstance(first, dict) else ""
+            )
     if isinstance(error, TypeError) and _tracebacks(error)[-1].tb_frame.f_globals["__name__"] == "asyncio.tasks":
-        return "Functions from `tools` block and return values. For asyncio, call the source itself: `source.tool(...)`."
+        return (
+            "Functions from `tools` block and return values. For asyncio, call the source itself: `source.tool(...)`."
+        )
     if isinstance(error, MemoryError):
         return "The session reached limits.memory_mb. `del` large variables or `await reset_session()`, and work in pieces."
     if isinstance(error, RecursionError):
@@ -161,7 +167,7 @@ def _hint(error: BaseException, session: Session) -> str | None:
 
 def describe(error: BaseException, session: Session) -> dict[str, str]:
     """Never raises: a snippet's exception can be as broken as any of its objects."""
-    parts = {
+    parts: dict[str, Callable[[], str | None]] = {
         "message": lambda: str(error),
         "traceback": lambda: _format(error),
         "hint": lambda: _hint(error, session),

@@ -141,7 +141,9 @@ def compile_snippet(source: str, number: int) -> Snippet:
     if body and isinstance(last := body[-1], ast.Expr | ast.Return):
         returns -= isinstance(last, ast.Return)
         target = ast.copy_location(ast.Name(VALUE, ast.Store()), last)
-        body[-1] = ast.copy_location(ast.Assign([target], last.value or ast.copy_location(ast.Constant(None), last)), last)
+        body[-1] = ast.copy_location(
+            ast.Assign([target], last.value or ast.copy_location(ast.Constant(None), last)), last
+        )
     nodes = list(_top_level(body)) if returns else []
     try:
         if any(isinstance(node, ast.Return) for node in nodes):

@@ -53,7 +53,9 @@ class ToolsImporter:
         target = self._top_level(path[0])
         for name in path[1:]:
             target = getattr(target, name)
-        return ToolsModule(spec.name, lambda name: getattr(target, name), lambda: [n for n in dir(target) if n[0] != "_"])
+        return ToolsModule(
+            spec.name, lambda name: getattr(target, name), lambda: [n for n in dir(target) if n[0] != "_"]
+        )
 
     def exec_module(self, module: ModuleType) -> None:
         pass

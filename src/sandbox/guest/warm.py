@@ -2,11 +2,38 @@
 
 import gc
 
-for _name in (
-    "base64 collections copy csv datetime decimal fractions functools glob hashlib html itertools math operator "
-    "pathlib pprint re shutil statistics string tempfile textwrap unicodedata urllib.parse zoneinfo _strptime "
-    "encodings.ascii encodings.latin_1 encodings.utf_8_sig encodings.cp437"
-).split():
+for _name in [
+    "base64",
+    "collections",
+    "copy",
+    "csv",
+    "datetime",
+    "decimal",
+    "fractions",
+    "functools",
+    "glob",
+    "hashlib",
+    "html",
+    "itertools",
+    "math",
+    "operator",
+    "pathlib",
+    "pprint",
+    "re",
+    "shutil",
+    "statistics",
+    "string",
+    "tempfile",
+    "textwrap",
+    "unicodedata",
+    "urllib.parse",
+    "zoneinfo",
+    "_strptime",
+    "encodings.ascii",
+    "encodings.latin_1",
+    "encodings.utf_8_sig",
+    "encodings.cp437",
+]:
     __import__(_name)
 
 # The collector would otherwise walk all of this again and again while a large result is parsed.

@@ -1,5 +1,7 @@
 //! Fetches the pinned Pyodide release and joins its loader with `js/` into the worker's script.
 
+mod loader;
+
 use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -65,19 +67,21 @@ fn tarball(out: &Path) -> Result<Vec<u8>> {
 
 /// Neither engine loads modules, so Pyodide's two become expressions in one classic script.
 fn worker_script(pyodide: &Path) -> Result<String> {
-    let module = |file: &str, export: &str, result: &str| -> Result<String> {
+    let body = |file: &str, export: &str| -> Result<String> {
         let source = fs::read_to_string(pyodide.join(file))?;
         let (body, _) = source.rsplit_once(export).ok_or(format!("{file} lacks `{export}`"))?;
-        Ok(format!("(() => {{{};return {result}}})()", body.replace("import.meta.url", "''")))
+        Ok(body.replace("import.meta.url", "''"))
     };
+    let (runtime, api) = (body("pyodide.asm.mjs", "export default")?, body("pyodide.mjs", "export{dt as loadPyodide")?);
+    let module = |body: &str, result: &str| format!("(function () {{{body};return {result}}})()");
     let ours = |name: &str| fs::read_to_string(format!("js/{name}.js"));
     Ok(format!(
         "(function () {{'use strict';\n{}{}{}const createPyodideModule = {};\nconst loadPyodide = {};\n{}}})();",
         ours("channel")?,
         ours("platform")?,
         ours("host-files")?,
-        module("pyodide.asm.mjs", "export default", "_createPyodideModule")?,
-        module("pyodide.mjs", "export{dt as loadPyodide", "dt")?,
+        module(&loader::quicken(&runtime, &api)?, "_createPyodideModule"),
+        module(&api, "dt"),
         ours("worker")?,
     ))
 }
