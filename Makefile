@@ -50,7 +50,7 @@ lint:
 	$(BIN)/ruff format --check
 	$(BIN)/mypy python/toolplane src/sources/helpers/server.py examples scripts benches
 	$(BIN)/mypy --python-version 3.14 src/sandbox/guest
-	target/tools/lint-js/node_modules/.bin/oxlint --deny-warnings js fixtures
+	target/tools/lint-js/node_modules/.bin/oxlint --deny-warnings js fixtures benches
 	target/tools/lint-js/node_modules/.bin/tsc --project js
 
 schema: build
@@ -67,14 +67,14 @@ fuzz:
 	sh scripts/fuzz.sh $(or $(SECONDS),120)
 
 bench: release
-	@$(TOOLS) python peers wheels model
+	@$(TOOLS) python peers wheels tokenizer
 	$(BIN)/python benches/compare.py
 	$(BIN)/python benches/growth.py
-	target/tools/peers/bin/python benches/tokens.py
+	$(BIN)/python benches/tokens.py
 
 bench-search: release
-	@$(TOOLS) peers model
-	target/tools/peers/bin/python benches/search.py
+	@$(TOOLS) python model tokenizer
+	$(BIN)/python benches/search.py
 
 bench-load: release
 	@$(TOOLS) python

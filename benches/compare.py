@@ -4,6 +4,7 @@ import contextlib
 import json
 import statistics
 import sys
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -72,6 +73,7 @@ def one_round(contender: Contender) -> None:
         note(f"A call in a loop of {CALLS} (ms)", median_ms(checking(LOOP, CALLS * (CALLS - 1)), 5) / CALLS)
         note("Fetch 20,000 rows and filter (ms)", median_ms(checking(FETCH, ROWS * 99 // 1000), 3))
         note("A million steps of Python (ms)", median_ms(checking(SPIN, 2999997), 3))
+        time.sleep(1)
         note("Memory after all that (MB, PSS)", pss_mb(started[0].process.pid))
 
 

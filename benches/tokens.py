@@ -2,10 +2,22 @@
 
 import functools
 import json
+import subprocess
 from typing import Any
 
-from harness import DOWNSTREAM, Client, catalogs, configure, expect, scratch, serving, toolplane, wait_for_sources
-from tokenizers import Tokenizer
+from harness import (
+    DOWNSTREAM,
+    ROOT,
+    TOOLS,
+    Client,
+    catalogs,
+    configure,
+    expect,
+    scratch,
+    serving,
+    toolplane,
+    wait_for_sources,
+)
 
 #: A search, then the tool that it must find, its arguments, and how often the task calls it.
 TASKS: list[tuple[str, str, dict[str, Any], int]] = [
@@ -17,12 +29,14 @@ TASKS: list[tuple[str, str, dict[str, Any], int]] = [
 
 @functools.cache
 def tokenizer() -> Any:
-    return Tokenizer.from_pretrained("openai-community/gpt2")
+    command = ["node", str(ROOT / "benches/count_tokens.mjs"), str(TOOLS / "tokenizer")]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
 def count(value: Any) -> int:
     text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), ensure_ascii=False)
-    return len(tokenizer().encode(text).ids)
+    print(json.dumps(text), file=tokenizer().stdin, flush=True)
+    return int(tokenizer().stdout.readline())
 
 
 def as_sent(tools: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -38,7 +52,7 @@ def main(catalog: dict[str, Any]) -> None:
             count(as_sent(client.tools)) + count(client.greeting["instructions"]),
         )
         print(
-            f"\n| Tokens (GPT-2) | Direct | toolplane |\n| --- | --- | --- |\n| Tool definitions | {theirs:,} | {ours:,} |"
+            f"\n| Tokens (o200k_base) | Direct | toolplane |\n| --- | --- | --- |\n| Tool definitions | {theirs:,} | {ours:,} |"
         )
         for (query, tool, arguments, times), size in zip(TASKS, (200, 50, 1), strict=True):
             arguments = {**arguments, "count": size}

@@ -24,6 +24,8 @@
     write: ops.op_engine_write,
     now: ops.op_engine_now,
     random: ops.op_engine_random,
+    loadCode: ops.op_engine_load_code,
+    saveCode: ops.op_engine_save_code,
     encode,
     decode,
   };

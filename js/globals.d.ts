@@ -8,6 +8,9 @@ declare var engine: {
   /** Milliseconds on a monotonic clock. */
   now(): number;
   random(into: Uint8Array<ArrayBuffer>): void;
+  /** Machine code that `saveCode` gave, as a module; undefined if it does not fit this machine. */
+  loadCode?(wasm: Uint8Array, code: Uint8Array): WebAssembly.Module | undefined;
+  saveCode?(module: WebAssembly.Module): Uint8Array;
   encode(text: string): Uint8Array;
   decode(bytes: Uint8Array): string;
 };

@@ -1,5 +1,12 @@
 // Makes both engines look like the bare JavaScript shell that Pyodide can boot in without files or a network.
 // This is no security boundary: the process itself has nothing to reach.
+
+/**
+ * Pyodide's own module, which is the first to be instantiated, and the machine code to load it from.
+ * @type {{module?: WebAssembly.Module, code?: Uint8Array}}
+ */
+const interpreter = {};
+
 {
   const scope = /** @type {Record<string, any>} */ (globalThis);
   for (const name of ["Deno", "process", "window", "navigator", "prompt", "MessageChannel"]) delete scope[name];
@@ -45,9 +52,12 @@
   scope.WebAssembly.compile = async (/** @type {BufferSource} */ bytes) => new WebAssembly.Module(bytes);
   scope.WebAssembly.instantiate = async (/** @type {any} */ source, /** @type {any} */ imports) => {
     if (source instanceof WebAssembly.Module) return new WebAssembly.Instance(source, imports);
-    const module = new WebAssembly.Module(source);
-    // V8 keeps a copy of its own, and may never collect these ten megabytes.
-    if (source.length > 8 << 20) source.buffer.transfer(0);
+    const module = (interpreter.code && engine.loadCode?.(source, interpreter.code)) ?? new WebAssembly.Module(source);
+    if (!interpreter.module) {
+      // V8 keeps copies of its own, and may never collect these megabytes.
+      for (const bytes of [source, interpreter.code]) bytes?.buffer.transfer(0);
+      [interpreter.module, interpreter.code] = [module, undefined];
+    }
     return { module, instance: new WebAssembly.Instance(module, imports) };
   };
 }

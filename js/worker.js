@@ -28,13 +28,16 @@ async function makeSnapshot() {
     else ranges.push([at, at + PAGE_BYTES]);
   }
   const layout = engine.encode(JSON.stringify({ head: snapshot.subarray(0, headLength).toBase64(), size: heap.length, ranges }));
-  for (const part of [layout, ...ranges.map(([from, to]) => heap.subarray(from, to))]) channel.ask({ op: "snapshot_part" }, part);
+  if (engine.saveCode) pyodide.runPython(engine.decode(channel.ask({ op: "asset", name: "/exercise" }).body));
+  const code = (interpreter.module && engine.saveCode?.(interpreter.module)) ?? NOTHING;
+  for (const part of [layout, code, ...ranges.map(([from, to]) => heap.subarray(from, to))]) channel.ask({ op: "snapshot_part" }, part);
   channel.ask({ op: "ready" });
 }
 
 async function restoreSnapshot() {
   const nextPart = (/** @type {Uint8Array | undefined} */ into = undefined) => channel.ask({ op: "next_snapshot_part" }, NOTHING, into).body;
   const { head, size, ranges } = JSON.parse(engine.decode(nextPart()));
+  interpreter.code = nextPart();
   return loadPyodide({
     ...pyodideOptions(),
     _loadSnapshot: Uint8Array.fromBase64(head),

@@ -157,6 +157,13 @@ def test_javascript_buffers_are_bounded_too(small):
     assert small.value(code, session="buffers") < 20
 
 
+def test_a_snippet_can_neither_load_nor_save_machine_code(small):
+    code = "import js\njs.eval('String(engine.loadCode?.(new Uint8Array(8), new Uint8Array(8)))')"
+    assert small.value(code) == "undefined"
+    empty = "new WebAssembly.Module(new Uint8Array([0, 97, 115, 109, 1, 0, 0, 0]))"
+    assert small.value(f"js.eval('engine.saveCode?.({empty}).length ?? 0')") == 0
+
+
 def test_each_worker_has_fresh_randomness(project):
     wire = project.wire()
     code = "[random.random(), os.urandom(8).hex(), str(uuid.uuid4()), secrets.token_hex(), tempfile.mkdtemp()]"

@@ -5,7 +5,11 @@ use std::sync::Arc;
 
 use super::{Capability, schema, terms};
 
-const K1: f32 = 1.2;
+const K1: f32 = 2.5;
+/// What a name gains when the query has all of its words.
+const WHOLE_NAME_BONUS: f32 = 0.5;
+/// How much it counts that a capability's whole source is about the query's words.
+const SOURCE_WEIGHT: f32 = 0.5;
 /// For name, source, description and parameters: the weight, and how much a long field is discounted.
 const FIELDS: [(f32, f32); 4] = [(3.0, 0.5), (2.0, 0.3), (1.0, 0.6), (0.3, 0.6)];
 const MAX_QUERY_TERMS: usize = 200;
@@ -13,11 +17,17 @@ const MAX_CORRECTIONS: usize = 4;
 /// A guess counts less than a word that was typed.
 const CORRECTED_WEIGHT: f32 = 0.6;
 
+#[derive(Default)]
 pub struct Index {
     size: usize,
     terms: HashMap<String, usize>,
     /// For each term: the capabilities that have it, and what it adds to their scores.
     postings: Vec<Vec<(u32, f32)>>,
+    /// For each term: the capabilities that have it in their names, and its share of the name.
+    in_names: Vec<Vec<(u32, f32)>>,
+    /// For each term: the sources that use it, and what it adds to their capabilities' scores.
+    in_sources: Vec<Vec<(u32, f32)>>,
+    source_of: Vec<u32>,
     /// Each word as written, and its term.
     vocabulary: HashMap<String, Option<usize>>,
 }
@@ -38,10 +48,27 @@ fn fields(capability: &Capability) -> [String; 4] {
     [capability.name.clone(), capability.tags[1..].join(" "), capability.description.clone(), parameters]
 }
 
+fn rarity(having: usize, all: usize) -> f32 {
+    (1.0 + (all as f32 - having as f32 + 0.5) / (having as f32 + 0.5)).ln()
+}
+
+fn add(posting: &mut Vec<(u32, f32)>, at: u32, amount: f32) {
+    match posting.last_mut() {
+        Some((last, sum)) if *last == at => *sum += amount,
+        _ => posting.push((at, amount)),
+    }
+}
+
+fn distinct(fields: &[&Vec<usize>]) -> Vec<usize> {
+    let mut terms: Vec<usize> = fields.iter().copied().flatten().copied().collect();
+    terms.sort_unstable();
+    terms.dedup();
+    terms
+}
+
 impl Index {
     pub fn new(capabilities: &[Arc<Capability>]) -> Self {
-        let mut index =
-            Self { size: capabilities.len(), terms: HashMap::new(), postings: Vec::new(), vocabulary: HashMap::new() };
+        let mut index = Self { size: capabilities.len(), ..Self::default() };
         let documents: Vec<[Vec<usize>; 4]> =
             capabilities.iter().map(|capability| fields(capability).map(|text| index.learn(&text))).collect();
         let average: [f32; 4] = std::array::from_fn(|field| {
@@ -51,20 +78,39 @@ impl Index {
             for (field, (weight, b)) in FIELDS.into_iter().enumerate() {
                 let frequency = weight / (1.0 - b + b * document[field].len() as f32 / average[field]);
                 for &term in &document[field] {
-                    match index.postings[term].last_mut() {
-                        Some((last, sum)) if *last == at => *sum += frequency,
-                        _ => index.postings[term].push((at, frequency)),
-                    }
+                    add(&mut index.postings[term], at, frequency);
                 }
             }
         }
         for posting in &mut index.postings {
-            let rarity = (1.0 + (index.size as f32 - posting.len() as f32 + 0.5) / (posting.len() as f32 + 0.5)).ln();
+            let rarity = rarity(posting.len(), index.size);
             posting
                 .iter_mut()
                 .for_each(|(_, frequency)| *frequency = rarity * *frequency * (K1 + 1.0) / (*frequency + K1));
         }
+        index.relate(capabilities, &documents);
         index
+    }
+
+    /// Fills in the names and the sources. A source's capabilities stand together.
+    fn relate(&mut self, capabilities: &[Arc<Capability>], documents: &[[Vec<usize>; 4]]) {
+        (self.in_names, self.in_sources) =
+            (vec![Vec::new(); self.postings.len()], vec![Vec::new(); self.postings.len()]);
+        let sources: Vec<_> = capabilities.chunk_by(|a, b| a.source == b.source).collect();
+        for (source, members) in (0..).zip(&sources) {
+            for [name, tags, description, _] in &documents[self.source_of.len()..][..members.len()] {
+                let (at, own) = (self.source_of.len() as u32, distinct(&[name]));
+                own.iter().for_each(|term| add(&mut self.in_names[*term], at, 1.0 / own.len() as f32));
+                distinct(&[name, tags, description])
+                    .iter()
+                    .for_each(|term| add(&mut self.in_sources[*term], source, 1.0 / members.len() as f32));
+                self.source_of.push(source);
+            }
+        }
+        for posting in &mut self.in_sources {
+            let weight = SOURCE_WEIGHT * rarity(posting.len(), sources.len());
+            posting.iter_mut().for_each(|(_, share)| *share *= weight);
+        }
     }
 
     fn learn(&mut self, text: &str) -> Vec<usize> {
@@ -128,9 +174,14 @@ impl Index {
                 }
             }
         }
-        let mut scores = vec![0.0; self.size];
+        let [mut scores, mut name_shares, mut by_source] = [(); 3].map(|()| vec![0.0; self.size]);
         for (term, weight) in weights {
             self.postings[term].iter().for_each(|(at, score)| scores[*at as usize] += weight * score);
+            self.in_names[term].iter().for_each(|(at, share)| name_shares[*at as usize] += share);
+            self.in_sources[term].iter().for_each(|(source, score)| by_source[*source as usize] += weight * score);
+        }
+        for (at, score) in scores.iter_mut().enumerate().filter(|(_, score)| **score > 0.0) {
+            *score = *score * (1.0 + WHOLE_NAME_BONUS * name_shares[at]) + by_source[self.source_of[at] as usize];
         }
         Scores { scores, corrections }
     }

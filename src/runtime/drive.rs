@@ -47,6 +47,15 @@ pub struct Streams {
     pub stderr: Capture,
 }
 
+/// Never ends. Each turn lets the runtime look at its pipes without sleeping.
+async fn stay_awake() -> std::convert::Infallible {
+    tokio::task::yield_now().await;
+    for () in crate::support::awake::turns() {
+        tokio::task::yield_now().await;
+    }
+    std::future::pending().await
+}
+
 impl Run {
     /// Until the snippet ends, or `stop` and then a moment for it to end. Its calls are dropped when this returns.
     pub(super) async fn drive(
@@ -61,6 +70,8 @@ impl Run {
         let mut wake: Option<Instant> = None;
         let mut open = FuturesUnordered::new();
         let (mut handles, mut open_bytes) = (HashMap::<u64, AbortHandle>::new(), 0);
+        // A busy server has better uses for its cores.
+        let may_stay_awake = !self.toolplane.connection.caller.is_remote;
         let ending = loop {
             let event = tokio::select! {
                 biased;
@@ -92,6 +103,7 @@ impl Run {
                     continue;
                 }
                 event = worker.next() => event,
+                never = stay_awake(), if may_stay_awake => match never {},
             };
             match event {
                 Err(death) => break Ending::Died(death),

@@ -19,5 +19,8 @@ pub static PROGRAM: LazyLock<String> = LazyLock::new(|| {
     format!("{}\ninstall({})\n", include_str!("guest/boot.py"), serde_json::Value::Object(sources))
 });
 
+/// Runs after the snapshot is taken.
+pub const EXERCISE: &str = include_str!("guest/exercise.py");
+
 /// Runs after [`PROGRAM`], before the snapshot is taken.
 pub const WARM_UP: &str = include_str!("guest/warm.py");

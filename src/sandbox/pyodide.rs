@@ -1,6 +1,6 @@
 //! Starting Pyodide workers from a memory snapshot, which a worker that has run no snippet makes once.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
@@ -33,24 +33,32 @@ pub struct Pyodide {
     spare: Mutex<Option<AbortOnDropHandle<Result<Worker>>>>,
 }
 
-fn snapshot_path() -> PathBuf {
-    let parts = [env!("WORKER_SCRIPT_SHA256"), engine::NAME, &guest::PROGRAM, guest::WARM_UP];
+/// Its machine code is valid only under the same memory limit.
+fn snapshot_path(memory_mb: u32) -> PathBuf {
+    let parts = [
+        env!("WORKER_SCRIPT_SHA256"),
+        engine::NAME,
+        &guest::PROGRAM,
+        guest::WARM_UP,
+        guest::EXERCISE,
+        &memory_mb.to_string(),
+    ];
     environment::cache_dir().join("snapshots").join(text::fingerprint(parts.concat()))
 }
 
-/// Other versions' snapshots are large, but one may be in use beside this one.
-fn remove_old_snapshots() {
-    let entries = std::fs::read_dir(files::folder_of(&snapshot_path())).into_iter().flatten().flatten();
+/// Snapshots of other versions and limits are large, but one may be in use beside this one.
+fn remove_old_snapshots(newest: &Path) {
+    let entries = std::fs::read_dir(files::folder_of(newest)).into_iter().flatten().flatten();
     let mut dated: Vec<_> =
         entries.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
     dated.sort();
-    for (_, path) in dated.into_iter().rev().skip(3) {
+    for (_, path) in dated.into_iter().rev().skip(4) {
         let _ = std::fs::remove_file(path);
     }
 }
 
-async fn read_snapshot() -> Option<Bytes> {
-    tokio::task::spawn_blocking(|| files::read_cached(&snapshot_path())).await.ok()?.map(Bytes::from)
+async fn read_snapshot(memory_mb: u32) -> Option<Bytes> {
+    tokio::task::spawn_blocking(move || files::read_cached(&snapshot_path(memory_mb))).await.ok()?.map(Bytes::from)
 }
 
 impl Pyodide {
@@ -85,14 +93,14 @@ impl Pyodide {
         let worker = engine::spawn(self.memory_mb)?;
         let known = {
             let uncached = self.uncached.lock().await;
-            if uncached.is_some() { uncached.clone() } else { read_snapshot().await }
+            if uncached.is_some() { uncached.clone() } else { read_snapshot(self.memory_mb).await }
         };
         if let Some(snapshot) = known {
             match boot(worker, Some(snapshot)).await {
                 Ok((worker, _)) => return Ok(worker),
                 Err(error) => tracing::debug!("making a new snapshot: {error}"),
             }
-            let _ = std::fs::remove_file(snapshot_path());
+            let _ = std::fs::remove_file(snapshot_path(self.memory_mb));
             return self.start_with_new_snapshot(engine::spawn(self.memory_mb)?).await;
         }
         self.start_with_new_snapshot(worker).await
@@ -100,15 +108,15 @@ impl Pyodide {
 
     async fn start_with_new_snapshot(&self, worker: Worker) -> Result<Worker> {
         let mut uncached = self.uncached.lock().await;
-        let snapshot = match uncached.clone().or(read_snapshot().await) {
+        let snapshot = match uncached.clone().or(read_snapshot(self.memory_mb).await) {
             Some(made_meanwhile) => made_meanwhile,
             None => {
                 tracing::debug!("making the snapshot");
-                let (_, snapshot) = boot(engine::spawn(1024)?, None).await?;
+                let (_, snapshot) = boot(engine::spawn(self.memory_mb)?, None).await?;
                 let snapshot = Bytes::from(snapshot);
-                files::write_cached(&snapshot_path(), &snapshot);
-                remove_old_snapshots();
-                *uncached = read_snapshot().await.is_none().then(|| snapshot.clone());
+                files::write_cached(&snapshot_path(self.memory_mb), &snapshot);
+                remove_old_snapshots(&snapshot_path(self.memory_mb));
+                *uncached = read_snapshot(self.memory_mb).await.is_none().then(|| snapshot.clone());
                 snapshot
             }
         };
@@ -122,6 +130,7 @@ fn asset(name: &str) -> Bytes {
         "/pyodide.asm.wasm" => WASM.into(),
         "/python_stdlib.zip" => STDLIB.into(),
         "/guest" => format!("{}\n{}", *guest::PROGRAM, guest::WARM_UP).into(),
+        "/exercise" => guest::EXERCISE.into(),
         // Packages come from the host, so Pyodide's own list stays empty.
         _ => serde_json::json!({"info": {"abi_version": ABI}, "packages": {}}).to_string().into(),
     }

@@ -1,5 +1,6 @@
 //! What every layer needs and none owns.
 
+pub mod awake;
 pub mod environment;
 pub mod error;
 pub mod fault;

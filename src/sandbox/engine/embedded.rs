@@ -1,4 +1,4 @@
-//! V8 inside this executable, with six ops and nothing else. The other half is `js/engine-embedded.js`.
+//! V8 inside this executable, with a few ops that reach nothing but the host. The other half is `js/engine-embedded.js`.
 
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
@@ -28,14 +28,20 @@ fn op_engine_read(#[buffer] into: &mut [u8]) -> u32 {
     }
 }
 
-/// Whether the host sends something within that time.
-#[op2(fast)]
-fn op_engine_wait(milliseconds: i32) -> bool {
+fn is_readable_within(milliseconds: i32) -> bool {
     #[cfg(unix)]
     // SAFETY: poll gets one live pollfd.
     return unsafe { libc::poll(&mut libc::pollfd { fd: 0, events: libc::POLLIN, revents: 0 }, 1, milliseconds) != 0 };
     #[cfg(not(unix))]
     return milliseconds >= 0;
+}
+
+/// Whether the host sends something within that time.
+#[op2(fast)]
+fn op_engine_wait(milliseconds: i32) -> bool {
+    is_readable_within(0)
+        || crate::support::awake::turns().any(|()| is_readable_within(0))
+        || is_readable_within(milliseconds)
 }
 
 #[op2(fast)]
@@ -97,10 +103,20 @@ deno_core::extension!(
     middleware = only_needed
 );
 
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+deno_core::extension!(
+    machine_code,
+    ops = [super::machine_code::op_engine_load_code, super::machine_code::op_engine_save_code]
+);
+
 fn evaluate() -> Result<()> {
     let tokio = tokio::runtime::Builder::new_current_thread().enable_time().build().cannot("start the engine")?;
     let _context = tokio.enter();
-    let mut runtime = JsRuntime::new(RuntimeOptions { extensions: vec![engine::init()], ..RuntimeOptions::default() });
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    let extensions = vec![engine::init(), machine_code::init()];
+    #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
+    let extensions = vec![engine::init()];
+    let mut runtime = JsRuntime::new(RuntimeOptions { extensions, ..RuntimeOptions::default() });
     for script in [include_str!("../../../js/engine-embedded.js"), super::SCRIPT] {
         runtime.execute_script("worker.js", FastString::from_static(script)).cannot("run the worker's script")?;
     }
@@ -112,8 +128,10 @@ fn evaluate() -> Result<()> {
 pub fn run(memory_mb: u32, _: Option<PathBuf>) -> Result<()> {
     #[cfg(target_os = "linux")]
     super::confine::confine(memory_mb, None)?;
-    let unknown =
-        deno_core::v8_set_flags([vec![String::new(), "--expose-gc".into()], super::v8_flags(memory_mb)].concat());
+    let unknown = deno_core::v8_set_flags(
+        [vec![String::new(), "--expose-gc".into(), "--wasm-tiering-budget=2000000".into()], super::v8_flags(memory_mb)]
+            .concat(),
+    );
     if unknown.len() > 1 {
         return Err(Error::failed(format!("V8 does not know {unknown:?}")));
     }

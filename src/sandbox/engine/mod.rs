@@ -5,6 +5,8 @@ mod confine;
 #[cfg_attr(feature = "embedded", path = "embedded.rs")]
 #[cfg_attr(not(feature = "embedded"), path = "deno.rs")]
 mod implementation;
+#[cfg(all(feature = "embedded", target_os = "linux", target_arch = "x86_64"))]
+mod machine_code;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};

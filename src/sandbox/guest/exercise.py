@@ -1,0 +1,38 @@
+"""Typical work, run after the snapshot is taken, so that V8 optimises what workers will need and can save it."""
+
+import collections
+import json
+import marshal
+import re
+from typing import Any
+
+from _toolplane.snippet import compile_snippet
+from _toolplane.values import decode, encode
+
+SNIPPET = """
+class Tally:
+    def __init__(self, rows):
+        self.rows = sorted(rows, key=lambda row: -row["amount"])
+
+async def fetch(n):
+    return {"value": [n * 2.5, f"{n:>4}".strip().upper()]}
+
+total = 0
+for n in range(60):
+    total += (await fetch(n))["value"][0] + n % 7
+return total, [row["id"] for row in Tally(rows).rows if row["amount"] > 9 and "x" in row["note"]]
+"""
+
+
+def exercise() -> None:
+    rows: Any = [{"id": n, "note": f'"x" {n}\n', "amount": n % 20 * 1.5, "open": n > 9} for n in range(100)]
+    for number in range(150):
+        snippet = compile_snippet(SNIPPET, number)
+        try:
+            eval(marshal.loads(marshal.dumps(snippet.code)), {"rows": rows, "__awaitable__": lambda x: x}).send(None)
+        except StopIteration:
+            rows = decode("json", encode(rows))
+        collections.Counter(re.findall(r"\w+", json.dumps(rows[:20])))
+
+
+exercise()
