@@ -268,6 +268,23 @@ def test_no_spelling_of_a_denied_subcommand_gets_through(spied, spelling, before
     assert error["type"] in ("PermissionError", "LookupError") and not ran.exists(), error
 
 
+def test_a_word_in_a_rule_is_not_taken_for_a_subcommand(project):
+    (project.folder / "deploy").write_text("touch deployed")
+    project.configure(cli={"mode": "allowlist", "allow": ["sh deploy"]}).run("search", "deploy")
+    assert not (project.folder / "deployed").exists()
+
+
+def test_a_rule_may_name_an_options_value(project):
+    project.configure(cli={"mode": "allowlist", "allow": ["gh"], "deny": ["gh api -X DELETE"]})
+    calls = ["gh api x -X DELETE", "gh api -Xdelete x", "gh api -X GET x"]
+    assert [project.json("policy", "explain", call)["decision"] for call in calls] == ["deny", "deny", "allow"]
+
+
+def test_a_rule_that_matches_nothing_is_pointed_out(project):
+    project.configure({"s": faulty()}, policy={"deny": ["mcp:s/Act", "mcp:s/echo"]})
+    assert project.run("policy").stderr == 'warning: policy.deny has "mcp:s/Act", which matches no id\n'
+
+
 def test_modes(project):
     assert 'cli.mode is "disabled"' in project.wire().error("await cli.git.status()")["message"]
     project.configure(cli={"mode": "ambient"})

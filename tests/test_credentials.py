@@ -148,6 +148,19 @@ def test_a_planted_secret_is_nowhere(project, backend):
     assert [path for path in (*stored, project.log) if b"planted-in" in path.read_bytes()] == []
 
 
+def test_a_secret_is_known_before_its_server_starts_and_stays_out_of_saved_output(project):
+    project.env |= KEY
+    project.run("secret", "set", "s", input="planted-in-the-store")
+    (project.folder / ".env").write_text("planted-in-the-store")
+    cli = {"mode": "allowlist", "allow": ["cat"], "env": {"GH_TOKEN": "planted-in-the-config"}}
+    project.configure({"s": faulty(env={"A": "keyring://s"})}, cli=cli, workspace={"path": "."})
+    assert project.json("run", "-e", "len(await cat('.env').text())")["value"] == len("[redacted]")
+    assert project.json("run", "-e", "open('toolplane.toml').read()", code=1)["error"]["type"] == "PermissionError"
+    project.run("run", "--json", "-e", "print('x' * 100000)\nfor c in open('.env').read(): print(c, end='')")
+    [saved] = [path for path in project.state.rglob("out_*") if not path.suffix]
+    assert saved.read_text().endswith("x\n[redacted]")
+
+
 def test_what_format_1_stored_still_opens(project):
     shutil.copytree(FIXTURES / "stored-v1", project.state)
     with sqlite3.connect(project.state / "history.db") as database:

@@ -50,6 +50,28 @@ def test_a_probable_duplicate_is_not_sent(project, sent):
     assert sent()[1] == {"title": "a", "at": 2}
 
 
+def test_neither_a_retry_loop_nor_a_check_ahead_gets_a_duplicate_through(project, sent):
+    wire = project.wire()
+    code = """
+for n in range({}):
+    for attempt in range(3):
+        with contextlib.suppress(ResumeError):
+            await s.act(n=n, at=time.time_ns() + attempt)
+            break
+1 / 0
+"""
+    run = wire.execute(code.format(3))["run"]
+    wire.execute("1", resume="run_mistyped")
+    assert f"replayed from {run}" in wire.execute("await s.read(n='check')" + code.format(5), resume="last")["notes"][0]
+    assert [call["n"] for call in sent()] == [0, 1, 2, "check", 3, 4]
+
+
+def test_a_binary_that_was_killed_has_an_unknown_outcome(project):
+    wire = project.configure(cli={"mode": "allowlist", "allow": ["sh"]}).wire()
+    code = "await sh(c='kill -9 $$').text()"
+    assert "outcome is unknown" in wire.error(code, resume=wire.execute(code)["run"])["message"]
+
+
 def test_a_call_in_flight_is_unknown_and_policy_applies_to_replays(project, sent):
     wire = project.wire()
     wire.value("await s.read()")

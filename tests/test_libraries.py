@@ -93,6 +93,8 @@ def test_every_kind_of_source_can_be_registered(inside):
             assert (await runtime.execute("await cli('ls')()")).error.type == "PermissionError"
             assert "Version control." in await runtime.search("", tags={"scm"})
             assert "async def multiply(a: int, b: int) -> int" in await runtime.get_schema(["demo.multiply"])
+            with pytest.raises(ToolplaneError, match="cannot read the value"):
+                await runtime.execute("sys.set_int_max_str_digits(0)\n10**5000")
             with pytest.raises(ToolplaneError, match="already taken"):
                 runtime.register_python_namespace("repo", {"boom": read_text})
             with pytest.raises(TimeoutError):

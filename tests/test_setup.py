@@ -46,6 +46,21 @@ def test_edits_keep_comments_and_order(project):
     assert 'mode = "allowlist"  # why' in project.config.read_text()
 
 
+def test_removing_and_replacing_lose_no_comment(project):
+    rules = '[cli]\nmode = "allowlist"\nallow = [\n  "git", # about git\n  "rg", # about rg\n  "jq" # about jq\n]\n'
+    project.config.write_text(
+        f'# header\n[mcp.servers.a]\ncommand = "a"\n\n# about b\n[mcp.servers.b]\ncommand = "b"\n\n{rules}'
+    )
+    project.run("mcp", "remove", "a")
+    project.run("mcp", "add", "b", "--force", "--", "new")
+    project.run("cli", "deny", "rg")
+    project.run("cli", "allow", "tar")
+    rules = (
+        '[cli]\nmode = "allowlist"\nallow = [\n  "git", # about git\n  "jq", # about jq\n  "tar",\n]\ndeny = ["rg"]\n'
+    )
+    assert project.config.read_text() == f'# header\n\n# about b\n[mcp.servers.b]\ncommand = "new"\n\n{rules}'
+
+
 def test_init_replaces_nothing_unasked(project):
     project.config.write_text("# mine")
     assert "--force" in project.run("init", code=2).stderr and project.config.read_text() == "# mine"
@@ -170,8 +185,8 @@ def test_install_keeps_everything_else_and_can_run_twice(project, client, file, 
     path.write_text(original)
     project.env["PATH"] = ""
     project.configure()
-    for _ in range(2):
-        project.run("install", client, "--config", "toolplane.toml")
+    for arguments in (["--config", "toolplane.toml"], ["--config", "toolplane.toml"], []):
+        project.run("install", client, *arguments)
         assert path.read_text().count(str(BINARY)) == path.read_text().count(str(project.config)) == 1
     for _ in range(2):
         project.run("uninstall", client)

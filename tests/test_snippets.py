@@ -125,7 +125,19 @@ RUNS = [
         [[2], "e3b0"],
     ),
     ("", None),
+    (
+        "Counter('aab')['a'], datetime.now().year > 2000, datetime(2026, 1, 2), datetime.date(2026, 1, 3)",
+        [2, True, "2026-01-02T00:00:00", "2026-01-03"],
+    ),
+    (
+        "for name in 'ab':\n    open(f'mod_{name}.py', 'w').write('X = 1')\n    __import__(f'mod_{name}')\nsys.modules['mod_b'].X",
+        1,
+    ),
     # Built in
+    (
+        "(await call_tool('lab.get_user', name='a'))['name'], await call_tool(name='lab.echo', params={'value': 1})",
+        ["a", 1],
+    ),
     ("'lab.list_issues(' in await search_capabilities('issues')", True),
 ]
 
@@ -155,6 +167,11 @@ FAILURES = [
     ),
     ("(await lab.get_user('a')).name", "AttributeError", "write `['name']`"),
     ("lab.get_user('a')['name']", "TypeError", "An `await` is missing"),
+    ("json.loads(await lab.get_user('a'))['k']", "KeyError", "Its keys are: 'name', 'admin'."),
+    ("json.dumps(lab.get_user('a'))", "TypeError", "An `await` is missing"),
+    ("sum(await lab.echo(n) for n in [1])", "TypeError", "Use a list"),
+    ("from lab import get_user", "ModuleNotFoundError", "tools.lab"),
+    ("await cli.git('log --oneline')", "PermissionError", '*["log","--oneline"]'),
     ("import requests", "ModuleNotFoundError", "through a capability"),
     ("requests.get('https://example.com')", "NameError", "through a capability"),
     ("subprocess.run(['ls'])", "OSError", "Call an allowed binary"),

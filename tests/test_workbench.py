@@ -47,6 +47,16 @@ def test_fetch_group_plot_write_and_survive_a_timeout(project):
     assert agent.value(
         "numpy.int64(1), numpy.array([[1.5, numpy.nan]]), pandas.NaT, pandas.Timestamp('2026-01-02')"
     ) == [1, [[1.5, None]], None, "2026-01-02T00:00:00"]
+    labelled = (
+        "pandas.Series([7, 7, 9]).value_counts(), pandas.DataFrame({'g': ['a', 'a']}).groupby('g').agg({'g': 'count'})"
+    )
+    assert agent.value(labelled, packages=["json"]) == [{"7": 2, "9": 1}, [{"g": "a", "g.1": 2}]]
+    drawings = [
+        "plt.plot([1]); plt.savefig('a.png')",
+        "plt.bar([1], [2]); None",
+        "f, a = plt.subplots(); a.plot([1]); plt.show(); f",
+    ]
+    assert [len(agent.execute(code).get("images", [])) for code in drawings] == [0, 1, 1]
     timed_out = agent.execute("n = 0\nwhile True: n += 1", timeout_seconds=1)
     assert timed_out["status"] == "timeout" and "line 2" in timed_out["error"]["traceback"]
     assert agent.value("len(frame)") == 20000

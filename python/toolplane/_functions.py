@@ -178,9 +178,17 @@ async def call(function: Callable[..., Any], arguments: dict[str, Any], executor
             result = await asyncio.get_running_loop().run_in_executor(
                 executor, lambda: function(*positional, **keywords)
             )
-        value = jsonable(await result if inspect.isawaitable(result) else result)
-        return {"content": [], "structuredContent": {"result": value}}
-    except (Exception, SystemExit) as error:
+        result = await result if inspect.isawaitable(result) else result
+    except (Exception, SystemExit, asyncio.CancelledError) as error:
+        # The function may raise this too, and must then still get an answer. Before 3.11 nothing tells the two apart.
+        if isinstance(error, asyncio.CancelledError) and getattr(asyncio.current_task(), "cancelling", bool)():
+            raise
         frame = traceback.extract_tb(error.__traceback__)[-1]
         text = f"{type(error).__name__}: {error} ({pathlib.Path(frame.filename).name}, line {frame.lineno})"
         return {"content": [{"type": "text", "text": text}], "isError": True}
+    try:
+        value = jsonable(result)
+    except Exception as error:
+        # It has had its effects, so it must not count as failed and be sent again.
+        value = f"<a {type(result).__name__} that has no JSON form: {type(error).__name__}>"
+    return {"content": [], "structuredContent": {"result": value}}

@@ -32,14 +32,22 @@ def find_binary() -> str:
     return found
 
 
+def _parse(line: bytes) -> Any:
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError) as error:
+        # Only a snippet's value can be beyond Python's limits, and its request's id comes first.
+        return {"id": int(line.partition(b",")[0].partition(b":")[2]), "error": f"cannot read the value: {error}"}
+
+
 class Wire:
     def __init__(self) -> None:
         self.handlers: dict[str, Handler] = {}
         self._ids = itertools.count()
         self._waiting: dict[int, concurrent.futures.Future[Any]] = {}
         self._running: dict[int, concurrent.futures.Future[Any]] = {}
-        #: The loops that are waiting for a request. Registered functions run on the latest.
-        self._loops: list[asyncio.AbstractEventLoop] = []
+        #: The loop that awaits each request, which is where the functions that it calls run.
+        self._loops: dict[int, asyncio.AbstractEventLoop] = {}
         self._writing = threading.Lock()
         self._ended = False
         try:
@@ -58,18 +66,22 @@ class Wire:
             self._input.flush()
 
     def _read(self) -> None:
-        with cast(IO[bytes], self._process.stdout) as output:
-            for message in map(json.loads, output):
-                if "call" in message:
-                    self._start_function(message["call"], self.handlers[message["function"]], message["arguments"])
-                elif "abandon" in message:
-                    if running := self._running.get(message["abandon"]):
-                        running.cancel()
-                else:
-                    self._settle(message["id"], message)
-        self._ended = True
-        for number in list(self._waiting):
-            self._settle(number, {"error": "the toolplane process has ended; make a new Toolplane"})
+        try:
+            with cast(IO[bytes], self._process.stdout) as output:
+                for line in output:
+                    self._handle(_parse(line))
+        finally:
+            self._ended = True
+            for number in list(self._waiting):
+                self._settle(number, {"error": "the toolplane process has ended; make a new Toolplane"})
+
+    def _handle(self, message: dict[str, Any]) -> None:
+        if "call" in message:
+            self._start_function(message)
+        elif "abandon" not in message:
+            self._settle(message["id"], message)
+        elif running := self._running.get(message["abandon"]):
+            running.cancel()
 
     def _settle(self, number: int, message: dict[str, Any]) -> None:
         future = self._waiting.pop(number, None)
@@ -80,41 +92,41 @@ class Wire:
         else:
             future.set_result(message["result"])
 
-    def _start_function(self, number: int, handler: Handler, arguments: dict[str, Any]) -> None:
+    def _start_function(self, call: dict[str, Any]) -> None:
+        number = call["call"]
+
         async def run() -> None:
             try:
-                result = await handler(arguments)
+                result = await self.handlers[call["function"]](call["arguments"])
             except Exception as error:
                 result = {"isError": True, "content": [{"type": "text", "text": f"{type(error).__name__}: {error}"}]}
             self._write(number, "return", result=result)
 
         # With no loop, the run that made this call has just been cancelled.
-        for loop in self._loops[-1:]:
+        if (loop := self._loops.get(call["of"])) and not loop.is_closed():
             self._running[number] = running = asyncio.run_coroutine_threadsafe(run(), loop)
             running.add_done_callback(lambda _: self._running.pop(number, None))
 
-    def send(self, method: str, **fields: Any) -> tuple[int, concurrent.futures.Future[Any]]:
-        number = next(self._ids)
+    def _send(self, number: int, method: str, **fields: Any) -> concurrent.futures.Future[Any]:
         self._waiting[number] = future = concurrent.futures.Future[Any]()
         self._write(number, method, **fields)
         if self._ended or self._input.closed:
             self._settle(number, {"error": "this Toolplane is closed; make a new one"})
-        return number, future
+        return future
 
     def request_now(self, method: str, **fields: Any) -> None:
         """For what is answered at once."""
-        self.send(method, **fields)[1].result()
+        self._send(next(self._ids), method, **fields).result()
 
     async def request(self, method: str, **fields: Any) -> Any:
-        self._loops.append(loop := asyncio.get_running_loop())
-        number, future = self.send(method, **fields)
+        self._loops[number := next(self._ids)] = asyncio.get_running_loop()
         try:
-            return await asyncio.wrap_future(future)
+            return await asyncio.wrap_future(self._send(number, method, **fields))
         except asyncio.CancelledError:
             self._write(number, "cancel")
             raise
         finally:
-            self._loops.remove(loop)
+            del self._loops[number]
 
     def close(self) -> None:
         with self._writing, contextlib.suppress(OSError):

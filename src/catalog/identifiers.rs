@@ -6,9 +6,11 @@ use unicode_normalization::UnicodeNormalization;
 const KEYWORDS: &str = "False None True and as assert async await break class continue def del elif else except finally \
     for from global if import in is lambda nonlocal not or pass raise return try while with yield __debug__";
 
+const BUILT_IN: &str = "call_tool cli_run reset_session save_result load_result save_artifact load_artifact \
+    list_artifacts search_capabilities help";
+
 /// A source by one of these names would take it from every snippet, so it is reached by its qualified form.
-const RESERVED: &str = "mcp cli py tools call_tool cli_run reset_session save_result load_result save_artifact \
-    load_artifact list_artifacts search_capabilities help ToolError ResumeError \
+const RESERVED: &str = "mcp cli py tools ToolError ResumeError \
     abs aiter all anext any ascii bin bool breakpoint bytearray bytes callable chr classmethod compile complex delattr \
     dict dir divmod enumerate eval exec exit filter float format frozenset getattr globals hasattr hash hex id input int \
     isinstance issubclass iter len list locals map max memoryview min next object oct open ord pow print property quit \
@@ -19,8 +21,13 @@ fn is_keyword(name: &str) -> bool {
     KEYWORDS.split(' ').any(|keyword| keyword == name)
 }
 
+pub fn is_built_in(name: &str) -> bool {
+    BUILT_IN.split(' ').any(|function| function == name)
+}
+
 pub fn is_reserved(name: &str) -> bool {
-    RESERVED.split(' ').any(|reserved| reserved == name)
+    is_built_in(name)
+        || RESERVED.split(' ').any(|reserved| reserved == name)
         || (name.ends_with("Error") && name.starts_with(char::is_uppercase))
 }
 

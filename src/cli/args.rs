@@ -113,9 +113,10 @@ pub enum Serve {
 pub struct ServeMcp {
     #[arg(long, value_enum, default_value = "stdio")]
     pub transport: Transport,
-    /// The address to listen on; any but loopback needs [http] tokens
+    /// With --transport http: the address to listen on; any but loopback needs [http] tokens
     #[arg(long, default_value = "127.0.0.1")]
     pub host: String,
+    /// With --transport http
     #[arg(long, default_value_t = 8000)]
     pub port: u16,
     /// Serve although cli.mode = "ambient" or the local_unsafe backend lets an agent run anything
@@ -131,6 +132,7 @@ pub enum Transport {
 }
 
 #[derive(Args)]
+#[command(override_usage = "toolplane run [OPTIONS] <FILE|-|-e CODE>")]
 pub struct Run {
     /// A file with the snippet, or - for stdin
     #[arg(required_unless_present = "code", conflicts_with = "code")]

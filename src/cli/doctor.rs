@@ -188,6 +188,8 @@ pub async fn doctor(settings: &Settings) -> Passed {
                 .chain([keychain])
                 .chain(of_folders()),
         );
+        let fix = "Rules match ids exactly as servers spell them; `toolplane policy` lists those.";
+        checks.extend(toolplane.idle_rules().iter().map(|rule| check("policy", Level::Warn, rule, fix)));
         Ok(token_costs(toolplane))
     });
     let ((count, direct, ours), passed) = (costs.await?, checks.iter().all(|check| check.status != Level::Fail));

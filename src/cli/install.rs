@@ -134,13 +134,23 @@ fn own_path() -> Result<String> {
 
 pub fn install(settings: &Settings, client: Installable) -> Passed {
     let target = Target::of(client);
-    let mut words = vec![own_path()?, "serve".into(), "mcp".into()];
+    let entry = target.entry()?;
+    // Arguments that the user has added stay.
+    let present = entry
+        .as_ref()
+        .and_then(|entry| serde_json::from_value::<Vec<String>>(entry["args"].clone()).ok())
+        .unwrap_or_default();
+    let added = present.windows(2).position(|pair| pair == ["serve", "mcp"]).map_or(&[][..], |at| &present[at + 2..]);
+    let mut words = [&[own_path()?, "serve".into(), "mcp".into()], added].concat();
     if settings.named.is_some() {
+        if let Some(at) = words.iter().position(|word| word.starts_with("--config")) {
+            words.drain(at..(at + 1 + usize::from(words[at] == "--config")).min(words.len()));
+        }
         words.extend(
             settings.config()?.origin.file.iter().flat_map(|file| ["--config".to_owned(), file.display().to_string()]),
         );
     }
-    match target.entry()? {
+    match entry {
         Some(entry) if entry["command"] == words[0] && entry["args"] == json!(words[1..]) => {}
         // The client's command would drop what the user has added to the entry.
         Some(_) => target.edit(Some(&words))?,
@@ -149,7 +159,7 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
             .unwrap_or_else(|| target.edit(Some(&words)))?,
     }
     output::tell(format!("{} will start `{}`. Restart it if it is running.", target.title, text::command_line(&words)));
-    if settings.named.is_none() {
+    if !words.iter().any(|word| word.starts_with("--config")) {
         let own = crate::config::locate::user_file();
         output::hint(format!(
             "In each project it uses that project's toolplane.toml, or else {}. To pin one, pass --config.",

@@ -11,6 +11,8 @@ use crate::policy::Decision;
 use crate::support::error::Error;
 use crate::support::process::find_program;
 
+const RUN_ANYTHING: &str = "sh bash zsh fish pwsh powershell cmd env xargs sudo ssh python python3 node deno ruby perl awk make npm npx uv uvx cargo docker";
+
 fn word(value: impl serde::Serialize) -> String {
     json!(value).as_str().unwrap_or_default().to_owned()
 }
@@ -40,6 +42,7 @@ pub async fn show(settings: &Settings) -> Passed {
             output::say(format!("backends: {}\nworkspace: {workspace}\nbinaries: {}", backends.join(", "), word(config.cli.mode)));
             output::table(&decisions.iter().map(|(id, decision)| [word(decision.verdict), id.clone(), decision.rule.clone()]).collect::<Vec<_>>());
         }
+        toolplane.idle_rules().iter().for_each(output::warn);
         toolplane.missing_sources().iter().for_each(|line| output::warn(line.replace("Not searched", "not listed").replace("an empty query", "`toolplane mcp status`")));
         Ok(true)
     });
@@ -102,6 +105,12 @@ pub fn binaries(settings: &Settings, command: Binaries) -> Passed {
             .iter()
             .filter(in_its_way)
             .for_each(|denied| output::warn(format!("cli.deny still has {denied:?}, which wins")));
+        if allow && editor.config.cli.deny.iter().chain(&editor.config.cli.ask).any(|known| known == rule) {
+            output::warn(format!("{rule:?} was in cli.deny or cli.ask, and has been taken out of there"));
+        }
+        if allow && RUN_ANYTHING.split(' ').any(|program| program == rule) {
+            output::warn(format!("`{rule}` can run any other program, with all your rights"));
+        }
         editor.set_cli_rule("allow", rule, allow);
         editor.set_cli_rule("deny", rule, !allow);
         editor.set_cli_rule("ask", rule, false);

@@ -53,6 +53,11 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
             "a secret is now in the file as plain text; store it with `toolplane secret set NAME`, and write keyring://NAME in its place",
         );
     }
+    if server.command.as_ref().is_some_and(|command| command.contains(' ') && !std::path::Path::new(command).exists()) {
+        output::warn(
+            "the command has a space in it, and no shell will split it; give it as `-- PROGRAM ARG...`, with --force",
+        );
+    }
     let next = if server.oauth().is_some() { "login" } else { "status" };
     output::hint(format!("Next: `{}`", text::command_line(["toolplane", "mcp", next, name])));
     Ok(true)

@@ -37,7 +37,7 @@ impl Settings {
         config.origin.warnings.iter().for_each(output::warn);
         if let Some(file) = self.file()?.filter(|file| !self.is_trusted(file)) {
             output::warn(format!(
-                "{} came with this repository, so `serve` ignores it until you run `toolplane trust`",
+                "{} is not trusted (it came with a clone, or trust was revoked), so `serve` ignores it until you run `toolplane trust`",
                 file.display()
             ));
         }

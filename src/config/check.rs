@@ -63,10 +63,23 @@ impl Place<'_> {
             (message, "Replace the non-breaking space with an ordinary one.")
         } else if self.text.trim_start().starts_with('{') {
             ("this is JSON, not TOML", "Bring its servers in with `toolplane mcp import --from FILE`.")
-        } else if message.starts_with("invalid type: string") {
-            let expected = message.rsplit_once(", expected ").map_or("", |(_, expected)| expected);
-            let hint = "Lists go in [brackets]; numbers, true and false take no quotes.";
-            return Error::usage(format!("{place}: found a string, expected {expected}")).with_hint(hint);
+        } else if let Some((found, expected)) =
+            message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid "))
+        {
+            let found =
+                found.split(": ").nth(1).and_then(|found| found.split(['`', '"']).next()).unwrap_or_default().trim();
+            let expected = match expected {
+                "f64" => "a number",
+                "usize" | "u16" => "a whole number in range",
+                "a sequence" => "a list",
+                other if other.starts_with("a nonzero") => "a whole number above 0",
+                other if other.starts_with("struct ") || other == "a map" => "a table",
+                other => other,
+            };
+            let key = line.split_once('=').map_or(String::new(), |(key, _)| format!(" in `{}`", key.trim()));
+            let hint = "Text takes quotes; numbers, true and false take none; lists go in [brackets].";
+            return Error::usage(format!("{place}: expected {expected}{key}, and this {found} is not one"))
+                .with_hint(hint);
         } else {
             (message, "Correct that line, then run `toolplane config check`.")
         };
@@ -111,6 +124,13 @@ pub fn check(config: &mut Config, place: &Place) -> Result<()> {
         return Err(place.error(&["limits", "memory_mb"], range));
     }
     check_workspace(config, place)?;
+    for (namespace, helper) in config.python.iter().filter(|(_, helper)| !config.path(&helper.path).is_file()) {
+        warnings.push(format!(
+            "{}: there is no file {}",
+            place.of(&["python", namespace, "path"]),
+            helper.path.display()
+        ));
+    }
     config.origin.warnings = warnings;
     Ok(())
 }

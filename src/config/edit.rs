@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, TableLike};
 
-use super::{Config, ServerConfig};
+use super::{Config, ServerConfig, comments};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, text};
 
@@ -45,7 +45,6 @@ impl Editor {
     }
 
     pub fn add_server(&mut self, name: &str, server: &ServerConfig) {
-        self.remove_server(name);
         let mut table = Table::new();
         let fields = serde_json::json!(server);
         for (key, value) in
@@ -55,15 +54,27 @@ impl Editor {
                 table.insert(key, Item::Value(value));
             }
         }
+        if let Some(Item::Table(old)) = self.servers_with(name).and_then(|servers| servers.get_mut(name)) {
+            // In its place, under its comments.
+            old.clear();
+            return old.extend(table);
+        }
+        self.remove_server(name);
         let short = self.document.contains_key("mcpServers") && !self.document.contains_key("mcp");
         self.table(if short { &["mcpServers"] } else { &["mcp", "servers"] }).insert(name, Item::Table(table));
     }
 
+    fn servers_with(&mut self, name: &str) -> Option<&mut dyn TableLike> {
+        let has = |servers: Option<&Item>| servers.is_some_and(|servers| servers.get(name).is_some());
+        let is_long = has(self.document.get("mcp").and_then(|mcp| mcp.get("servers")));
+        (is_long || has(self.document.get("mcpServers")))
+            .then(|| self.table(if is_long { &["mcp", "servers"] } else { &["mcpServers"] }))
+    }
+
     pub fn remove_server(&mut self, name: &str) {
-        let root = self.document.as_table_mut();
-        root.get_mut("mcpServers").and_then(Item::as_table_like_mut).and_then(|servers| servers.remove(name));
-        let mcp = root.get_mut("mcp").and_then(Item::as_table_like_mut);
-        mcp.and_then(|mcp| mcp.get_mut("servers")?.as_table_like_mut()?.remove(name));
+        if let Some(Item::Table(removed)) = self.servers_with(name).and_then(|servers| servers.remove(name)) {
+            comments::rescue(&mut self.document, &removed);
+        }
     }
 
     pub fn set_cli_mode(&mut self, mode: &str) {
@@ -84,15 +95,12 @@ impl Editor {
         let same = |value: &toml_edit::Value| {
             value.as_str().is_some_and(|text| text.split_whitespace().eq(rule.split_whitespace()))
         };
-        if !present {
-            rules.retain(|value| !same(value));
-            if let Some(first) =
-                rules.get_mut(0).filter(|first| first.decor().prefix().and_then(|raw| raw.as_str()) == Some(" "))
-            {
-                first.decor_mut().set_prefix("");
-            }
-        } else if !rules.iter().any(same) {
-            rules.push(rule);
+        let position = |rules: &Array| rules.iter().position(same);
+        while let Some(at) = position(rules).filter(|_| !present) {
+            comments::remove_entry(rules, at);
+        }
+        if present && position(rules).is_none() {
+            comments::push_entry(rules, rule);
         }
     }
 

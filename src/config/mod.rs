@@ -2,6 +2,7 @@
 
 mod check;
 pub mod clients;
+mod comments;
 pub mod edit;
 pub mod locate;
 mod server;

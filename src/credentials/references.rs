@@ -174,7 +174,22 @@ pub fn learn(config: &Config) -> HashSet<String> {
     let tables = config.python.values().flat_map(|helper| &helper.env).chain(&config.store.options);
     values.extend(tables.map(|(name, value)| (name.clone(), value.clone())));
     values.push(("key".to_owned(), format!("{ENV}{}", environment::STORAGE_KEY)));
+    // These are meant for binaries, so they are learned and not withheld.
+    learn_values(&Vec::from_iter(config.cli.env.clone()));
     learn_values(&values)
+}
+
+/// Learns the stored secrets if the config uses any, whether or not their servers have started. Blocks on the keychain.
+pub fn learn_stored(config: &Config) {
+    let values = config.mcp.servers.values().flat_map(named_values).chain(config.cli.env.clone());
+    for (_, value) in values.chain(config.python.values().flat_map(|helper| helper.env.clone())) {
+        for part in parts(&value) {
+            // What is missing is reported when it is needed.
+            if let Part::Stored(name) = part {
+                let _ = vault::secret(name);
+            }
+        }
+    }
 }
 
 pub fn learn_server(server: &ServerConfig) -> HashSet<String> {

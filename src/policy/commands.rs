@@ -128,12 +128,25 @@ impl Rule {
     }
 
     fn may_match(&self, call: Invocation) -> bool {
-        let (options, words): (Vec<&str>, Vec<&str>) =
-            self.rest.iter().map(String::as_str).partition(|word| word.starts_with('-'));
+        let rest: Vec<&str> = self.rest.iter().map(String::as_str).collect();
+        let (words, further) = rest.split_at(rest.iter().position(|word| word.starts_with('-')).unwrap_or(rest.len()));
+        // A word after an option is its value, which may stand anywhere, and be attached to it.
+        let has_value = |value: &str| {
+            let value = value.to_lowercase();
+            call.args
+                .iter()
+                .map(|arg| arg.to_lowercase())
+                .any(|arg| arg == value || (arg.starts_with('-') && arg.ends_with(&value)))
+        };
+        let is_there = |word: &&str| match word.split_once('=').filter(|_| word.starts_with('-')) {
+            Some((option, value)) => call.may_have(option) && has_value(value),
+            None if word.starts_with('-') => call.may_have(word),
+            None => has_value(word),
+        };
         // `git-push` is `git push`.
         let joined = format!("{}-{}", program_of(&self.binary), words.join("-")) == call.program();
-        (joined || (program_of(&self.binary) == call.program() && call.may_start_with(&words)))
-            && options.iter().all(|option| call.may_have(option))
+        (joined || (program_of(&self.binary) == call.program() && call.may_start_with(words)))
+            && further.iter().all(is_there)
     }
 
     fn surely_matches(&self, call: Invocation) -> bool {

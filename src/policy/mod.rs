@@ -62,6 +62,15 @@ impl Policy {
         Self { table: table.to_owned(), allow, deny, ask, read_only: config.read_only }
     }
 
+    /// The `deny` and `ask` globs that match none of these ids, and so protect nothing.
+    pub fn idle_rules(&self, ids: &[&str]) -> Vec<String> {
+        let rules = self.deny.iter().map(|glob| ("deny", glob)).chain(self.ask.iter().map(|glob| ("ask", glob)));
+        let idle = rules
+            .filter(|(_, glob)| !glob.glob().glob().starts_with("cli:") && !ids.iter().any(|id| glob.is_match(id)));
+        idle.map(|(key, glob)| format!("{}.{key} has {:?}, which matches no id", self.table, glob.glob().glob()))
+            .collect()
+    }
+
     pub fn decide(&self, id: &str, read_only: bool) -> Decision {
         let table = &self.table;
         // `*` must not stop at a line break in a tool's name.

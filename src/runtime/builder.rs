@@ -114,6 +114,7 @@ impl Builder {
                 .then(|| Embeddings::new(config.search.model.as_ref().map(|folder| config.path(folder)))),
             policy: Policy::new("policy", &config.policy),
             hooks: self.hooks,
+            secrets_learned: Default::default(),
             config,
         });
         let caller = Caller::local(&shared.config, &text::random_hex::<8>());

@@ -104,18 +104,18 @@ impl Run {
         shared.hooks.before.iter().try_for_each(|hook| hook(info)).map_err(|why| Fault::new(Class::Permission, why))?;
         audited.decision = "allow";
 
-        let position = self.count(&call)?;
+        self.count()?;
         let fingerprint =
             if self.journal.is_some() { replay::fingerprint(&call.id, &call.arguments, raw) } else { String::new() };
         let mut record = CallStart {
             capability: &call.id,
             fingerprint: &fingerprint,
-            position,
+            position: 0,
             repeatable: call.repeatable,
             replaces: None,
             arguments: &call.arguments,
         };
-        let verdict = self.replay.lock().judge(&record, again)?;
+        let verdict = self.replay.lock().judge(&mut record, again)?;
         match verdict {
             Replayed::Send { replaces } => record.replaces = replaces,
             Replayed::Reuse(earlier) => match self.replayed(&record, earlier) {
@@ -135,8 +135,7 @@ impl Run {
         self.send(&call, &record, info).await
     }
 
-    /// Returns the call's position among those of its kind.
-    fn count(&self, call: &Prepared) -> Result<u32, Fault> {
+    fn count(&self) -> Result<(), Fault> {
         let (limit, mut tally) = (self.toolplane.shared.config.limits.max_tool_calls, self.tally.lock());
         if tally.calls_made >= limit {
             let hint = "Variables last, so go on in another run; or use a capability that takes many items at once.";
@@ -147,9 +146,7 @@ impl Run {
             .with_hint(hint));
         }
         tally.calls_made += 1;
-        let position = tally.positions.entry(replay::kind_of(&call.id, &call.arguments)).or_default();
-        *position += 1;
-        Ok(*position - 1)
+        Ok(())
     }
 
     fn replayed(&self, record: &CallStart, earlier: i64) -> Option<Payload> {
@@ -186,7 +183,7 @@ impl Run {
                 }
             },
         };
-        let result = sent.and_then(|(payload, succeeded)| {
+        let result = sent.and_then(|(payload, state)| {
             let mut payload = payload.redacted();
             if !shared.hooks.after.is_empty() {
                 let mut value = payload.to_value();
@@ -197,20 +194,25 @@ impl Run {
                     ..Payload::json(&value)
                 };
             }
-            Ok((payload, succeeded))
+            Ok((payload, state))
         });
         self.record(call, ticket, &result);
         result.map(|(payload, _)| payload)
     }
 
-    /// The result, and whether it stands for success: awaiting a binary gives one on any exit code.
-    async fn dispatch(&self, call: &Prepared) -> Result<(Payload, bool), Fault> {
+    /// The result, and what it stands for: awaiting a binary gives one on any exit code.
+    async fn dispatch(&self, call: &Prepared) -> Result<(Payload, CallState), Fault> {
         let (source, capability, raw) = match &call.target {
             Target::Tool { source, capability, raw } => (source, capability, *raw),
             Target::Command { binary, launch } => {
                 let output = binary.output(launch).await?;
-                let succeeded = output.status.success();
-                return Ok((output.into_payload(), succeeded));
+                let state = match output.status.code() {
+                    Some(0) => CallState::Done,
+                    Some(_) => CallState::Failed,
+                    // Killed, at a point that nobody knows.
+                    None => CallState::Unknown,
+                };
+                return Ok((output.into_payload(), state));
             }
         };
         let (none, caller) = (Map::new(), &self.toolplane.connection.caller.name);
@@ -223,12 +225,12 @@ impl Run {
             Source::Binary(_) => return Err(Fault::new(Class::Lookup, format!("{} is a binary", call.id))),
         };
         let failed = raw && payload.to_value()["isError"] == true;
-        Ok((payload, !failed))
+        Ok((payload, if failed { CallState::Failed } else { CallState::Done }))
     }
 
-    fn record(&self, call: &Prepared, ticket: Option<Ticket>, result: &Result<(Payload, bool), Fault>) {
+    fn record(&self, call: &Prepared, ticket: Option<Ticket>, result: &Result<(Payload, CallState), Fault>) {
         let state = match result {
-            Ok((_, true)) => CallState::Done,
+            Ok((_, state)) => *state,
             Err(fault) if fault.outcome_unknown => CallState::Unknown,
             _ => CallState::Failed,
         };

@@ -7,6 +7,8 @@ use std::io::{self, BufWriter, Read, Seek, Write};
 use crate::support::{environment, files, redact};
 
 pub struct Capture {
+    /// Held back, since a secret may be split between two writes.
+    unchecked: Vec<u8>,
     head: Vec<u8>,
     tail: VecDeque<u8>,
     /// What each end holds.
@@ -20,10 +22,31 @@ pub struct Capture {
 impl Capture {
     pub fn new(max_chars: usize, max_saved_bytes: u64) -> Self {
         let end_bytes = max_chars.saturating_mul(4).max(64 << 10);
-        Self { head: Vec::new(), tail: VecDeque::new(), end_bytes, max_saved_bytes, total_bytes: 0, spool: None }
+        Self {
+            unchecked: Vec::new(),
+            head: Vec::new(),
+            tail: VecDeque::new(),
+            end_bytes,
+            max_saved_bytes,
+            total_bytes: 0,
+            spool: None,
+        }
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
+        let clean = redact::redact_bytes([&self.unchecked, bytes].concat().into());
+        let (checked, rest) = clean.split_at(clean.len().saturating_sub(redact::longest_secret_bytes()));
+        self.unchecked = rest.to_vec();
+        self.keep(checked);
+    }
+
+    /// After the last `push`.
+    pub fn finish(&mut self) {
+        let rest = std::mem::take(&mut self.unchecked);
+        self.keep(&rest);
+    }
+
+    fn keep(&mut self, bytes: &[u8]) {
         let (head, rest) = bytes.split_at(bytes.len().min(self.end_bytes - self.head.len()));
         self.head.extend_from_slice(head);
         self.total_bytes += head.len() as u64;
@@ -59,7 +82,7 @@ impl Capture {
         let rewound = |spool: BufWriter<File>| {
             spool.into_inner().map_err(io::Error::from).and_then(|mut file| file.rewind().map(|()| file))
         };
-        Ok((redact::redact_bytes(self.head.into()).into(), self.spool.transpose()?.map(rewound).transpose()?))
+        Ok((self.head, self.spool.transpose()?.map(rewound).transpose()?))
     }
 
     pub fn into_text(self) -> String {

@@ -149,7 +149,7 @@ impl Toolplane {
             let asked = if search.tags.is_empty() {
                 format!("{:?}", one_line(&query, 100))
             } else {
-                format!("{:?} with tags {}", one_line(&query, 100), list_within(&search.tags, 100))
+                format!("{:?} with all of the tags {}", one_line(&query, 100), list_within(&search.tags, 100))
             };
             let near = self
                 .not_found(&catalog, &query)
@@ -248,6 +248,9 @@ impl Toolplane {
                 .filter(|_| source.status().state != State::Ready && source.capabilities().is_empty())
         };
         match (catalog.names.source(name), catalog.names.capability(name)) {
+            (Lookup::None, Lookup::None) if crate::catalog::identifiers::is_built_in(name) => {
+                Err(format!("`{name}` is built into every snippet; `help({name})` there describes it."))
+            }
             (Lookup::One(source), _) => match of_source(&catalog.names.sources[source]) {
                 found if found.is_empty() => Err(trouble(source)
                     .unwrap_or_else(|| format!("`{}` has nothing that you may call.", one_line(name, 80)))),

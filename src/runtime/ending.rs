@@ -76,7 +76,7 @@ impl Run {
     }
 
     /// Adds what happened during the run, and records its end.
-    pub(super) fn conclude(&self, outcome: &mut Outcome, resumed: Option<&str>) {
+    pub(super) fn conclude(&self, outcome: &mut Outcome) {
         let tally = std::mem::take(&mut *self.tally.lock());
         if let Some(Raised { class, message, traceback, hint }) = &mut outcome.error {
             if let Some(refusal) = tally
@@ -112,15 +112,14 @@ impl Run {
         outcome.notes.extend(
             problem.map(|problem| format!("This run was not recorded whole, and cannot be resumed: {problem}.")),
         );
-        if let Some(earlier) =
-            resumed.filter(|run| !run.is_empty() && (tally.calls_made > 0 || outcome.error.is_none()))
-        {
+        let resumed = self.journal.as_ref().and_then(|journal| journal.lock().resumed_from());
+        if let Some(earlier) = resumed.filter(|_| tally.calls_made > 0 || outcome.error.is_none()) {
             outcome.notes.insert(
                 0,
                 format!(
                     "{} replayed from {}, not sent again.",
                     text::count(tally.replayed, "call was", "calls were"),
-                    text::one_line(earlier, 40)
+                    earlier
                 ),
             );
         }

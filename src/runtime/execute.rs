@@ -18,6 +18,7 @@ use super::sessions::{Live, Name};
 use super::{Execute, Outcome, Status, Toolplane};
 use crate::catalog::identifiers::is_identifier;
 use crate::config::Backend;
+use crate::credentials::references;
 use crate::store::journal::{Journal, RunStart, milliseconds};
 use crate::support::error::Error;
 use crate::support::{memory, text};
@@ -25,6 +26,7 @@ use crate::support::{memory, text};
 const MAX_CODE_BYTES: usize = 1 << 20;
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
 const TRIM_AFTER: Duration = Duration::from_millis(30);
+const KEYCHAIN_PATIENCE: Duration = Duration::from_secs(5);
 const MAX_SESSION_CHARS: usize = 200;
 
 fn refusal(class: &str, message: impl Into<String>, hint: impl Into<String>) -> Box<Outcome> {
@@ -45,6 +47,7 @@ impl Toolplane {
         let start = RunStart {
             id: format!("run_{}", text::random_hex::<6>()),
             caller: self.connection.caller.name.clone(),
+            project: text::fingerprint(config.origin.folder.as_os_str().as_encoded_bytes()),
             backend: backend.as_ref().map_or("", |backend| backend.name()),
             seed: text::random_hex::<16>(),
             code: text::shorten(&request.code, MAX_CODE_BYTES),
@@ -69,7 +72,8 @@ impl Toolplane {
         let attempt = async { run.attempt(&request, backend?, seed, &mut streams).await };
         let mut outcome = attempt.await.unwrap_or_else(|refusal| *refusal);
         outcome.backend = backend_name.to_owned();
-        run.conclude(&mut outcome, request.resume.as_deref());
+        run.conclude(&mut outcome);
+        [&mut streams.stdout, &mut streams.stderr].into_iter().for_each(Capture::finish);
         outcome.duration_ms = (milliseconds(began.elapsed()) * 10.0).round() / 10.0;
         if request.for_agent {
             self.fit(&mut outcome, streams).await;
@@ -255,6 +259,18 @@ impl Run {
         let place = shared.sessions.place().await;
         // Our start-up is not the snippet's time.
         let _pause = self.clock.pause();
+        let config = shared.config.clone();
+        // Ahead of the first snippet, which could come across one. A keychain that prompts must not hold it up for long.
+        let learn = async {
+            drop(
+                tokio::time::timeout(
+                    KEYCHAIN_PATIENCE,
+                    tokio::task::spawn_blocking(move || references::learn_stored(&config)),
+                )
+                .await,
+            )
+        };
+        shared.secrets_learned.get_or_init(|| learn).await;
         let worker = shared
             .sandbox
             .start(backend, &caller.workspace)

@@ -65,6 +65,7 @@ pub(crate) struct Shared {
     embeddings: Option<Arc<Embeddings>>,
     policy: Policy,
     hooks: builder::Hooks,
+    secrets_learned: tokio::sync::OnceCell<()>,
 }
 
 impl Toolplane {

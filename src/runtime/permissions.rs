@@ -62,6 +62,13 @@ impl Toolplane {
         }
     }
 
+    pub(crate) fn idle_rules(&self) -> Vec<String> {
+        let catalog = self.shared.registry.catalog();
+        self.shared
+            .policy
+            .idle_rules(&Vec::from_iter(catalog.capabilities.iter().map(|capability| capability.id.as_str())))
+    }
+
     pub(super) fn is_visible(&self, capability: &Capability) -> bool {
         self.decide_capability(capability).verdict != Verdict::Deny
     }

@@ -105,6 +105,20 @@ impl Run {
         let toolplane = &self.toolplane;
         let spelling = Spelling::parse(positional, keywords)?;
         let mut args = spelling.arguments(&binary)?;
+        if let Some(line) = args
+            .first()
+            .filter(|first| first.contains(" -") && toolplane.decide_command(&binary, &args).verdict == Verdict::Deny)
+        {
+            let hint = format!(
+                "No shell splits it. Pass each word on its own, as in *{}, or flags as keywords.",
+                json!(Vec::from_iter(line.split_whitespace().take(8)))
+            );
+            return Err(Fault::new(
+                Class::Permission,
+                format!("{:?} is one argument, and no allowed subcommand", text::one_line(line, 200)),
+            )
+            .with_hint(hint));
+        }
         // A call that is refused runs nothing, not even the binary's help.
         if let Some(words) = spelling
             .words_to_study(&binary)

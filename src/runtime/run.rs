@@ -1,6 +1,5 @@
 //! One run's state, which its concurrent calls share.
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -33,8 +32,6 @@ pub struct Run {
 #[derive(Default)]
 pub struct Tally {
     pub calls_made: usize,
-    /// For each kind of call, how many have been made.
-    pub positions: HashMap<String, u32>,
     pub completed: IndexMap<String, usize>,
     /// Calls with effects that have completed, or may have.
     pub effects: usize,

@@ -33,6 +33,12 @@ fn stdlib_source(name: &str) -> Option<Vec<u8>> {
     Some(source)
 }
 
+pub fn is_stdlib(module: &str) -> bool {
+    const IN_C: [&str; 6] = ["sys", "math", "time", "itertools", "zlib", "unicodedata"];
+    IN_C.contains(&module)
+        || [".py", "/__init__.py"].iter().any(|ending| stdlib_source(&format!("{module}{ending}")).is_some())
+}
+
 impl Bytecode {
     pub(super) fn new(pyodide: Arc<Pyodide>) -> Self {
         Self { pyodide, compiler: Mutex::default() }

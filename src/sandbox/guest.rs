@@ -6,8 +6,8 @@ macro_rules! modules {
     ($($name:literal)*) => { [$(($name, include_str!(concat!("guest/", $name, ".py")))),*] };
 }
 
-const MODULES: [(&str, &str); 16] = modules!(
-    "capabilities" "channel" "errors" "files" "helpers" "host" "imports" "loop" "main" "patches" "pictures" "report"
+const MODULES: [(&str, &str); 17] = modules!(
+    "capabilities" "channel" "errors" "files" "helpers" "hints" "host" "imports" "loop" "main" "patches" "pictures" "report"
     "session" "snippet" "tools" "values"
 );
 

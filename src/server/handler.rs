@@ -84,7 +84,7 @@ impl Handler {
                 None => {
                     return refusal(
                         "the run that asked this question has ended".into(),
-                        "Send the code again with resume=\"last\".",
+                        "Calls that it had made are not undone; `toolplane runs` shows the user its id, to resume it by.",
                     );
                 }
             },

@@ -1,7 +1,7 @@
 //! The private wire of the Python library, which ships with this very binary: one JSON object a line, both ways.
 //!
 //! It sends an id, a space and `{method, ...}`, and gets `{id, result}` or `{id, error}`. For a function that it registered we send
-//! `{call, function, arguments}`, and it answers with the method `return` and an MCP tool result.
+//! `{call, of, function, arguments}`, and it answers with the method `return` and an MCP tool result.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -67,6 +67,11 @@ enum Request {
     },
 }
 
+tokio::task_local! {
+    /// The `execute` that a call belongs to, whose event loop Python runs the function on.
+    static REQUEST: u64;
+}
+
 struct Wire {
     outgoing: mpsc::UnboundedSender<String>,
     calls: Mutex<HashMap<u64, oneshot::Sender<Value>>>,
@@ -102,7 +107,7 @@ impl Wire {
         let (number, (sender, result)) = (self.next_call.fetch_add(1, Ordering::Relaxed), oneshot::channel());
         self.calls.lock().insert(number, sender);
         let _awaited = Awaited(self, number);
-        self.send(json!({"call": number, "function": function, "arguments": arguments}));
+        self.send(json!({"call": number, "of": REQUEST.try_get().ok(), "function": function, "arguments": arguments}));
         result.await.map_err(|_| Fault::new(Class::Tool, format!("{function} got no answer")).with_unknown_outcome())
     }
 
@@ -172,7 +177,7 @@ impl Wire {
             Request::Execute { arguments } => {
                 let request = arguments::execute(arguments).map_err(Error::usage)?;
                 self.runs.lock().insert(id, request.cancel.clone());
-                self.spawn(id, execute(toolplane, request));
+                self.spawn(id, REQUEST.scope(id, execute(toolplane, request)));
             }
             Request::Cancel => self.runs.lock().get(&id).iter().for_each(|run| run.cancel()),
             Request::Return { result } => drop(self.calls.lock().remove(&id).map(|waiting| waiting.send(result))),

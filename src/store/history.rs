@@ -24,6 +24,7 @@ const SCHEMA: &str = "
         family INTEGER,            -- the number of the first run of a chain of resumed runs; NULL for that run itself
         resumed_from TEXT,
         caller TEXT NOT NULL,
+    project TEXT NOT NULL,     -- a hash of the config's folder
         started_ms INTEGER NOT NULL,
         backend TEXT NOT NULL,
         seed TEXT NOT NULL,
@@ -38,7 +39,7 @@ const SCHEMA: &str = "
         id INTEGER PRIMARY KEY,
         capability TEXT NOT NULL,
         fingerprint TEXT NOT NULL, -- of the capability and its arguments before redaction
-        position INTEGER NOT NULL, -- among the run's calls of its kind
+        position INTEGER NOT NULL, -- among the run's calls of its kind that have effects
         repeatable INTEGER NOT NULL,
         replaces INTEGER,          -- a call of unknown outcome that this one sent again
         state TEXT NOT NULL,       -- unknown (also while in flight), done, failed or replayed

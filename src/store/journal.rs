@@ -35,6 +35,7 @@ pub(super) fn is_running(run: &str) -> Option<bool> {
 pub struct RunStart {
     pub id: String,
     pub caller: Arc<str>,
+    pub project: String,
     pub backend: &'static str,
     pub seed: String,
     pub code: String,
@@ -128,8 +129,8 @@ impl Journal {
     }
 
     fn insert(&self, end: Option<(&str, Option<String>, f64)>) -> Result<i64> {
-        const INSERT: &str = "INSERT INTO runs (id, family, resumed_from, caller, started_ms, backend, seed, code, status, error, duration_ms, complete)
-                              VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
+        const INSERT: &str = "INSERT INTO runs (id, family, resumed_from, caller, started_ms, backend, seed, code, status, error, duration_ms, complete, project)
+                              VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)";
         let (run, (family, parent)) = (&self.run, self.resumes.clone().unzip());
         let (status, error, duration) =
             end.map_or((None, None, None), |(status, error, duration)| (Some(status), error, Some(duration)));
@@ -146,7 +147,8 @@ impl Journal {
             status,
             error,
             duration,
-            self.problem.is_none()
+            self.problem.is_none(),
+            run.project
         ];
         self.history.with(|connection| connection.prepare_cached(INSERT)?.insert(row))
     }
@@ -178,13 +180,26 @@ impl Journal {
         }
     }
 
-    /// Joins the chain of `run` and takes over its seed. Returns what the chain has sent so far.
+    pub fn resumed_from(&self) -> Option<String> {
+        self.resumes.as_ref().map(|(_, run)| run.clone())
+    }
+
+    /// Joins the chain of `run` and takes over its seed. `last` is this project's latest run with effects.
+    /// Returns what the chain has sent so far.
     pub fn resume(&mut self, run: &str) -> Result<Vec<EarlierCall>> {
-        const FIND: &str = "SELECT coalesce(family, number), id, seed FROM runs WHERE caller = ?2 AND (id = ?1 OR ?1 = 'last') ORDER BY number DESC LIMIT 1";
+        let find = format!(
+            "SELECT coalesce(family, number), id, seed FROM runs WHERE caller = ?2 AND (id = ?1 OR ?1 = 'last' AND project = ?3 AND EXISTS
+                 (SELECT 1 FROM calls WHERE calls.id >= number << {CALL_BITS} AND calls.id < (number + 1) << {CALL_BITS} AND NOT repeatable))
+             ORDER BY number DESC LIMIT 1"
+        );
         const MEMBERS: &str =
             "SELECT id, status IS NOT NULL, complete FROM runs WHERE (number = ?1 OR family = ?1) AND id != ?2";
         let found = self.history.with(|connection| {
-            connection.query_row(FIND, [run, &self.run.caller], |row| <(i64, String, String)>::try_from(row)).optional()
+            connection
+                .query_row(&find, [run, &self.run.caller, &self.run.project], |row| {
+                    <(i64, String, String)>::try_from(row)
+                })
+                .optional()
         })?;
         let (family, parent, seed) = found.ok_or_else(|| {
             Error::failed(format!("there is no run {:?} to resume", text::one_line(run, 60)))

@@ -71,6 +71,11 @@ fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
     result
 }
 
+/// How much of a stream's end could be the start of a secret.
+pub fn longest_secret_bytes() -> usize {
+    SECRETS.read().first().map_or(0, |secret| secret.needle().len())
+}
+
 pub fn redact(text: &str) -> Cow<'_, str> {
     replaced(text.as_bytes()).map_or(Cow::Borrowed(text), |bytes| String::from_utf8_lossy(&bytes).into_owned().into())
 }

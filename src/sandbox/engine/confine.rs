@@ -11,7 +11,7 @@ use seccompiler::{
 use crate::support::error::{Context, Result};
 
 /// What the engine maps beside Python's heap: its stack, room for compiled code, and JavaScript's heap.
-const ENGINE_MB: u64 = 1280;
+const ENGINE_MB: u64 = 1408;
 
 /// `deno` is the executable to be run next, if the engine is not this process.
 pub fn confine(memory_mb: u32, deno: Option<&Path>) -> Result<()> {

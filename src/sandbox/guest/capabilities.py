@@ -87,6 +87,8 @@ class CommandResult(dict[str, Any]):
         if code != 0 and not found_nothing:
             said = (stderr or self["stdout"].strip())[-2000:]
             error = ToolError(f"{self._binary} exited with {code}: {said}", f"cli:{self._binary}", dict(self))
+            if "/workspace" in said:
+                raise with_hint(error, 'A binary runs on the host: give it relative paths, and `_cwd="/workspace"`.')
             raise with_hint(error, "Await the call itself to get `exit_code` and both streams without an exception.")
         return str(self["stdout"])
 

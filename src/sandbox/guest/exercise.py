@@ -4,10 +4,11 @@ import collections
 import json
 import marshal
 import re
+import sys
 from typing import Any
 
-from _toolplane.snippet import compile_snippet
-from _toolplane.values import decode, encode
+compile_snippet = sys.modules["_toolplane.snippet"].compile_snippet
+values = sys.modules["_toolplane.values"]
 
 SNIPPET = """
 class Tally:
@@ -31,7 +32,7 @@ def exercise() -> None:
         try:
             eval(marshal.loads(marshal.dumps(snippet.code)), {"rows": rows, "__awaitable__": lambda x: x}).send(None)
         except StopIteration:
-            rows = decode("json", encode(rows))
+            rows = values.decode("json", values.encode(rows))
         collections.Counter(re.findall(r"\w+", json.dumps(rows[:20])))
 
 

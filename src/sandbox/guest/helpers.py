@@ -17,8 +17,9 @@ def _request(kind: str, body: bytes = b"", **fields: Any) -> Call:
     return Call(kind, {"kind": kind, **fields}, body)
 
 
-def call_tool(name: str, params: Mapping[str, Any] | None = None, *, raw: bool = False, **more: Any) -> Call:
+def call_tool(name: str = "", /, params: Mapping[str, Any] | None = None, *, raw: bool = False, **more: Any) -> Call:
     """Calls a capability by id or alias. With raw=True the result is the MCP result, untouched."""
+    name = name or more.pop("name", None)
     if not isinstance(name, str) or not isinstance(params or {}, Mapping):
         raise TypeError('call_tool takes a name and a dict, as in call_tool("mcp:server/tool", {"query": "x"})')
     arguments = {**(params or {}), **more}

@@ -5,7 +5,7 @@ import os
 import sys
 import zipimport
 from collections.abc import Sequence
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.machinery import FileFinder, ModuleSpec, PathFinder, SourceFileLoader
 from types import CodeType, FrameType, ModuleType
 from typing import Any
 
@@ -27,6 +27,13 @@ def add_folders(folders: list[str]) -> None:
             sys.path.append(folder)
             # A package may need a shared library that another one holds.
             os.environ["LD_LIBRARY_PATH"] = f"{os.environ.get('LD_LIBRARY_PATH', '')}:{folder}"
+
+
+def _forget_listings() -> None:
+    """Python remembers what a folder held, and the workspace changes."""
+    for path, finder in sys.path_importer_cache.items():
+        if isinstance(finder, FileFinder) and not path.startswith(("/packages", "/lib")):
+            finder.invalidate_caches()
 
 
 def _importer() -> str:
@@ -54,6 +61,10 @@ class PackageFinder:
         if path is not None or name in sys.stdlib_module_names:
             return None
         importer = _importer()
+        if importer == "snippet":
+            _forget_listings()
+            if written_just_now := PathFinder.find_spec(name):
+                return written_just_now
         if importer == "snippet" and name in NETWORK_CLIENTS:
             raise with_hint(ModuleNotFoundError(f"{name} cannot work here", name=name), NO_NETWORK)
         if importer == "probe" or (importer == "library" and name in _missing):

@@ -13,7 +13,7 @@ import threading
 from types import FrameType
 from typing import Any
 
-from . import files, host, imports, patches, pictures, report, values
+from . import files, hints, host, imports, patches, pictures, report, values
 from .channel import STDERR, STDOUT, Channel, Header, Output, ThreadedChannel
 from .errors import Interrupt
 from .session import Session
@@ -34,10 +34,10 @@ def _on_signal(number: int, frame: FrameType | None) -> None:
 def _settle(value: Any) -> Any:
     """Awaits what the snippet returned without awaiting, and sends its pictures."""
     if isinstance(value, host.Call) or inspect.iscoroutine(value) or asyncio.isfuture(value):
+        result = host.loop.run_until_complete(value)
         host.current.get().note("An `await` is missing: the value was still a call, so it was awaited for you.")
-        return host.loop.run_until_complete(value)
-    picture = pictures.render(value)
-    return value if picture is None else pictures.show(picture)
+        return result
+    return pictures.show(value) or value
 
 
 _encode_value = values.Encoder(_settle)
@@ -73,7 +73,9 @@ class Execution:
         if self.error is not None:
             return b""
         value = session.variables.pop(VALUE, self.value)
-        return _encode_value(value)
+        encoded = _encode_value(value)
+        pictures.show_forgotten()
+        return encoded
 
     def _finish_calls(self) -> None:
         """Calls that have started get to finish, whether or not anyone waits for them."""
@@ -117,7 +119,7 @@ class Execution:
             self._guarded(self._finish_calls)
         self.run.active = False
         unawaited = sorted(set(self.run.unawaited.values()))
-        if isinstance(self.error, Interrupt) and "__main__" not in report.modules_in(self.error):
+        if isinstance(self.error, Interrupt) and "__main__" not in hints.modules_in(self.error):
             # It arrived while tasks were waiting. Cancelling them shows where.
             interrupt, self.error = self.error, None
             self._cancel_tasks()
@@ -131,6 +133,7 @@ class Execution:
             self.run.note(
                 f"An `await` is missing on {', '.join(unawaited[:5])}. The call ran, but its result was not read."
             )
+        self._guarded(pictures.close_figures)
         self._report(encoded or b"null")
         self.run.last_result = None
 

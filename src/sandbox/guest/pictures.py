@@ -1,5 +1,6 @@
 """Figures and images that go back to the client."""
 
+import functools
 import io
 import sys
 import types
@@ -12,6 +13,9 @@ from .values import Media
 MAX_SIDE = 1600
 MAX_BYTES = 1 << 20
 ADAPTED_MODULES = ("matplotlib.pyplot", "PIL.Image")
+_SAVED = "_toolplane_saved"
+#: The figures that this run has shown, by id, with their labels.
+_shown: dict[int, tuple[Any, str]] = {}
 
 
 def _is(value: Any, module: str, name: str) -> bool:
@@ -49,25 +53,55 @@ def render(value: Any, shrink: bool = True) -> Media | None:
     return Media(buffer.getvalue(), "image/jpeg")
 
 
-def show(picture: Media) -> str:
-    """Returns what stands for it in the result's JSON."""
-    return str(host.ask("show_image", picture.data, mime_type=picture.mime_type))
+def show(value: Any) -> str | None:
+    """Sends a picture once in a run, and returns what stands for it in the result's JSON. None for any other value."""
+    if _is(value, "matplotlib.axes", "Axes"):
+        value = value.figure
+    if id(value) not in _shown:
+        if (picture := render(value)) is None:
+            return None
+        label = str(host.ask("show_image", picture.data, mime_type=picture.mime_type))
+        if not _is(value, "matplotlib.figure", "Figure"):
+            return label
+        _shown[id(value)] = (value, label)
+    return _shown[id(value)][1]
 
 
-def _show_value(value: Any) -> None:
-    if picture := render(value):
-        show(picture)
+def _open_figures() -> list[Any]:
+    pyplot: Any = sys.modules.get("matplotlib.pyplot")
+    return [pyplot.figure(number) for number in pyplot.get_fignums()] if hasattr(pyplot, "get_fignums") else []
 
 
 def _show_figures(*_: Any, **__: Any) -> None:
-    pyplot = sys.modules["matplotlib.pyplot"]
-    for number in pyplot.get_fignums():
-        _show_value(pyplot.figure(number))
+    for figure in _open_figures():
+        show(figure)
+
+
+def show_forgotten() -> None:
+    """As in a notebook, a figure that was drawn and not saved is shown."""
+    for figure in _open_figures():
+        if not hasattr(figure, _SAVED) and any(axes.has_data() for axes in figure.axes):
+            show(figure)
+
+
+def close_figures() -> None:
+    """Or the next snippet would draw on them."""
+    _shown.clear()
+    for figure in _open_figures():
+        sys.modules["matplotlib.pyplot"].close(figure)
 
 
 def adapt(module: types.ModuleType) -> None:
     """There is no screen, so `plt.show()` and `Image.show()` send to the client."""
     if module.__name__ == "matplotlib.pyplot":
         module.__dict__["show"] = _show_figures
+        save = module.Figure.savefig
+
+        @functools.wraps(save)
+        def savefig(figure: Any, *args: Any, **options: Any) -> Any:
+            setattr(figure, _SAVED, True)
+            return save(figure, *args, **options)
+
+        module.Figure.savefig = savefig
     else:
-        module.Image.show = lambda image, title=None: _show_value(image)
+        module.Image.show = lambda image, title=None: show(image) and None

@@ -1,6 +1,7 @@
 """A session's variables, and the names that a snippet can use without defining them."""
 
 import builtins
+import datetime
 import importlib
 import inspect
 import sys
@@ -16,6 +17,21 @@ from .snippet import AWAITABLE, IMPORT_ALL, Snippet
 #: Importing these has effects, or they are likelier to be a misspelt variable.
 _NEVER_IMPLICIT = {"this", "antigravity", "code", "token", "site", "test", "resource", "profile", "cmd", "keyword"}
 _CUSTOMARY = {"pd": "pandas", "np": "numpy", "plt": "matplotlib.pyplot", "sns": "seaborn"}
+#: Names that agents use as if they were built in, and their modules.
+_MEMBERS = {
+    name: module
+    for module, names in {
+        "collections": "Counter OrderedDict defaultdict deque namedtuple",
+        "dataclasses": "dataclass",
+        "datetime": "timedelta timezone",
+        "decimal": "Decimal",
+        "io": "BytesIO StringIO",
+        "pathlib": "Path",
+        "typing": "Any Dict List Optional",
+        "zoneinfo": "ZoneInfo",
+    }.items()
+    for name in names.split()
+}
 
 
 class Finished:
@@ -91,6 +107,9 @@ class Session:
         self._inputs = set(inputs)
         self._kept = snippet.binds | self._inputs
         unknown = snippet.reads - snippet.binds - self.variables.keys() - self._provided.keys()
+        for name in unknown & _MEMBERS.keys():
+            self._provided[name] = getattr(importlib.import_module(_MEMBERS[name]), name)
+        unknown -= _MEMBERS.keys()
         modules = {name: name for name in unknown if name in sys.stdlib_module_names and name not in _NEVER_IMPLICIT}
         if unknown := unknown - modules.keys() - imports.NETWORK_CLIENTS:
             wanted = {_CUSTOMARY.get(name, name).partition(".")[0]: name for name in unknown}
@@ -130,7 +149,19 @@ class _Unavailable:
         raise self._error
 
 
+class _ModuleOrClass(ModuleType):
+    """Without an import, `datetime.now()` is as likely as `datetime.datetime.now()`."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(datetime if hasattr(datetime, name) else datetime.datetime, name)
+
+    def __call__(self, *args: Any, **options: Any) -> datetime.datetime:
+        return datetime.datetime(*args, **options)
+
+
 def _import_with_submodules(name: str) -> Any:
+    if name == "datetime":
+        return _ModuleOrClass(name)
     usual = {"urllib": "urllib.parse", "xml": "xml.etree.ElementTree", "concurrent": "concurrent.futures"}
     try:
         return __import__(usual.get(name, name))

@@ -82,7 +82,7 @@ def _natural(value: Any) -> Any:
         if isinstance(value, pandas.DataFrame):
             return _records(value, pandas)
         if isinstance(value, pandas.Series):
-            return value.to_dict() if _labels_rows(value.index, pandas) else value.tolist()
+            return _labelled(value, pandas)
         if value is pandas.NA:
             return None
     if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
@@ -96,14 +96,23 @@ def _natural(value: Any) -> Any:
     return str(value)
 
 
-def _labels_rows(index: Any, pandas: Any) -> bool:
-    return index.is_unique and (any(index.names) or not pandas.api.types.is_integer_dtype(index))
+def _labelled(series: Any, pandas: Any) -> Any:
+    index = series.index
+    if isinstance(index, pandas.RangeIndex) and index.name is None and series.name not in ("count", "proportion"):
+        return series.tolist()
+    return series.to_dict() if index.is_unique else _records(series.to_frame(), pandas)
 
 
 def _records(frame: Any, pandas: Any) -> Any:
     # The keys of a group-by are data; row numbers are not.
-    if any(frame.index.names) or not pandas.api.types.is_integer_dtype(frame.index):
-        frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))
+    index = frame.index
+    if any(name is not None for name in index.names) or not pandas.api.types.is_integer_dtype(index):
+        is_copied = index.nlevels == 1 and index.name in list(frame) and list(frame[index.name]) == list(index)
+        frame = frame.reset_index(drop=is_copied, allow_duplicates=True)
+    if not frame.columns.is_unique:
+        names = list(frame.columns)
+        counted = [(name, names[:at].count(name)) for at, name in enumerate(names)]
+        frame = frame.set_axis([f"{name}.{earlier}" if earlier else name for name, earlier in counted], axis=1)
     return frame.to_dict("records")
 
 

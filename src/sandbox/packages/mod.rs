@@ -92,7 +92,7 @@ impl Packages {
 
     async fn install_all(&self, names: &[String], progress: &Progress) -> Result<Vec<Arc<Installed>>> {
         let mut wanted = VecDeque::new();
-        for name in names {
+        for name in names.iter().filter(|name| !super::bytecode::is_stdlib(name)) {
             let asked = Requirement::parse(name).ok_or_else(|| self.not_allowed(name))?.name;
             let known = Some(asked).filter(|asked| {
                 Lock::built_in().packages.contains_key(asked) || self.allowed().any(|allowed| allowed.name == *asked)

@@ -34,6 +34,7 @@ pub struct Help {
     /// Every option that the text mentions anywhere, such as find's `-name`.
     pub mentioned: HashSet<String>,
     pub invites_subcommand_help: bool,
+    pub invites_nested_help: bool,
 }
 
 fn is_word(word: &str) -> bool {
@@ -84,6 +85,8 @@ impl Help {
         let lower = text.to_lowercase();
         help.invites_subcommand_help =
             ["command] --help", "command> --help", "command --help"].iter().any(|phrase| lower.contains(phrase));
+        help.invites_nested_help =
+            ["subcommand> --help", "[command] --help"].iter().any(|phrase| lower.contains(phrase));
         let tokens = text.split(|c: char| c.is_whitespace() || "[]|,=()<".contains(c));
         help.mentioned = tokens
             .filter(|token| token.starts_with('-') && is_word(token.trim_start_matches('-')))
@@ -106,7 +109,7 @@ impl Help {
                 if !section.contains("git commands") {
                     (section, entry_indent) = (lower, None);
                 }
-                let is_heading = body.ends_with(':') || body == body.to_uppercase();
+                let is_heading = section.contains("git commands") || body.ends_with(':') || body == body.to_uppercase();
                 if help.summary.is_empty()
                     && !is_heading
                     && help.subcommands.is_empty()

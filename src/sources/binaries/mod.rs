@@ -76,7 +76,18 @@ impl Binary {
         self.helps.lock().get(words).map(|(_, help)| help.clone())
     }
 
-    /// Only then is `binary words word --help` sure to be a request for help, and not a command with an argument.
+    /// Only then is `binary words --help` a request for help. For the rule `sh deploy.sh` it would run the script.
+    fn is_help_request(&self, words: &[String]) -> bool {
+        let Some((last, parent)) = words.split_last().filter(|_| !self.is_git()) else { return words.len() < 2 };
+        match self.known_help(parent) {
+            Some(help) => help.subcommands.contains_key(last),
+            // Policy may allow `gh pr list` and refuse to run `gh pr` for its help.
+            None => self
+                .known_help(&[])
+                .is_some_and(|top| top.invites_nested_help && top.subcommands.contains_key(&words[0])),
+        }
+    }
+
     fn has_subcommand(&self, words: &[String], word: &str) -> bool {
         self.named
             .iter()
@@ -86,7 +97,7 @@ impl Binary {
     }
 
     async fn read_help(&self, words: &[String], may_run: MayRun<'_>) {
-        let Some(path) = self.locate().ok().filter(|_| may_run(words)) else { return };
+        let Some(path) = self.locate().ok().filter(|_| self.is_help_request(words) && may_run(words)) else { return };
         let file = path.metadata().ok().map(|metadata| (metadata.modified().ok(), metadata.len()));
         let stamp = text::fingerprint(format!("{path:?} {file:?} {words:?}"));
         if self.helps.lock().get(words).is_some_and(|(known, _)| *known == stamp) {
@@ -142,7 +153,7 @@ impl Binary {
             .collect();
         let paths = self.named.iter().filter(|words| !words.is_empty()).cloned().chain(below).collect::<Vec<_>>();
         futures::stream::iter(paths)
-            .for_each_concurrent(4, |words| async move { self.read_help(&words, may_run).await })
+            .for_each_concurrent(4, |words| async move { self.study(&words, may_run).await })
             .await;
     }
 

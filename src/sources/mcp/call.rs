@@ -162,12 +162,6 @@ impl Call<'_> {
     }
 }
 
-/// Many servers on the TypeScript SDK answer an expired session with this 400, where the protocol has a 404.
-fn is_unknown_session(error: &rmcp::ErrorData) -> bool {
-    let known = ["Bad Request: No valid session ID provided", "Bad Request: Server not initialized"];
-    error.code.0 == -32000 && known.contains(&&*error.message)
-}
-
 fn never_arrived(error: &(dyn std::error::Error + 'static)) -> bool {
     // Only a pipe gives a bare I/O error, and a line that was cut short is no request.
     error.is::<std::io::Error>()
@@ -207,9 +201,6 @@ impl Server {
                 return Err(self.unavailable(&refusal, tokio::time::Instant::now()));
             }
             let (why, unsent) = match &error {
-                ServiceError::McpError(error) if connection.url.is_some() && is_unknown_session(error) => {
-                    (error.message.to_string(), true)
-                }
                 ServiceError::McpError(error) => return Err(protocol_fault(call.capability, error)),
                 ServiceError::TransportSend(error) => {
                     (connect::describe_transport(&*error.error), never_arrived(&*error.error))

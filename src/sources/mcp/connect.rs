@@ -18,6 +18,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::handler::Handler;
+use super::http::Correlating;
 use super::{MAX_CALLS_IN_FLIGHT, MAX_MESSAGE_BYTES, Server, sse, stdio};
 use crate::config::{ServerConfig, Transport};
 use crate::credentials::{oauth, references, vault};
@@ -362,10 +363,20 @@ async fn try_routes(
                     greet(server, sse::Sse::new(client.clone(), endpoint, authorizer), route).await
                 }
                 (_, Some(authorizer)) => {
-                    greet(server, StreamableHttpClientTransport::with_client(authorizer, streamable()), route).await
+                    greet(
+                        server,
+                        StreamableHttpClientTransport::with_client(Correlating(authorizer), streamable()),
+                        route,
+                    )
+                    .await
                 }
                 (_, None) => {
-                    greet(server, StreamableHttpClientTransport::with_client(client.clone(), streamable()), route).await
+                    greet(
+                        server,
+                        StreamableHttpClientTransport::with_client(Correlating(client.clone()), streamable()),
+                        route,
+                    )
+                    .await
                 }
             }
         };

@@ -3,6 +3,7 @@
 mod call;
 pub mod connect;
 mod handler;
+mod http;
 mod listing;
 mod sse;
 mod stdio;

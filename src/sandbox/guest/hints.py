@@ -1,0 +1,166 @@
+"""The next step after an exception."""
+
+import ast
+import difflib
+import itertools
+import json
+import linecache
+import re
+import sys
+from collections.abc import Mapping
+from types import TracebackType
+from typing import Any
+
+from . import host
+from .imports import NETWORK_CLIENTS, NO_NETWORK
+from .session import Session
+from .snippet import parse
+
+_LAST_RESULT, _PARSED = "__last_result__", "__parsed__"
+_NO_PROCESSES = (
+    'The sandbox starts no programs. Call an allowed binary instead, as in `await cli("git").status().text()`.'
+)
+
+
+def _tracebacks(error: BaseException) -> list[TracebackType]:
+    found, entry = [], error.__traceback__
+    while entry is not None:
+        found.append(entry)
+        entry = entry.tb_next
+    return found
+
+
+def modules_in(error: BaseException) -> set[str]:
+    return {str(entry.tb_frame.f_globals.get("__name__")).partition(".")[0] for entry in _tracebacks(error)}
+
+
+def _is_harmless(node: ast.AST) -> bool:
+    parts = (ast.Name, ast.Subscript, ast.Slice, ast.Constant, ast.Load, ast.UnaryOp, ast.USub)
+    return all(isinstance(part, parts) for part in ast.walk(node))
+
+
+class _WithLastResult(ast.NodeTransformer):
+    def visit_Await(self, node: ast.Await) -> ast.expr:
+        return ast.Name(_LAST_RESULT, ast.Load())
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        is_parsing = ast.unparse(node.func) == "json.loads" and len(node.args) == 1
+        return ast.Subscript(ast.Name(_PARSED, ast.Load()), node.args[0], ast.Load()) if is_parsing else node
+
+
+class _Parsed:
+    def __getitem__(self, text: Any) -> Any:
+        return json.loads(text)
+
+
+def _subscripted(error: BaseException) -> Any:
+    """The object whose subscript failed, if it can be had again without any effect."""
+    entry = _tracebacks(error)[-1]
+    frame, filename = entry.tb_frame, entry.tb_frame.f_code.co_filename
+    position = next(itertools.islice(frame.f_code.co_positions(), entry.tb_lasti // 2, None))
+    if not filename.startswith("<snippet"):
+        return None
+    tree = _WithLastResult().visit(ast.Module(parse("".join(linecache.getlines(filename)), filename), []))
+    scope = {**frame.f_globals, **frame.f_locals, _PARSED: _Parsed(), _LAST_RESULT: host.current.get().last_result}
+
+    def holds_failure(node: Any) -> bool:
+        return isinstance(node, ast.Subscript) and position == (
+            (node.lineno, node.end_lineno, node.col_offset, node.end_col_offset)
+        )
+
+    failed: Any = next(filter(holds_failure, ast.walk(tree)), None)
+    if failed is None or not _is_harmless(failed.value):
+        return None
+    # A comprehension's variable is gone by now, so its items are tried again.
+    loops = [
+        loop
+        for node in ast.walk(tree)
+        for loop in getattr(node, "generators", ())
+        if isinstance(loop.target, ast.Name) and _is_harmless(loop.iter) and failed in ast.walk(node)
+    ]
+    if loops and _is_harmless(failed) and isinstance(items := eval(ast.unparse(loops[-1].iter), scope), list):
+        subscript = compile(ast.unparse(failed), "<toolplane>", "eval")
+        for item in items:
+            scope[loops[-1].target.id] = item
+            try:
+                eval(subscript, scope)
+            except type(error):
+                break
+    return eval(ast.unparse(failed.value), scope)
+
+
+def _keys(mapping: Mapping[Any, Any]) -> str:
+    shown = ", ".join(repr(key)[:60] for key in itertools.islice(mapping, 40))
+    return f"Its keys are: {shown}{', ...' * (len(mapping) > 40)}." if mapping else "It is empty."
+
+
+def _name_hint(name: str, session: Session) -> str:
+    if name in NETWORK_CLIENTS:
+        return NO_NETWORK
+    if name in sys.stdlib_module_names:
+        return f"Add `import {name}`."
+    if spelling := {"true": "True", "false": "False", "null": "None"}.get(name):
+        return f"Python spells it `{spelling}`."
+    if near := difflib.get_close_matches(name, session.known_names(), 3, 0.7):
+        return f"Did you mean {' or '.join(near)}?"
+    sources = ", ".join(itertools.islice(session.sources, 30)) or "none"
+    return f"Define it first, or find the capability with search_capabilities. The sources are: {sources}."
+
+
+def hint_for(error: BaseException, session: Session) -> str | None:
+    if isinstance(error, BaseExceptionGroup):
+        return hint_for(error.exceptions[0], session)
+    if isinstance(error, ModuleNotFoundError) and error.name in session.sources:
+        return f"`{error.name}` is a source, and needs no import. Its blocking forms are in `tools.{error.name}`."
+    if isinstance(hint := getattr(error, "hint", None), str):
+        return hint
+    message = str(error)
+    modules = modules_in(error)
+    if isinstance(error, NameError) and error.name:
+        return _name_hint(error.name, session)
+    if re.search(r"\b(Call|CommandCall|Reading|coroutine)\b", message) and isinstance(
+        error, TypeError | AttributeError
+    ):
+        return "An `await` is missing, or its parentheses: to use a result at once, write `(await tool(...))[key]`."
+    if "async_generator" in message:
+        return "With `await` inside, a generator expression is asynchronous. Use a list: `sum([... for ...])`."
+    if isinstance(error, AttributeError) and isinstance(error.obj, dict):
+        spelling = f": write `[{error.name!r}]`" if error.name in error.obj else ""
+        return f"It is a dict{spelling}. {_keys(error.obj)}"
+    if isinstance(error, ImportError) and "pip" in message:
+        return "There is no pip here. If importing it says that it is not allowed, ask the user to add it to packages.allow."
+    if "disk I/O error" in message:
+        return "SQLite's WAL mode cannot work here. Open it with `sqlite3.connect('file:NAME?immutable=1', uri=True)`."
+    if isinstance(error, KeyError | TypeError | IndexError):
+        container = _subscripted(error)
+        if isinstance(container, Mapping):
+            return _keys(container)
+        if isinstance(container, str):
+            return f"It is text, not parsed data. It starts with {container[:200]!r}."
+        if isinstance(container, list):
+            first = container[0] if container else None
+            return f"It is a list of {len(container)}." + (
+                f" First item: {_keys(first)}" if isinstance(first, dict) else ""
+            )
+    if isinstance(error, TypeError) and _tracebacks(error)[-1].tb_frame.f_globals["__name__"] == "asyncio.tasks":
+        return (
+            "asyncio takes calls one by one, as in `gather(*calls)`, and `wait` takes tasks. "
+            "Functions from `tools` block and give values, not calls."
+        )
+    if isinstance(error, MemoryError):
+        return "The session reached limits.memory_mb. `del` large variables or `await reset_session()`, and work in pieces."
+    if isinstance(error, RecursionError):
+        return "Use a loop or an explicit stack in place of such deep recursion."
+    if isinstance(error, SyntaxError) and "__main__" not in modules:
+        return "Fix that line and send the whole snippet again; none of it ran."
+    if isinstance(error, OSError | RuntimeError | ImportError):
+        if modules & {"socket", "http", "urllib", "ssl", *NETWORK_CLIENTS}:
+            return NO_NETWORK
+        if modules & {"subprocess", "multiprocessing"} or "support processes" in message:
+            return _NO_PROCESSES
+        if "start new thread" in message:
+            return "There are no threads here. `asyncio.gather` runs calls concurrently."
+    if isinstance(error, FileNotFoundError):
+        return "Only /workspace (the working directory) and /tmp hold files; `os.listdir()` shows them. Reach others through a capability."
+    return None
