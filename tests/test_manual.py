@@ -20,6 +20,7 @@ def blocks(language, pages):
 @pytest.mark.parametrize("text", blocks("toml", PAGES), ids=lambda text: text.split()[0])
 def test_each_config_is_valid(project, text):
     project.config.write_text(text)
+    (project.folder / "helpers.py").touch()
     assert project.json("config", "check")["warnings"] == []
 
 

@@ -71,7 +71,8 @@ fn flat_spellings(capability: &Capability) -> Vec<String> {
     let (sources, members) =
         (spellings(&capability.source.name, SOURCE_PREFIX), spellings(&format!("x_{}", capability.name), ""));
     for source in &sources {
-        for member in &members {
+        // A name of nothing but punctuation would leave the source's own.
+        for member in members.iter().filter(|member| member.trim_end_matches('_') != "x") {
             let alias = identifier(&format!("{source}{}", &member[1..]), SOURCE_PREFIX);
             if !all.contains(&alias) {
                 all.push(alias);

@@ -170,9 +170,11 @@ fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
 
 pub async fn doctor(settings: &Settings) -> Passed {
     let failed = |error: &crate::Error| json!({"ok": false, "checks": [check("config", Level::Fail, error, error.hint().unwrap_or_default())]});
-    let mut config = settings
-        .quiet_config()
-        .inspect_err(|error| settings.json.then(|| output::json(&failed(error))).unwrap_or_default())?;
+    let mut config = settings.quiet_config().inspect_err(|error| {
+        if settings.json {
+            output::json(&failed(error))
+        }
+    })?;
     config.mcp.servers.values_mut().for_each(|server| server.lazy = false);
     let mut checks = of_config(settings, &config);
     let costs = with_runtime(config, async |toolplane| {

@@ -58,9 +58,9 @@ pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
             Part::Variable(variable, default) => {
                 let set = if default.is_some() { environment::var(variable) } else { std::env::var(variable).ok() };
                 let text = set.or(default.map(Into::into)).ok_or_else(|| {
-                    Error::failed(format!("the environment variable {variable} is not set")).with_hint(format!(
+                    Error::failed(format!("the environment variable {variable} is not set")).with_hint(String::from(
                         "Set it where toolplane is started (some clients pass on only the variables that their own \
-                         config names), or use keyring://NAME after `toolplane secret set NAME`."
+                         config names), or use keyring://NAME after `toolplane secret set NAME`.",
                     ))
                 })?;
                 if is_secret_name(variable) || is_secret_name(name) {

@@ -21,12 +21,13 @@ const BATCH: usize = 256;
 const KEY_BYTES: usize = 32;
 
 type Vector = Arc<[f32]>;
+/// One for each capability of a catalog.
+type Vectors = Arc<[Vector]>;
 
 pub struct Embeddings {
     folder: Option<PathBuf>,
     model: OnceCell<Result<Arc<Model>>>,
-    /// A catalog, and a vector for each of its capabilities.
-    ready: Mutex<Option<(Arc<Catalog>, Arc<[Vector]>)>>,
+    ready: Mutex<Option<(Arc<Catalog>, Vectors)>>,
     working: tokio::sync::Mutex<()>,
 }
 
@@ -42,7 +43,7 @@ impl Embeddings {
         ))
     }
 
-    fn vectors_of(&self, catalog: &Arc<Catalog>) -> Option<Arc<[Vector]>> {
+    fn vectors_of(&self, catalog: &Arc<Catalog>) -> Option<Vectors> {
         self.ready.lock().as_ref().filter(|(known, _)| Arc::ptr_eq(known, catalog)).map(|(_, vectors)| vectors.clone())
     }
 

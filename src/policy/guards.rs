@@ -75,7 +75,7 @@ const GH_COMMANDS: &str = "alias api attestation auth browse cache codespace com
     issue label org pr project release repo ruleset run search secret ssh-key status variable version workflow";
 
 /// Real options that are also the start of a guarded one.
-const NOT_ABBREVIATIONS: [&str; 4] = ["--checkpoint", "--list", "--index", "--"];
+const NOT_ABBREVIATIONS: [&str; 5] = ["--output", "--checkpoint", "--list", "--index", "--"];
 
 /// Built-in second names of a subcommand.
 pub fn canonical_word<'a>(program: &str, word: &'a str) -> &'a str {
@@ -112,9 +112,10 @@ pub fn dangers(call: Invocation) -> Vec<Danger> {
         // These abbreviate nothing, so `--pretty` is not on its way to anything.
         "rg" | "find" => args.iter().any(|arg| arg.split('=').next() == Some(option)),
         _ if option == "--" => args.iter().any(|arg| arg == "--"),
-        _ => args
-            .iter()
-            .any(|arg| spells(arg, option) && !NOT_ABBREVIATIONS.contains(&arg.split('=').next().unwrap_or(arg))),
+        _ => args.iter().any(|arg| {
+            let name = arg.split('=').next().unwrap_or(arg);
+            name == option || (spells(arg, option) && !NOT_ABBREVIATIONS.contains(&name))
+        }),
     };
     let mut found = Vec::new();
     for (_, subcommand, options, why) in GUARDS.iter().filter(|guard| guard.0 == program) {

@@ -18,17 +18,19 @@ use crate::runtime::Caller;
 use crate::server::handler::{Desk, Handler};
 use crate::support::error::{Error, Result};
 
+/// Digests have one length, so comparing them gives away nothing of a token's. `None` lets everyone in.
+type TokenDigest = Option<[u8; 32]>;
+
 pub struct Entrance {
-    /// Digests have one length, so comparing them gives away nothing of a token's.
-    digest: Option<[u8; 32]>,
+    digest: TokenDigest,
     pub service: StreamableHttpService<Handler, LocalSessionManager>,
     pub sessions: Arc<LocalSessionManager>,
 }
 
 pub struct Callers(Vec<Entrance>);
 
-fn digests(config: &Config) -> Result<Vec<(&str, Option<[u8; 32]>)>> {
-    let mut found: Vec<(&str, Option<[u8; 32]>)> = Vec::new();
+fn digests(config: &Config) -> Result<Vec<(&str, TokenDigest)>> {
+    let mut found: Vec<(&str, TokenDigest)> = Vec::new();
     for (name, reference) in &config.http.tokens {
         let refuse = |why: String| Error::usage(format!("the token of the caller `{name}` {why}"));
         let token = references::resolve("token", reference)

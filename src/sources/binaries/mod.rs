@@ -29,6 +29,9 @@ const MAX_EXPLORED: usize = 60;
 /// Whether policy lets us run the binary with these subcommands, to read their help.
 pub type MayRun<'a> = &'a (dyn Fn(&[String]) -> bool + Send + Sync);
 
+/// With the stamp of the file that it was read from.
+type StampedHelp = (String, Arc<Help>);
+
 pub struct Binary {
     pub id: SourceId,
     /// What is run. It differs from the source's name only when an embedding program says so.
@@ -39,8 +42,8 @@ pub struct Binary {
     named: Vec<Vec<String>>,
     settings: Arc<Settings>,
     revision: Revision,
-    /// By subcommand, with the stamp of the file that it was read from.
-    helps: Mutex<HashMap<Vec<String>, (String, Arc<Help>)>>,
+    /// By subcommand.
+    helps: Mutex<HashMap<Vec<String>, StampedHelp>>,
 }
 
 impl Binary {
