@@ -1,6 +1,7 @@
 """toolplane beside its peers and a direct client, in one run. Every answer is checked. usage: compare.py [ROUNDS]"""
 
 import contextlib
+import functools
 import json
 import statistics
 import sys
@@ -112,7 +113,8 @@ def history_cost() -> None:
     for enabled in [*figures] * ROUNDS:
         configure({"d": DOWNSTREAM}, f"[history]\nenabled = {enabled}")
         with toolplane() as client:
-            figures[enabled].append(median_ms(lambda: OURS.check(client, LOOP, CALLS * (CALLS - 1)), 7) / CALLS)  # noqa: B023
+            loop = functools.partial(OURS.check, client, LOOP, CALLS * (CALLS - 1))
+            figures[enabled] += [milliseconds(loop) / CALLS for _ in range(20)]
     on, off = map(statistics.median, figures.values())
     print(f"\nRecording adds {on - off:.3f} ms to a call with effects ({on:.3f} against {off:.3f} ms).")
 

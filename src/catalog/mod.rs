@@ -24,7 +24,7 @@ pub struct Catalog {
 }
 
 /// The lexical share of a score that mixes in embeddings.
-const LEXICAL_SHARE: f32 = 0.35;
+const LEXICAL_SHARE: f32 = 0.2;
 
 impl Catalog {
     pub fn new(sources: Vec<SourceId>, capabilities: Vec<Arc<Capability>>) -> Self {

@@ -147,6 +147,7 @@ async fn boot(mut worker: Worker, mut snapshot: Option<Bytes>) -> Result<(Worker
         })?;
         let (answer, body) = match event {
             Event::Message(Message::Ready, _) | Event::Engine(EngineRequest::Ready, _) => {
+                worker.demote_compiler();
                 // SAFETY: both come from `include_bytes!`.
                 unsafe { [WASM, STDLIB].into_iter().for_each(|asset| memory::page_out(asset)) };
                 return Ok((worker, made));

@@ -78,10 +78,7 @@ impl Worker {
     pub(super) fn spawn(command: Command) -> io::Result<Self> {
         let (process, pipes) = Process::spawn(command)?;
         #[cfg(target_os = "linux")]
-        // SAFETY: the descriptor is open, and a refusal only leaves the pipe at its default size.
-        unsafe {
-            libc::fcntl(std::os::fd::AsRawFd::as_raw_fd(&pipes.stdin), libc::F_SETPIPE_SZ, 1 << 20);
-        }
+        crate::support::process::widen_pipe(&pipes.stdin);
         let stderr = Tail::default();
         stderr.follow(pipes.stderr);
         Ok(Self {
@@ -97,6 +94,25 @@ impl Worker {
             known_sources: None,
             packages: Arc::default(),
         })
+    }
+
+    /// Leaves V8's optimising compiler only the time that nobody else wants; it would hold up the host's every answer.
+    pub(super) fn demote_compiler(&self) {
+        #[cfg(target_os = "linux")]
+        for thread in self
+            .process
+            .id()
+            .and_then(|id| std::fs::read_dir(format!("/proc/{id}/task")).ok())
+            .into_iter()
+            .flatten()
+            .flatten()
+        {
+            let is_compiler = std::fs::read(thread.path().join("comm")).is_ok_and(|name| name.starts_with(b"V8 "));
+            if let (true, Ok(id)) = (is_compiler, thread.file_name().to_string_lossy().parse()) {
+                // SAFETY: the call gets a pointer to a live sched_param, for which zeroes are valid.
+                unsafe { libc::sched_setscheduler(id, libc::SCHED_IDLE, &std::mem::zeroed()) };
+            }
+        }
     }
 
     pub fn has_ended(&mut self) -> bool {

@@ -23,6 +23,11 @@ impl<R: AsyncRead + Unpin> LineReader<R> {
         Self { reader: BufReader::with_capacity(64 << 10, stream), line: Line::default(), max_bytes }
     }
 
+    #[cfg(target_os = "linux")]
+    pub fn stream(&self) -> &R {
+        self.reader.get_ref()
+    }
+
     /// Cancel safe.
     pub async fn next(&mut self) -> Option<Line> {
         loop {

@@ -55,6 +55,11 @@ impl Process {
         Ok((process, Pipes { stdin, stdout, stderr }))
     }
 
+    #[cfg(target_os = "linux")]
+    pub fn id(&self) -> Option<u32> {
+        self.child.id()
+    }
+
     /// For the child itself; its descendants may live on until this is dropped.
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
         self.child.inner_mut().wait().await
@@ -84,6 +89,13 @@ impl Drop for Process {
             tether.release();
         }
     }
+}
+
+/// For a pipe that carries megabytes. A user has room for only some dozens of these.
+#[cfg(target_os = "linux")]
+pub fn widen_pipe(pipe: &impl std::os::fd::AsRawFd) {
+    // SAFETY: the descriptor is open, and a refusal only leaves the pipe as it is.
+    unsafe { libc::fcntl(pipe.as_raw_fd(), libc::F_SETPIPE_SZ, 1 << 20) };
 }
 
 /// Runs a command when it is dropped or this process dies, even by SIGKILL: a shell waits for our end of a pipe to close.

@@ -51,6 +51,8 @@ fn v8_flags(memory_mb: u32) -> Vec<String> {
         // A collection must not throw away code that the next snippet would compile again.
         "--no-flush-liftoff-code".into(),
         "--no-flush-bytecode".into(),
+        // Its helpers would be the threads that `demote_compiler` slows.
+        "--single-threaded-gc".into(),
     ]
 }
 

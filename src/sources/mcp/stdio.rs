@@ -103,6 +103,10 @@ impl Transport<RoleClient> for Lines {
     async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
         loop {
             let Line { bytes: line, is_oversized } = self.reader.next().await?;
+            #[cfg(target_os = "linux")]
+            if line.len() > 1 << 20 {
+                crate::support::process::widen_pipe(self.reader.stream());
+            }
             let too_large = || {
                 unreadable(
                     &line,
