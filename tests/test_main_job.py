@@ -36,7 +36,8 @@ return [entity["name"] for entity in graph["entities"]], sum_, echoed, moment["t
 """)
     assert value == [["Ada", "Grace"], "The sum of 2 and 3 is 5.", "Echo: hi", "+9.0h"]
     assert agent.search("read a text file").startswith("await files.read_")
-    assert "async def create_entities(" in agent.schemas("memory.create_entities")
+    stub = agent.schemas("memory.create_entities")
+    assert "async def create_entities(" in stub and stub.count("entityType: str") == 1
 
 
 @pytest.mark.parametrize("version", ["2024-11-05", "2025-03-26", "2025-06-18", "2025-11-25"])

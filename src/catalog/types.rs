@@ -1,6 +1,6 @@
 //! JSON Schemas as Python type expressions, with a `TypedDict` for each object.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt::Write;
 
 use heck::ToUpperCamelCase;
@@ -56,6 +56,7 @@ pub struct Types<'a> {
     pub classes: Vec<String>,
     /// The same shape is one class, wherever it stands.
     named: Vec<(&'a Value, String)>,
+    bodies: HashMap<String, String>,
     unfinished: Vec<String>,
     taken: HashSet<String>,
     nodes: usize,
@@ -65,7 +66,15 @@ pub struct Types<'a> {
 impl<'a> Types<'a> {
     pub fn new(max_literal_chars: usize) -> Self {
         let taken = ["Any", "Literal", "TypedDict", "NotRequired"].map(String::from).into();
-        Self { classes: Vec::new(), named: Vec::new(), unfinished: Vec::new(), taken, nodes: 0, max_literal_chars }
+        Self {
+            classes: Vec::new(),
+            named: Vec::new(),
+            bodies: HashMap::new(),
+            unfinished: Vec::new(),
+            taken,
+            nodes: 0,
+            max_literal_chars,
+        }
     }
 
     /// `hint` names the class of an object that has no name of its own.
@@ -149,6 +158,7 @@ impl<'a> Types<'a> {
         let names = std::iter::once(base.clone()).chain((2..).map(|number| format!("{base}{number}")));
         let name = names.into_iter().find(|name| !self.taken.contains(name) && !is_reserved(name)).unwrap_or_default();
         self.taken.insert(name.clone());
+        let own = self.named.len();
         self.named.push((schema, name.clone()));
         self.unfinished.push(name.clone());
 
@@ -171,12 +181,20 @@ impl<'a> Types<'a> {
         if fields.len() > MAX_FIELDS {
             let _ = writeln!(body, "    # and {} more", fields.len() - MAX_FIELDS);
         }
+        self.unfinished.pop();
+        // Schemas that differ only in what a stub leaves out are one class too.
+        if let Some(twin) =
+            self.bodies.get(&format!("{total}{body}")).filter(|_| !self.classes.concat().contains(&literal(&name)))
+        {
+            self.named[own].1 = twin.clone();
+            return twin.clone();
+        }
+        self.bodies.insert(format!("{total}{body}"), name.clone());
         self.classes.push(if as_class {
             format!("class {name}(TypedDict{total}):\n{body}")
         } else {
             format!("{name} = TypedDict(\"{name}\", {{\n{body}}}{total})\n")
         });
-        self.unfinished.pop();
         name
     }
 }
