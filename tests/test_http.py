@@ -174,6 +174,16 @@ def test_the_queue_is_bounded_and_fair_and_sigterm_drains_it(project):
     assert sorted(entry["caller"] for entry in logged if entry["message"] == "run") == ["http:ann"] * 3 + ["http:bob"]
 
 
+def test_runs_without_variables_do_not_push_out_sessions_in_use(project):
+    server = project.configure(http={"tokens": TOKENS}, limits={"max_sessions": 4}).http()
+    callers = [Stateless(server, name) for name in TOKENS]
+    for number, caller in enumerate(callers):
+        caller.value(f"mine = {number}", session="work")
+    with ThreadPoolExecutor(12) as pool:
+        assert list(pool.map(lambda n: callers[n % 2].value(f"time.sleep(0.01)\n{n}"), range(60))) == list(range(60))
+    assert [caller.value("mine", session="work") for caller in callers] == [0, 1]
+
+
 def test_replicas_behind_nginx_share_artifacts_through_s3(project):
     s3 = project.listen(TOOLS / "python/bin/moto_server", "--host", "127.0.0.1", "--port", "PORT")
     urllib.request.urlopen(urllib.request.Request(f"{s3.url}/bucket", method="PUT"))

@@ -17,7 +17,7 @@ fn read_code(file: &Path) -> Result<String> {
     let text = if file == Path::new("-") { files::read_text_from(std::io::stdin()) } else { files::read_text(file) };
     text.map_err(|error| {
         Error::usage(format!("cannot read {}: {error}", file.display()))
-            .with_hint("Name a Python file, or give the code with -e.")
+            .with_hint("Name a Python file in UTF-8, or give the code with -e.")
     })
 }
 

@@ -90,6 +90,7 @@ impl ServerConfig {
         let remote = matches!(self.transport, Some(Transport::Http | Transport::StreamableHttp | Transport::Sse));
         match (&self.command, &self.url) {
             (None, None) if self.is_enabled() => Some("needs a `command` to start or a `url` to connect to"),
+            (Some(command), None) if command.trim().is_empty() => Some("has an empty `command`"),
             (Some(_), Some(_)) => Some("has both `command` and `url`; keep one"),
             (Some(_), _) if remote => {
                 Some("has a `command`, so its transport is stdio; remove the transport or give a `url`")
