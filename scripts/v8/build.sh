@@ -5,8 +5,8 @@ set -eu
 root=$(cd "$(dirname "$0")/../.." && pwd)
 . "$root/scripts/v8/archive.sh"
 [ ! -f "$v8_cache" ] || { echo "$v8_cache is there already." >&2; exit 0; }
-for program in clang-22 ld.lld-22 ninja; do
-    command -v $program >/dev/null || { echo "$program is missing: apt-get install clang-22 lld-22 libclang-rt-22-dev ninja-build" >&2; exit 1; }
+for program in clang-22 llvm-ar-22 ld.lld-22 ninja; do
+    command -v $program >/dev/null || { echo "$program is missing: apt-get install clang-22 llvm-22 lld-22 libclang-rt-22-dev ninja-build" >&2; exit 1; }
 done
 sh "$root/scripts/tools.sh" gn
 work=$(dirname "$v8_cache")/build
