@@ -26,6 +26,7 @@
     random: ops.op_engine_random,
     loadCode: ops.op_engine_load_code,
     saveCode: ops.op_engine_save_code,
+    marshal: ops.op_engine_marshal,
     encode,
     decode,
   };

@@ -11,6 +11,8 @@ declare var engine: {
   /** Machine code that `saveCode` gave, as a module; undefined if it does not fit this machine. */
   loadCode?(wasm: Uint8Array, code: Uint8Array): WebAssembly.Module | undefined;
   saveCode?(module: WebAssembly.Module): Uint8Array;
+  /** JSON text in Python's `marshal` format; empty if Python has to parse it. */
+  marshal?(json: Uint8Array): Uint8Array<ArrayBuffer>;
   encode(text: string): Uint8Array;
   decode(bytes: Uint8Array): string;
 };

@@ -50,27 +50,56 @@ async function restoreSnapshot() {
   });
 }
 
-/** @param {any} pyodide */
-function connect(pyodide) {
-  const { FS } = pyodide;
+/**
+ * @param {any} FS
+ * @param {string} path
+ * @param {{read(into: Uint8Array): number, write(bytes: Uint8Array): void, size?(): number}} device
+ */
+function addDevice(FS, path, { read, write, size }) {
   /** @type {(heap: Int8Array, offset: number, length: number) => Uint8Array} */
   const view = (heap, offset, length) => new Uint8Array(heap.buffer, heap.byteOffset + offset, length);
-  let lastPoll = 0;
-  const device = FS.makedev(FS.createDevice.major++, 0);
   /** @type {Record<string, (stream: unknown, heap: Int8Array, offset: number, length: number) => number>} */
   const operations = {
-    read(_stream, heap, offset, length) {
-      const count = channel.readForPython(view(heap, offset, length));
+    read: (_stream, heap, offset, length) => read(view(heap, offset, length)),
+    write(_stream, heap, offset, length) {
+      write(view(heap, offset, length));
+      return length;
+    },
+    ...(size && { llseek: size }),
+  };
+  const number = FS.makedev(FS.createDevice.major++, 0);
+  FS.registerDevice(number, operations);
+  FS.mkdev(path, number);
+}
+
+/** Python writes JSON, seeks to learn the size, and reads it back. @param {NonNullable<typeof engine.marshal>} convert */
+function marshalDevice(convert) {
+  let converted = new Uint8Array(0);
+  return {
+    write: (/** @type {Uint8Array} */ json) => void (converted = convert(json)),
+    size: () => converted.length,
+    read(/** @type {Uint8Array} */ into) {
+      const count = Math.min(into.length, converted.length);
+      into.set(converted.subarray(0, count));
+      // Frees it now; the collector may not run for a long time.
+      converted = new Uint8Array(converted.buffer.transfer(0));
+      return count;
+    },
+  };
+}
+
+/** @param {any} pyodide */
+function connect(pyodide) {
+  let lastPoll = 0;
+  addDevice(pyodide.FS, "/dev/host", {
+    read(into) {
+      const count = channel.readForPython(into);
       lastPoll = engine.now();
       return count;
     },
-    write(_stream, heap, offset, length) {
-      engine.write(view(heap, offset, length));
-      return length;
-    },
-  };
-  FS.registerDevice(device, operations);
-  FS.mkdev("/dev/host", device);
+    write: engine.write,
+  });
+  if (engine.marshal) addDevice(pyodide.FS, "/dev/marshal", marshalDevice(engine.marshal));
 
   const output = (/** @type {number} */ lane) => ({
     write(/** @type {Uint8Array} */ bytes) {

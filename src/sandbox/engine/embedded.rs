@@ -84,6 +84,13 @@ fn op_engine_random(#[buffer] into: &mut [u8]) {
     getrandom::fill(into).unwrap_or_else(|_| leave());
 }
 
+/// Empty if Python has to parse it.
+#[op2]
+#[buffer]
+fn op_engine_marshal(#[buffer] json: &[u8]) -> Vec<u8> {
+    super::marshal::from_json(json).unwrap_or_default()
+}
+
 /// Of deno_core's own ops, only those that its start-up and text decoding need stay callable.
 fn only_needed(op: OpDecl) -> OpDecl {
     const NEEDED: [&str; 6] = [
@@ -99,7 +106,15 @@ fn only_needed(op: OpDecl) -> OpDecl {
 
 deno_core::extension!(
     engine,
-    ops = [op_engine_read, op_engine_wait, op_engine_trim, op_engine_write, op_engine_now, op_engine_random],
+    ops = [
+        op_engine_read,
+        op_engine_wait,
+        op_engine_trim,
+        op_engine_write,
+        op_engine_now,
+        op_engine_random,
+        op_engine_marshal
+    ],
     middleware = only_needed
 );
 

@@ -7,6 +7,8 @@ mod confine;
 mod implementation;
 #[cfg(all(feature = "embedded", target_os = "linux", target_arch = "x86_64"))]
 mod machine_code;
+#[cfg(feature = "embedded")]
+mod marshal;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -32,7 +32,7 @@ def exercise() -> None:
         try:
             eval(marshal.loads(marshal.dumps(snippet.code)), {"rows": rows, "__awaitable__": lambda x: x}).send(None)
         except StopIteration:
-            rows = values.decode("json", values.encode(rows))
+            rows = marshal.loads(marshal.dumps(values.decode("json", values.encode(rows))))
         collections.Counter(re.findall(r"\w+", json.dumps(rows[:20])))
 
 

@@ -198,6 +198,8 @@ def _serve() -> None:
 def serve_in_pyodide() -> None:
     device = os.open("/dev/host", os.O_RDWR)
     host.connect(Channel(device, device))
+    with contextlib.suppress(FileNotFoundError):
+        values.marshal_device = os.open("/dev/marshal", os.O_RDWR)
     patches.install_for_pyodide()
     _serve()
 

@@ -6,7 +6,9 @@ import datetime
 import decimal
 import enum
 import json
+import marshal
 import math
+import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -14,6 +16,8 @@ from typing import Any
 
 MEDIA_KEY = "$toolplane.media"
 MAX_DEPTH = 100
+#: From this size on, JSON is worth the way through `marshal_device`.
+LARGE_BYTES = 8192
 
 Special = Callable[[Any], Any]
 
@@ -41,9 +45,20 @@ _plain = json.JSONDecoder().decode
 _with_media = json.JSONDecoder(object_hook=_revive_media).decode
 
 
+#: Open if the engine has one; src/sandbox/engine/marshal.rs says what it does.
+marshal_device: int | None = None
+
+
+def _marshalled(json_text: bytes, device: int) -> bytes:
+    os.write(device, json_text)
+    return os.read(device, os.lseek(device, 0, os.SEEK_END))
+
+
 def decode(form: str, body: bytes) -> Any:
     if form == "bytes":
         return body
+    if form == "json" and len(body) >= LARGE_BYTES and marshal_device and (quick := _marshalled(body, marshal_device)):
+        return marshal.loads(quick)
     text = body.decode()
     return text if form == "text" else _with_media(text) if form == "media" else _plain(text)
 
