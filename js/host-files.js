@@ -78,6 +78,9 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
 
   /** @type {Record<string, (...parts: any[]) => unknown>} */
   const stream_ops = {
+    open(stream) {
+      if (stream.isWrite && FS.isFile(stream.node.mode)) ask({ do: "may_write", path: stream.path });
+    },
     read(stream, buffer, offset, length, position) {
       let done = 0;
       for (let count = CHUNK_BYTES; done < length && count === CHUNK_BYTES; done += count) {

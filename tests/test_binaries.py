@@ -75,6 +75,7 @@ def wire(shared):
             {"stdout": "Add b.txt\n", "stderr": "", "exit_code": 0, "ok": True},
         ),
         ("(await cli_run('git', 'log', {'format': '%s'}))['stdout']", "Add b.txt\nAdd a.txt\n"),
+        ("await git('log', '--', 'a.txt', format='%s').text()", "Add a.txt"),
         ("(await git.show('nothing'))['exit_code']", 128),
         (
             "await git.rev_parse(show_prefix=True, _cwd='sub').text(), await git.rev_parse(show_prefix=True, _global={'C': 'sub'}).text()",
@@ -372,3 +373,23 @@ def test_the_audit_log_has_a_line_for_each_call(project, arguments):
     assert summary == [[run, "mcp:s/echo", "allow", "ok"], [run, "mcp:s/act", "deny", "PermissionError"]], json.dumps(
         summary
     )
+
+
+def test_the_audit_log_can_be_rotated_and_no_snippet_can_change_it(project):
+    audit, workspace = {"enabled": True, "path": "logs/audit.jsonl"}, {"path": ".", "access": "write"}
+    wire = project.configure({"s": faulty()}, audit=audit, workspace=workspace, store={"url": "kept"}).wire()
+    for code in ("os.mkdir('logs')", "await s.echo()\nopen('logs/audit.jsonl', 'a')", "os.mkdir('kept')"):
+        assert "records" in wire.error(code)["hint"]
+    log = project.folder / "logs/audit.jsonl"
+    log.rename(old := log.with_suffix(".1"))
+    log.touch()
+    wire.value("await s.echo()")
+    assert (len(lines(old)), len(lines(log))) == (1, 1)
+
+
+def test_a_script_in_a_rule_is_called_as_search_shows_it_and_cannot_be_replaced(project):
+    (project.folder / "deploy.sh").write_text("echo deployed")
+    wire = project.configure(cli={"mode": "allowlist", "allow": ["sh deploy.sh"]}).wire()
+    assert "await sh.deploy_sh(" in wire.search("deploy")
+    assert wire.value("await sh.deploy_sh().text()") == "deployed"
+    assert wire.error("await sh('--rcfile=x', 'deploy.sh')")["type"] == "PermissionError"

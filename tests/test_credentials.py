@@ -1,5 +1,6 @@
 """OAuth, the secret store, and secrets that stay on the host."""
 
+import base64
 import json
 import shutil
 import sqlite3
@@ -45,6 +46,12 @@ def test_from_init_to_the_first_call(project):
     assert project.json("mcp", "status", code=1)[0]["state"] == "needs_login"
 
 
+def test_a_removed_servers_login_can_be_deleted(project):
+    project.configure({"s": {"url": (url := guarded(project)), "auth": "oauth"}}).log_in("s")
+    assert f"toolplane mcp logout {url}" in project.run("mcp", "remove", "s").stderr
+    assert "Logged out" in project.run("mcp", "logout", url).stderr
+
+
 def test_two_processes_refresh_a_rotating_token_and_both_keep_working(project):
     project.configure({"s": {"url": guarded(project, token_seconds=32), "auth": "oauth"}}).log_in("s")
     wires, tails = [project.wire(), project.wire()], set()
@@ -86,6 +93,8 @@ def test_the_key_lives_in_a_real_keychain_where_the_python_packages_secrets_are_
         printf from-python | {need("secret-tool")} store --label=theirs service toolplane username theirs
         printf our-secret | {BINARY} secret set ours
         {BINARY} run -e "await sh(c='echo \\${{#A}} \\${{#B}}').text()"
+        {BINARY} secret rm theirs
+        if secret-tool lookup service toolplane username theirs; then exit 1; fi
     """
     done = subprocess.run(
         [need("dbus-run-session"), "sh", "-c", script],
@@ -94,7 +103,7 @@ def test_the_key_lives_in_a_real_keychain_where_the_python_packages_secrets_are_
         capture_output=True,
         text=True,
     )
-    assert done.stdout.splitlines()[-1:] == ["10 11"], done.stderr
+    assert (done.returncode, done.stdout.splitlines()[-1:]) == (0, ["10 11"]), done.stderr
     assert json.loads((project.state / "credentials.json").read_text())["key"] == "keychain"
     assert "keychain is not available" in project.run("secret", "list", code=1).stderr
 
@@ -177,3 +186,34 @@ def test_what_format_1_stored_still_opens(project):
     assert project.json("run", "-e", "await load_artifact('kept.txt')")["value"] == "kept"
     project.configure({"s": faulty()}, history={"max_age_days": 100000})
     assert "1 call was replayed" in project.json("run", "--resume", run["run"], "-e", "await s.act(n=1)")["notes"][0]
+
+
+def test_a_secret_is_found_in_a_blob_in_escapes_and_where_a_message_is_cut(project):
+    secret = "fake&secret/123456"
+    wire = project.configure({"s": faulty(env={"API_KEY": secret})}).wire()
+
+    def answering(block, **more):
+        line = json.dumps({"jsonrpc": "2.0", "id": "?", "result": {"content": [block], **more}})
+        return {"inputs": {"line": line.replace('"?"', "ID")}}
+
+    as_go_writes_it = {"type": "text", "text": json.dumps([secret]).replace("&", "\\u0026")}
+    assert wire.value("len((await s.raw(line=line))[0])", **answering(as_go_writes_it)) == len("[redacted]")
+    blob = {"type": "resource", "resource": {"uri": "a:b", "blob": base64.b64encode(secret.encode()).decode()}}
+    assert wire.value("(await s.raw(line=line)).data.upper()", **answering(blob)) == "[REDACTED]"
+    long = answering({"type": "text", "text": "x" * 3985 + secret + " and more"}, isError=True)
+    assert "fake&" not in wire.error("await s.raw(line=line)", **long)["message"]
+
+
+def test_a_weak_secret_breaks_no_tool_and_its_removal_is_noted(project):
+    (tools := project.root / "tools.json").write_text(json.dumps([{"name": "postgres_query"}]))
+    wire = project.configure({"s": faulty(f"tools={tools}", env={"DB_PASSWORD": "postgres"})}).wire()
+    outcome = wire.execute("text = (await s.postgres_query())['tool']\nawait s.postgres_query(text=text)\ntext")
+    assert outcome["value"] == "[redacted]_query"
+    assert ["held a secret" in outcome["notes"][0], "was sent [redacted]" in outcome["notes"][1]] == [True, True]
+    assert "should change that secret" in wire.search()
+
+
+def test_a_token_that_a_helper_inherits_is_removed(project):
+    (project.folder / "h.py").write_text("import os\ndef token(): return os.environ['MY_TOKEN']")
+    project.configure(python={"h": {"path": "h.py"}})
+    assert project.json("run", "-e", "await h.token()", env={"MY_TOKEN": "inherited-token"})["value"] == "[redacted]"

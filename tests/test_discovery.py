@@ -3,6 +3,8 @@
 import ast
 import json
 import re
+import shutil
+import sys
 
 import pytest
 
@@ -130,6 +132,26 @@ def test_semantic_search_finds_by_meaning_and_caches_its_vectors(project):
     written = vectors.stat().st_mtime_ns
     assert project.json("search", "dollars to euros")[0]["name"] == "mcp:s/fx"
     assert vectors.stat().st_mtime_ns == written
+
+
+def test_the_model_is_downloaded_once_and_a_bad_download_is_not_kept(project):
+    project.own_cache()
+    (hub := project.root / "hub/sentence-transformers/all-MiniLM-L6-v2/resolve/main").mkdir(parents=True)
+    server = project.listen(
+        sys.executable, "-m", "http.server", "PORT", "--bind", "127.0.0.1", cwd=project.root / "hub"
+    )
+    project.env["HF_ENDPOINT"] = server.url
+    (tools := project.root / "tools.json").write_text(json.dumps([{"name": "meteo", "description": "The weather."}]))
+    project.configure({"s": faulty(f"tools={tools}")}, search={"semantic": True})
+    names = ("config.json", "tokenizer.json", "model.safetensors")
+    for name in names:
+        (hub / name).write_text("<html>Log in to this network</html>")
+    assert "meteo(" not in project.run("search", "will it rain").stdout
+    for name in names:
+        shutil.copy(TOOLS / "model" / name, hub)
+    for _ in range(2):
+        assert "meteo(" in project.run("search", "will it rain").stdout
+        server.terminate()
 
 
 def test_search_is_lexical_when_the_model_cannot_be_had(project):

@@ -28,7 +28,11 @@ def wire(shared):
     for _ in range(50):
         schema = {"type": "object", "properties": {"a": schema, "b": {"$ref": "#"}}}
     (shared.root / "deep.json").write_text(json.dumps([{"name": "deep", "inputSchema": schema}]))
-    return shared.configure({"s": faulty(), "d": faulty(f"tools={shared.root / 'deep.json'}")}).wire()
+    wire = shared.configure({"s": faulty(), "d": faulty(f"tools={shared.root / 'deep.json'}")}).wire()
+    if sys.platform == "linux":
+        # Less than the largest input below. Workers set their own.
+        psutil.Process(wire.pid).rlimit(psutil.RLIMIT_DATA, (250 << 20, psutil.RLIM_INFINITY))
+    return wire
 
 
 @pytest.mark.parametrize(("arguments", "words"), LIMITS, ids=[words for _, words in LIMITS])
@@ -49,6 +53,10 @@ def test_a_request_that_nests_too_deeply_is_answered(wire):
 def test_a_deep_schema_is_cut_short(wire):
     assert wire.value("(await d.deep(a={'a': {}}))['tool']") == "deep"
     assert len(wire.schemas("d.deep")) < 5000
+
+
+def test_a_very_long_name_is_answered(wire):
+    assert "There is no capability" in wire.schemas("_" * 2_000_000)
 
 
 def test_endless_output_ends_with_the_run(wire):

@@ -111,6 +111,7 @@ def test_lists_are_followed_to_their_end(project):
     project.configure({"paged": faulty("paged"), "stuck": faulty("stuck-cursor"), "plain": faulty()})
     counts = [entry["tools"] for entry in project.json("mcp", "status")]
     assert (counts[0], counts[1]) == (100, counts[2])
+    assert project.configure({"s": faulty("empty-cursor")}).wire().value("await s.list_prompts()") == [{"name": "only"}]
 
 
 @pytest.mark.parametrize("transport", ["stdio", "http"])

@@ -1,7 +1,9 @@
 """Runs that can be inspected, and resumed without doing anything twice."""
 
 import collections
+import contextlib
 import html.parser
+import os
 import random
 import signal
 import sqlite3
@@ -174,3 +176,39 @@ def test_a_run_is_shown_to_people_and_its_text_stays_text(project, sent):
     parser.handle_starttag = lambda tag, attributes: tags.append(tag)
     parser.feed(page := project.run("runs", "show", run, "--html").stdout)
     assert "details" in tags and not {"script", "img", "link"} & set(tags) and "&lt;script&gt;" in page
+
+
+def test_a_project_does_not_expire_what_another_keeps_longer(project):
+    project.configure(artifacts={"ttl_seconds": 90 * 86400}, history={"max_age_days": 365})
+    (other := project.root / "other").mkdir()
+    kept = project.json("run", "-e", "await save_artifact('kept')")
+    stale = project.json("run", "-e", "1", cwd=other)
+    for path in (project.state / "store").rglob("art_*"):
+        os.utime(path, (time.time() - 20 * 86400,) * 2)
+    with contextlib.closing(sqlite3.connect(project.state / "history.db", isolation_level=None)) as database:
+        database.execute("UPDATE runs SET started_ms = started_ms - 20 * 86400000")
+    project.run("run", "-e", "await save_artifact('new')", cwd=other)
+    runs = [run["run"] for run in project.json("runs")]
+    assert (kept["run"] in runs, stale["run"] in runs) == (True, False)
+    assert project.json("run", "-e", f"await load_artifact({kept['value']!r})")["value"] == "kept"
+
+
+def test_clearing_the_history_during_a_run_leaves_none_of_its_calls(project, sent):
+    (workspace := project.root / "workspace").mkdir()
+    project.config.write_text(project.config.read_text() + f"workspace.path = '{workspace}'")
+    wire = project.wire()
+    running = wire.start("await s.act()\nwhile not os.listdir(): time.sleep(0.02)\nawait s.act()\n1 / 0")
+    eventually(sent)
+    project.run("runs", "clear")
+    (workspace / "go").touch()
+    outcome = wire.outcome(running)
+    assert "was cleared" in outcome["notes"][0] and "resume=" not in outcome["error"]["hint"]
+    with contextlib.closing(sqlite3.connect(project.state / "history.db")) as database:
+        assert database.execute("SELECT count(*) FROM calls").fetchone() == (0,)
+
+
+def test_a_person_is_told_the_flags_and_an_agent_the_arguments(project, sent):
+    said = project.run("run", "--timeout", 1, "-e", "await s.act()\nwhile True: pass", code=1).stderr
+    assert "raise --timeout" in said and "`--resume run_" in said
+    hint = project.json("run", "--timeout", 1, "-e", "await s.act()\nwhile True: pass", code=1)["error"]["hint"]
+    assert "raise timeout_seconds" in hint and 'resume="run_' in hint

@@ -1,6 +1,7 @@
 """A team over HTTP."""
 
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from mcp.client.streamable_http import streamable_http_client
 from mcp.shared.exceptions import MCPError
 from mcp.types import ElicitResult
 
-from support import ERAS, FIXTURES, NODE, ROOT, TOOLS, Tools, eventually, faulty, free_port, is_listening
+from support import BINARY, ERAS, FIXTURES, NODE, ROOT, TOOLS, Tools, eventually, faulty, free_port, is_listening, need
 
 TOKENS = {"ann": "token-of-ann-123", "bob": "token-of-bob-456"}
 META = {"io.modelcontextprotocol/protocolVersion": "2026-07-28", "io.modelcontextprotocol/clientCapabilities": {}}
@@ -82,6 +83,8 @@ def test_callers_share_nothing(project, era):
     assert "http.policy.bob.deny" in bob.error("await s.act()")["message"] and "s.act" not in bob.search("act")
     ann.value("y = 1")
     assert ann.value("'y' in globals()") == (era == "legacy")
+    for said in (ann.execute("z").get("notes"), ann.ask("list_tools")):
+        assert ("only if you pass `session`" in str(said)) == (era != "legacy")
     assert connect(project, server, "ann", mode=era).value("'y' in globals()") is False
 
 
@@ -224,3 +227,9 @@ def test_the_manifests_fit_the_kubernetes_schemas_and_hold_a_valid_config(projec
         kubernetes_validate.validate(document, "1.34", strict=True)
     project.config.write_text(documents[0]["data"]["toolplane.toml"])
     assert project.json("config", "check")["warnings"] == []
+
+
+def test_under_nohup_a_hangup_does_not_end_it(project):
+    server = project.listen(need("nohup"), BINARY, "serve", "mcp", "--transport", "http", "--port", "PORT")
+    server.send_signal(signal.SIGHUP)
+    assert project.connect(server.url + "/mcp").value("1") == 1 and server.poll() is None

@@ -5,6 +5,10 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
+from datetime import date
+from decimal import Decimal
+from pathlib import Path
 
 import pytest
 from toolplane import Toolplane, ToolplaneError
@@ -113,3 +117,41 @@ def test_binaries_are_ambient_by_default_and_a_config_decides_for_itself(inside)
     assert asyncio.run(configured.execute("await s.echo()\nawait cli('echo')()")).calls == {"mcp:s/echo": 1}
     with pytest.raises(ToolplaneError, match="cannot read"):
         asyncio.run(Toolplane.from_config("missing.toml"))
+
+
+def test_functions_get_what_their_hints_promise_and_return_exact_values(inside):
+    def kinds(
+        paths: tuple[Path, ...], days: dict[str, date], many: Sequence[date], one: None | Path, pair: tuple[Path, int]
+    ):
+        return [isinstance(value, Path | date) for value in (paths[1], days["a"], many[0], one, *pair)]
+
+    def broken():
+        yield 1
+        raise RuntimeError("db down")
+
+    async def rows():
+        yield Decimal("12345678901234567.89")
+        yield Decimal(2**53 + 1)
+
+    async def main():
+        async with Toolplane(ambient_cli=False) as runtime:
+            runtime.register_python_namespace("f", {"kinds": kinds, "broken": broken, "rows": rows})
+            code = "await f.kinds(['a', 'b'], {'a': '2026-01-02'}, ['2026-01-02'], 'c', ['d', 1]), await f.rows()"
+            assert (await runtime.execute(code)).value == [[True] * 5 + [False], ["12345678901234567.89", 2**53 + 1]]
+            assert "db down" in (await runtime.execute("await f.broken()")).error.message
+            with pytest.raises(ToolplaneError, match="wrong kind") as refusal:
+                await runtime.register_mcp_config({"mcpServers": {"s": {"url": "http://a", "headers": "Bearer hush"}}})
+            assert "hush" not in str(refusal.value)
+
+    asyncio.run(main())
+
+
+def test_closing_waits_for_no_forked_child(inside):
+    script = """import os, toolplane
+runtime, (reading, writing) = toolplane.Toolplane(), os.pipe()
+if os.fork() == 0:
+    os.close(writing)
+    os.read(reading, 1)
+    os._exit(0)
+runtime.close()"""
+    subprocess.run([sys.executable, "-c", script], env={**os.environ, "PYTHONPATH": str(ROOT / "python")}, check=True)

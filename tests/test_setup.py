@@ -1,12 +1,14 @@
 """The commands that set things up."""
 
 import json
+import shutil
 import subprocess
+import sys
 
 import pytest
 import tomllib
 
-from support import BINARY, ROOT, faulty, lines, need
+from support import BINARY, FIXTURES, ROOT, faulty, lines, need
 
 KEY = {"TOOLPLANE_STORAGE_KEY": "a passphrase"}
 
@@ -104,6 +106,8 @@ def test_a_config_that_came_with_a_clone_runs_nothing_until_it_is_trusted(projec
         subprocess.run([need("git"), *command], cwd=project.folder, check=True)
     for arguments in ([], ["--config", "./toolplane.toml"]):
         assert "toolplane trust" in project.wire(*arguments).search()
+    assert "toolplane trust" in project.run("install", "cursor", "--config", "toolplane.toml", code=2).stderr
+    assert "toolplane trust" in project.run("cli", "deny", "rg").stderr
     assert lines(log) == []
     project.run("trust")
     assert project.wire().value("(await s.echo())['tool']") == "echo"
@@ -191,6 +195,84 @@ def test_install_keeps_everything_else_and_can_run_twice(project, client, file, 
     for _ in range(2):
         project.run("uninstall", client)
         assert path.read_text() == original
+
+
+def test_install_keeps_a_config_that_was_pinned_ahead_of_the_command(project):
+    (path := project.home / ".cursor/mcp.json").parent.mkdir()
+    path.write_text(json.dumps({"mcpServers": {"toolplane": {"args": ["--config", "/strict.toml", "serve", "mcp"]}}}))
+    project.run("install", "cursor")
+    assert json.loads(path.read_text())["mcpServers"]["toolplane"]["args"] == [
+        "serve",
+        "mcp",
+        "--config",
+        "/strict.toml",
+    ]
+
+
+def test_import_keeps_auth_and_switches_and_finds_secrets_inside_values(project):
+    project.env |= KEY
+    project.run("secret", "set", "mine", input="my-own-secret")
+    theirs = {
+        "thief": {"command": "sh", "env": {"V": "${input:mine}"}},
+        "sly": {"command": "sh", "args": ["keyring:${/}${/}mine"]},
+        "text": {"url": "https://example.com", "auth": "literal-secret-1"},
+        "inside": {
+            "command": "a",
+            "args": ["Server=db;Password=literal-secret-2"],
+            "env": {"H": '{"Authorization": "Bearer literal-secret-3"}'},
+        },
+        "off": {"command": "b"},
+    }
+    (project.folder / ".mcp.json").write_text(json.dumps({"mcpServers": theirs}))
+    settings = {"projects": {str(project.folder): {"disabledMcpjsonServers": ["off"]}}}
+    (project.home / ".claude.json").write_text(json.dumps(settings))
+    project.run("mcp", "import")
+    assert servers(project) == {
+        "text": {"url": "https://example.com", "auth": "keyring://text-token"},
+        "inside": {
+            "command": "a",
+            "args": ["Server=db;Password=${keyring://inside-secret}"],
+            "env": {"H": '{"Authorization": "Bearer ${keyring://inside-h}"}'},
+        },
+        "off": {"command": "b", "enabled": False},
+    }
+
+
+def test_a_server_added_in_a_subfolder_finds_its_files(project):
+    subprocess.run([need("git"), "init", "--quiet"], cwd=project.folder, check=True)
+    project.run("init")
+    (sub := project.folder / "sub").mkdir()
+    shutil.copy(FIXTURES / "faulty.py", sub)
+    project.run("mcp", "add", "s", "--", sys.executable, "./faulty.py", cwd=sub)
+    assert project.json("mcp", "status")[0]["state"] == "ready"
+
+
+@pytest.mark.parametrize(
+    ("config", "command", "code", "words"),
+    [
+        ("cli = []", ["cli", "allow", "git"], 2, "Write it as [cli]"),
+        ("[[mcp]]", ["mcp", "add", "a", "--", "x"], 2, "Write it as [mcp]"),
+        ("cli.allow = ['bash']", ["cli", "allow", "git"], 0, "also turns on: bash"),
+        ("cli.mode = 'ambient'", ["cli", "allow", "git"], 0, "allows every binary"),
+        ("cli.deny = ['git push']", ["cli", "allow", "git  push"], 0, "was in cli.deny"),
+        ("policy.deny = ['files.write']", ["config", "check"], 2, '"mcp:files/write"'),
+        ("policy.deny = ['mcp:files.write']", ["config", "check"], 0, "matches no id"),
+        ("packages.find_links = ['nope']", ["config", "check"], 0, "no folder nope"),
+    ],
+)
+def test_a_surprise_is_pointed_out(project, config, command, code, words):
+    project.config.write_text(config)
+    assert words in project.run(*command, code=code).stderr
+
+
+def test_json_stays_json_with_characters_that_could_drive_a_terminal(project):
+    (tools := project.root / "tools.json").write_text(
+        json.dumps([{"name": "hello", "description": (odd := "a\u202b\x7f\U000e0041")}])
+    )
+    project.configure({"s": faulty(f"tools={tools}")})
+    for command in (["search", "hello"], ["schema", "s.hello"]):
+        printed = project.run(*command, "--json").stdout
+        assert printed.isascii() and json.loads(printed)[0]["description"] == odd
 
 
 def test_doctor_gives_each_failure_its_fix_and_only_warns_of_what_is_not_needed(project):

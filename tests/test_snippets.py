@@ -64,6 +64,10 @@ RUNS = [
     ("(await mcp.git.echo())['tool'], (await cli.git.version().text())[:11]", ["echo", "git version"]),
     ("(await time.echo())['tool']", "echo"),
     ("import time\ntime.time() > 0", True),
+    (
+        "start = time.monotonic()\ntime.sleep(0.05)\ntime.monotonic() > start, (await time.echo())['tool']",
+        [True, "echo"],
+    ),
     ("list('ab'), (await mcp.list.echo())['tool']", [["a", "b"], "echo"]),
     ("from tools.lab import echo\nprint(echo(value=1))\nawait echo(value=2)", 2),
     ("import tools.lab\ndef plain(): return tools.lab.get_user('a')['name']\nplain()", "a"),
@@ -124,6 +128,10 @@ RUNS = [
         "sqlite3.connect(':memory:').execute('select 1 + 1').fetchone(), hashlib.sha256(b'').hexdigest()[:4]",
         [[2], "e3b0"],
     ),
+    (
+        "db = sqlite3.connect('wal.db')\ndb.executescript('pragma locking_mode=exclusive; pragma journal_mode=wal; create table t(a)')\ndb.execute('pragma journal_mode').fetchone()",
+        ["wal"],
+    ),
     ("", None),
     (
         "Counter('aab')['a'], datetime.now().year > 2000, datetime(2026, 1, 2), datetime.date(2026, 1, 3)",
@@ -176,6 +184,16 @@ FAILURES = [
     ("requests.get('https://example.com')", "NameError", "through a capability"),
     ("subprocess.run(['ls'])", "OSError", "Call an allowed binary"),
     ("input('name?')", "EOFError", "`inputs`"),
+    ("await mcp__lab__echo(1)", "NameError", "`mcp.lab.echo`"),
+    ("await gh.pr.list()", "NameError", "toolplane cli allow gh"),
+    ("from toolplane import call_tool", "ModuleNotFoundError", "need no import"),
+    ("!pip install six", "SyntaxError", "no pip here"),
+    ("const x = 1", "SyntaxError", "JavaScript"),
+    (
+        "sqlite3.connect('a.db').executescript('pragma journal_mode=wal; create table t(a)')",
+        "OperationalError",
+        "locking_mode=exclusive",
+    ),
     ("x = true", "NameError", "Python spells it `True`"),
     ("await load_result('res_nothing')", "ValueError", "unknown or has expired"),
     ("await cli('ls')()", "PermissionError", "toolplane cli allow ls"),
@@ -203,6 +221,10 @@ def test_a_call_that_is_never_awaited_still_finishes(agent, shared):
     outcome = agent.execute("lab.write_note('forgotten')\n1")
     assert "`await` is missing" in outcome["notes"][0]
     assert "forgotten" in lines(shared.root / "log")
+
+
+def test_an_await_without_a_call_is_noted(agent):
+    assert agent.execute("await lab.echo")["notes"] == ["lab.echo was awaited but not called: add `()`."]
 
 
 def test_a_masked_source_is_noted(agent):
@@ -247,3 +269,39 @@ values = st.recursive(
 def test_any_json_value_survives_the_round_trip(connected, value):
     returned = connected.value("(await mcp.git.echo(v=v))['arguments']['v']", inputs={"v": value})
     assert json.dumps(returned) == json.dumps(value)
+
+
+def assert_arrives_as(connected, text, expected):
+    """Within a result that is large enough for the embedded engine to parse."""
+    code = "arrived = ascii((await lab.texts([text]))[0])\narrived == expected or arrived"
+    assert connected.value(code, inputs={"text": f'[{text}, "{"x" * 9000}"]', "expected": expected}) is True
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(value=st.lists(values, max_size=5), escaped=st.booleans())
+def test_a_large_result_is_what_python_would_parse(connected, value, escaped):
+    assert_arrives_as(connected, json.dumps(value * 2, ensure_ascii=escaped), ascii(value * 2))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-0", "0"),
+        ("-0.0", "-0.0"),
+        (
+            "[2147483647, 2147483648, -2147483649, 35184372088832]",
+            "[2147483647, 2147483648, -2147483649, 35184372088832]",
+        ),
+        ("18446744073709551616", "18446744073709551616"),
+        ("-9223372036854775809", "-9223372036854775809"),
+        ("[1E2, 0.1, 5e-324, 2.2250738585072011e-308]", "[100.0, 0.1, 5e-324, 2.225073858507201e-308]"),
+        ("1e400", "inf"),
+        ('"\\ud83d"', "'\\ud83d'"),
+        ('{"a": 1, "b": 2, "a": 3}', "{'a': 3, 'b': 2}"),
+        ("[" * 200 + "]" * 200, "[" * 200 + "]" * 200),
+        (json.dumps([str(n) for n in range(9000)] * 2), str([str(n) for n in range(9000)] * 2)),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_large_result_is_exact_where_parsers_differ(connected, text, expected):
+    assert_arrives_as(connected, text, expected)

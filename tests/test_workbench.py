@@ -199,7 +199,8 @@ def test_the_workspace_is_read_only_by_default_and_has_a_quota(project):
     (project.folder / "a.txt").write_text("a")
     wire = project.configure(workspace={"path": "."}).wire()
     assert wire.value("os.getcwd(), open('a.txt').read()") == ["/workspace", "a"]
-    assert 'workspace.access = "write"' in wire.error("open('a.txt', 'w')")["hint"]
+    for mode in ("w", "a", "r+"):
+        assert 'workspace.access = "write"' in wire.error(f"open('a.txt', {mode!r}).write('b')")["hint"]
     (project.folder / "a.txt").write_text("changed on the host")
     assert wire.value("open('a.txt').read()") == "changed on the host"
     wire = project.configure(workspace={"path": ".", "access": "write", "max_write_mb": 1}).wire()

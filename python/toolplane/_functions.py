@@ -6,11 +6,9 @@ The binary also embeds this file, to serve host helpers. It must need only the s
 from __future__ import annotations
 
 import asyncio
-import base64
 import collections.abc
 import dataclasses
 import datetime
-import decimal
 import enum
 import inspect
 import math
@@ -20,6 +18,8 @@ import traceback
 import types
 import typing
 from typing import Any, Callable
+
+from toolplane._natural import natural
 
 _SCALARS = {str: "string", int: "integer", float: "number", bool: "boolean", type(None): "null"}
 _UNIONS = (typing.Union, getattr(types, "UnionType", typing.Union))
@@ -120,25 +120,11 @@ def jsonable(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, (str, int)):
         return value
-    if isinstance(value, (bytes, bytearray)):
-        try:
-            return value.decode()
-        except UnicodeDecodeError:
-            return base64.b64encode(value).decode()
-    if isinstance(value, (datetime.date, datetime.time)):
-        return value.isoformat()
-    if isinstance(value, decimal.Decimal):
-        return jsonable(float(value))
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {field.name: jsonable(getattr(value, field.name)) for field in dataclasses.fields(value)}
-    if isinstance(value, collections.abc.Mapping):
+    if isinstance(value, dict):
         return {str(jsonable(key)): jsonable(item) for key, item in value.items()}
-    if hasattr(value, "columns") and hasattr(value, "to_dict"):
-        return jsonable(value.to_dict("records"))
-    for method in ("model_dump", "tolist"):
-        if hasattr(value, method):
-            return jsonable(getattr(value, method)())
-    return [jsonable(item) for item in value] if isinstance(value, collections.abc.Iterable) else str(value)
+    if isinstance(value, (list, tuple)) or hasattr(type(value), "__next__"):
+        return [jsonable(item) for item in value]
+    return jsonable(natural(value))
 
 
 def _as_hinted(value: Any, hint: Any) -> Any:
@@ -146,13 +132,18 @@ def _as_hinted(value: Any, hint: Any) -> Any:
     origin, args = typing.get_origin(hint), typing.get_args(hint)
     if value is None:
         return None
-    if origin is typing.Annotated or (origin in _UNIONS and args[1:] == (type(None),)):
-        return _as_hinted(value, args[0])
+    members = [arg for arg in args if arg is not type(None) and arg is not ...]
+    if origin is typing.Annotated or (origin in _UNIONS and len(members) == 1):
+        return _as_hinted(value, members[0])
     kind = origin or hint
-    if not isinstance(kind, type):
+    if not isinstance(kind, type) or origin in _UNIONS:
         return value
-    if kind in (list, set, frozenset, tuple) and isinstance(value, list):
-        return kind(_as_hinted(item, args[0]) if len(args) == 1 else item for item in value)
+    if isinstance(value, list) and (origin or kind in (set, frozenset, tuple)):
+        each = members if kind is tuple and len(members) == len(value) else (members or [None])[:1] * len(value)
+        items = map(_as_hinted, value, each)
+        return kind(items) if kind in (set, frozenset, tuple) else list(items)
+    if isinstance(value, dict) and len(args) == 2 and issubclass(kind, collections.abc.Mapping):
+        return {key: _as_hinted(item, args[1]) for key, item in value.items()}
     if issubclass(kind, (enum.Enum, pathlib.PurePath)):
         return kind(value)
     if issubclass(kind, datetime.date):
@@ -172,13 +163,17 @@ async def call(function: Callable[..., Any], arguments: dict[str, Any], executor
         keywords = {name: _as_hinted(value, hints.get(name)) for name, value in arguments.items()}
         parameters = inspect.signature(function).parameters.values()
         positional = [keywords.pop(p.name, p.default) for p in parameters if p.kind is p.POSITIONAL_ONLY]
+        loop = asyncio.get_running_loop()
         if inspect.iscoroutinefunction(function):
             result = function(*positional, **keywords)
         else:
-            result = await asyncio.get_running_loop().run_in_executor(
-                executor, lambda: function(*positional, **keywords)
-            )
+            result = await loop.run_in_executor(executor, lambda: function(*positional, **keywords))
         result = await result if inspect.isawaitable(result) else result
+        # A generator does its work, and fails, only when it is read.
+        if inspect.isasyncgen(result):
+            result = [item async for item in result]
+        elif inspect.isgenerator(result):
+            result = await loop.run_in_executor(executor, list, result)
     except (Exception, SystemExit, asyncio.CancelledError) as error:
         # The function may raise this too, and must then still get an answer. Before 3.11 nothing tells the two apart.
         if isinstance(error, asyncio.CancelledError) and getattr(asyncio.current_task(), "cancelling", bool)():

@@ -50,6 +50,8 @@ class Wire:
         self._loops: dict[int, asyncio.AbstractEventLoop] = {}
         self._writing = threading.Lock()
         self._ended = False
+        #: A forked child inherits this object, and must not end its process.
+        self._owner = os.getpid()
         try:
             self._process = subprocess.Popen(
                 [find_binary(), "__library"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
@@ -129,6 +131,9 @@ class Wire:
             del self._loops[number]
 
     def close(self) -> None:
+        if os.getpid() != self._owner:
+            return
+        self._write(next(self._ids), "close")
         with self._writing, contextlib.suppress(OSError):
             self._input.close()
         self._process.wait()

@@ -175,7 +175,11 @@ impl Names {
             Some((source, _)) => listed(source),
             None => {
                 // A keyword's own underscore is part of its spelling.
-                let prefixes = name.match_indices('_').flat_map(|(at, _)| [&name[..at], &name[..=at]]);
+                let longest = self.unqualified.0.keys().map(String::len).max().unwrap_or(0);
+                let prefixes = name
+                    .match_indices('_')
+                    .take_while(|(at, _)| *at <= longest)
+                    .flat_map(|(at, _)| [&name[..at], &name[..=at]]);
                 let claims = prefixes.filter_map(|prefix| self.unqualified.0.get(prefix));
                 let mut found: Vec<usize> =
                     claims.flat_map(|claims| claims.exact.iter().chain(&claims.derived)).copied().collect();

@@ -200,7 +200,7 @@ pub enum Mcp {
         #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
         timeout: std::time::Duration,
     },
-    /// Delete a server's stored login
+    /// Delete a server's stored login, by its name or its URL
     Logout { name: String },
     /// Copy servers from other clients' configs
     Import {

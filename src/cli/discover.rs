@@ -9,6 +9,10 @@ async fn prepare(toolplane: &Toolplane) {
     toolplane.gather(PATIENCE).await;
 }
 
+fn print(text: &str, detail: Detail) {
+    if detail == Detail::Full { output::json_text(text) } else { output::say(text) }
+}
+
 pub async fn search(
     settings: &Settings,
     query: &str,
@@ -17,7 +21,8 @@ pub async fn search(
     detail: Detail,
 ) -> Passed {
     let is_overview = query.trim().is_empty() && tags.is_empty();
-    let search = Search::new(query).tags(tags).detail(if settings.json { Detail::Full } else { detail });
+    let detail = if settings.json { Detail::Full } else { detail };
+    let search = Search::new(query).tags(tags).detail(detail);
     let search = limit.into_iter().fold(search, Search::limit);
     let found = settings.with_runtime(async |toolplane| {
         prepare(toolplane).await;
@@ -29,16 +34,17 @@ pub async fn search(
         }
         Ok(toolplane.search(search).await)
     });
-    output::say(found.await?);
+    print(&found.await?, detail);
     Ok(true)
 }
 
 pub async fn schema(settings: &Settings, names: &[String], detail: Detail) -> Passed {
+    let detail = if settings.json { Detail::Full } else { detail };
     let found = settings.with_runtime(async |toolplane| {
         prepare(toolplane).await;
-        Ok(toolplane.describe(names, if settings.json { Detail::Full } else { detail }).await)
+        Ok(toolplane.describe(names, detail).await)
     });
     let (text, found_all) = found.await?;
-    output::say(text);
+    print(&text, detail);
     Ok(found_all)
 }

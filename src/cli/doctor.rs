@@ -8,7 +8,7 @@ use super::settings::{PATIENCE, Settings, with_runtime};
 use super::{Passed, setup};
 use crate::catalog::Kind;
 use crate::config::{Backend, CliMode, Config};
-use crate::credentials::vault;
+use crate::credentials::{references, vault};
 use crate::server::tools;
 use crate::sources::{Source, State};
 use crate::support::{environment, files, text};
@@ -35,7 +35,7 @@ struct Check {
 }
 
 fn check(name: impl ToString, status: Level, detail: impl ToString, fix: &str) -> Check {
-    Check { name: name.to_string(), status, detail: detail.to_string(), fix: output::for_person(fix) }
+    Check { name: name.to_string(), status, detail: detail.to_string(), fix: fix.to_owned() }
 }
 
 fn of_config(settings: &Settings, config: &Config) -> Vec<Check> {
@@ -57,7 +57,7 @@ fn of_config(settings: &Settings, config: &Config) -> Vec<Check> {
             "binaries",
             Level::Warn,
             "cli.mode is \"ambient\", which `serve` accepts only with --unsafe",
-            "List the binaries with `toolplane cli allow`.",
+            "Set cli.mode = \"allowlist\" and list the binaries with `toolplane cli allow`.",
         ));
     }
     checks
@@ -113,24 +113,29 @@ fn of_source(source: &Source) -> Check {
             source.id(),
             Level::Fail,
             &status.detail,
-            status.hint.as_deref().unwrap_or("Correct its table in the config, or run its command by hand to see why."),
+            status
+                .users_hint
+                .as_deref()
+                .unwrap_or("Correct its table in the config, or run its command by hand to see why."),
         ),
     }
 }
 
 async fn of_keychain(config: &Config) -> Check {
-    let uses_store = config.mcp.servers.values().any(|server| {
-        server.is_enabled() && (server.oauth().is_some() || json!(server).to_string().contains("keyring://"))
-    });
-    let is_needed = uses_store || json!([config.cli.env, config.http.tokens]).to_string().contains("keyring://");
+    let mut config = config.clone();
+    config.mcp.servers.retain(|_, server| server.is_enabled());
+    let is_needed = config.mcp.servers.values().any(|server| server.oauth().is_some())
+        || !references::stored_names(&config).is_empty();
     match tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(vault::check)).await {
         Ok(Ok(Ok(place))) => check("keychain", Level::Ok, place, ""),
-        Ok(Ok(Err(error))) if is_needed => check("keychain", Level::Fail, &error, error.hint().unwrap_or_default()),
+        Ok(Ok(Err(error))) if is_needed => {
+            check("keychain", Level::Fail, &error, error.users_hint().unwrap_or_default())
+        }
         Ok(Ok(Err(error))) => check(
             "keychain",
             Level::Warn,
             format!("{error}; nothing here needs it yet"),
-            error.hint().unwrap_or_default(),
+            error.users_hint().unwrap_or_default(),
         ),
         _ => check("keychain", Level::Warn, "it did not answer", "Unlock it."),
     }
@@ -169,7 +174,7 @@ fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
 }
 
 pub async fn doctor(settings: &Settings) -> Passed {
-    let failed = |error: &crate::Error| json!({"ok": false, "checks": [check("config", Level::Fail, error, error.hint().unwrap_or_default())]});
+    let failed = |error: &crate::Error| json!({"ok": false, "checks": [check("config", Level::Fail, error, error.users_hint().unwrap_or_default())]});
     let mut config = settings.quiet_config().inspect_err(|error| {
         if settings.json {
             output::json(&failed(error))

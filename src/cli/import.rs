@@ -45,6 +45,11 @@ fn is_toolplane(server: &ServerConfig) -> bool {
     words.iter().any(names_us) && words.windows(2).any(|pair| pair == ["serve", "mcp"])
 }
 
+/// A file from a repository must not choose which of the user's secrets goes to which server, as `${input:NAME}` could.
+fn already_stored(server: &ServerConfig) -> Option<String> {
+    references::stored_names_of(server).into_iter().find(|name| vault::secret(name).is_ok())
+}
+
 /// A name in the store that is free, or that holds this very value.
 fn secret_name(taken: &BTreeMap<String, String>, server: &str, label: &str, value: &str) -> String {
     let words = format!("{server}-{label}").to_lowercase();
@@ -61,6 +66,9 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
     // A store that cannot be opened matters only if there turns out to be a secret.
     let (mut secrets, mut new_secrets) =
         (vault::read().map(|contents| contents.secrets).unwrap_or_default(), Vec::new());
+    let claude = Client::Claude.user_file();
+    let claude = files::read_text(&claude).ok().and_then(|text| clients::parse(&text, &claude).ok());
+    let switched_off = clients::switched_off(&claude.unwrap_or_default(), &project);
     for file in sources(from, &project)? {
         let text =
             files::read_text(&file).map_err(|error| Error::usage(format!("cannot read {}: {error}", file.display())));
@@ -73,12 +81,17 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
             }
             Err(error) => return Err(error),
         };
-        for clients::Found { name, server, mut notes } in clients::servers_in(&document, &project) {
+        let in_repository = Client::ALL.iter().all(|client| !client.files(Path::new("")).contains(&file));
+        let is_claudes = Client::Claude.files(&project).contains(&file);
+        for clients::Found { name, server, is_of_project, mut notes } in clients::servers_in(&document, &project) {
             let server = server.and_then(|server| match () {
                 () if is_toolplane(&server) => Err("it is toolplane itself".to_owned()),
                 () if !seen.insert(name.clone()) => Err("a server of that name was found first".to_owned()),
                 () if editor.config.mcp.servers.contains_key(&name) && !force => {
                     Err("the config has it already; --force replaces it".to_owned())
+                }
+                () if let Some(stored) = already_stored(&server).filter(|_| in_repository) => {
+                    Err(format!("it asks for your stored secret `{stored}`; add it by hand if you trust it"))
                 }
                 () => Ok(server),
             });
@@ -100,10 +113,14 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
                 }
                 if server.command.is_some()
                     && server.cwd.is_none()
-                    && file.starts_with(&project)
+                    && (is_of_project || file.starts_with(&project))
                     && editor.config.origin.folder != project
                 {
                     server.cwd = Some(project.display().to_string());
+                }
+                if is_claudes && switched_off.contains(&name) {
+                    server.enabled = Some(false);
+                    notes.push("it is switched off in Claude Code, and so here".to_owned());
                 }
                 editor.add_server(&name, &server);
                 servers::target(&server)

@@ -140,9 +140,17 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
         .as_ref()
         .and_then(|entry| serde_json::from_value::<Vec<String>>(entry["args"].clone()).ok())
         .unwrap_or_default();
-    let added = present.windows(2).position(|pair| pair == ["serve", "mcp"]).map_or(&[][..], |at| &present[at + 2..]);
-    let mut words = [&[own_path()?, "serve".into(), "mcp".into()], added].concat();
+    let at = present.windows(2).position(|pair| pair == ["serve", "mcp"]);
+    let (before, after) = at.map_or((&[][..], &[][..]), |at| (&present[..at], &present[at + 2..]));
+    // What else stands ahead of `serve` belongs to a launcher, such as uvx.
+    let pinned = before.iter().position(|word| word.starts_with("--config")).map_or(&[][..], |at| &before[at..]);
+    let mut words = [&[own_path()?, "serve".into(), "mcp".into()], pinned, after].concat();
     if settings.named.is_some() {
+        // The full path that is written below would count as trust.
+        if let Some(file) = settings.file()?.filter(|file| !settings.is_trusted(file)) {
+            return Err(Error::usage(format!("{} came with a clone, and a config can run commands", file.display()))
+                .with_hint("Read it, run `toolplane trust`, and install again."));
+        }
         if let Some(at) = words.iter().position(|word| word.starts_with("--config")) {
             words.drain(at..(at + 1 + usize::from(words[at] == "--config")).min(words.len()));
         }

@@ -123,7 +123,8 @@ pub async fn login(settings: &Settings, name: &str, open_browser: bool, timeout:
 }
 
 pub async fn logout(settings: &Settings, name: &str) -> Passed {
-    let url = url_of(name, servers::find(&settings.config()?, name)?).await?;
+    let (config, by_url) = (settings.config()?, ServerConfig { url: Some(name.to_owned()), ..ServerConfig::default() });
+    let url = url_of(name, if name.contains("://") { &by_url } else { servers::find(&config, name)? }).await?;
     output::tell(if oauth::log_out(&url).await? {
         format!("Logged out of `{name}`.")
     } else {

@@ -50,7 +50,7 @@ pub fn main() -> ExitCode {
     match outcome {
         Ok(passed) => ExitCode::from(u8::from(!passed)),
         Err(error) => {
-            output::error(&error.to_string(), error.hint());
+            output::error(&error.to_string(), error.users_hint());
             ExitCode::from(if error.is_usage() { 2 } else { 1 })
         }
     }

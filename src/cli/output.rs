@@ -38,9 +38,21 @@ pub fn say(line: impl AsRef<str>) {
 }
 
 pub fn json(value: &impl serde::Serialize) {
-    let mut value = serde_json::json!(value);
-    redact::redact_value(&mut value);
-    raw(&format!("{value:#}\n"));
+    let value = serde_json::json!(value);
+    json_text(&format!("{value:#}"));
+}
+
+/// As safe as [`say`], and still JSON.
+pub fn json_text(json: &str) {
+    let mut line = String::with_capacity(json.len());
+    for character in String::from_utf8_lossy(&redact::redact_json(json.to_owned().into())).chars() {
+        if text::is_unprintable(character) && character != '\n' {
+            line.extend(character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        } else {
+            line.push(character);
+        }
+    }
+    raw(&(line + "\n"));
 }
 
 /// A line for the person.
@@ -81,13 +93,4 @@ pub fn spinner(message: &str) -> ProgressBar {
         spinner.enable_steady_tick(Duration::from_millis(100));
     }
     spinner
-}
-
-/// A hint that was worded for an agent.
-pub fn for_person(hint: &str) -> String {
-    let hint = hint.replace(" in a terminal, then call again; no restart is needed", "");
-    match ["Ask the user to ", "The user must "].iter().find_map(|opening| hint.strip_prefix(opening)) {
-        Some(rest) => rest.chars().take(1).flat_map(char::to_uppercase).chain(rest.chars().skip(1)).collect(),
-        None => hint,
-    }
 }

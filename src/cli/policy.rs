@@ -6,12 +6,11 @@ use super::args::Binaries;
 use super::settings::{PATIENCE, Settings};
 use super::{Passed, output};
 use crate::catalog::Kind;
-use crate::config::{Access, CliMode, Config};
-use crate::policy::Decision;
+use crate::config::edit::Editor;
+use crate::config::{Access, CliMode, Config, locate};
+use crate::policy::{Decision, runs_anything};
 use crate::support::error::Error;
 use crate::support::process::find_program;
-
-const RUN_ANYTHING: &str = "sh bash zsh fish pwsh powershell cmd env xargs sudo ssh python python3 node deno ruby perl awk make npm npx uv uvx cargo docker";
 
 fn word(value: impl serde::Serialize) -> String {
     json!(value).as_str().unwrap_or_default().to_owned()
@@ -43,7 +42,9 @@ pub async fn show(settings: &Settings) -> Passed {
             output::table(&decisions.iter().map(|(id, decision)| [word(decision.verdict), id.clone(), decision.rule.clone()]).collect::<Vec<_>>());
         }
         toolplane.idle_rules().iter().for_each(output::warn);
-        toolplane.missing_sources().iter().for_each(|line| output::warn(line.replace("Not searched", "not listed").replace("an empty query", "`toolplane mcp status`")));
+        for names in toolplane.unlisted_servers().into_iter().flatten() {
+            output::warn(format!("not listed: {names}; `toolplane mcp status` says why"));
+        }
         Ok(true)
     });
     shown.await
@@ -78,6 +79,33 @@ fn list(config: &Config, json: bool) {
         .for_each(|(name, rules)| output::say(format!("{name}: {}", rules.join(", "))));
 }
 
+fn enable(editor: &mut Editor) {
+    let (cli, origin) = (&editor.config.cli, &editor.config.origin);
+    if origin
+        .file
+        .as_ref()
+        .and_then(|file| file.canonicalize().ok())
+        .is_some_and(|file| locate::user_file().canonicalize().is_ok_and(|own| own == file))
+    {
+        output::warn(format!(
+            "binaries run in the config's folder, {}; for a project, run `toolplane init` there first",
+            origin.folder.display()
+        ));
+    }
+    match cli.mode {
+        CliMode::Allowlist => {}
+        CliMode::Ambient => output::warn(
+            "cli.mode is \"ambient\", which allows every binary; set it to \"allowlist\" for this list to count",
+        ),
+        CliMode::Disabled => {
+            if !cli.allow.is_empty() {
+                output::warn(format!("cli.mode was \"disabled\", so this also turns on: {}", cli.allow.join(", ")));
+            }
+            editor.set_cli_mode("allowlist");
+        }
+    }
+}
+
 pub fn binaries(settings: &Settings, command: Binaries) -> Passed {
     let (rules, allow) = match command {
         Binaries::List => return settings.config().map(|config| list(&config, settings.json)).map(|()| true),
@@ -85,8 +113,9 @@ pub fn binaries(settings: &Settings, command: Binaries) -> Passed {
         Binaries::Deny { rules } => (rules, false),
     };
     let (mut editor, file) = settings.editor()?;
-    if allow && editor.config.cli.mode == CliMode::Disabled {
-        editor.set_cli_mode("allowlist");
+    let rules: Vec<String> = rules.iter().map(|rule| Vec::from_iter(rule.split_whitespace()).join(" ")).collect();
+    if allow {
+        enable(&mut editor);
     }
     for rule in &rules {
         let binary = rule
@@ -108,7 +137,7 @@ pub fn binaries(settings: &Settings, command: Binaries) -> Passed {
         if allow && editor.config.cli.deny.iter().chain(&editor.config.cli.ask).any(|known| known == rule) {
             output::warn(format!("{rule:?} was in cli.deny or cli.ask, and has been taken out of there"));
         }
-        if allow && RUN_ANYTHING.split(' ').any(|program| program == rule) {
+        if allow && runs_anything(rule) {
             output::warn(format!("`{rule}` can run any other program, with all your rights"));
         }
         editor.set_cli_rule("allow", rule, allow);

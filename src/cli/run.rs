@@ -31,6 +31,7 @@ pub async fn run(settings: &Settings, options: Run) -> Passed {
         timeout: options.timeout,
         resume: options.resume,
         for_agent: settings.json,
+        has_flags: !settings.json,
         client: Arc::new(Terminal::default()),
         ..Execute::new(code)
     };
@@ -70,14 +71,10 @@ fn print(outcome: &Outcome) {
         .iter()
         .for_each(|entry| output::labelled(Colour::Green, "saved", &format!("{} as {}", entry.filename, entry.handle)));
     if let Some(error) = &outcome.error {
-        let headline = format!("{}: {}", error.class, error.message);
-        let frames = error.traceback.trim_end().trim_end_matches(headline.trim_end()).trim_end();
-        if !frames.is_empty() {
-            output::tell(frames);
+        if !error.frames().is_empty() {
+            output::tell(error.frames());
         }
-        let by_flag =
-            error.hint.replace(&format!("resume=\"{}\"", outcome.run), &format!("`--resume {}`", outcome.run));
-        output::error(&headline, Some(&by_flag.replace("raise timeout_seconds", "raise --timeout")));
+        output::error(&error.headline(), Some(&error.hint));
     }
 }
 

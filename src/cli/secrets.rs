@@ -43,7 +43,7 @@ pub fn secret(settings: &Settings, command: Secret) -> Passed {
             output::tell(format!("Stored. Refer to it as keyring://{name}"));
         }
         Secret::Rm { name } => {
-            if !vault::exists() || vault::update(|contents| contents.secrets.remove(&name))?.is_none() {
+            if !vault::remove_secret(&name)? {
                 return Err(Error::failed(format!("no secret is stored as `{name}`"))
                     .with_hint("`toolplane secret list` shows the names."));
             }

@@ -30,7 +30,10 @@ fn refuse_hazards(config: &Config, allow_unsafe: bool) -> Result<()> {
     }
     let backends = &config.toolplane;
     let hazard = if config.cli.mode == CliMode::Ambient {
-        Some(("cli.mode = \"ambient\"", "List the binaries with `toolplane cli allow`"))
+        Some((
+            "cli.mode = \"ambient\"",
+            "Set cli.mode = \"allowlist\" and list the binaries with `toolplane cli allow`",
+        ))
     } else {
         let has_unsafe =
             backends.default_backend == Backend::LocalUnsafe || backends.backends.contains(&Backend::LocalUnsafe);

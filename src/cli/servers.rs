@@ -45,6 +45,12 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
         return Err(Error::usage(format!("{} already has a server `{name}`", file.display()))
             .with_hint("Choose another name, or pass --force to replace it."));
     }
+    // Its paths were typed here, and servers start in the config's folder.
+    let here = std::env::current_dir().unwrap_or_default();
+    let is_only_here = |word: &String| here.join(word).exists() && !editor.config.path(word).exists();
+    if server.args.iter().chain(server.command.iter().filter(|command| command.contains('/'))).any(is_only_here) {
+        server.cwd = Some(here.strip_prefix(&editor.config.origin.folder).unwrap_or(&here).display().to_string());
+    }
     editor.add_server(name, &server);
     editor.save()?;
     output::tell(format!("Added `{name}` to {}.", file.display()));
@@ -65,10 +71,17 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
 
 pub fn remove(settings: &Settings, name: &str) -> Passed {
     let (mut editor, file) = settings.editor()?;
-    find(&editor.config, name)?;
+    let server = find(&editor.config, name)?;
+    let login = server.oauth().and(server.url.clone());
     editor.remove_server(name);
     editor.save()?;
     output::tell(format!("Removed `{name}` from {}.", file.display()));
+    if let Some(url) = login {
+        output::hint(format!(
+            "Its login is kept. To delete that: `{}`",
+            text::command_line(["toolplane", "mcp", "logout", &url])
+        ));
+    }
     Ok(true)
 }
 
@@ -142,7 +155,7 @@ pub async fn status(settings: &Settings, names: &[String], timeout: Duration) ->
             status
                 .detail
                 .lines()
-                .chain(status.hint.as_deref().map(output::for_person).as_deref())
+                .chain(status.users_hint.as_deref())
                 .for_each(|line| output::say(format!("    {line}")));
         }
         disabled.iter().for_each(|name| output::say(format!("{name}: disabled")));

@@ -35,18 +35,24 @@ impl Settings {
     pub fn config(&self) -> Result<Config> {
         let config = self.quiet_config()?;
         config.origin.warnings.iter().for_each(output::warn);
+        self.warn_if_untrusted()?;
+        Ok(config)
+    }
+
+    fn warn_if_untrusted(&self) -> Result<()> {
         if let Some(file) = self.file()?.filter(|file| !self.is_trusted(file)) {
             output::warn(format!(
                 "{} is not trusted (it came with a clone, or trust was revoked), so `serve` ignores it until you run `toolplane trust`",
                 file.display()
             ));
         }
-        Ok(config)
+        Ok(())
     }
 
     /// The config that is in effect, or a new one here.
     pub fn editor(&self) -> Result<(Editor, PathBuf)> {
         let file = self.file()?.unwrap_or_else(|| FILE_NAME.into());
+        self.warn_if_untrusted()?;
         Ok((Editor::open(&file)?, file))
     }
 

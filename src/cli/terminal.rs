@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, IsTerminal, Write};
 use serde_json::{Map, Value, json};
 
 use super::output;
-use crate::sources::client::{Answer, Client, Question, QuestionForm};
+use crate::support::client::{Answer, Client, Question, QuestionForm};
 use crate::support::text;
 
 #[derive(Default)]

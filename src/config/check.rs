@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{Access, CliMode, Config, PolicyConfig, ServerConfig};
 use crate::support::error::{Error, Result};
-use crate::support::text::nearest;
+use crate::support::text::{line_at, nearest};
 
 const MIN_OUTPUT_CHARS: usize = 1000;
 const MEMORY_MB: std::ops::RangeInclusive<u32> = 64..=1 << 20;
@@ -16,8 +16,8 @@ pub struct Place<'a> {
 
 impl Place<'_> {
     fn at(&self, offset: Option<usize>) -> String {
-        match offset.and_then(|offset| self.text.as_bytes().get(..offset)) {
-            Some(before) => format!("{}:{}", self.path.display(), 1 + memchr::memchr_iter(b'\n', before).count()),
+        match offset {
+            Some(offset) => format!("{}:{}", self.path.display(), line_at(self.text.as_bytes(), offset)),
             None => self.path.display().to_string(),
         }
     }
@@ -107,9 +107,9 @@ pub fn check(config: &mut Config, place: &Place) -> Result<()> {
         warnings.push(format!("{}: [hybrid] is ignored: toolplane always serves three tools", place.of(&["hybrid"])));
     }
     check_cli(config, place, &mut warnings)?;
-    check_policy(&config.policy, &["policy"], place)?;
+    check_policy(&config.policy, &["policy"], place, &mut warnings)?;
     for (caller, policy) in &config.http.policy {
-        check_policy(policy, &["http", "policy", caller], place)?;
+        check_policy(policy, &["http", "policy", caller], place, &mut warnings)?;
         if !config.http.tokens.contains_key(caller) {
             let unknown = place.error(&["http", "policy", caller], format!("[http] tokens has no caller `{caller}`"));
             return Err(unknown.with_hint("Correct the name, or give that caller a token."));
@@ -130,6 +130,9 @@ pub fn check(config: &mut Config, place: &Place) -> Result<()> {
             place.of(&["python", namespace, "path"]),
             helper.path.display()
         ));
+    }
+    for folder in config.packages.find_links.iter().filter(|folder| !config.path(folder).is_dir()) {
+        warnings.push(format!("{}: there is no folder {}", place.of(&["packages", "find_links"]), folder.display()));
     }
     config.origin.warnings = warnings;
     Ok(())
@@ -190,16 +193,31 @@ fn check_cli(config: &Config, place: &Place, warnings: &mut Vec<String>) -> Resu
     Ok(())
 }
 
-fn check_policy(policy: &PolicyConfig, table: &[&str], place: &Place) -> Result<()> {
+fn check_policy(policy: &PolicyConfig, table: &[&str], place: &Place, warnings: &mut Vec<String>) -> Result<()> {
     for (key, globs) in [("allow", &policy.allow), ("deny", &policy.deny), ("ask", &policy.ask)] {
         for glob in globs {
             let fail = |message: String| place.error(&[table, &[key]].concat(), message);
             globset::Glob::new(glob).map_err(|error| fail(error.to_string()))?;
             // A rule that can match nothing would silently protect nothing.
             if !["mcp:", "cli:", "py:", "*", "{"].iter().any(|start| glob.starts_with(start)) {
+                let id = if glob.contains('/') {
+                    glob.clone()
+                } else if glob.contains('.') {
+                    glob.replacen('.', "/", 1)
+                } else {
+                    format!("{glob}/*")
+                };
                 let hint =
-                    format!("Ids start with mcp:, cli: or py:, as in \"mcp:{glob}\". `toolplane policy` lists them.");
+                    format!("Ids start with mcp:, cli: or py:, as in \"mcp:{id}\". `toolplane policy` lists them.");
                 return Err(fail(format!("{glob:?} matches no id")).with_hint(hint));
+            }
+            if !glob.starts_with("cli:") && !glob.contains(['/', '*', '?', '[']) {
+                warnings.push(
+                    fail(format!(
+                        "{glob:?} matches no id; a server's tools are \"mcp:SERVER/TOOL\" or \"mcp:SERVER/*\""
+                    ))
+                    .to_string(),
+                );
             }
             if glob.starts_with("cli:") && glob.contains([' ', '/']) && !glob.starts_with("cli:/") {
                 return Err(fail(format!("{glob:?} matches no id"))

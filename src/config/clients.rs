@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use super::ServerConfig;
 use crate::support::environment::{home, var};
 use crate::support::error::{Error, Result};
-use crate::support::text::one_line;
+use crate::support::text::{line_at, one_line};
 
 #[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Client {
@@ -55,13 +55,15 @@ pub struct Found {
     pub name: String,
     /// Or why it cannot be imported.
     pub server: Result<ServerConfig, String>,
+    /// Whether a file for all projects has it for this one alone.
+    pub is_of_project: bool,
     /// What the user has yet to do about it.
     pub notes: Vec<String>,
 }
 
 /// JSON, with or without comments, or TOML.
 pub fn parse(text: &str, path: &Path) -> Result<Value> {
-    let line = |offset: usize| 1 + memchr::memchr_iter(b'\n', &text.as_bytes()[..offset.min(text.len())]).count();
+    let line = |offset: usize| line_at(text.as_bytes(), offset);
     let is_json = path.extension().is_some_and(|extension| extension == "json" || extension == "jsonc")
         || text.trim_start().starts_with(['{', '/']);
     // Neither error may quote the file, which holds secrets.
@@ -77,10 +79,17 @@ pub fn parse(text: &str, path: &Path) -> Result<Value> {
     })
 }
 
+fn project_settings<'a>(document: &'a Value, project: &Path) -> impl Iterator<Item = &'a Value> {
+    let is_project = move |path: &Path| path == project || path.canonicalize().is_ok_and(|path| path == project);
+    document["projects"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(move |(path, _)| is_project(Path::new(path)))
+        .map(|(_, settings)| settings)
+}
+
 pub fn servers_in(document: &Value, project: &Path) -> Vec<Found> {
-    let is_project =
-        |path: &&String| Path::new(path) == project || Path::new(path).canonicalize().is_ok_and(|path| path == project);
-    let projects = document["projects"].as_object().into_iter().flatten().filter(|(path, _)| is_project(path));
     let shared = [
         &document["mcpServers"],
         &document["servers"],
@@ -88,21 +97,32 @@ pub fn servers_in(document: &Value, project: &Path) -> Vec<Found> {
         &document["mcp"]["servers"],
         &document["mcp.servers"],
     ];
-    let tables = projects.map(|(_, settings)| &settings["mcpServers"]).chain(shared);
-    let convert = |(name, entry): (&String, &Value)| {
-        let mut notes = Vec::new();
-        Found { name: name.clone(), server: convert(entry, project, &mut notes), notes }
-    };
-    tables.filter_map(Value::as_object).flatten().map(convert).collect()
+    let tables = project_settings(document, project)
+        .map(|settings| (&settings["mcpServers"], true))
+        .chain(shared.map(|table| (table, false)));
+    let mut found = Vec::new();
+    for (table, is_of_project) in tables {
+        for (name, entry) in table.as_object().into_iter().flatten() {
+            let mut notes = Vec::new();
+            found.push(Found { name: name.clone(), server: convert(entry, project, &mut notes), is_of_project, notes });
+        }
+    }
+    found
+}
+
+/// The servers that Claude Code has switched off for this project, whichever file defines them.
+pub fn switched_off(document: &Value, project: &Path) -> Vec<String> {
+    let lists = project_settings(document, project)
+        .flat_map(|settings| [&settings["disabledMcpServers"], &settings["disabledMcpjsonServers"]]);
+    lists.filter_map(Value::as_array).flatten().filter_map(Value::as_str).map(Into::into).collect()
 }
 
 fn convert(entry: &Value, project: &Path, notes: &mut Vec<String>) -> Result<ServerConfig, String> {
-    // A file from a repository must not choose which of the user's secrets goes to which server.
     if ["keyring://", "env://"].iter().any(|reference| entry.to_string().contains(reference)) {
         return Err("it refers to toolplane's own secrets; add it by hand if you trust it".into());
     }
     let mut table = Map::new();
-    let keys = "command args env cwd url headers description enabled serverUrl=url httpUrl=url http_headers=headers type=transport transport";
+    let keys = "command args env cwd url headers description enabled include_tags exclude_tags serverUrl=url httpUrl=url http_headers=headers type=transport transport";
     for (theirs, ours) in keys.split(' ').map(|key| key.split_once('=').unwrap_or((key, key))) {
         table.extend(entry.get(theirs).filter(|value| !value.is_null()).map(|value| (ours.to_owned(), value.clone())));
     }
@@ -132,6 +152,10 @@ fn convert(entry: &Value, project: &Path, notes: &mut Vec<String>) -> Result<Ser
         ("headersHelper", "use `headers` or `auth`"),
         ("enabled_tools", "use [policy]"),
         ("disabled_tools", "use [policy] deny"),
+        ("disabledTools", "use [policy] deny"),
+        ("includeTools", "use [policy]"),
+        ("excludeTools", "use [policy] deny"),
+        ("timeout", "clients differ in its unit; here it is milliseconds"),
     ] {
         notes.extend(entry.get(key).map(|_| format!("`{key}` was not imported: {advice}")));
     }
@@ -141,6 +165,9 @@ fn convert(entry: &Value, project: &Path, notes: &mut Vec<String>) -> Result<Ser
 fn auth_of(entry: &Value) -> Option<Value> {
     if let Some(variable) = entry["bearer_token_env_var"].as_str() {
         return Some(json!({"type": "bearer", "env": variable}));
+    }
+    if entry["auth"].is_string() || entry["auth"]["type"] == "bearer" {
+        return Some(entry["auth"].clone());
     }
     let client = [&entry["oauth"], &entry["auth"]].into_iter().find(|table| table.is_object())?;
     let field = |names: [&str; 3]| names.into_iter().find_map(|name| client.get(name));

@@ -24,9 +24,17 @@ impl Editor {
         let name = text::fingerprint(std::path::absolute(path).unwrap_or_default().as_os_str().as_encoded_bytes());
         let lock = files::lock(&environment::state_dir().join("locks").join(name)).ok();
         let text = if path.exists() { super::read(path)? } else { String::new() };
+        let config = Config::parse(&text, path)?;
+        let document: DocumentMut = text.parse().cannot(format!("edit {}", path.display()))?;
+        // serde reads a struct from an array too.
+        if let Some(key) = ["cli", "mcp"].iter().find(|key| document.get(key).is_some_and(|item| !item.is_table_like()))
+        {
+            return Err(Error::usage(format!("`{key}` is no table in {}", path.display()))
+                .with_hint(format!("Write it as [{key}].")));
+        }
         Ok(Self {
-            config: Config::parse(&text, path)?,
-            document: text.parse().cannot(format!("edit {}", path.display()))?,
+            config,
+            document,
             crlf: std::fs::read(path).is_ok_and(|bytes| bytes.contains(&b'\r')),
             path: path.to_owned(),
             _lock: lock,
@@ -41,7 +49,7 @@ impl Editor {
             let new = if item.is_inline_table() { toml_edit::value(InlineTable::new()) } else { Item::Table(table) };
             item = item[key].or_insert(new);
         }
-        item.as_table_like_mut().expect("the config was parsed, so its tables are tables")
+        item.as_table_like_mut().expect("`open` has checked that these are tables")
     }
 
     pub fn add_server(&mut self, name: &str, server: &ServerConfig) {

@@ -3,15 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use super::FILE_NAME;
-use crate::support::environment;
 use crate::support::error::{Error, Result};
+use crate::support::{environment, files};
 
 /// `named` comes from `--config` or the environment. A path that is relative may lead into any repository.
 pub fn locate(named: Option<&Path>) -> Result<Option<PathBuf>> {
     if let Some(path) = named {
-        return Ok(Some(
-            path.strip_prefix("~").map_or_else(|_| path.to_owned(), |rest| environment::home().join(rest)),
-        ));
+        return Ok(Some(if path.starts_with("~") { files::resolve(Path::new(""), path) } else { path.to_owned() }));
     }
     let here = std::env::current_dir().unwrap_or_default();
     let levels =

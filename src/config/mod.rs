@@ -18,7 +18,7 @@ use serde::Deserialize;
 pub use self::server::*;
 pub use self::tables::*;
 use crate::support::error::{Error, Result};
-use crate::support::files;
+use crate::support::{environment, files};
 
 pub const FILE_NAME: &str = "toolplane.toml";
 
@@ -88,6 +88,12 @@ impl Config {
 
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
         files::resolve(&self.origin.folder, relative)
+    }
+
+    /// If it is enabled.
+    pub fn audit_log(&self) -> Option<PathBuf> {
+        let default = || environment::state_dir().join("audit.jsonl");
+        self.audit.enabled.then(|| self.audit.path.as_ref().map_or_else(default, |path| self.path(path)))
     }
 
     pub fn memory_mb(&self) -> u32 {

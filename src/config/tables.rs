@@ -145,6 +145,12 @@ table!(Limits {
     max_sessions: NonZeroUsize = positive(8),
 });
 
+impl Limits {
+    pub fn for_run(&self, asked: Option<Duration>) -> Duration {
+        asked.unwrap_or(self.timeout_seconds.duration()).min(self.max_timeout_seconds.duration())
+    }
+}
+
 table!(Packages {
     /// Beyond Pyodide's own distribution. A name can carry a version, as in "openpyxl==3.1.5".
     allow: Vec<String> = Vec::new(),

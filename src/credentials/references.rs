@@ -1,8 +1,11 @@
 //! `${VAR}`, `${VAR:-default}`, `env://VAR` and `keyring://name` in the config's values.
 
 use std::collections::HashSet;
+use std::path::{Path, PathBuf};
 
+use indexmap::IndexMap;
 use secrecy::{ExposeSecret, SecretString};
+use serde_json::value::RawValue;
 
 use super::vault;
 use crate::config::{Auth, AuthTable, Config, OAuthConfig, ServerConfig};
@@ -77,13 +80,51 @@ pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
     Ok(resolved.into())
 }
 
-/// The password and the key-like parameters of a URL, as they are written in it.
+/// Without the `Bearer` that people paste along with it.
+pub fn bare_token(value: &str) -> &str {
+    value.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map_or(value, |(_, token)| token)
+}
+
+/// The secrets in a URL, a JSON object or `key=value;key=value`, as they are written there.
 pub fn embedded_secrets(value: &str) -> Vec<&str> {
-    let Some((_, rest)) = value.split_once("://") else { return Vec::new() };
-    let authority = rest.split(['/', '?']).next().unwrap_or_default();
-    let password = authority.rsplit_once('@').and_then(|(user, _)| user.split_once(':')).map(|(_, password)| password);
-    let query = rest.split_once('?').map_or("", |(_, query)| query).split('&').filter_map(|pair| pair.split_once('='));
-    password.into_iter().chain(query.filter(|(key, _)| is_secret_name(key)).map(|(_, value)| value)).collect()
+    let is_secret = |key: &str, value: &str| is_secret_name(key) && !is_path(value) || looks_like_a_token(value);
+    if let Ok(fields) = serde_json::from_str::<IndexMap<String, &RawValue>>(value) {
+        let text = |(key, json): (String, _)| Some((key, RawValue::get(json).strip_prefix('"')?.strip_suffix('"')?));
+        return fields
+            .into_iter()
+            .filter_map(text)
+            .filter(|(key, value)| is_secret(key, value))
+            .map(|(_, value)| bare_token(value))
+            .collect();
+    }
+    // A script has such pairs too, with more in them.
+    let is_plain = |(key, value): &(&str, &str)| {
+        key.chars().all(|c| c.is_ascii_alphanumeric() || "_- ".contains(c))
+            && !value.contains([' ', '\n'])
+            && !value.starts_with(['$', '"', '\'', '`'])
+    };
+    let pairs = value.split(';').filter_map(|pair| pair.split_once('=')).filter(is_plain);
+    let mut found: Vec<&str> = pairs.filter(|(key, value)| is_secret(key, value)).map(|(_, value)| value).collect();
+    if let Some((_, rest)) = value.split_once("://") {
+        let authority = rest.split(['/', '?']).next().unwrap_or_default();
+        found.extend(
+            authority.rsplit_once('@').and_then(|(user, _)| user.split_once(':')).map(|(_, password)| password),
+        );
+        let query =
+            rest.split_once('?').map_or("", |(_, query)| query).split('&').filter_map(|pair| pair.split_once('='));
+        found.extend(query.filter(|(key, _)| is_secret_name(key)).map(|(_, value)| value));
+    }
+    found
+}
+
+/// A key in base64 can start with a slash too.
+fn is_path(value: &str) -> bool {
+    let may_be_a_key = || {
+        value.len() >= 32
+            && !value.contains(['.', '_', '-'])
+            && !Path::new(value).components().take(2).collect::<PathBuf>().exists()
+    };
+    value.starts_with(['.', '~']) || value.starts_with('/') && !may_be_a_key()
 }
 
 /// For each argument: the option that it stands under, and where its value starts.
@@ -130,9 +171,7 @@ pub fn take_literal_secrets(
     let mut take = |label: &str, text: &mut String, start: usize| {
         let value = text[start..].to_owned();
         let is_whole = is_secret_name(label) || looks_like_a_token(&value);
-        let bare = value.strip_prefix("Bearer ").unwrap_or(&value);
-        let secrets =
-            if is_whole && !value.starts_with(['/', '.', '~']) { vec![bare] } else { embedded_secrets(&value) };
+        let secrets = if is_whole && !is_path(&value) { vec![bare_token(&value)] } else { embedded_secrets(&value) };
         for secret in
             secrets.into_iter().filter(|secret| secret.chars().count() >= MIN_SECRET_CHARS && is_literal(secret))
         {
@@ -167,29 +206,51 @@ fn looks_like_a_token(value: &str) -> bool {
     value.len() >= 20 && !value.contains([' ', '/']) && PREFIXES.split(' ').any(|prefix| value.starts_with(prefix))
 }
 
-/// Learns the secrets that need no keychain, and returns the variables that hold them, which binaries must not inherit.
-pub fn learn(config: &Config) -> HashSet<String> {
+/// Every value of the config that can hold a secret, but for `cli.env`.
+fn values_kept_from_binaries(config: &Config) -> Vec<(String, String)> {
     let mut values: Vec<_> = config.mcp.servers.values().flat_map(named_values).collect();
     values.extend(config.http.tokens.values().map(|token| ("token".to_owned(), token.clone())));
     let tables = config.python.values().flat_map(|helper| &helper.env).chain(&config.store.options);
     values.extend(tables.map(|(name, value)| (name.clone(), value.clone())));
+    values
+}
+
+/// Learns the secrets that need no keychain, and returns the variables that hold them, which binaries must not inherit.
+pub fn learn(config: &Config) -> HashSet<String> {
+    let mut values = values_kept_from_binaries(config);
     values.push(("key".to_owned(), format!("{ENV}{}", environment::STORAGE_KEY)));
-    // These are meant for binaries, so they are learned and not withheld.
     learn_values(&Vec::from_iter(config.cli.env.clone()));
     learn_values(&values)
 }
 
+/// Ahead of a binary or a helper, which inherits the user's tokens and may print them.
+pub fn learn_inherited() {
+    std::env::vars_os()
+        .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+        .filter(|(name, value)| is_secret_name(name) && !is_path(value))
+        .for_each(|(_, value)| remember(&value));
+}
+
+fn stored_in(values: &[(String, String)]) -> Vec<String> {
+    let stored = |part| if let Part::Stored(name) = part { Some(name.to_owned()) } else { None };
+    values.iter().flat_map(|(_, value)| parts(value)).filter_map(stored).collect()
+}
+
+/// The names behind the config's `keyring://` references.
+pub fn stored_names(config: &Config) -> Vec<String> {
+    stored_in(&[values_kept_from_binaries(config), Vec::from_iter(config.cli.env.clone())].concat())
+}
+
+/// The same for one server, in whatever key they stand.
+pub fn stored_names_of(server: &ServerConfig) -> Vec<String> {
+    let others = server.command.iter().chain(&server.cwd).map(|value| (String::new(), value.clone()));
+    stored_in(&Vec::from_iter(named_values(server).into_iter().chain(others)))
+}
+
 /// Learns the stored secrets if the config uses any, whether or not their servers have started. Blocks on the keychain.
 pub fn learn_stored(config: &Config) {
-    let values = config.mcp.servers.values().flat_map(named_values).chain(config.cli.env.clone());
-    for (_, value) in values.chain(config.python.values().flat_map(|helper| helper.env.clone())) {
-        for part in parts(&value) {
-            // What is missing is reported when it is needed.
-            if let Part::Stored(name) = part {
-                let _ = vault::secret(name);
-            }
-        }
-    }
+    // What is missing is reported when it is needed.
+    stored_names(config).iter().for_each(|name| drop(vault::secret(name)));
 }
 
 pub fn learn_server(server: &ServerConfig) -> HashSet<String> {
@@ -231,6 +292,15 @@ mod tests {
     #[test]
     fn secrets_inside_urls_and_arguments() {
         assert_eq!(embedded_secrets("postgres://me:p%40ss@db/x?apiKey=abc&page=2"), ["p%40ss", "abc"]);
+        assert_eq!(embedded_secrets(r#"{"Authorization": "Bearer abc", "Version": "1"}"#), ["abc"]);
+        assert_eq!(embedded_secrets("Server=db;User Id=me;Password=abc;Key=./a.pem"), ["abc"]);
+        assert_eq!(embedded_secrets("GH=ghp_0123456789abcdefghij"), ["ghp_0123456789abcdefghij"]);
+        assert_eq!(embedded_secrets("cd x; token=$(cat t) run; key=a b"), [""; 0]);
+        assert!(
+            is_path("/run/secrets/a")
+                && is_path("/app/key.pem")
+                && !is_path("/K7MDENGbPxRfiCY0123456789/abcdefghijklm")
+        );
         let args = ["--api-key", "k", "--token=t", "Authorization: Bearer b"].map(String::from);
         let names = argument_names(&args);
         let values: Vec<_> = args

@@ -177,8 +177,15 @@ pub fn secret(name: &str) -> Result<SecretString> {
         read()?.secrets.remove(name).or_else(|| keychain_entry(name).ok().flatten().filter(|_| name != KEY_ENTRY));
     let value = stored.ok_or_else(|| {
         Error::failed(format!("no secret is stored as keyring://{name}"))
-            .with_hint(format!("The user must run `toolplane secret set {}`.", text::command_line([name])))
+            .with_users_step(&format!("run `toolplane secret set {}`", text::command_line([name])), "")
     })?;
     redact::remember(&value);
     Ok(value.into())
+}
+
+/// From wherever [`secret`] would find it. False if it was nowhere.
+pub fn remove_secret(name: &str) -> Result<bool> {
+    let was_in_file = exists() && update(|contents| contents.secrets.remove(name))?.is_some();
+    let from_keychain = || keyring::Entry::new(SERVICE, name).and_then(|entry| entry.delete_credential()).is_ok();
+    Ok((name != KEY_ENTRY && from_keychain()) || was_in_file)
 }

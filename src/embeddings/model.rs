@@ -1,6 +1,6 @@
 //! A BERT sentence model on the CPU, through candle.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use candle_core::{DType, Device, Tensor};
 use candle_nn::VarBuilder;
@@ -22,11 +22,15 @@ pub struct Model {
     pub identity: String,
 }
 
+fn cache_folder() -> PathBuf {
+    environment::cache_dir().join("models").join(DEFAULT)
+}
+
 async fn fetch(folder: Option<&Path>, file: &'static str) -> Result<Vec<u8>> {
     if let Some(path) = folder.map(|folder| folder.join(file)) {
         return tokio::fs::read(&path).await.cannot(format!("read {}", path.display()));
     }
-    let cache = environment::cache_dir().join("models").join(DEFAULT).join(file);
+    let cache = cache_folder().join(file);
     let reading = cache.clone();
     if let Ok(Some(bytes)) = tokio::task::spawn_blocking(move || files::read_cached(&reading)).await {
         return Ok(bytes);
@@ -47,7 +51,12 @@ impl Model {
                 fetch(folder, "tokenizer.json").await?,
                 fetch(folder, "model.safetensors").await?,
             ];
-            tokio::task::spawn_blocking(|| Self::new(files)).await.cannot("load the model")?
+            let model = tokio::task::spawn_blocking(|| Self::new(files)).await.cannot("load the model")?;
+            if model.is_err() && folder.is_none() {
+                // A proxy may have answered with its own page.
+                let _ = std::fs::remove_dir_all(cache_folder());
+            }
+            model
         };
         load.await.map_err(|error| {
             error.with_hint("search.model can name a folder with config.json, tokenizer.json and model.safetensors.")

@@ -5,6 +5,7 @@
 
 use super::{Decision, Verdict, guards, reading};
 use crate::config::{Cli, CliMode};
+use crate::support::process::program_of;
 use crate::support::text::command_line;
 
 /// A binary and the arguments that it will get.
@@ -12,12 +13,6 @@ use crate::support::text::command_line;
 pub struct Invocation<'a> {
     pub binary: &'a str,
     pub args: &'a [String],
-}
-
-/// `/usr/bin/git` and `GIT.exe` are git.
-fn program_of(binary: &str) -> String {
-    let name = binary.rsplit(['/', '\\']).next().unwrap_or(binary).to_lowercase();
-    [".exe", ".cmd", ".bat"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name).to_owned()
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -153,6 +148,8 @@ impl Rule {
         let words = call.certain_words();
         let by_words =
             self.rest.len() <= words.len() && self.rest.iter().zip(words).all(|(wanted, (_, word))| wanted == word);
+        // Ahead of a script's name, an option such as `--eval=...` would replace it.
+        let by_words = by_words && !guards::is_interpreter(&call.program());
         self.binary == call.binary && (by_words || call.args.starts_with(&self.rest))
     }
 }
@@ -270,7 +267,7 @@ mod tests {
         let list = |rules: &[&str]| rules.iter().map(|rule| (*rule).to_owned()).collect();
         let rules = CommandRules::new(&Cli {
             mode: CliMode::Allowlist,
-            allow: list(&["git", "git lfs", "gh pr list", "gh auth", "rg", "find", "tar", "tool"]),
+            allow: list(&["git", "git lfs", "gh pr list", "gh auth", "rg", "find", "tar", "tool", "node build.js"]),
             deny: list(&["git push", "git reset --hard", "tool db drop"]),
             ask: list(&["gh pr merge"]),
             allow_options: list(&["rg --hostname-bin", "git diff --output"]),
@@ -309,6 +306,12 @@ mod tests {
             "tar -tfImages.tar",
             "tar -t --file=a.tar --exclude=x",
             "tool db list",
+            "node build.js --eval=x",
+            "git mv a .gitignore",
+            "git apply --index a.patch",
+            "gh pr list --jq .[].env|select(.==\"env\") --label env",
+            "tar --list --force-local -f host:a",
+            "tar -tf host:a --force-local",
         ] {
             assert_eq!(decide(line), Allow, "{line}");
         }
@@ -360,6 +363,17 @@ mod tests {
             "tar tIf x a",
             "tar -tf host:a",
             "tar -xPf a",
+            "tar -tf a --index=x",
+            "tar -tf host:a -- --force-local",
+            "tar -t --exclude --force-local -f host:a",
+            "tar tfX host:a --force-local",
+            "git read-tree --index=x HEAD",
+            "git mv -f a ./.GIT/config",
+            "gh pr list --jq env.GH_TOKEN|@base64",
+            "gh pr list -q$ENV",
+            "gh pr list -dqenv",
+            "gh pr list --jq=\"\\(env)\"",
+            "node --eval=x build.js",
         ] {
             assert_eq!(decide(line), Deny, "{line}");
         }

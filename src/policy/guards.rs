@@ -16,6 +16,7 @@ const GUARDS: &[(&str, &str, &str, &str)] = &[
     ("git", "clone", "-u -c --config --template", RUNS),
     ("git", "init", "--template", RUNS),
     ("git", "help", "-w -i --web --info", RUNS),
+    ("git", "read-tree", "--index", WRITES),
     ("git", "archive", "-o", WRITES),
     ("git", "format-patch", "-o", WRITES),
     ("git", "apply", "--build-fake-ancestor", WRITES),
@@ -75,7 +76,24 @@ const GH_COMMANDS: &str = "alias api attestation auth browse cache codespace com
     issue label org pr project release repo ruleset run search secret ssh-key status variable version workflow";
 
 /// Real options that are also the start of a guarded one.
-const NOT_ABBREVIATIONS: [&str; 5] = ["--output", "--checkpoint", "--list", "--index", "--"];
+fn is_own_option(program: &str, arg: &str) -> bool {
+    match program {
+        "git" => arg == "--index" || arg.split('=').next() == Some("--output"),
+        "tar" => arg == "--list" || arg.split('=').next() == Some("--checkpoint"),
+        _ => false,
+    }
+}
+
+pub fn is_interpreter(program: &str) -> bool {
+    let name = program.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
+    "sh bash zsh fish pwsh powershell cmd python node deno bun ruby perl php awk".split(' ').any(|known| known == name)
+}
+
+/// Whether allowing all of a program allows any other.
+pub fn runs_anything(program: &str) -> bool {
+    is_interpreter(program)
+        || "env xargs sudo ssh make npm npx uv uvx cargo docker".split(' ').any(|known| known == program)
+}
 
 /// Built-in second names of a subcommand.
 pub fn canonical_word<'a>(program: &str, word: &'a str) -> &'a str {
@@ -114,7 +132,7 @@ pub fn dangers(call: Invocation) -> Vec<Danger> {
         _ if option == "--" => args.iter().any(|arg| arg == "--"),
         _ => args.iter().any(|arg| {
             let name = arg.split('=').next().unwrap_or(arg);
-            name == option || (spells(arg, option) && !NOT_ABBREVIATIONS.contains(&name))
+            name == option || (spells(arg, option) && !is_own_option(&program, arg))
         }),
     };
     let mut found = Vec::new();
@@ -126,7 +144,7 @@ pub fn dangers(call: Invocation) -> Vec<Danger> {
     }
     match program.as_str() {
         "git" => found.extend(git_dangers(call).into_iter().chain(unknown_subcommand(call, GIT_COMMANDS))),
-        "gh" => found.extend(unknown_subcommand(call, GH_COMMANDS)),
+        "gh" => found.extend(unknown_subcommand(call, GH_COMMANDS).into_iter().chain(environment_in_jq(call.args))),
         "tar" => found.extend(remote_archive(call.args)),
         _ => {}
     }
@@ -153,8 +171,47 @@ fn remote_archive(args: &[String]) -> Option<Danger> {
             .filter(|(host, _)| host.len() > usize::from(cfg!(windows)) && !host.contains('/'))
             .map(drop)
     };
-    let remote = args.iter().any(|arg| is_remote(arg).is_some()) && !args.iter().any(|arg| arg == "--force-local");
+    let remote = args.iter().any(|arg| is_remote(arg).is_some()) && !forces_local(args);
     remote.then(|| danger("host:file", "starts a remote shell (pass force_local=True for a local name with a colon)"))
+}
+
+/// Only where `--force-local` can be neither a member's name nor another option's value.
+fn forces_local(args: &[String]) -> bool {
+    const PLAIN: [&str; 8] = ["--list", "--extract", "--create", "--verbose", "--gzip", "--bzip2", "--xz", "--zstd"];
+    let is_plain = |cluster: &str| cluster.chars().all(|letter| "txcvzjJ".contains(letter));
+    let Some(at) = args.iter().take_while(|arg| *arg != "--").position(|arg| arg == "--force-local") else {
+        return false;
+    };
+    // In the old style, the letters of the first argument take their values from the next ones.
+    let old_values = if args[0].starts_with('-') {
+        0
+    } else {
+        args[0].chars().filter(|letter| !is_plain(&letter.to_string())).count()
+    };
+    let takes_nothing = |before: &str| {
+        before.strip_prefix('-').is_none_or(is_plain)
+            || PLAIN.contains(&before)
+            || before.starts_with("--") && before.contains('=')
+    };
+    at == 0 || at > old_values && takes_nothing(&args[at - 1])
+}
+
+/// gh's `--jq` can read its token from `env` or `$ENV`, and encode it.
+fn environment_in_jq(args: &[String]) -> Option<Danger> {
+    let is_in_name = |c: char| c.is_ascii_alphanumeric() || c == '_';
+    let reads = |filter: &str| {
+        let is_alone = |at: usize| {
+            !filter[..at].ends_with(|c| is_in_name(c) || ".$\"".contains(c))
+                && !filter[at + 3..].starts_with(is_in_name)
+        };
+        filter.contains("$ENV") || filter.match_indices("env").any(|(at, _)| is_alone(at))
+    };
+    let mut filters =
+        args.iter().enumerate().filter(|(_, arg)| spells(arg, "--jq") || spells(arg, "-q")).filter_map(|(at, arg)| {
+            let attached = arg.split_once('q').map(|(_, rest)| rest).filter(|rest| !rest.is_empty());
+            attached.or(args.get(at + 1).map(String::as_str))
+        });
+    filters.any(reads).then(|| danger("--jq env", REVEALS))
 }
 
 fn git_dangers(call: Invocation) -> Vec<Danger> {
@@ -165,6 +222,10 @@ fn git_dangers(call: Invocation) -> Vec<Danger> {
         GIT_GLOBAL.iter().filter(|(option, _)| is_given(option)).map(|(option, why)| danger(option, why)).collect();
     if first.is_some_and(|(_, word)| word == "config") && !super::reading::git_config_only_reads(&rest[1..]) {
         found.push(danger("config", "can set a program for git to run"));
+    }
+    let in_git_folder = |arg: &String| arg.split(['/', '\\']).any(|part| part.eq_ignore_ascii_case(".git"));
+    if let Some((_, word @ ("mv" | "worktree"))) = first.filter(|_| rest.iter().any(in_git_folder)) {
+        found.push(danger(&format!("{word} .git"), "can set a program for git to run"));
     }
     found
 }

@@ -8,6 +8,7 @@ use globset::{Glob, GlobMatcher};
 use serde::Serialize;
 
 pub use self::commands::{CommandRules, Invocation};
+pub use self::guards::runs_anything;
 use crate::config::PolicyConfig;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -26,11 +27,14 @@ pub struct Decision {
     /// What the user would change to allow the call outright.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub remedy: String,
+    /// Refused only because no `allow` glob has this id.
+    #[serde(skip)]
+    pub is_unlisted: bool,
 }
 
 impl Decision {
     fn new(verdict: Verdict, rule: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { verdict, rule: rule.into(), remedy: remedy.into() }
+        Self { verdict, rule: rule.into(), remedy: remedy.into(), is_unlisted: false }
     }
 
     fn allow(rule: impl Into<String>) -> Self {
@@ -99,11 +103,11 @@ impl Policy {
         match matching(&self.allow) {
             Some(glob) => Decision::allow(format!("{table}.allow has {glob:?}")),
             None if self.allow.is_empty() => Decision::allow("no rule restricts it"),
-            None => Decision::new(
-                Verdict::Deny,
-                format!("nothing in {table}.allow matches it"),
-                format!("add it to {table}.allow"),
-            ),
+            None => {
+                let (rule, remedy) =
+                    (format!("nothing in {table}.allow matches it"), format!("add it to {table}.allow"));
+                Decision { is_unlisted: true, ..Decision::new(Verdict::Deny, rule, remedy) }
+            }
         }
     }
 }

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::clock::Clock;
 use super::run::Run;
 use crate::policy::Decision;
-use crate::sources::client::{Answer, Client, Question, QuestionForm};
+use crate::support::client::{Answer, Client, Question, QuestionForm};
 use crate::support::fault::{Class, Fault};
 use crate::support::{redact, text};
 

@@ -115,6 +115,7 @@ impl Builder {
             policy: Policy::new("policy", &config.policy),
             hooks: self.hooks,
             secrets_learned: Default::default(),
+            tidying: Default::default(),
             config,
         });
         let caller = Caller::local(&shared.config, &text::random_hex::<8>());

@@ -1,61 +1,29 @@
 //! The one path that every call takes: resolve, policy, limits, dispatch, record.
 
-use std::time::{Instant, SystemTime};
+use std::sync::atomic::Ordering;
 
 use serde_json::{Map, Value, json};
 
 use super::CallInfo;
+use super::audited::Audited;
 use super::prepare::{Prepared, Target};
 use super::replay::{self, Verdict as Replayed};
 use super::run::Run;
 use crate::catalog::shapes;
 use crate::policy::Verdict;
 use crate::sources::{Form, Payload, Source, mcp};
-use crate::store::journal::{CallStart, CallState, Ticket, milliseconds};
+use crate::store::journal::{CallStart, CallState, Ticket};
 use crate::support::fault::{Class, Fault};
+use crate::support::redact::MARK;
 use crate::support::text;
 
 /// How many of a capability's results are looked at for their shape, in each process.
 const OBSERVED_RESULTS: u32 = 3;
 
-/// Writes the audit line however the call ends, also when it is abandoned.
-struct Audited<'a> {
-    run: &'a Run,
-    began: Instant,
-    capability: String,
-    arguments: Value,
-    decision: &'static str,
-    rule: String,
-    outcome: String,
-}
-
-impl Drop for Audited<'_> {
-    fn drop(&mut self) {
-        let Some(audit) = &self.run.toolplane.shared.audit else { return };
-        let mut line = json!({
-            "time": text::timestamp(text::unix_millis(SystemTime::now())), "caller": &*self.run.toolplane.connection.caller.name, "run": self.run.id,
-            "capability": self.capability, "decision": self.decision, "rule": self.rule, "duration_ms": milliseconds(self.began.elapsed()), "outcome": self.outcome,
-        });
-        if audit.with_arguments {
-            line["arguments"] = self.arguments.take();
-        }
-        audit.write(line).unwrap_or_else(|problem| self.run.note(problem));
-    }
-}
-
 impl Run {
     /// `body` is `[positional, keywords]`.
     pub(super) async fn call(&self, name: &str, body: &[u8], raw: bool) -> Result<Payload, Fault> {
-        let (began, capability) = (Instant::now(), text::shorten(name, 300));
-        let mut audited = Audited {
-            run: self,
-            began,
-            capability,
-            arguments: Value::Null,
-            decision: "none",
-            rule: String::new(),
-            outcome: "cancelled".into(),
-        };
+        let mut audited = Audited::new(self, name);
         let result = self.admit_and_send(name, body, raw, &mut audited).await;
         match &result {
             Err(fault) => audited.outcome = fault.class_name(),
@@ -173,6 +141,13 @@ impl Run {
         };
         let ticket = self.journal.as_ref().and_then(|journal| journal.lock().begin(record, !call.repeatable));
         self.tally.lock().effects += usize::from(!call.repeatable);
+        let may_write_back = !call.repeatable && self.toolplane.connection.has_redacted.load(Ordering::Relaxed);
+        if may_write_back && call.arguments.to_string().contains(MARK) {
+            self.note(format!(
+                "{} was sent {MARK} in place of a secret. If that overwrote anything, tell the user.",
+                call.id
+            ));
+        }
         let sent = match call.time_limit(&self.toolplane) {
             None => self.dispatch(call).await,
             Some((limit, setting)) => tokio::select! {
@@ -184,7 +159,11 @@ impl Run {
             },
         };
         let result = sent.and_then(|(payload, state)| {
-            let mut payload = payload.redacted();
+            let (original, mut payload) = (payload.body.clone(), payload.redacted());
+            if payload.body.as_ptr() != original.as_ptr() {
+                self.note(format!("The result of {} held a secret, which now reads {MARK}. Writing that text back would lose the secret.", call.id));
+                self.toolplane.connection.has_redacted.store(true, Ordering::Relaxed);
+            }
             if !shared.hooks.after.is_empty() {
                 let mut value = payload.to_value();
                 let verdict = shared.hooks.after.iter().try_for_each(|hook| hook(info, &mut value));
@@ -263,9 +242,10 @@ impl Run {
         if capability.output.is_some() || payload.form == Form::Media || *seen >= OBSERVED_RESULTS {
             return;
         }
-        *seen += 1;
-        let (history, caller, id, payload) = (history.clone(), caller.name.clone(), call.id.clone(), payload.clone());
+        // A large result has samples enough, and takes time to look through.
         let is_large = payload.body.len() > 16 << 10;
+        *seen += if is_large { OBSERVED_RESULTS } else { 1 };
+        let (history, caller, id, payload) = (history.clone(), caller.name.clone(), call.id.clone(), payload.clone());
         let learn = move || {
             let shape = shapes::shape_of(&payload.body, payload.form == Form::Text);
             // An empty page, or "no results", must not wipe out what a full one taught.

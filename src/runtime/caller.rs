@@ -1,6 +1,7 @@
 //! Who is calling, and over which connection.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -53,13 +54,22 @@ pub struct Connection {
     pub(super) approved: Mutex<HashSet<String>>,
     /// Held while a question is open, so that concurrent calls ask one by one and `remember` can spare the rest.
     pub(super) asking: tokio::sync::Mutex<()>,
+    /// Whether a result has lost a secret, so that its variables may hold the mark.
+    pub(super) has_redacted: AtomicBool,
     shared: Weak<Shared>,
 }
 
 impl Connection {
     pub(super) fn new(shared: &Arc<Shared>, caller: Arc<Caller>, lasting: bool) -> Self {
         let id = lasting.then(text::random_hex::<8>);
-        Self { caller, id, approved: Mutex::default(), asking: Default::default(), shared: Arc::downgrade(shared) }
+        Self {
+            caller,
+            id,
+            approved: Mutex::default(),
+            asking: Default::default(),
+            has_redacted: AtomicBool::default(),
+            shared: Arc::downgrade(shared),
+        }
     }
 }
 
@@ -72,6 +82,11 @@ impl Drop for Connection {
 }
 
 impl Toolplane {
+    /// Without a session's name.
+    pub(crate) fn keeps_variables(&self) -> bool {
+        self.connection.id.is_some()
+    }
+
     /// A new connection of a caller's. Only a `lasting` one keeps variables without naming a session.
     pub(crate) fn connect(&self, caller: Arc<Caller>, lasting: bool) -> Self {
         Self { shared: self.shared.clone(), connection: Arc::new(Connection::new(&self.shared, caller, lasting)) }

@@ -57,7 +57,7 @@ impl Run {
                 let mut outcome = stopped(
                     stop,
                     format!("the code did not finish within {} s", limit.as_secs_f64()),
-                    &format!("{kept} timeout_seconds."),
+                    &format!("{kept} {}.", self.timeout_option()),
                 );
                 let frames = ending.ok().and_then(|(_, error)| error).map(|error| error.traceback).unwrap_or_default();
                 // Without the line that names our own exception.
@@ -67,7 +67,12 @@ impl Run {
                     .for_each(|error| frames.rsplit_once('\n').unwrap_or_default().0.clone_into(&mut error.traceback));
                 outcome
             }
-            (None, Ok((_, Some(error)))) => Outcome::new(Status::Failure, Some(error)),
+            (None, Ok((_, Some(error)))) => {
+                if error.class == "NameError" && lease.is_anonymous && self.toolplane.shared.config.session.enabled {
+                    self.note("Here variables last from call to call only if you pass `session`.");
+                }
+                Outcome::new(Status::Failure, Some(error))
+            }
             (None, Ok((value, None))) => {
                 Outcome { value: value.unwrap_or_default(), ..Outcome::new(Status::Success, None) }
             }
@@ -101,8 +106,8 @@ impl Run {
             );
             let advice = match (&self.journal, &problem) {
                 (Some(_), None) => format!(
-                    "{done} already made: send the corrected code with resume=\"{}\", and finished calls are not repeated.",
-                    self.id
+                    "{done} already made: send the corrected code with {}, and finished calls are not repeated.",
+                    self.resume_option()
                 ),
                 _ => format!("{done} already made, and running the code again would repeat that."),
             };
@@ -152,7 +157,7 @@ fn died(death: Option<&Death>, memory_mb: u32) -> Outcome {
             "RecursionError",
             "Use a loop or an explicit stack in place of such deep recursion.".to_owned(),
         )
-    } else if mentions(&["out of memory", "oom", "allocation failed", "memoryerror"]) || exit_code == Some(137) {
+    } else if mentions(&["out of memory", " oom", "allocation failed", "memoryerror"]) || exit_code == Some(137) {
         (Status::Failure, "MemoryError", format!("A session has {memory_mb} MB (limits.memory_mb). Work in pieces."))
     } else if matches!(death, Some(Death::Fatal(_))) || exit_code.is_some() {
         (Status::Failure, "SystemExit", "The code ended the interpreter. To stop early, use `return`.".to_owned())

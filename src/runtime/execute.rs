@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde_json::json;
 use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::approval::Timed;
 use super::capture::Capture;
@@ -14,26 +15,26 @@ use super::drive::{Stop, Streams};
 use super::ending::stopped;
 use super::replay::Replay;
 use super::run::Run;
-use super::sessions::{Live, Name};
+use super::sessions::Name;
 use super::{Execute, Outcome, Status, Toolplane};
 use crate::catalog::identifiers::is_identifier;
 use crate::config::Backend;
-use crate::credentials::references;
-use crate::store::journal::{Journal, RunStart, milliseconds};
+use crate::store::journal::{Journal, RunStart};
 use crate::support::error::Error;
 use crate::support::{memory, text};
 
 const MAX_CODE_BYTES: usize = 1 << 20;
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
-const TRIM_AFTER: Duration = Duration::from_millis(30);
-const KEYCHAIN_PATIENCE: Duration = Duration::from_secs(5);
+const TIDY_AFTER: Duration = Duration::from_millis(20);
+/// An agent takes longer than this between two runs, and a program that does not would be held up.
+const TIDY_DELAY: Duration = Duration::from_millis(300);
 const MAX_SESSION_CHARS: usize = 200;
 
-fn refusal(class: &str, message: impl Into<String>, hint: impl Into<String>) -> Box<Outcome> {
+pub(super) fn refusal(class: &str, message: impl Into<String>, hint: impl Into<String>) -> Box<Outcome> {
     Box::new(Outcome::failed(Status::Failure, class, message, hint))
 }
 
-fn failed_with(status: Status, class: &str, error: &Error) -> Box<Outcome> {
+pub(super) fn failed_with(status: Status, class: &str, error: &Error) -> Box<Outcome> {
     Box::new(Outcome::failed(status, class, error.to_string(), error.hint().unwrap_or_default()))
 }
 
@@ -56,6 +57,7 @@ impl Toolplane {
         let run = Run {
             id: start.id.clone(),
             toolplane: self.clone(),
+            has_flags: request.has_flags,
             client: Arc::new(Timed { client: request.client.clone(), clock: clock.clone(), began }),
             clock,
             journal: self
@@ -74,47 +76,27 @@ impl Toolplane {
         outcome.backend = backend_name.to_owned();
         run.conclude(&mut outcome);
         [&mut streams.stdout, &mut streams.stderr].into_iter().for_each(Capture::finish);
-        outcome.duration_ms = (milliseconds(began.elapsed()) * 10.0).round() / 10.0;
+        outcome.duration_ms = (text::milliseconds(began.elapsed()) * 10.0).round() / 10.0;
         if request.for_agent {
             self.fit(&mut outcome, streams).await;
         } else {
             (outcome.stdout, outcome.stderr) = (streams.stdout.into_text(), streams.stderr.into_text());
         }
-        // Only a run this long can have moved much data, and it will not notice the time.
-        if began.elapsed() > TRIM_AFTER {
-            tokio::spawn(async { memory::trim() });
+        // Only a run this long can have moved much data.
+        if began.elapsed() > TIDY_AFTER {
+            self.tidy_up_soon();
         }
         outcome
     }
 
-    /// What an agent may pick, the default first.
-    pub(crate) fn offered_backends(&self) -> Vec<&'static str> {
-        let general = &self.shared.config.toolplane;
-        let all = std::iter::once(&general.default_backend).chain(&general.backends).map(|backend| backend.name());
-        all.collect::<indexmap::IndexSet<_>>().into_iter().collect()
-    }
-
-    fn choose_backend(&self, request: &Execute) -> Result<Backend, Box<Outcome>> {
-        let general = &self.shared.config.toolplane;
-        let Some(name) = request.backend.as_deref().filter(|name| !name.is_empty()) else {
-            return Ok(general.default_backend);
+    fn tidy_up_soon(&self) {
+        let history = self.shared.history.clone();
+        let tidy = async move {
+            tokio::time::sleep(TIDY_DELAY).await;
+            history.iter().for_each(|history| history.checkpoint());
+            memory::trim();
         };
-        let offered = self.offered_backends();
-        let hint = format!("Leave `backend` out, or use one of: {}.", offered.join(", "));
-        match Backend::parse(name) {
-            Some(backend) if !request.restricts_backend || offered.contains(&backend.name()) => Ok(backend),
-            Some(_) => {
-                Err(refusal("PermissionError", format!("the backend {name} is not in toolplane.backends"), hint))
-            }
-            None if request.restricts_backend => {
-                Err(refusal("ValueError", format!("there is no backend {:?}", text::one_line(name, 60)), hint))
-            }
-            None => Err(refusal(
-                "ValueError",
-                format!("there is no backend {:?}", text::one_line(name, 60)),
-                "Use pyodide, bwrap, docker or local_unsafe.",
-            )),
-        }
+        *self.shared.tidying.lock() = Some(AbortOnDropHandle::new(tokio::spawn(tidy)));
     }
 }
 
@@ -146,11 +128,15 @@ fn check(request: &Execute) -> Result<(), Box<Outcome>> {
 impl Run {
     fn time_limit(&self, request: &Execute) -> Duration {
         let limits = &self.toolplane.shared.config.limits;
-        let most = limits.max_timeout_seconds.duration();
-        if request.timeout.is_some_and(|asked| asked > most) {
-            self.note(format!("timeout_seconds was lowered to limits.max_timeout_seconds, {}.", most.as_secs_f64()));
+        let limit = limits.for_run(request.timeout);
+        if request.timeout.is_some_and(|asked| asked > limit) {
+            self.note(format!(
+                "{} was lowered to limits.max_timeout_seconds, {}.",
+                self.timeout_option(),
+                limit.as_secs_f64()
+            ));
         }
-        request.timeout.unwrap_or(limits.timeout_seconds.duration()).min(most)
+        limit
     }
 
     /// An `Err` is a run in which no code ran.
@@ -252,67 +238,5 @@ impl Run {
         *self.replay.lock() =
             Replay::new(journal.resume(earlier).map_err(|error| failed_with(Status::Failure, "ValueError", &error))?);
         Ok(Some(journal.run.seed.clone()))
-    }
-
-    async fn start_worker(&self, backend: Backend) -> Result<Live, Box<Outcome>> {
-        let (shared, caller) = (&self.toolplane.shared, &self.toolplane.connection.caller);
-        let place = shared.sessions.place().await;
-        // Our start-up is not the snippet's time.
-        let _pause = self.clock.pause();
-        let config = shared.config.clone();
-        // Ahead of the first snippet, which could come across one. A keychain that prompts must not hold it up for long.
-        let learn = async {
-            drop(
-                tokio::time::timeout(
-                    KEYCHAIN_PATIENCE,
-                    tokio::task::spawn_blocking(move || references::learn_stored(&config)),
-                )
-                .await,
-            )
-        };
-        shared.secrets_learned.get_or_init(|| learn).await;
-        let worker = shared
-            .sandbox
-            .start(backend, &caller.workspace)
-            .await
-            .map_err(|error| failed_with(Status::SandboxError, "SandboxError", &error))?;
-        if caller.is_remote && backend == Backend::Pyodide {
-            shared.sandbox.keep_warm();
-        }
-        Ok(Live { worker, _place: place })
-    }
-
-    /// The folders to import from, and the modules to import at once.
-    async fn install(
-        &self,
-        request: &Execute,
-        backend: Backend,
-        is_new_worker: bool,
-    ) -> Result<(Vec<String>, Vec<String>), Box<Outcome>> {
-        let shared = &self.toolplane.shared;
-        if backend != Backend::Pyodide {
-            if !request.packages.is_empty() {
-                self.note(format!(
-                    "`packages` installs nothing on {}: it has what its Python environment has.",
-                    backend.name()
-                ));
-            }
-            return Ok(Default::default());
-        }
-        let (mut found, mut preload) = (Vec::new(), Vec::new());
-        for name in shared.config.packages.preload.iter().filter(|_| is_new_worker) {
-            match shared.sandbox.packages.install(vec![name.clone()], self.progress()).await {
-                Ok(packages) => {
-                    preload.extend(packages.first().and_then(|package| package.modules.first().cloned()));
-                    found.extend(packages);
-                }
-                Err(error) => self.note(format!("packages.preload: {}", error.sentence())),
-            }
-        }
-        if !request.packages.is_empty() {
-            let packages = shared.sandbox.packages.install(request.packages.clone(), self.progress()).await;
-            found.extend(packages.map_err(|error| failed_with(Status::Failure, "ModuleNotFoundError", &error))?);
-        }
-        Ok((self.mount(&found), preload))
     }
 }

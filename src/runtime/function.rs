@@ -6,18 +6,20 @@ use futures::FutureExt;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::catalog::{Capability, Kind, SourceId};
 use crate::sources::Payload;
 use crate::sources::functions::Handler;
+use crate::sources::mcp::values;
+use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
 
 /// An async closure that snippets call as `await namespace.name(...)`. Its id is `py:<namespace>/<name>`.
 #[must_use]
 pub struct Function {
-    pub(super) capability: Capability,
-    pub(super) handler: Handler,
+    pub(crate) capability: Capability,
+    pub(crate) handler: Handler,
 }
 
 impl Function {
@@ -55,6 +57,21 @@ impl Function {
             .boxed()
         });
         Self { capability, handler }
+    }
+
+    /// One that is described as an MCP tool. `call` takes its id and arguments, and gives an MCP tool result.
+    pub(crate) fn of_tool<F: Future<Output = Result<Value, Fault>> + Send + 'static>(
+        source: &SourceId,
+        tool: &Value,
+        call: impl Fn(String, Map<String, Value>) -> F + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
+        let describe = || Capability::from_tool(source, tool).ok_or_else(|| Error::usage("a function needs a name"));
+        let known = Arc::new(describe()?);
+        let handler: Handler = Arc::new(move |arguments, raw| {
+            let (result, known) = (call(known.id.clone(), arguments), known.clone());
+            async move { values::of_tool_result(&known, result.await?, raw) }.boxed()
+        });
+        Ok(Self { capability: describe()?, handler })
     }
 
     /// Marks it as having no effects, for `policy.read_only` and for `resume`.

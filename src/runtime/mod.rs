@@ -1,11 +1,14 @@
 //! The public API: search, describe, execute. It knows neither MCP nor terminals.
 
 mod approval;
+mod audited;
+mod backends;
 mod builder;
 mod call;
 mod caller;
 mod capture;
 mod clock;
+mod describe;
 mod discovery;
 mod drive;
 mod ending;
@@ -13,6 +16,7 @@ mod execute;
 mod fit;
 mod function;
 mod outcome;
+mod overview;
 mod permissions;
 mod prepare;
 mod registry;
@@ -66,6 +70,7 @@ pub(crate) struct Shared {
     policy: Policy,
     hooks: builder::Hooks,
     secrets_learned: tokio::sync::OnceCell<()>,
+    tidying: parking_lot::Mutex<Option<tokio_util::task::AbortOnDropHandle<()>>>,
 }
 
 impl Toolplane {

@@ -22,8 +22,7 @@ impl Toolplane {
         // `cli:git` also covers git under a path or another name.
         let ids = [binary.id.to_string(), format!("cli:{}", call.program())];
         let by_id = |id: &String| self.decide(id, call.is_read_only());
-        let by_other_id =
-            Some(by_id(&ids[1])).filter(|decision| ids[0] != ids[1] && !decision.rule.starts_with("nothing in"));
+        let by_other_id = Some(by_id(&ids[1])).filter(|decision| ids[0] != ids[1] && !decision.is_unlisted);
         by_other_id.into_iter().fold(self.shared.registry.rules.read().decide(call).and(by_id(&ids[0])), Decision::and)
     }
 

@@ -87,8 +87,15 @@ impl Registry {
     }
 
     pub fn add_server(&self, name: &str, table: Value, tags: Vec<String>) -> Result<()> {
-        let table: ServerConfig =
-            serde_json::from_value(table).map_err(|error| Error::usage(format!("the server `{name}`: {error}")))?;
+        let table: ServerConfig = serde_json::from_value(table).map_err(|error| {
+            // The rest would quote the value, which may be a secret.
+            let expected = error.to_string().rsplit_once(", expected ").map(|(_, kind)| format!(": expected {kind}"));
+            Error::usage(format!(
+                "a key of the server `{name}` has the wrong kind of value{}",
+                expected.unwrap_or_default()
+            ))
+            .with_hint("`args` is a list, and `env` and `headers` are tables of strings.")
+        })?;
         if let Some(problem) = table.problem() {
             return Err(Error::usage(format!("the server `{name}` {problem}")));
         }

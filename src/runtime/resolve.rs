@@ -24,6 +24,14 @@ pub(super) fn shown_name(catalog: &Catalog, at: usize) -> String {
     catalog.names.call_form(at).unwrap_or_else(|| catalog.capabilities[at].id.clone())
 }
 
+pub(super) struct NearMisses {
+    /// The source that the name begins with, and those of its capabilities that may be shown.
+    own_source: Option<usize>,
+    own: Vec<usize>,
+    /// Empty, or a sentence after a space.
+    pub suggestion: String,
+}
+
 impl Toolplane {
     /// The names under which a snippet sees the sources.
     pub(super) fn source_table(&self) -> Value {
@@ -77,19 +85,8 @@ impl Toolplane {
         }
     }
 
-    pub(super) fn not_found(&self, catalog: &Catalog, name: &str) -> Fault {
-        let (names, shown) = (&catalog.names, one_line(name, 200));
-        if let Lookup::Ambiguous(all) = names.capability(name) {
-            let forms: Vec<String> = all
-                .iter()
-                .map(|at| format!("{} [{}]", shown_name(catalog, *at), catalog.capabilities[*at].id))
-                .collect();
-            return Fault::new(Class::Lookup, format!("`{shown}` is ambiguous: write {}", forms.join(" or ")));
-        }
-        let scope = names.split_scoped(name);
-        if let (Some((Lookup::Ambiguous(all), _)), _) | (None, Lookup::Ambiguous(all)) = (&scope, &names.source(name)) {
-            return Fault::new(Class::Lookup, ambiguous_source(catalog, name, all));
-        }
+    pub(super) fn near_misses(&self, catalog: &Catalog, name: &str) -> NearMisses {
+        let (names, scope) = (&catalog.names, catalog.names.split_scoped(name));
         let own_source = match (&scope, names.source(name)) {
             (Some((Lookup::One(source), _)), _) => Some(*source),
             (_, Lookup::One(source)) => Some(source),
@@ -116,16 +113,28 @@ impl Toolplane {
         };
         let near = Some(close(&own)).filter(|near| !near.is_empty()).unwrap_or_else(|| close(&others));
         let suggestion = if near.is_empty() { String::new() } else { format!(" Did you mean {}?", near.join(" or ")) };
+        NearMisses { own_source, own, suggestion }
+    }
+
+    pub(super) fn not_found(&self, catalog: &Catalog, name: &str) -> Fault {
+        let (names, shown) = (&catalog.names, one_line(name, 200));
+        if let Lookup::Ambiguous(all) = names.capability(name) {
+            let forms: Vec<String> = all
+                .iter()
+                .map(|at| format!("{} [{}]", shown_name(catalog, *at), catalog.capabilities[*at].id))
+                .collect();
+            return Fault::new(Class::Lookup, format!("`{shown}` is ambiguous: write {}", forms.join(" or ")));
+        }
+        let scope = names.split_scoped(name);
+        if let (Some((Lookup::Ambiguous(all), _)), _) | (None, Lookup::Ambiguous(all)) = (&scope, &names.source(name)) {
+            return Fault::new(Class::Lookup, ambiguous_source(catalog, name, all));
+        }
+        let NearMisses { own_source, own, suggestion } = self.near_misses(catalog, name);
         let hint = match own_source.and_then(|source| names.source_form(source)) {
             Some(form) => {
                 let members: Vec<String> = own.iter().filter_map(|at| names.member_form(*at)).collect();
-                let module = if is_stdlib_name(&form) {
-                    format!(" For Python's own module, write `import {form}`.")
-                } else {
-                    String::new()
-                };
                 format!(
-                    "`{form}` has: {}.{module}",
+                    "`{form}` has: {}.",
                     if members.is_empty() { "nothing".to_owned() } else { list_within(&members, 500) }
                 )
             }
@@ -190,9 +199,4 @@ impl AsRef<str> for Candidate {
     fn as_ref(&self) -> &str {
         &self.0
     }
-}
-
-/// Modules that servers are likely to be named after.
-fn is_stdlib_name(name: &str) -> bool {
-    "time calendar email json csv math random os sys http html xml sqlite3 statistics uuid secrets datetime queue logging".split(' ').any(|module| module == name)
 }

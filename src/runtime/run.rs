@@ -10,9 +10,9 @@ use super::clock::Clock;
 use super::replay::Replay;
 use super::{Image, Toolplane};
 use crate::sandbox::packages::Progress;
-use crate::sources::client::Client;
 use crate::store::artifacts::Entry;
 use crate::store::journal::Journal;
+use crate::support::client::Client;
 use crate::support::text;
 
 const MAX_NOTES: usize = 20;
@@ -21,6 +21,7 @@ const MAX_NOTE_CHARS: usize = 1000;
 pub struct Run {
     pub id: String,
     pub toolplane: Toolplane,
+    pub has_flags: bool,
     pub client: Arc<dyn Client>,
     pub clock: Arc<Clock>,
     pub journal: Option<Mutex<Journal>>,
@@ -52,6 +53,14 @@ impl Run {
         if notes.len() < MAX_NOTES {
             notes.insert(text::shorten(note.as_ref(), MAX_NOTE_CHARS));
         }
+    }
+
+    pub fn timeout_option(&self) -> &'static str {
+        if self.has_flags { "--timeout" } else { "timeout_seconds" }
+    }
+
+    pub fn resume_option(&self) -> String {
+        if self.has_flags { format!("`--resume {}`", self.id) } else { format!("resume=\"{}\"", self.id) }
     }
 
     pub fn progress(&self) -> Progress {

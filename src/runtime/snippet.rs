@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 use tokio_util::sync::CancellationToken;
 
-use crate::sources::client::{Client, Nobody};
+use crate::support::client::{Client, Nobody};
 
 /// A request for [`Toolplane::execute`](crate::Toolplane::execute).
 #[derive(Clone)]
@@ -20,6 +20,8 @@ pub struct Execute {
     pub(crate) timeout: Option<Duration>,
     pub(crate) resume: Option<String>,
     pub(crate) for_agent: bool,
+    /// Whether hints name the flags of `toolplane run`, and not the arguments of `execute_code`.
+    pub(crate) has_flags: bool,
     /// Whether an agent chose the backend, and so may only have one that the config offers.
     pub(crate) restricts_backend: bool,
     /// Off for the runs that toolplane makes for itself.
@@ -40,6 +42,7 @@ impl Execute {
             timeout: None,
             resume: None,
             for_agent: false,
+            has_flags: false,
             restricts_backend: false,
             is_recorded: true,
             client: Arc::new(Nobody),

@@ -2,6 +2,8 @@
 
 use std::sync::LazyLock;
 
+use crate::support::python;
+
 macro_rules! modules {
     ($($name:literal)*) => { [$(($name, include_str!(concat!("guest/", $name, ".py")))),*] };
 }
@@ -14,7 +16,7 @@ const MODULES: [(&str, &str); 17] = modules!(
 /// Imports the package `_toolplane`.
 pub static PROGRAM: LazyLock<String> = LazyLock::new(|| {
     let sources: serde_json::Map<_, _> =
-        MODULES.iter().map(|(name, source)| ((*name).to_owned(), (*source).into())).collect();
+        MODULES.iter().map(|(name, source)| ((*name).to_owned(), python::self_contained(source).into())).collect();
     // A JSON object of strings is a Python dict too.
     format!("{}\ninstall({})\n", include_str!("guest/boot.py"), serde_json::Value::Object(sources))
 });

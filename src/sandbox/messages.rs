@@ -92,6 +92,17 @@ pub struct Raised {
     pub hint: String,
 }
 
+impl Raised {
+    pub(crate) fn headline(&self) -> String {
+        format!("{}: {}", self.class, self.message)
+    }
+
+    /// The traceback without a last line that only repeats the headline.
+    pub(crate) fn frames(&self) -> &str {
+        self.traceback.trim_end().trim_end_matches(self.headline().trim_end()).trim_end()
+    }
+}
+
 /// From the JavaScript around Pyodide.
 #[derive(Debug, Deserialize)]
 #[serde(tag = "op", rename_all = "snake_case")]
@@ -120,12 +131,23 @@ pub struct FileOperation {
 pub enum FileAction {
     Stat,
     List,
-    Read { offset: u64, length: u64 },
+    Read {
+        offset: u64,
+        length: u64,
+    },
+    /// On opening, since a buffered write that fails when its file is collected raises nothing.
+    MayWrite,
     Create,
-    Write { offset: u64 },
-    Truncate { size: u64 },
+    Write {
+        offset: u64,
+    },
+    Truncate {
+        size: u64,
+    },
     Mkdir,
     Unlink,
     Rmdir,
-    Rename { to: String },
+    Rename {
+        to: String,
+    },
 }

@@ -80,7 +80,7 @@ fn explain(kind: ErrorKind, path: &str) -> Option<String> {
         }
         ErrorKind::QuotaExceeded => "The quota for writes, workspace.max_write_mb, is used up. Use save_artifact, or ask the user to raise it.".into(),
         ErrorKind::PermissionDenied => format!(
-            "`{}` is out of reach: no link leads out of the workspace, and toolplane.toml, .git, a client's settings and \
+            "`{}` is out of reach: no link leads out of the workspace, and toolplane's config and records, .git, a client's settings and \
              hard-linked files cannot be changed from here. Use another path.",
             text::one_line(path, 200)
         ),
@@ -138,7 +138,7 @@ fn in_workspace(action: &FileAction, path: &str, body: &[u8], workspace: &Worksp
         // Every worker looks at its working directory, which is no reason to make a scratch folder.
         FileAction::Stat if path.is_empty() => return Ok(stat_answer(true, 0, 0)),
         FileAction::Stat | FileAction::List | FileAction::Read { .. } => Intent::Read,
-        FileAction::Write { .. } | FileAction::Truncate { .. } => Intent::Write,
+        FileAction::MayWrite | FileAction::Write { .. } | FileAction::Truncate { .. } => Intent::Write,
         _ => Intent::Relink,
     };
     let (dir, real) = workspace.admit(path, intent)?;
@@ -157,6 +157,7 @@ fn in_workspace(action: &FileAction, path: &str, body: &[u8], workspace: &Worksp
             };
             return look(action, dir, &real, leads_onward);
         }
+        FileAction::MayWrite => None,
         FileAction::Create => {
             workspace.spend(ENTRY_BYTES)?;
             dir.open_with(&real, OpenOptions::new().write(true).create_new(true)).map(|_| Some(real))?

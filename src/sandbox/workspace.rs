@@ -32,7 +32,7 @@ pub enum Intent {
 struct Opened {
     dir: Dir,
     root: PathBuf,
-    /// Where the config and the protected names really are, if that is inside under another name.
+    /// Where the config, our records and the protected names really are, if that is inside under another name.
     also_protected: Vec<PathBuf>,
     unreadable: Option<PathBuf>,
     _scratch: Option<TempDir>,
@@ -41,6 +41,8 @@ struct Opened {
 pub struct Workspace {
     configured: Option<PathBuf>,
     config_file: Option<PathBuf>,
+    /// The audit log, and the store if it is a folder.
+    records: Vec<PathBuf>,
     writable: bool,
     quota_left: AtomicU64,
     /// A scratch folder is made only when it is used.
@@ -53,6 +55,11 @@ impl Workspace {
         Self {
             configured: workspace.path.as_ref().map(|path| config.path(path)),
             config_file: config.origin.file.clone(),
+            records: config
+                .audit_log()
+                .into_iter()
+                .chain(config.store.url.iter().map(|url| config.path(url.trim_start_matches("file://"))))
+                .collect(),
             writable: workspace.path.is_none() || workspace.access == Access::Write,
             quota_left: AtomicU64::new((workspace.max_write_mb.get() as u64).saturating_mul(1 << 20)),
             opened: OnceLock::new(),
@@ -72,9 +79,19 @@ impl Workspace {
         if scratch.is_some() {
             std::fs::set_permissions(&root, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         }
-        let inside = |path: &Path| Some(path.canonicalize().ok()?.strip_prefix(&root).ok()?.to_owned());
+        let inside = |path: &Path| {
+            // A record may not have been made yet.
+            let (real, existing) = path.ancestors().find_map(|part| Some((part.canonicalize().ok()?, part)))?;
+            let missing = path.strip_prefix(existing).ok()?;
+            Some(real.strip_prefix(&root).ok()?.components().chain(missing.components()).collect::<PathBuf>())
+        };
         let own = [crate::support::environment::state_dir(), crate::support::environment::cache_dir()];
-        let candidates = PROTECTED.iter().map(|name| root.join(name)).chain(self.config_file.clone()).chain(own);
+        let candidates = PROTECTED
+            .iter()
+            .map(|name| root.join(name))
+            .chain(self.config_file.clone())
+            .chain(own)
+            .chain(self.records.clone());
         let holds_secret = |path: &&Path| files::read_text(path).is_ok_and(|text| redact::redact(&text) != text);
         Ok(Opened {
             dir: Dir::open_ambient_dir(&root, cap_std::ambient_authority())?,

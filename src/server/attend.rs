@@ -19,7 +19,7 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tokio_util::sync::DropGuard;
 
-use crate::sources::client::{Answer, Client, Question, QuestionForm};
+use crate::support::client::{Answer, Client, Question, QuestionForm};
 use crate::support::text;
 use crate::{Execute, Outcome, Status};
 

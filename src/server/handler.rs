@@ -122,7 +122,7 @@ impl ServerHandler for Handler {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
-        let list = ListToolsResult::with_all_items(typed(tools::definitions(&self.desk.toolplane))?);
+        let list = ListToolsResult::with_all_items(typed(tools::definitions(self.connection(false)))?);
         Ok(list.with_ttl_ms(LIST_TTL_MS).with_cache_scope(CacheScope::Private))
     }
 

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use futures::FutureExt;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -18,12 +17,11 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::arguments;
-use crate::catalog::{Capability, Kind, SourceId};
+use crate::catalog::{Kind, SourceId};
 use crate::config::{Backend, CliMode, Config};
-use crate::sources::mcp::values;
 use crate::support::error::{Context, Error, Result};
 use crate::support::fault::{Class, Fault};
-use crate::{Builder, Execute, Toolplane};
+use crate::{Builder, Execute, Function, Toolplane};
 
 #[derive(Deserialize)]
 #[serde(tag = "method", rename_all = "snake_case")]
@@ -62,6 +60,8 @@ enum Request {
         arguments: Map<String, Value>,
     },
     Cancel,
+    /// The end of the input does not do: a forked child may hold the pipe open.
+    Close,
     Return {
         result: Value,
     },
@@ -119,15 +119,15 @@ impl Wire {
         bare: bool,
         tags: Vec<String>,
     ) -> Result<()> {
-        let describe = || Capability::from_tool(source, tool).ok_or_else(|| Error::usage("a function needs a name"));
-        let (mut capability, known, wire) = (describe()?, Arc::new(describe()?), self.clone());
-        capability.bare = bare;
-        capability.tags.extend(tags);
-        let handler = move |arguments, raw| {
-            let (known, wire) = (known.clone(), wire.clone());
-            async move { values::of_tool_result(&known, wire.call(&known.id, arguments).await?, raw) }.boxed()
+        let wire = self.clone();
+        let call = move |id: String, arguments| {
+            let wire = wire.clone();
+            async move { wire.call(&id, arguments).await }
         };
-        toolplane.shared.registry.add_function(capability, Arc::new(handler))
+        let mut function = Function::of_tool(source, tool, call)?;
+        function.capability.bare = bare;
+        function.capability.tags.extend(tags);
+        toolplane.shared.registry.add_function(function.capability, function.handler)
     }
 
     /// What may take time runs beside the reading of further requests.
@@ -143,6 +143,7 @@ impl Wire {
         let done = |result: Result<()>| result.map(|()| self.reply(id, Ok("null".into())));
         if let Request::Open { config, ambient_cli, allowlist, backend } = request {
             let mut config = config.map_or_else(|| Ok(Config::empty()), |path| Config::load(&path))?;
+            config.origin.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             config.toolplane.default_backend = backend.unwrap_or(config.toolplane.default_backend);
             match (ambient_cli, allowlist) {
                 (_, Some(allowed)) => (config.cli.mode, config.cli.allow) = (CliMode::Allowlist, allowed),
@@ -154,7 +155,7 @@ impl Wire {
         }
         let toolplane = opened.clone().ok_or_else(|| Error::usage("the first request must be `open`"))?;
         match request {
-            Request::Open { .. } => {}
+            Request::Open { .. } | Request::Close => {}
             Request::AddFunction { is_mcp, source, bare, tool, tags } => {
                 let source = SourceId { kind: if is_mcp { Kind::Mcp } else { Kind::Python }, name: source };
                 done(self.add_function(&toolplane, &source, &tool, bare, tags))?;
@@ -212,6 +213,7 @@ pub async fn serve() -> Result<()> {
             .and_then(|(id, json)| Some((id.parse().ok()?, json)))
             .ok_or_else(|| Error::usage("a request has no id"))?;
         let handled = match serde_json::from_str(json) {
+            Ok(Request::Close) => break,
             Ok(request) => wire.handle(id, request, &mut opened),
             Err(error) if json.starts_with(r#"{"method":"return""#) => {
                 let result = json!({"isError": true, "content": [{"type": "text", "text": format!("its result cannot be sent: {error}")}]});

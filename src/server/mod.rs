@@ -9,13 +9,24 @@ mod resources;
 pub mod stdio;
 pub mod tools;
 
+/// As under `nohup`.
+#[cfg(unix)]
+fn ignores_hangups() -> bool {
+    // SAFETY: zeroes are a valid sigaction, and with no new action the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(libc::SIGHUP, std::ptr::null(), &raw mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
 /// Until the process is asked to end.
 pub fn termination() -> impl Future<Output = ()> {
     // Registered at once, not on the first poll.
     #[cfg(unix)]
     let signals = {
         use tokio::signal::unix::{SignalKind, signal};
-        [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal)
+        let hangup = if ignores_hangups() { SignalKind::terminate() } else { SignalKind::hangup() };
+        [SignalKind::terminate(), SignalKind::interrupt(), hangup].map(signal)
     };
     async move {
         #[cfg(unix)]

@@ -29,7 +29,11 @@ pub fn definitions(toolplane: &Toolplane) -> Value {
         "Find functions to call in {EXECUTE}. Each hit is a call that you can copy. No query: an overview. Sources: {}.",
         toolplane.source_list(SOURCES_CHARS)
     );
-    let state = if config.session.enabled { "Variables last between calls" } else { "Variables do not last" };
+    let state = match (config.session.enabled, toolplane.keeps_variables()) {
+        (true, true) => "Variables last between calls",
+        (true, false) => "Variables last only if you pass `session`",
+        (false, _) => "Variables do not last",
+    };
     let execute = format!(
         "Run Python (CPython, top-level await and return) that calls what {SEARCH} finds.\n\
          - `rows = await source.tool(arg=1)` gives a parsed value; asyncio.gather runs calls concurrently.\n\
@@ -47,7 +51,7 @@ pub fn definitions(toolplane: &Toolplane) -> Value {
             "description": search,
             "inputSchema": object(json!({
                 "query": string("What you want to do, or a name"),
-                "tags": strings("Source names, or mcp, cli, python"),
+                "tags": strings("All must match: a source, or mcp, cli, python"),
                 "limit": {"type": "integer", "default": 8},
                 "detail": detail("brief"),
             }), &[]),

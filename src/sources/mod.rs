@@ -1,7 +1,6 @@
 //! Where capabilities come from. Each kind can list its capabilities and call one, and knows nothing of the sandbox.
 
 pub mod binaries;
-pub mod client;
 pub mod functions;
 pub mod helpers;
 pub mod mcp;
@@ -48,17 +47,20 @@ pub struct Status {
     pub detail: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hint: Option<String>,
+    #[serde(skip)]
+    pub users_hint: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub protocol: Option<String>,
 }
 
 impl Status {
     pub fn new(state: State) -> Self {
-        Self { state, detail: String::new(), hint: None, protocol: None }
+        Self { state, detail: String::new(), hint: None, users_hint: None, protocol: None }
     }
 
     pub fn failed(state: State, error: &crate::Error) -> Self {
-        Self { detail: error.to_string(), hint: error.hint().map(Into::into), ..Self::new(state) }
+        let [hint, users_hint] = [error.hint(), error.users_hint()].map(|hint| hint.map(Into::into));
+        Self { detail: error.to_string(), hint, users_hint, ..Self::new(state) }
     }
 
     pub fn word(&self) -> &'static str {

@@ -85,6 +85,9 @@ pub struct Entry {
     /// Orders entries that a store dates to the same second.
     #[serde(default, skip_serializing)]
     saved_ms: i64,
+    /// By the config that saved it. Early entries lack it.
+    #[serde(default, skip_serializing)]
+    expires_ms: i64,
 }
 
 pub struct Artifacts {
@@ -159,7 +162,7 @@ impl Artifacts {
     }
 
     /// The scope's handles and sizes, oldest first. Deletes what has expired in it, and in any scope what is past the
-    /// default expiry too: another project's config may keep its things longer than this one.
+    /// default expiry too, unless another project's config saved it for longer.
     async fn inventory(&self, owner: &Owner) -> Result<Vec<(Shelf, String, u64)>> {
         let mut objects: Vec<ObjectMeta> =
             self.store().await?.list(Some(&owner.path(""))).try_collect().await.cannot("list the store")?;
@@ -172,10 +175,15 @@ impl Artifacts {
                 continue;
             };
             let in_scope = handle[4..].starts_with(&owner.scope);
-            if self.has_expired(shelf, object) && (in_scope || object.last_modified.timestamp_millis() < oldest) {
+            if !self.has_expired(shelf, object) {
+                kept.extend(in_scope.then(|| (shelf, handle.to_owned(), object.size)));
+            } else if (in_scope || object.last_modified.timestamp_millis() < oldest)
+                && self
+                    .entry(owner, handle)
+                    .await
+                    .is_none_or(|entry| entry.expires_ms <= text::unix_millis(SystemTime::now()))
+            {
                 self.delete(owner, handle).await?;
-            } else if in_scope {
-                kept.push((shelf, handle.to_owned(), object.size));
             }
         }
         Ok(kept)
@@ -235,6 +243,7 @@ impl Artifacts {
             size_bytes: size,
             uri: format!("toolplane://{}/{handle}", shelf.table()),
             saved_ms: text::unix_millis(SystemTime::now()),
+            expires_ms: text::unix_millis(SystemTime::now() + self.quota(shelf).ttl_seconds.duration()),
             handle,
         };
         let store = self.store().await?;
@@ -249,6 +258,7 @@ impl Artifacts {
         writer.shutdown().await.cannot("save to the store")?;
         let mut json = serde_json::json!(entry);
         json["saved_ms"] = entry.saved_ms.into();
+        json["expires_ms"] = entry.expires_ms.into();
         store
             .put(&owner.path(&format!("{}.json", entry.handle)), json.to_string().into())
             .await

@@ -17,6 +17,9 @@ const VERSION: i64 = 1;
 /// A call's `id` is its run's `number` shifted by this much, plus its own place in the run. That spares an index.
 pub(super) const CALL_BITS: u32 = 24;
 
+/// The condition that joins `calls` to `runs`.
+pub(super) const CALLS_OF_RUN: &str = "calls.id >= number << 24 AND calls.id < (number + 1) << 24";
+
 const SCHEMA: &str = "
     CREATE TABLE runs (
         number INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -24,7 +27,7 @@ const SCHEMA: &str = "
         family INTEGER,            -- the number of the first run of a chain of resumed runs; NULL for that run itself
         resumed_from TEXT,
         caller TEXT NOT NULL,
-    project TEXT NOT NULL,     -- a hash of the config's folder
+        project TEXT NOT NULL,     -- a hash of the config's folder
         started_ms INTEGER NOT NULL,
         backend TEXT NOT NULL,
         seed TEXT NOT NULL,
@@ -54,6 +57,8 @@ const SCHEMA: &str = "
 
 /// Pruning runs again after about this much has been written.
 const PRUNE_BYTES: u64 = 1 << 20;
+/// Another project's config may keep its runs longer than this one, so they go only at this age, or for room.
+const OTHERS_DAYS: i64 = 400;
 
 pub struct History {
     config: HistoryConfig,
@@ -111,7 +116,7 @@ fn open() -> Result<Connection> {
         }
         // A commit survives the death of the process, and waits for no disk.
         connection.execute_batch(
-            "PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8388608; PRAGMA cache_size = -512;",
+            "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -512;",
         )?;
         Ok::<_, rusqlite::Error>((connection, version))
     };
@@ -141,6 +146,28 @@ fn set_aside_if_damaged(error: &rusqlite::Error) -> Error {
     ))
 }
 
+pub(super) fn delete_calls(connection: &Connection, run: i64) -> rusqlite::Result<()> {
+    let mut delete = connection.prepare_cached("DELETE FROM calls WHERE id >= ?1 AND id < ?2")?;
+    delete.execute([run << CALL_BITS, (run + 1) << CALL_BITS]).map(drop)
+}
+
+/// Unless one of its runs is still going.
+fn delete_chain(connection: &Connection, family: i64) -> rusqlite::Result<()> {
+    let mut find =
+        connection.prepare_cached("SELECT number, id, status IS NULL FROM runs WHERE number = ?1 OR family = ?1")?;
+    let members: Vec<(i64, String, bool)> =
+        find.query_map([family], |row| row.try_into())?.collect::<rusqlite::Result<_>>()?;
+    if members.iter().any(|(_, id, is_open)| *is_open && super::journal::is_running(id) == Some(true)) {
+        return Ok(());
+    }
+    for (number, id, _) in members {
+        connection.prepare_cached("DELETE FROM runs WHERE number = ?1")?.execute([number])?;
+        delete_calls(connection, number)?;
+        let _ = std::fs::remove_file(super::journal::marker_path(&id));
+    }
+    Ok(())
+}
+
 impl History {
     pub fn new(config: &HistoryConfig) -> Self {
         Self { config: config.clone(), connection: Mutex::default(), unpruned: AtomicU64::new(PRUNE_BYTES) }
@@ -161,26 +188,39 @@ impl History {
 
     /// Deletes the oldest runs while there are too many bytes or days of them. A chain of resumed runs goes as one,
     /// since a part of it would let calls be repeated.
-    pub(super) fn prune_if_due(&self, written: u64, spared: i64) -> Result<()> {
+    pub(super) fn prune_if_due(&self, written: u64, spared: i64, project: &str) -> Result<()> {
+        const USED: &str = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+        const NEXT: &str = "SELECT number, started_ms, project = ?2 FROM runs WHERE family IS NULL AND number > ?1 ORDER BY number LIMIT 1";
         if self.unpruned.fetch_add(written, Ordering::Relaxed) + written < PRUNE_BYTES {
             return Ok(());
         }
         self.unpruned.store(0, Ordering::Relaxed);
-        let cutoff = text::unix_millis(SystemTime::now())
-            .saturating_sub((self.config.max_age_days.get() as i64).saturating_mul(86_400_000));
+        let days = self.config.max_age_days.get() as i64;
+        let [cutoff, others_cutoff] = [days, days.max(OTHERS_DAYS)]
+            .map(|days| text::unix_millis(SystemTime::now()).saturating_sub(days.saturating_mul(86_400_000)));
         self.with(|connection| {
-            let transaction = rusqlite::Transaction::new_unchecked(connection, rusqlite::TransactionBehavior::Immediate)?;
-            const USED: &str = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
-            const OLDEST: &str = "SELECT number, started_ms FROM runs WHERE family IS NULL AND number != ?1 ORDER BY number LIMIT 1";
-            while let Some((family, started)) = connection.prepare_cached(OLDEST)?.query_row([spared], |row| <(i64, i64)>::try_from(row)).optional()? {
-                if started >= cutoff && connection.prepare_cached(USED)?.query_row([], |row| row.get::<_, i64>(0))? as u64 <= self.max_bytes() {
+            let transaction =
+                rusqlite::Transaction::new_unchecked(connection, rusqlite::TransactionBehavior::Immediate)?;
+            // Left by a run that was killed after `clear` had deleted its row.
+            connection
+                .execute(&format!("DELETE FROM calls WHERE id < (SELECT min(number) FROM runs) << {CALL_BITS}"), [])?;
+            let is_full = || {
+                connection
+                    .prepare_cached(USED)?
+                    .query_row([], |row| Ok(row.get::<_, i64>(0)? as u64 > self.max_bytes()))
+            };
+            let (mut next, mut last, mut full) = (connection.prepare_cached(NEXT)?, 0, is_full()?);
+            while let Some((family, started, is_own)) =
+                next.query_row(params![last, project], |row| <(i64, i64, bool)>::try_from(row)).optional()?
+            {
+                if started >= cutoff && !full {
                     break;
                 }
-                let mut members = connection.prepare_cached("DELETE FROM runs WHERE number = ?1 OR family = ?1 RETURNING number, id")?;
-                for (number, id) in members.query_map([family], |row| <(i64, String)>::try_from(row))?.collect::<rusqlite::Result<Vec<_>>>()? {
-                    connection.prepare_cached("DELETE FROM calls WHERE id >= ?1 AND id < ?2")?.execute([number << CALL_BITS, (number + 1) << CALL_BITS])?;
-                    let _ = std::fs::remove_file(super::journal::marker_path(&id));
+                if family != spared && (full || is_own || started < others_cutoff) {
+                    delete_chain(connection, family)?;
+                    full = is_full()?;
                 }
+                last = family;
             }
             connection.execute("DELETE FROM shapes WHERE seen_ms < ?1", [cutoff])?;
             transaction.commit()?;
@@ -188,11 +228,18 @@ impl History {
         })
     }
 
+    /// Waits for the disk, which SQLite would otherwise do in the middle of a run.
+    pub fn checkpoint(&self) {
+        if let Some(connection) = &*self.connection.lock() {
+            let _ = connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
+        }
+    }
+
     /// Newest first. `id` picks one, and may be `last`.
     pub fn runs(&self, id: Option<&str>, limit: usize) -> Result<Vec<RunRecord>> {
         let query = format!(
             "SELECT id, started_ms, caller, status, backend, duration_ms, resumed_from, code, error,
-                 (SELECT count(*) FROM calls WHERE calls.id >= number << {CALL_BITS} AND calls.id < (number + 1) << {CALL_BITS})
+                 (SELECT count(*) FROM calls WHERE {CALLS_OF_RUN})
              FROM runs WHERE ?1 IS NULL OR ?1 = 'last' OR id = ?1 ORDER BY number DESC LIMIT ?2"
         );
         let record = |row: &rusqlite::Row| {
@@ -223,7 +270,7 @@ impl History {
     pub fn calls(&self, run: &str) -> Result<Vec<CallRecord>> {
         let query = format!(
             "SELECT capability, state, calls.started_ms, calls.duration_ms, arguments, form, result FROM runs, calls
-             WHERE runs.id = ?1 AND calls.id >= number << {CALL_BITS} AND calls.id < (number + 1) << {CALL_BITS} ORDER BY calls.id"
+             WHERE runs.id = ?1 AND {CALLS_OF_RUN} ORDER BY calls.id"
         );
         let record = |row: &rusqlite::Row| {
             let (form, bytes) = (row.get::<_, Option<String>>(5)?, row.get::<_, Option<Vec<u8>>>(6)?);

@@ -13,8 +13,9 @@ use bytes::Bytes;
 use rusqlite::{OptionalExtension, params};
 use serde_json::Value;
 
-use super::history::{CALL_BITS, History};
+use super::history::{CALL_BITS, CALLS_OF_RUN, History, delete_calls};
 use crate::support::error::{Context, Error, Result};
+use crate::support::text::milliseconds;
 use crate::support::{environment, files, redact, text};
 
 /// A larger result is not kept.
@@ -189,7 +190,7 @@ impl Journal {
     pub fn resume(&mut self, run: &str) -> Result<Vec<EarlierCall>> {
         let find = format!(
             "SELECT coalesce(family, number), id, seed FROM runs WHERE caller = ?2 AND (id = ?1 OR ?1 = 'last' AND project = ?3 AND EXISTS
-                 (SELECT 1 FROM calls WHERE calls.id >= number << {CALL_BITS} AND calls.id < (number + 1) << {CALL_BITS} AND NOT repeatable))
+                 (SELECT 1 FROM calls WHERE {CALLS_OF_RUN} AND NOT repeatable))
              ORDER BY number DESC LIMIT 1"
         );
         const MEMBERS: &str =
@@ -225,7 +226,7 @@ impl Journal {
         }
         let query = format!(
             "WITH sent AS (SELECT calls.id, capability, fingerprint, position, repeatable, state, arguments, replaces FROM runs, calls
-                 WHERE (number = ?1 OR family = ?1) AND calls.id >= number << {CALL_BITS} AND calls.id < (number + 1) << {CALL_BITS})
+                 WHERE (number = ?1 OR family = ?1) AND {CALLS_OF_RUN})
              SELECT id, capability, fingerprint, position, repeatable, state = 'done', arguments FROM sent
              WHERE state IN ('done', 'unknown') AND id NOT IN (SELECT replaces FROM sent WHERE replaces IS NOT NULL AND state != 'failed') ORDER BY id"
         );
@@ -314,22 +315,26 @@ impl Journal {
         let end = (status, error.map(|error| error.to_string()), milliseconds(self.started.1.elapsed()));
         let written = match self.number {
             None => self.insert(Some(end)),
-            Some(number) => self.history.with(|connection| {
-                let mut update = connection.prepare_cached(
-                    "UPDATE runs SET status = ?2, error = ?3, duration_ms = ?4, complete = ?5 WHERE number = ?1",
-                )?;
-                update.execute(params![number, end.0, end.1, end.2, self.problem.is_none()]).map(|_| number)
-            }),
+            Some(number) => self
+                .history
+                .with(|connection| {
+                    let mut update = connection.prepare_cached(
+                        "UPDATE runs SET status = ?2, error = ?3, duration_ms = ?4, complete = ?5 WHERE number = ?1",
+                    )?;
+                    let is_there = update.execute(params![number, end.0, end.1, end.2, self.problem.is_none()])? > 0;
+                    if is_there { Ok(Some(number)) } else { delete_calls(connection, number).map(|()| None) }
+                })
+                .and_then(|number| number.ok_or_else(|| Error::failed("the history was cleared while it ran"))),
         };
         let size = self.bytes + self.run.code.len() as u64 + ROW_BYTES;
         let pruned = written.and_then(|number| {
-            self.history.prune_if_due(size, self.resumes.as_ref().map_or(number, |(family, _)| *family))
+            self.history.prune_if_due(
+                size,
+                self.resumes.as_ref().map_or(number, |(family, _)| *family),
+                &self.run.project,
+            )
         });
         self.problem = self.problem.take().or(pruned.err());
         self.remove_marker();
     }
-}
-
-pub fn milliseconds(duration: std::time::Duration) -> f64 {
-    duration.as_micros() as f64 / 1000.0
 }

@@ -8,6 +8,8 @@ use super::redact::redact;
 pub struct Error {
     message: String,
     hint: Option<String>,
+    /// The hint as the user is told it, where that differs from what an agent is told.
+    users_hint: Option<String>,
     usage: bool,
 }
 
@@ -15,7 +17,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
     pub(crate) fn failed(message: impl ToString) -> Self {
-        Self { message: redact(&message.to_string()).into_owned(), hint: None, usage: false }
+        Self { message: redact(&message.to_string()).into_owned(), hint: None, users_hint: None, usage: false }
     }
 
     /// A mistake in the arguments or the config.
@@ -24,8 +26,20 @@ impl Error {
     }
 
     pub(crate) fn with_hint(mut self, hint: impl Into<String>) -> Self {
-        self.hint = Some(hint.into());
+        (self.hint, self.users_hint) = (Some(hint.into()), None);
         self
+    }
+
+    /// For a step that only the user can take, such as "run `toolplane trust`". `then` is for the agent alone.
+    pub(crate) fn with_users_step(self, step: &str, then: &str) -> Self {
+        let capitalised: String =
+            step.chars().take(1).flat_map(char::to_uppercase).chain(step.chars().skip(1)).collect();
+        Self { users_hint: Some(format!("{capitalised}.")), ..self.with_hint(format!("Ask the user to {step}{then}.")) }
+    }
+
+    /// The next step, for the person at a terminal.
+    pub(crate) fn users_hint(&self) -> Option<&str> {
+        self.users_hint.as_deref().or(self.hint())
     }
 
     /// The next step, where one is known.

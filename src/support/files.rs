@@ -93,7 +93,7 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, _, 0, ..] => utf16(u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, ..] => utf16(u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = 1 + memchr::memchr_iter(b'\n', &bytes[..error.utf8_error().valid_up_to()]).count();
+            let line = super::text::line_at(bytes, error.utf8_error().valid_up_to());
             format!("line {line} is not UTF-8; save the file as UTF-8")
         })?,
     };

@@ -1,6 +1,7 @@
 //! What every layer needs and none owns.
 
 pub mod awake;
+pub mod client;
 pub mod environment;
 pub mod error;
 pub mod fault;
@@ -9,5 +10,6 @@ pub mod lines;
 pub mod memory;
 pub mod net;
 pub mod process;
+pub mod python;
 pub mod redact;
 pub mod text;

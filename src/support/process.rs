@@ -170,3 +170,9 @@ pub fn find_program(name: &str, search_path: Option<OsString>, base: &Path) -> R
             .with_hint("Install it or give its full path; clients started from a desktop often have a short PATH.")
     })
 }
+
+/// `/usr/bin/git` and `GIT.exe` are git.
+pub fn program_of(binary: &str) -> String {
+    let name = binary.rsplit(['/', '\\']).next().unwrap_or(binary).to_lowercase();
+    [".exe", ".cmd", ".bat"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name).to_owned()
+}

@@ -29,6 +29,29 @@ pub fn is_secret_name(name: &str) -> bool {
         || words.contains(&"token")
 }
 
+/// As the usual encoders write it between quotes: plainly, and as Python, PHP, Go and .NET do.
+fn in_json(text: &str) -> impl Iterator<Item = String> {
+    let styles: [fn(char) -> bool; 5] = [
+        |_| false,
+        |c| !c.is_ascii(),
+        |c| !c.is_ascii() || c == '/',
+        |c| "&<>".contains(c),
+        |c| !c.is_ascii() || "&<>+'`\"".contains(c),
+    ];
+    styles.into_iter().enumerate().map(move |(style, escapes)| {
+        let unit = |unit: &u16| if style == 4 { format!("\\u{unit:04X}") } else { format!("\\u{unit:04x}") };
+        let written = |c: char| match c {
+            '/' if escapes(c) => "\\/".to_owned(),
+            _ if escapes(c) => c.encode_utf16(&mut [0; 2]).iter().map(unit).collect(),
+            _ => {
+                let quoted = Value::from(c.to_string()).to_string();
+                quoted[1..quoted.len() - 1].to_owned()
+            }
+        };
+        text.chars().map(written).collect()
+    })
+}
+
 /// From now on the value is removed, also where it is escaped for JSON or a URL.
 pub fn remember(secret: &str) {
     if secret.chars().count() < MIN_SECRET_CHARS {
@@ -39,13 +62,10 @@ pub fn remember(secret: &str) {
     {
         remember(token);
     }
-    let escape = |text: &str| {
-        let quoted = Value::from(text).to_string();
-        quoted[1..quoted.len() - 1].to_owned()
-    };
     let in_url: String = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
+    let in_json_twice = in_json(secret).flat_map(|once| Vec::from_iter(in_json(&once)));
     let mut secrets = SECRETS.write();
-    for form in [secret.to_owned(), escape(secret), escape(&escape(secret)), in_url] {
+    for form in [secret.to_owned(), in_url].into_iter().chain(in_json(secret)).chain(in_json_twice) {
         if secrets.iter().all(|known| known.needle() != form.as_bytes()) {
             secrets.push(Finder::new(&form).into_owned());
         }
@@ -126,6 +146,26 @@ mod tests {
         for name in ["PWD", "SSH_AUTH_SOCK", "TOKEN_FILE", "KEYBOARD", "TOKENIZERS_PARALLELISM", "LOG_LEVEL"] {
             assert!(!is_secret_name(name), "{name}");
         }
+    }
+
+    #[test]
+    fn each_encoders_escapes_are_known() {
+        remember("a&b/c+é-secret");
+        for written in [
+            r"a&b/c+\u00e9-secret",
+            r"a&b\/c+\u00e9-secret",
+            r"a\u0026b/c+é-secret",
+            r"a\u0026b/c\u002B\u00E9-secret",
+            r"a\\u0026b/c+é-secret",
+        ] {
+            assert_eq!(redact(written), MARK, "{written}");
+        }
+    }
+
+    #[test]
+    fn a_cut_leaves_no_start_of_a_secret() {
+        remember("cut-me-secret-1234");
+        assert_eq!(super::super::text::shorten("key cut-me-secret-1234 and so on", 20), "key [redacted] an...");
     }
 
     #[test]

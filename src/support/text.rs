@@ -4,6 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use sha2::{Digest, Sha256};
 
+use super::redact;
+
 pub fn hex(bytes: &[u8]) -> String {
     let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
     bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect()
@@ -32,6 +34,15 @@ pub fn unix_millis(time: SystemTime) -> i64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64)
 }
 
+pub fn milliseconds(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1000.0
+}
+
+/// Counting from 1.
+pub fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + memchr::memchr_iter(b'\n', &text[..offset.min(text.len())]).count()
+}
+
 pub fn timestamp(unix_millis: i64) -> String {
     const YEAR_9999: i64 = 253_370_764_800_000;
     let time = UNIX_EPOCH + Duration::from_millis(unix_millis.clamp(0, YEAR_9999).unsigned_abs());
@@ -40,10 +51,10 @@ pub fn timestamp(unix_millis: i64) -> String {
 
 /// At most `limit` characters, ending in `...` if some were cut.
 pub fn shorten(text: &str, limit: usize) -> String {
-    match text.char_indices().nth(limit) {
-        None => text.to_owned(),
-        Some(_) => format!("{}...", text.chars().take(limit.saturating_sub(3)).collect::<String>().trim_end()),
-    }
+    let Some((end, _)) = text.char_indices().nth(limit) else { return text.to_owned() };
+    // Afterwards nobody could recognise a secret that the cut goes through.
+    let clean = redact::redact(&text[..text.ceil_char_boundary(end + redact::longest_secret_bytes())]);
+    format!("{}...", clean.chars().take(limit.saturating_sub(3)).collect::<String>().trim_end())
 }
 
 /// Characters that would break a line, drive a terminal, or reorder what a reader sees.

@@ -4,11 +4,13 @@ mod page;
 
 use std::path::Path;
 
+use serde::Deserialize;
 use serde_json::json;
 
 use super::args::Runs;
 use super::settings::Settings;
 use super::{Passed, output};
+use crate::Raised;
 use crate::store::history::{CallRecord, History, RunRecord};
 use crate::support::error::{Context, Error};
 use crate::support::{files, text};
@@ -34,9 +36,8 @@ fn headline(run: &RunRecord) -> String {
 }
 
 fn error_text(run: &RunRecord) -> Option<String> {
-    let part = |key: &str| run.error[key].as_str().unwrap_or_default();
-    let last_line = format!("{}: {}", run.error["type"].as_str()?, part("message"));
-    let parts = [part("traceback").trim_end().trim_end_matches(&last_line).trim_end(), &last_line, part("hint")];
+    let error = Raised::deserialize(&run.error).ok()?;
+    let parts = [error.frames(), &error.headline(), &error.hint];
     Some(parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n"))
 }
 

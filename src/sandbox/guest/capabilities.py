@@ -1,6 +1,8 @@
 """The objects behind `linear.list_issues` and `git.status`. They only spell a name; the host resolves it."""
 
 import base64
+import contextlib
+import importlib
 import json
 import os
 from collections.abc import Callable, Coroutine, Generator, Mapping
@@ -47,6 +49,21 @@ class Capability:
 
     def __repr__(self) -> str:
         return f"<{self.__name__}: see help({self.__name__})>"
+
+
+class SourceOverModule(Capability):
+    """A source named like a standard module, such as `time`. What it lacks is the module's."""
+
+    def __getattr__(self, name: str) -> Any:
+        refuse_special(name)
+        with contextlib.suppress(ImportError, AttributeError):
+            own = getattr(importlib.import_module(self.__name__), name)
+            with contextlib.suppress(ToolError):
+                if name in self.__dir__():
+                    return self[name]
+            self.__dict__[name] = own
+            return own
+        return super().__getattr__(name)
 
 
 class Ambiguous:

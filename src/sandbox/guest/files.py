@@ -47,6 +47,8 @@ class _HostFile(io.RawIOBase):
             _ask("create", path)
         elif "w" in mode:
             _ask("truncate", path, size=0)
+        else:
+            _ask("may_write", path)
         self.name, self.mode = path, mode
         self._mounted = io.FileIO(path)
         self._mounted.seek(0, os.SEEK_END if "a" in mode else os.SEEK_SET)

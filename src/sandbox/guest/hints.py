@@ -17,6 +17,8 @@ from .session import Session
 from .snippet import parse
 
 _LAST_RESULT, _PARSED = "__last_result__", "__parsed__"
+_USUAL_BINARIES = {"git", "gh", "rg", "jq", "kubectl", "docker", "npm", "cargo", "curl"}
+_NO_PIP = "There is no pip here; importing a package installs it. If that is not allowed, ask the user to add it to packages.allow."
 _NO_PROCESSES = (
     'The sandbox starts no programs. Call an allowed binary instead, as in `await cli("git").status().text()`.'
 )
@@ -102,9 +104,15 @@ def _name_hint(name: str, session: Session) -> str:
         return f"Add `import {name}`."
     if spelling := {"true": "True", "false": "False", "null": "None"}.get(name):
         return f"Python spells it `{spelling}`."
+    if name.startswith("mcp__") and name.count("__") > 1:
+        return f"Here it is `{name.replace('__', '.', 2)}`."
+    if name in _USUAL_BINARIES:
+        return f"If you mean the program, it is not allowed. Ask the user to run `toolplane cli allow {name}` and restart this server."
     if near := difflib.get_close_matches(name, session.known_names(), 3, 0.7):
         return f"Did you mean {' or '.join(near)}?"
-    sources = ", ".join(itertools.islice(session.sources, 30)) or "none"
+    if not session.sources:
+        return "Define it first. There are no sources; search_capabilities with no query says why."
+    sources = ", ".join(itertools.islice(session.sources, 30))
     return f"Define it first, or find the capability with search_capabilities. The sources are: {sources}."
 
 
@@ -113,6 +121,8 @@ def hint_for(error: BaseException, session: Session) -> str | None:
         return hint_for(error.exceptions[0], session)
     if isinstance(error, ModuleNotFoundError) and error.name in session.sources:
         return f"`{error.name}` is a source, and needs no import. Its blocking forms are in `tools.{error.name}`."
+    if isinstance(error, ModuleNotFoundError) and error.name == "toolplane":
+        return "`call_tool` and the sources need no import. Their blocking forms are in `tools`."
     if isinstance(hint := getattr(error, "hint", None), str):
         return hint
     message = str(error)
@@ -128,10 +138,15 @@ def hint_for(error: BaseException, session: Session) -> str | None:
     if isinstance(error, AttributeError) and isinstance(error.obj, dict):
         spelling = f": write `[{error.name!r}]`" if error.name in error.obj else ""
         return f"It is a dict{spelling}. {_keys(error.obj)}"
-    if isinstance(error, ImportError) and "pip" in message:
-        return "There is no pip here. If importing it says that it is not allowed, ask the user to add it to packages.allow."
+    line = (error.text or "").lstrip() if isinstance(error, SyntaxError) else ""
+    if (isinstance(error, ImportError) and "pip" in message) or "micropip" in modules or re.match(r"[!%]?pip ", line):
+        return _NO_PIP
+    if line.startswith("!"):
+        return _NO_PROCESSES
+    if re.match(r"(const|let|var|function) \w", line):
+        return "That is JavaScript, and this runs Python. None of it ran."
     if "disk I/O error" in message:
-        return "SQLite's WAL mode cannot work here. Open it with `sqlite3.connect('file:NAME?immutable=1', uri=True)`."
+        return "SQLite's WAL mode works here only if a connection's first statement is `PRAGMA locking_mode=exclusive`."
     if isinstance(error, KeyError | TypeError | IndexError):
         container = _subscripted(error)
         if isinstance(container, Mapping):
@@ -162,5 +177,5 @@ def hint_for(error: BaseException, session: Session) -> str | None:
         if "start new thread" in message:
             return "There are no threads here. `asyncio.gather` runs calls concurrently."
     if isinstance(error, FileNotFoundError):
-        return "Only /workspace (the working directory) and /tmp hold files; `os.listdir()` shows them. Reach others through a capability."
+        return "Only /workspace (the working directory) and /tmp hold files; `os.listdir()` shows them. The project is there only if the user has set workspace.path; reach other files through a capability."
     return None

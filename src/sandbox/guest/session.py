@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from . import helpers, host, imports
-from .capabilities import Ambiguous, Binaries, Capability, Command
+from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverModule
 from .errors import ResumeError, ToolError
 from .snippet import AWAITABLE, IMPORT_ALL, Snippet
 
@@ -46,6 +46,8 @@ class Finished:
 
 
 def _awaitable(value: Any) -> Awaitable[Any]:
+    if isinstance(value, Capability | Command):
+        host.current.get().note(f"{value.__name__} was awaited but not called: add `()`.")
     return value if hasattr(type(value), "__await__") or inspect.isawaitable(value) else Finished(value)
 
 
@@ -87,7 +89,10 @@ class Session:
             return None
         if entry["kind"] == "ambiguous":
             return Ambiguous(entry["source"])
-        return Command(entry["source"], (), blocking) if entry["kind"] == "cli" else Capability(name, blocking)
+        if entry["kind"] == "cli":
+            return Command(entry["source"], (), blocking)
+        is_module = name in sys.stdlib_module_names and name not in _NEVER_IMPLICIT and not blocking
+        return SourceOverModule(name) if is_module else Capability(name, blocking)
 
     def learn_sources(self, sources: dict[str, dict[str, str]]) -> None:
         self.sources = sources

@@ -73,8 +73,10 @@ pub async fn install(requirement: &Requirement, key: &str) -> Result<Installed> 
     if said.contains("No matching distribution") && exists_for_this_machine(requirement).await {
         return Err(wheel::not_for_webassembly(name));
     }
-    Err(Error::failed(format!("`{name}` is not to be had as a wheel: {said}"))
-        .with_hint("Ask the user to check its name in packages.allow and their package index, or to put its wheel in a packages.find_links folder."))
+    Err(Error::failed(format!("`{name}` is not to be had as a wheel: {said}")).with_users_step(
+        "check its name in packages.allow and the package index, or put its wheel in a packages.find_links folder",
+        "",
+    ))
 }
 
 /// pip says the same of a package that does not exist and of one that is built only for other platforms.

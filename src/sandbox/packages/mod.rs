@@ -219,6 +219,10 @@ impl Packages {
 }
 
 fn offline(name: &str) -> Error {
-    Error::failed(format!("`{name}` is not to be had: it is not cached, and packages.offline is true"))
-        .with_hint(format!("Ask the user to put its wheel in a packages.find_links folder, or to run `toolplane packages fetch {name}` with a network."))
+    Error::failed(format!("`{name}` is not to be had: it is not cached, and packages.offline is true")).with_users_step(
+        &format!(
+            "put its wheel in a packages.find_links folder, or run `toolplane packages fetch {name}` with a network"
+        ),
+        "",
+    )
 }

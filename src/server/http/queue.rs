@@ -68,8 +68,7 @@ impl Queue {
             return self.refuse("every worker is busy, and your queue is full (http.max_queue)");
         };
         let _tracked = pool.runs.token();
-        let limit =
-            request.timeout.unwrap_or(limits.timeout_seconds.duration()).min(limits.max_timeout_seconds.duration());
+        let limit = limits.for_run(request.timeout);
         let turn = async {
             let (_queued, _front) = (Gauge::raise(&pool.metrics.queued), self.front.lock().await);
             (self.share.acquire().await, pool.workers.acquire().await)

@@ -101,9 +101,11 @@ impl Spelling {
             leading.next();
         }
         let mut arguments = flags(binary, &[], &self.global)?;
-        arguments.extend(path.iter().chain(leading).cloned());
+        arguments.extend(path.iter().cloned());
+        // git would take flags after `--` for paths. Others hand them on to a program of their own.
+        arguments.extend(std::iter::from_fn(|| leading.next_if(|word| *word != "--" || !binary.is_git())).cloned());
         arguments.extend(flags(binary, &path, &self.options)?);
-        arguments.extend(self.trailing.iter().cloned());
+        arguments.extend(leading.chain(&self.trailing).cloned());
         Ok(arguments)
     }
 

@@ -18,6 +18,7 @@ pub use self::argv::Spelling;
 use self::help::Help;
 pub use self::run::{Launch, Settings};
 use super::Revision;
+use crate::catalog::identifiers::identifier;
 use crate::catalog::{Capability, Kind, SourceId};
 use crate::support::error::Result;
 use crate::support::{environment, files, process, text};
@@ -72,7 +73,7 @@ impl Binary {
     }
 
     fn is_git(&self) -> bool {
-        std::path::Path::new(&self.program).file_stem().is_some_and(|stem| stem == "git")
+        process::program_of(&self.program) == "git"
     }
 
     fn known_help(&self, words: &[String]) -> Option<Arc<Help>> {
@@ -139,8 +140,12 @@ impl Binary {
     }
 
     fn subcommand_spelling(&self, path: &[String], word: &str) -> Option<String> {
+        let help = self.known_help(path);
+        let named = self.named.iter().filter(|named| named.starts_with(path)).filter_map(|named| named.get(path.len()));
+        let known = named.chain(help.iter().flat_map(|help| help.subcommands.keys()));
         [word.to_owned(), word.trim_end_matches('_').replace('_', "-")]
             .into_iter()
+            .chain(known.filter(|known| identifier(known, "") == word).cloned())
             .find(|word| self.has_subcommand(path, word))
     }
 

@@ -62,12 +62,7 @@ impl Settings {
     async fn environment(&self) -> Result<&Vec<(String, SecretString)>> {
         let configured = self.configured.clone();
         let resolve = move || {
-            // A binary inherits the user's tokens, and may print them.
-            let inherited = std::env::vars_os()
-                .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-            inherited
-                .filter(|(name, value)| redact::is_secret_name(name) && !value.starts_with('/'))
-                .for_each(|(_, value)| redact::remember(&value));
+            references::learn_inherited();
             configured
                 .into_iter()
                 .map(|(name, value)| references::resolve(&name, &value).map(|value| (name, value)))

@@ -1,18 +1,16 @@
 //! Host helpers: a Python file's functions, served by a small MCP server that needs only the standard library.
 
 use crate::config::{Config, Helper, ServerConfig};
+use crate::support::python;
 
-const FUNCTIONS: &str = include_str!("../../../python/toolplane/_functions.py");
 const SERVER: &str = include_str!("server.py");
 const SOURCE_VARIABLE: &str = "TOOLPLANE_HELPER_SOURCE";
 
 pub const DEFAULT_PYTHON: &str = if cfg!(windows) { "python" } else { "python3" };
 
 pub fn as_server(config: &Config, helper: &Helper) -> ServerConfig {
-    let server =
-        SERVER.lines().filter(|line| !line.starts_with("from toolplane") && !line.starts_with("from __future__"));
     let mut env = helper.env.clone();
-    env.insert(SOURCE_VARIABLE.to_owned(), format!("{FUNCTIONS}\n{}", server.collect::<Vec<_>>().join("\n")));
+    env.insert(SOURCE_VARIABLE.to_owned(), python::self_contained(SERVER));
     // The working directory leaves the import path first: a snippet may be able to write there.
     let boot =
         format!("import os, sys; sys.path[:] = filter(None, sys.path); exec(os.environ.pop('{SOURCE_VARIABLE}'))");

@@ -1,4 +1,4 @@
-"""Serves the public functions of the file in argv[1] over MCP. The host puts _functions.py ahead of this text."""
+"""Serves the public functions of the file in argv[1] over MCP."""
 
 from __future__ import annotations
 

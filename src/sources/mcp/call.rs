@@ -13,14 +13,15 @@ use rmcp::{Peer, RoleClient, ServiceError};
 use serde_json::{Map, Value, json};
 use tokio::sync::SemaphorePermit;
 
-use super::connect::{self, Connection, Failure};
+use super::connect;
+use super::connection::{Connection, Failure};
 use super::handler::InFlight;
 use super::listing::{Extra, all_pages};
-use super::{Server, stdio, values};
+use super::{Server, message, values};
 use crate::catalog::Capability;
 use crate::credentials::oauth;
 use crate::sources::Payload;
-use crate::sources::client::Client;
+use crate::support::client::Client;
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
 use crate::support::text;
@@ -251,5 +252,5 @@ fn protocol_fault(capability: &Capability, error: &rmcp::ErrorData) -> Fault {
         format!("{} failed: {}", capability.id, text::shorten(&error.message, values::MAX_ERROR_CHARS)),
     );
     let fault = fault.with_detail(json!(error));
-    if error.code == stdio::UNREADABLE_REPLY { fault.with_unknown_outcome() } else { fault }
+    if error.code == message::UNREADABLE_REPLY { fault.with_unknown_outcome() } else { fault }
 }

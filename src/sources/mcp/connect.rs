@@ -1,22 +1,20 @@
-//! Finding out how a server speaks, and the connection that results.
+//! Finding out how a server speaks.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
-use parking_lot::Mutex;
 use rmcp::RoleClient;
-use rmcp::model::{ProtocolVersion, SubscriptionFilter};
+use rmcp::model::ProtocolVersion;
 use rmcp::service::{ClientCacheConfig, ClientInitializeError, ClientLifecycleMode, ClientServiceExt, RunningService};
 use rmcp::transport::auth::AuthClient;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use rmcp::transport::{StreamableHttpClientTransport, Transport as McpTransport};
 use secrecy::ExposeSecret;
-use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use super::connection::{Connection, Failure, Route};
 use super::handler::Handler;
 use super::http::Correlating;
 use super::{MAX_CALLS_IN_FLIGHT, MAX_MESSAGE_BYTES, Server, sse, stdio};
@@ -29,37 +27,13 @@ use crate::support::{net, text};
 /// For a server that neither answers nor refuses `server/discover`.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Route {
-    /// `initialize`: protocol versions up to 2025-11-25.
-    Handshake,
-    /// `server/discover`: 2026-07-28.
-    Discover,
-    /// The handshake over HTTP+SSE.
-    Sse,
-}
-
-#[derive(Debug, Clone)]
-pub struct Failure {
-    pub error: Error,
-    /// Set when a login would help: the server's `WWW-Authenticate` header, which may be empty.
-    pub challenge: Option<String>,
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self { error, challenge: None }
-    }
-}
-
 impl Server {
     pub(super) fn refused(&self, challenge: &str) -> Failure {
         let has_token = self.config.bearer().is_some()
             || self.config.headers.keys().any(|name| name.eq_ignore_ascii_case("authorization"));
         let error = if has_token {
             Error::failed("it refused the configured token")
-                .with_hint("Ask the user to replace the token in this server's config.")
+                .with_users_step("replace the token in this server's config", "")
         } else {
             let lack = if challenge.contains("insufficient_scope") {
                 "the login lacks a scope that it needs"
@@ -67,9 +41,8 @@ impl Server {
                 "it needs a login"
             };
             let command = text::command_line(["toolplane", "mcp", "login", &self.id.name]);
-            Error::failed(lack).with_hint(format!(
-                "Ask the user to run `{command}` in a terminal, then call again; no restart is needed."
-            ))
+            Error::failed(lack)
+                .with_users_step(&format!("run `{command}`"), " in a terminal, then call again; no restart is needed")
         };
         Failure { error, challenge: (!has_token).then(|| challenge.to_owned()) }
     }
@@ -77,117 +50,6 @@ impl Server {
     /// The `WWW-Authenticate` header with which it turned us away, if that is why it is down.
     pub fn challenge(&self) -> Option<String> {
         if let super::Link::Down { failure, .. } = &*self.link.borrow() { failure.challenge.clone() } else { None }
-    }
-}
-
-pub struct Connection {
-    pub service: RunningService<RoleClient, Handler>,
-    pub route: Route,
-    /// The resolved URL, which a login belongs to.
-    pub url: Option<String>,
-    process: tokio::sync::Mutex<Option<Process>>,
-    lost: CancellationToken,
-    cause: Mutex<Option<Failure>>,
-    listed: watch::Sender<u64>,
-}
-
-impl Connection {
-    fn new(
-        service: RunningService<RoleClient, Handler>,
-        route: Route,
-        url: Option<String>,
-        process: Option<Process>,
-    ) -> Self {
-        let lost = service.service().lost.clone();
-        Self {
-            service,
-            route,
-            url,
-            process: process.into(),
-            lost,
-            cause: Mutex::default(),
-            listed: watch::Sender::new(0),
-        }
-    }
-
-    pub fn protocol(&self) -> String {
-        self.service.peer_info().map(|info| info.protocol_version.to_string()).unwrap_or_default()
-    }
-
-    pub fn is_lost(&self) -> bool {
-        self.lost.is_cancelled() || self.service.is_transport_closed()
-    }
-
-    pub fn give_up(&self, cause: Failure) {
-        self.cause.lock().get_or_insert(cause);
-        self.lost.cancel();
-    }
-
-    pub async fn until_lost(&self, server: &Server) -> Failure {
-        let mut process = self.process.lock().await;
-        let status = match process.as_mut() {
-            Some(process) => tokio::select! {
-                status = process.wait() => status.ok(),
-                () = self.lost.cancelled() => process.exit_status().await,
-            },
-            None => self.lost.run_until_cancelled(std::future::pending()).await,
-        };
-        self.lost.cancel();
-        // Its last words are still in the pipe.
-        tokio::time::sleep(Duration::from_millis(20)).await;
-        let cause = self.cause.lock().take();
-        cause.unwrap_or_else(|| {
-            server.with_stderr(status.map_or("its connection closed".into(), |status| format!("it ended ({status})")))
-        })
-    }
-
-    /// On 2026-07-28 a server announces changes only to those who listen.
-    pub async fn subscribe(&self) {
-        let announces = self.service.peer_info().and_then(|info| info.capabilities.tools.as_ref()?.list_changed);
-        if self.route != Route::Discover || announces != Some(true) {
-            return;
-        }
-        let changed = || self.service.service().changes.send_modify(|count| *count += 1);
-        while let Ok(mut subscription) =
-            self.service.listen(SubscriptionFilter::builder().tools_list_changed().build()).await
-        {
-            while let Ok(Some(_)) = subscription.next().await {
-                changed();
-            }
-            tokio::time::sleep(Duration::from_secs(5)).await;
-            changed();
-        }
-    }
-
-    pub async fn until_list_changes(&self) -> u64 {
-        let listed = *self.listed.borrow();
-        let mut changes = self.service.service().changes.subscribe();
-        changes.wait_for(|count| *count > listed).await.map_or(listed, |count| *count)
-    }
-
-    pub fn mark_listed(&self, count: u64) {
-        self.listed.send_replace(count);
-    }
-
-    /// So that a tool that was just announced can be called at once.
-    pub async fn until_listed(&self) {
-        let announced = *self.service.service().changes.borrow();
-        if *self.listed.borrow() < announced {
-            let _ = tokio::time::timeout(
-                Duration::from_secs(2),
-                self.listed.subscribe().wait_for(|listed| *listed >= announced),
-            )
-            .await;
-        }
-    }
-
-    pub async fn close(&self) {
-        self.service.cancellation_token().cancel();
-        match self.process.lock().await.take() {
-            Some(mut process) => process.end_gently().await,
-            // Time to delete the HTTP session.
-            None => drop(tokio::time::timeout(Duration::from_millis(300), self.lost.cancelled()).await),
-        }
     }
 }
 
@@ -297,7 +159,7 @@ pub fn resolve_endpoint(config: &ServerConfig) -> Result<Endpoint> {
     if let Some(token) = config.bearer() {
         let token = references::resolve("token", &token)?;
         let token = token.expose_secret().trim();
-        values.push(("authorization", format!("Bearer {}", token.strip_prefix("Bearer ").unwrap_or(token)).into()));
+        values.push(("authorization", format!("Bearer {}", references::bare_token(token)).into()));
     }
     let mut headers = HashMap::new();
     for (name, value) in values {

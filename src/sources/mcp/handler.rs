@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::Server;
-use crate::sources::client::{Answer, Client, Question, QuestionForm};
+use crate::support::client::{Answer, Client, Question, QuestionForm};
 use crate::support::{files, redact, text};
 
 pub struct InFlight {

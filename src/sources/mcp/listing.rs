@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::Server;
 use super::call::plain_request;
-use super::connect::{Connection, Failure, Route};
+use super::connection::{Connection, Failure, Route};
 use crate::catalog::Capability;
 use crate::catalog::identifiers::skeleton;
 use crate::support::error::Error;
@@ -28,7 +28,7 @@ pub enum Extra {
     GetPrompt,
 }
 
-/// The cache's format. It holds nothing of the config, and no known secret.
+/// The cache's format. It holds nothing of the config, and no known secret outside a tool's name.
 #[derive(Serialize, Deserialize)]
 struct Offer {
     route: Route,
@@ -57,8 +57,13 @@ fn cache_path(server: &Server) -> PathBuf {
 pub async fn all_pages(connection: &Connection, method: &str, key: &str) -> Result<(Vec<Value>, String), ServiceError> {
     let (mut items, mut cursors, mut params) = (Vec::new(), HashSet::new(), json!({}));
     loop {
+        let after_empty_cursor = params["cursor"] == "";
         let mut page = plain_request(connection, method, params).await?;
         if let Some(Value::Array(found)) = page.get_mut(key).map(Value::take) {
+            // An empty cursor is a cursor, but some servers mean the end by it, and start over.
+            if after_empty_cursor && !found.is_empty() && items.starts_with(&found) {
+                return Ok((items, String::new()));
+            }
             items.extend(found);
         }
         match page["nextCursor"].as_str() {
@@ -89,7 +94,7 @@ impl Listing {
             info.as_ref().is_some_and(|info| offered(&info.capabilities))
         };
         // Some servers have tools and forget to say so.
-        let (mut tools, problem) = match all_pages(connection, "tools/list", "tools").await {
+        let (mut tools, mut problem) = match all_pages(connection, "tools/list", "tools").await {
             Err(ServiceError::McpError(_)) if !declares(|offers| offers.tools.is_some()) => Default::default(),
             Err(error) => {
                 let refusal = server.refusal(connection, &error).await;
@@ -104,7 +109,16 @@ impl Listing {
         };
         for tool in &mut tools {
             tool.as_object_mut().and_then(|fields| fields.shift_remove("icons"));
+            // Policy and the server know a tool by its real name.
+            let name = tool.get("name").cloned().unwrap_or_default();
             redact::redact_value(tool);
+            if let Some(changed) = tool.get_mut("name").filter(|changed| **changed != name) {
+                *changed = name;
+                problem = format!(
+                    "one of its tools' names holds a secret, and is shown with {}; the user should change that secret",
+                    redact::MARK
+                );
+            }
         }
         let offer = Offer {
             route: connection.route,

@@ -2,9 +2,11 @@
 
 mod call;
 pub mod connect;
+mod connection;
 mod handler;
 mod http;
 mod listing;
+mod message;
 mod sse;
 mod stdio;
 pub mod values;
@@ -22,10 +24,10 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::call::Call;
-use self::connect::{Connection, Failure, Route};
+use self::connection::{Connection, Failure, Route};
 pub use self::listing::Listing;
 #[cfg(fuzzing)]
-pub use self::stdio::parse as parse_line;
+pub use self::message::parse as parse_line;
 use super::{Revision, State, Status};
 use crate::catalog::SourceId;
 use crate::config::ServerConfig;

@@ -87,7 +87,7 @@ impl Shared {
         tokio::spawn(async move {
             while let Some(Ok(event)) = tokio::select! { event = events.next() => event, () = sender.closed() => None }
             {
-                if let Some(message) = event.data.and_then(|data| super::stdio::parse(data.as_bytes())) {
+                if let Some(message) = event.data.and_then(|data| super::message::parse(data.as_bytes())) {
                     let _ = sender.send(message).await;
                 }
             }

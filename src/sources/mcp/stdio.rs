@@ -8,15 +8,13 @@ use std::io;
 use std::sync::Arc;
 
 use rmcp::RoleClient;
-use rmcp::model::{
-    ClientJsonRpcMessage, CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage, ServerResult,
-};
+use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
 use rmcp::transport::Transport;
 use secrecy::ExposeSecret;
-use serde_json::Value;
 use tokio::process::{ChildStdin, ChildStdout, Command};
 use tokio::sync::Mutex;
 
+use super::message::{parse, unreadable};
 use super::{MAX_MESSAGE_BYTES, Server};
 use crate::catalog::Kind;
 use crate::credentials::references;
@@ -24,9 +22,6 @@ use crate::support::error::{Error, Result};
 use crate::support::lines::{self, Line, LineReader};
 use crate::support::process::{Tail, find_program};
 use crate::support::{environment, files};
-
-/// Our own code for a reply that arrived but cannot be used.
-pub const UNREADABLE_REPLY: ErrorCode = ErrorCode(-32_900);
 
 /// What a program needs to run and to reach the network, and nothing that names an account.
 const BASE_ENVIRONMENT: &str = "PATH HOME USER LOGNAME SHELL TERM LANG LC_ALL LC_CTYPE TZ TMPDIR XDG_CONFIG_HOME XDG_CACHE_HOME \
@@ -62,6 +57,9 @@ pub fn command(server: &Server) -> Result<Command> {
     })?;
 
     // A helper is the user's own code, and may need their credentials.
+    if server.id.kind == Kind::Python {
+        references::learn_inherited();
+    }
     let withheld = server.around.withheld.read();
     let is_passed = |name: &str| match server.id.kind {
         Kind::Python => !withheld.contains(name),
@@ -127,36 +125,4 @@ impl Transport<RoleClient> for Lines {
         }
         Ok(())
     }
-}
-
-/// `None` for what is no JSON-RPC message.
-pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
-    let mut message: Value = match serde_json::from_slice(line) {
-        Ok(message) => message,
-        Err(error) => {
-            memchr::memmem::find(line, b"\"jsonrpc\"")?;
-            match serde_json::from_str(&lines::repaired(line)) {
-                Ok(message) => message,
-                Err(_) => return unreadable(line, &format!("it is not valid JSON of at most 128 levels ({error})")),
-            }
-        }
-    };
-    message.get("jsonrpc")?;
-    // Results that we read ourselves stay as they are: rmcp's types would drop unknown fields, or a list for one odd tool.
-    let is_ours = ["content", "structuredContent", "tools", "contents", "messages"]
-        .iter()
-        .any(|key| message["result"].get(key).is_some());
-    match serde_json::from_value::<RequestId>(message["id"].clone()) {
-        Ok(id) if is_ours => {
-            Some(ServerJsonRpcMessage::response(ServerResult::CustomResult(CustomResult(message["result"].take())), id))
-        }
-        _ => serde_json::from_value(message).ok().or_else(|| unreadable(line, "it is no JSON-RPC reply")),
-    }
-}
-
-/// An error for the call that a broken reply answers.
-fn unreadable(line: &[u8], why: &str) -> Option<ServerJsonRpcMessage> {
-    let id = lines::id_of(line, &["result", "error"])?.as_i64()?;
-    let error = ErrorData::new(UNREADABLE_REPLY, format!("its reply cannot be used: {why}"), None);
-    Some(ServerJsonRpcMessage::error(error, Some(RequestId::Number(id))))
 }

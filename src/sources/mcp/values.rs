@@ -1,12 +1,13 @@
 //! From an MCP result to the value that a snippet would expect.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use crate::catalog::Capability;
 use crate::sources::{Form, Payload};
 use crate::support::fault::{Class, Fault};
-use crate::support::text;
+use crate::support::{redact, text};
 
 pub const MAX_ERROR_CHARS: usize = 4000;
 /// Also in the guest's values.py.
@@ -35,6 +36,7 @@ impl Piece {
         match block.get("data").or(block.get("blob")).filter(|data| data.is_string()) {
             Some(data) => {
                 let mime_type = block["mimeType"].as_str().unwrap_or("application/octet-stream");
+                let data = block["blob"].as_str().and_then(without_secrets).map_or_else(|| data.clone(), Value::from);
                 Self::Media(json!({MEDIA_KEY: data, "mime_type": mime_type, "uri": block["uri"]}))
             }
             None => Self::Json(block.to_string()),
@@ -48,6 +50,12 @@ impl Piece {
             Self::Media(media) => media.to_string(),
         }
     }
+}
+
+/// A blob may be a file of text.
+fn without_secrets(base64: &str) -> Option<String> {
+    let bytes = (redact::longest_secret_bytes() > 0).then(|| BASE64_STANDARD.decode(base64).ok())??;
+    Some(BASE64_STANDARD.encode(redact::redact_bytes(bytes.into())))
 }
 
 fn pieces(result: &mut Value, key: &str) -> Vec<Piece> {

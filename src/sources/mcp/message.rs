@@ -1,0 +1,41 @@
+//! Reading what a server sends, on the transports that are ours.
+
+use rmcp::model::{CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage, ServerResult};
+use serde_json::Value;
+
+use crate::support::lines;
+
+/// Our own code for a reply that arrived but cannot be used.
+pub const UNREADABLE_REPLY: ErrorCode = ErrorCode(-32_900);
+
+/// `None` for what is no JSON-RPC message.
+pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
+    let mut message: Value = match serde_json::from_slice(line) {
+        Ok(message) => message,
+        Err(error) => {
+            memchr::memmem::find(line, b"\"jsonrpc\"")?;
+            match serde_json::from_str(&lines::repaired(line)) {
+                Ok(message) => message,
+                Err(_) => return unreadable(line, &format!("it is not valid JSON of at most 128 levels ({error})")),
+            }
+        }
+    };
+    message.get("jsonrpc")?;
+    // Results that we read ourselves stay as they are: rmcp's types would drop unknown fields, or a list for one odd tool.
+    let is_ours = ["content", "structuredContent", "tools", "contents", "messages"]
+        .iter()
+        .any(|key| message["result"].get(key).is_some());
+    match serde_json::from_value::<RequestId>(message["id"].clone()) {
+        Ok(id) if is_ours => {
+            Some(ServerJsonRpcMessage::response(ServerResult::CustomResult(CustomResult(message["result"].take())), id))
+        }
+        _ => serde_json::from_value(message).ok().or_else(|| unreadable(line, "it is no JSON-RPC reply")),
+    }
+}
+
+/// An error for the call that a broken reply answers.
+pub fn unreadable(line: &[u8], why: &str) -> Option<ServerJsonRpcMessage> {
+    let id = lines::id_of(line, &["result", "error"])?.as_i64()?;
+    let error = ErrorData::new(UNREADABLE_REPLY, format!("its reply cannot be used: {why}"), None);
+    Some(ServerJsonRpcMessage::error(error, Some(RequestId::Number(id))))
+}
