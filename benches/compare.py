@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import psutil
 from harness import (
     BINARY,
     DOWNSTREAM,
@@ -108,6 +109,14 @@ def print_table() -> None:
         )
 
 
+def print_stolen_time(before: Any, after: Any) -> None:
+    """On a busy host a virtual core is slow to wake, which costs most where most processes take part."""
+    if hasattr(after, "steal"):
+        print(
+            f"\nThe hypervisor took {(after.steal - before.steal) / (sum(after) - sum(before)):.1%} of the cores' time."
+        )
+
+
 def history_cost() -> None:
     figures: dict[str, list[float]] = {"true": [], "false": []}
     for enabled in [*figures] * ROUNDS:
@@ -143,10 +152,12 @@ if __name__ == "__main__":
                 expect(client.value("1 + 1"), 2)
 
         print(f"The very first start, which makes the snapshot: {milliseconds(first_ever):.0f} ms.\n")
+        before = psutil.cpu_times()
         for _ in range(ROUNDS):
             for each in (OURS, *PEERS):
                 one_round(each)
             direct_round()
         print_table()
+        print_stolen_time(before, psutil.cpu_times())
         history_cost()
         pandas_start()

@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 
 use crate::catalog::stubs::Stub;
 use crate::catalog::{Capability, Catalog, Kind, SourceId, shapes};
-use crate::config::{Config, clients};
+use crate::config::{Cli, CliMode, Config, clients};
 use crate::credentials::references;
+use crate::policy::{CommandRules, Invocation};
 use crate::sandbox::{event_of, frame};
 use crate::sources::binaries::help::Help;
 
@@ -51,4 +52,18 @@ pub fn configs(data: &[u8]) {
     for mut server in found.into_iter().filter_map(|found| found.server.ok()) {
         references::take_literal_secrets(&mut server, |label, _| label.to_owned());
     }
+}
+
+/// A binary and its arguments, with a space between each two.
+pub fn commands(data: &[u8]) {
+    let words: Vec<String> = String::from_utf8_lossy(data).split(' ').map(Into::into).collect();
+    let list = |rules: &[&str]| rules.iter().map(|rule| (*rule).to_owned()).collect();
+    let config = Cli {
+        mode: CliMode::Ambient,
+        deny: list(&["git push", "gh pr merge --admin=x"]),
+        allow_options: list(&["git log --output"]),
+        ..Cli::default()
+    };
+    let call = Invocation { binary: &words[0], args: &words[1..] };
+    drop((CommandRules::new(&config).decide(call), call.is_read_only()));
 }

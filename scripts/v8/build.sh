@@ -1,6 +1,6 @@
 #!/bin/sh
 # Builds the static library that the `v8` crate would download, from the sources in that crate, into the user's cache.
-# x86-64 Linux only. It takes about 40 minutes on two cores and 2.5 GB of memory; run it again to resume.
+# x86-64 Linux only. Run it again to resume.
 set -eu
 root=$(cd "$(dirname "$0")/../.." && pwd)
 . "$root/scripts/v8/archive.sh"
