@@ -25,7 +25,6 @@ use crate::support::{memory, text};
 
 const MAX_CODE_BYTES: usize = 1 << 20;
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
-const TIDY_AFTER: Duration = Duration::from_millis(20);
 /// An agent takes longer than this between two runs, and a program that does not would be held up.
 const TIDY_DELAY: Duration = Duration::from_millis(300);
 const MAX_SESSION_CHARS: usize = 200;
@@ -82,10 +81,7 @@ impl Toolplane {
         } else {
             (outcome.stdout, outcome.stderr) = (streams.stdout.into_text(), streams.stderr.into_text());
         }
-        // Only a run this long can have moved much data.
-        if began.elapsed() > TIDY_AFTER {
-            self.tidy_up_soon();
-        }
+        self.tidy_up_soon();
         outcome
     }
 
@@ -93,8 +89,10 @@ impl Toolplane {
         let history = self.shared.history.clone();
         let tidy = async move {
             tokio::time::sleep(TIDY_DELAY).await;
-            history.iter().for_each(|history| history.checkpoint());
-            memory::trim();
+            tokio::task::spawn_blocking(move || {
+                history.iter().for_each(|history| history.checkpoint());
+                memory::trim();
+            });
         };
         *self.shared.tidying.lock() = Some(AbortOnDropHandle::new(tokio::spawn(tidy)));
     }

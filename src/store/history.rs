@@ -114,9 +114,9 @@ fn open() -> Result<Connection> {
         if version == 0 {
             connection.execute_batch(&format!("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN; {SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;"))?;
         }
-        // A commit survives the death of the process, and waits for no disk.
+        // A commit survives the death of the process, and waits for no disk unless 64 MB pass without a `checkpoint`.
         connection.execute_batch(
-            "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -512;",
+            "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 16000; PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -512;",
         )?;
         Ok::<_, rusqlite::Error>((connection, version))
     };

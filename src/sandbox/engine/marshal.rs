@@ -21,17 +21,39 @@ pub fn from_json(json: &[u8]) -> Option<Vec<u8>> {
         return None;
     }
     let mut parser = serde_json::Deserializer::from_str(std::str::from_utf8(json).ok()?);
-    let mut writer = Writer { bytes: Vec::with_capacity(json.len()), shared: HashMap::default() };
+    let mut writer = Writer { bytes: Vec::with_capacity(json.len()), ..Writer::default() };
     (&mut writer).deserialize(&mut parser).and_then(|()| parser.end()).ok()?;
     Some(writer.bytes)
 }
 
+#[derive(Default)]
 struct Writer<'json> {
     bytes: Vec<u8>,
-    shared: HashMap<&'json str, u32>,
+    numbers: HashMap<&'json str, usize>,
+    /// By number, each with the number of the one that last came after it. In a list of records that spares the hashing.
+    shared: Vec<(&'json str, usize)>,
+    previous: usize,
 }
 
-impl Writer<'_> {
+impl<'json> Writer<'json> {
+    fn short_string(&mut self, text: &'json str) {
+        let guess = self.shared.get(self.previous).map(|(_, next)| *next).filter(|next| self.shared[*next].0 == text);
+        let number = match guess.or_else(|| self.numbers.get(text).copied()) {
+            Some(number) => {
+                self.word(b'r', number as u32);
+                number
+            }
+            None if self.shared.len() < MAX_SHARED_STRINGS => {
+                self.string(NUMBERED, text);
+                self.numbers.insert(text, self.shared.len());
+                self.shared.push((text, 0));
+                self.shared.len() - 1
+            }
+            None => return self.string(0, text),
+        };
+        self.shared[std::mem::replace(&mut self.previous, number)].1 = number;
+    }
+
     fn word(&mut self, code: u8, word: u32) {
         let [a, b, c, d] = word.to_le_bytes();
         self.bytes.extend_from_slice(&[code, a, b, c, d]);
@@ -108,14 +130,9 @@ impl<'json> Visitor<'json> for &mut Writer<'json> {
 
     fn visit_borrowed_str<E>(self, text: &'json str) -> Result<(), E> {
         if text.len() > MAX_SHARED_BYTES {
-            self.string(0, text);
-        } else if let Some(&number) = self.shared.get(text) {
-            self.word(b'r', number);
-        } else if self.shared.len() < MAX_SHARED_STRINGS {
-            self.shared.insert(text, self.shared.len() as u32);
-            self.string(NUMBERED, text);
+            self.string(0, text)
         } else {
-            self.string(0, text);
+            self.short_string(text)
         }
         Ok(())
     }
