@@ -216,4 +216,5 @@ def test_a_weak_secret_breaks_no_tool_and_its_removal_is_noted(project):
 def test_a_token_that_a_helper_inherits_is_removed(project):
     (project.folder / "h.py").write_text("import os\ndef token(): return os.environ['MY_TOKEN']")
     project.configure(python={"h": {"path": "h.py"}})
-    assert project.json("run", "-e", "await h.token()", env={"MY_TOKEN": "inherited-token"})["value"] == "[redacted]"
+    for token in ("inherited-token", "~inherited-token"):
+        assert project.json("run", "-e", "await h.token()", env={"MY_TOKEN": token})["value"] == "[redacted]"

@@ -252,6 +252,7 @@ def test_a_server_added_in_a_subfolder_finds_its_files(project):
     [
         ("cli = []", ["cli", "allow", "git"], 2, "Write it as [cli]"),
         ("[[mcp]]", ["mcp", "add", "a", "--", "x"], 2, "Write it as [mcp]"),
+        ("mcp.servers.s = { url = 'https://a/?token=hush', auth = 'oauth' }", ["mcp", "remove", "s"], 0, "ITS_URL"),
         ("cli.allow = ['bash']", ["cli", "allow", "git"], 0, "also turns on: bash"),
         ("cli.mode = 'ambient'", ["cli", "allow", "git"], 0, "allows every binary"),
         ("cli.deny = ['git push']", ["cli", "allow", "git  push"], 0, "was in cli.deny"),

@@ -90,7 +90,7 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
                 () if editor.config.mcp.servers.contains_key(&name) && !force => {
                     Err("the config has it already; --force replaces it".to_owned())
                 }
-                () if let Some(stored) = already_stored(&server).filter(|_| in_repository) => {
+                () if in_repository && let Some(stored) = already_stored(&server) => {
                     Err(format!("it asks for your stored secret `{stored}`; add it by hand if you trust it"))
                 }
                 () => Ok(server),

@@ -77,6 +77,7 @@ pub fn remove(settings: &Settings, name: &str) -> Passed {
     editor.save()?;
     output::tell(format!("Removed `{name}` from {}.", file.display()));
     if let Some(url) = login {
+        let url = if references::embedded_secrets(&url).is_empty() { url } else { "ITS_URL".to_owned() };
         output::hint(format!(
             "Its login is kept. To delete that: `{}`",
             text::command_line(["toolplane", "mcp", "logout", &url])

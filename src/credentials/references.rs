@@ -88,15 +88,10 @@ pub fn bare_token(value: &str) -> &str {
 /// The secrets in a URL, a JSON object or `key=value;key=value`, as they are written there.
 pub fn embedded_secrets(value: &str) -> Vec<&str> {
     let is_secret = |key: &str, value: &str| is_secret_name(key) && !is_path(value) || looks_like_a_token(value);
-    if let Ok(fields) = serde_json::from_str::<IndexMap<String, &RawValue>>(value) {
-        let text = |(key, json): (String, _)| Some((key, RawValue::get(json).strip_prefix('"')?.strip_suffix('"')?));
-        return fields
-            .into_iter()
-            .filter_map(text)
-            .filter(|(key, value)| is_secret(key, value))
-            .map(|(_, value)| bare_token(value))
-            .collect();
-    }
+    let fields = serde_json::from_str::<IndexMap<String, &RawValue>>(value).unwrap_or_default();
+    let texts = fields.iter().filter_map(|(key, &json)| Some((key, json.get().strip_prefix('"')?.strip_suffix('"')?)));
+    let mut found: Vec<&str> =
+        texts.filter(|(key, value)| is_secret(key, value)).map(|(_, value)| bare_token(value)).collect();
     // A script has such pairs too, with more in them.
     let is_plain = |(key, value): &(&str, &str)| {
         key.chars().all(|c| c.is_ascii_alphanumeric() || "_- ".contains(c))
@@ -104,7 +99,7 @@ pub fn embedded_secrets(value: &str) -> Vec<&str> {
             && !value.starts_with(['$', '"', '\'', '`'])
     };
     let pairs = value.split(';').filter_map(|pair| pair.split_once('=')).filter(is_plain);
-    let mut found: Vec<&str> = pairs.filter(|(key, value)| is_secret(key, value)).map(|(_, value)| value).collect();
+    found.extend(pairs.filter(|(key, value)| is_secret(key, value)).map(|(_, value)| value));
     if let Some((_, rest)) = value.split_once("://") {
         let authority = rest.split(['/', '?']).next().unwrap_or_default();
         found.extend(
@@ -227,7 +222,7 @@ pub fn learn(config: &Config) -> HashSet<String> {
 pub fn learn_inherited() {
     std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
-        .filter(|(name, value)| is_secret_name(name) && !is_path(value))
+        .filter(|(name, value)| is_secret_name(name) && !(value.starts_with('/') && is_path(value)))
         .for_each(|(_, value)| remember(&value));
 }
 
@@ -293,6 +288,7 @@ mod tests {
     fn secrets_inside_urls_and_arguments() {
         assert_eq!(embedded_secrets("postgres://me:p%40ss@db/x?apiKey=abc&page=2"), ["p%40ss", "abc"]);
         assert_eq!(embedded_secrets(r#"{"Authorization": "Bearer abc", "Version": "1"}"#), ["abc"]);
+        assert_eq!(embedded_secrets(r#"{"db": "postgres://me:abc@db/x"}"#), ["abc"]);
         assert_eq!(embedded_secrets("Server=db;User Id=me;Password=abc;Key=./a.pem"), ["abc"]);
         assert_eq!(embedded_secrets("GH=ghp_0123456789abcdefghij"), ["ghp_0123456789abcdefghij"]);
         assert_eq!(embedded_secrets("cd x; token=$(cat t) run; key=a b"), [""; 0]);

@@ -157,7 +157,7 @@ fn died(death: Option<&Death>, memory_mb: u32) -> Outcome {
             "RecursionError",
             "Use a loop or an explicit stack in place of such deep recursion.".to_owned(),
         )
-    } else if mentions(&["out of memory", " oom", "allocation failed", "memoryerror"]) || exit_code == Some(137) {
+    } else if mentions(&["out of memory", "oom", "allocation failed", "memoryerror"]) || exit_code == Some(137) {
         (Status::Failure, "MemoryError", format!("A session has {memory_mb} MB (limits.memory_mb). Work in pieces."))
     } else if matches!(death, Some(Death::Fatal(_))) || exit_code.is_some() {
         (Status::Failure, "SystemExit", "The code ended the interpreter. To stop early, use `return`.".to_owned())
