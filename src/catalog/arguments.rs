@@ -8,6 +8,7 @@ use serde_json::{Map, Value};
 
 use super::identifiers::{identifier, is_identifier, skeleton};
 use super::schema;
+use crate::support::exact;
 use crate::support::text::{nearest, one_line};
 
 #[derive(Debug)]
@@ -136,13 +137,14 @@ impl Signature {
                 bound.unlisted.first().map(|keyword| format!("; it has no `{keyword}`{}", self.suggestion(keyword)));
             return Err(format!("is missing {}{}", missing.join(", "), unlisted.unwrap_or_default()));
         }
-        let Some(validator) =
-            self.validator.get_or_init(|| jsonschema::validator_for(&certain_part(input, input, &mut 2000, 0)).ok())
+        let Some(validator) = self
+            .validator
+            .get_or_init(|| jsonschema::validator_for(&exact::rounded(&certain_part(input, input, &mut 2000, 0))).ok())
         else {
             return Ok(bound);
         };
         let instance = Value::Object(bound.arguments);
-        if let Err(error) = validator.validate(&instance) {
+        if let Err(error) = validator.validate(&exact::rounded(&instance)) {
             let place = error.instance_path().as_str().trim_start_matches('/').replace('/', ".");
             let problem = match error.kind() {
                 Problem::AnyOf { .. } => {

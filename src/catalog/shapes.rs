@@ -30,6 +30,7 @@ fn sample(json: Option<&RawValue>, depth: usize) -> Value {
             fields.into_iter().take(MAX_FIELDS + 1).map(|(key, json)| (key, nested(json))).collect()
         }
         b'"' => "".into(),
+        b'-' | b'0'..=b'9' if !json.contains(['.', 'e', 'E']) => 0.into(),
         _ => serde_json::from_str(json).unwrap_or_default(),
     }
 }

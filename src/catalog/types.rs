@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::identifiers::{identifier, is_identifier, is_reserved};
 use super::schema;
+use crate::support::exact;
 use crate::support::text::{is_unprintable, one_line, shorten};
 
 /// Past these a stub says `Any` or `dict`, and `detail="full"` has the rest.
@@ -35,7 +36,7 @@ pub fn python_value(value: &Value) -> String {
         Value::Null => "None".into(),
         Value::Bool(flag) => if *flag { "True" } else { "False" }.into(),
         Value::Number(number) => number.to_string(),
-        Value::String(text) => literal(text),
+        Value::String(text) => exact::digits(text).map_or_else(|| literal(text), Into::into),
         Value::Array(items) => format!("[{}]", join(items.iter().map(python_value).collect())),
         Value::Object(fields) => {
             format!(

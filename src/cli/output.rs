@@ -38,8 +38,7 @@ pub fn say(line: impl AsRef<str>) {
 }
 
 pub fn json(value: &impl serde::Serialize) {
-    let value = serde_json::json!(value);
-    json_text(&format!("{value:#}"));
+    json_text(&crate::support::exact::to_string_pretty(&serde_json::json!(value)));
 }
 
 /// As safe as [`say`], and still JSON.

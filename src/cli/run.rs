@@ -10,7 +10,7 @@ use super::output::{self, Colour};
 use super::settings::Settings;
 use super::terminal::Terminal;
 use crate::support::error::{Context, Error, Result};
-use crate::support::files;
+use crate::support::{exact, files};
 use crate::{Execute, Image, Outcome, Status};
 
 fn read_code(file: &Path) -> Result<String> {
@@ -23,7 +23,7 @@ fn read_code(file: &Path) -> Result<String> {
 
 pub async fn run(settings: &Settings, options: Run) -> Passed {
     let code = options.code.map_or_else(|| read_code(&options.file.unwrap_or_default()), Ok)?;
-    let input = |(name, value): (String, String)| (name, serde_json::from_str(&value).unwrap_or(value.into()));
+    let input = |(name, value): (String, String)| (name, exact::from_slice(value.as_bytes()).unwrap_or(value.into()));
     let request = Execute {
         backend: options.backend,
         packages: options.packages,

@@ -15,7 +15,7 @@ use crate::sources::{Form, Payload, Source, mcp};
 use crate::store::journal::{CallStart, CallState, Ticket};
 use crate::support::fault::{Class, Fault};
 use crate::support::redact::MARK;
-use crate::support::text;
+use crate::support::{exact, text};
 
 /// How many of a capability's results are looked at for their shape, in each process.
 const OBSERVED_RESULTS: u32 = 3;
@@ -42,7 +42,7 @@ impl Run {
     ) -> Result<Payload, Fault> {
         let shared = &self.toolplane.shared;
         let (positional, mut keywords): (Vec<Value>, Map<String, Value>) =
-            serde_json::from_slice(body).map_err(|error| {
+            exact::from_slice(body).map_err(|error| {
                 Fault::new(Class::Value, format!("the arguments cannot be sent: {error}"))
                     .with_hint("They may nest 100 levels deep at most.")
             })?;
@@ -68,7 +68,8 @@ impl Run {
             )
             .with_hint(hint));
         }
-        let info = CallInfo { capability: &call.id, arguments: &call.arguments, run: &self.id };
+        let for_hooks = exact::rounded(&call.arguments);
+        let info = CallInfo { capability: &call.id, arguments: &for_hooks, run: &self.id };
         shared.hooks.before.iter().try_for_each(|hook| hook(info)).map_err(|why| Fault::new(Class::Permission, why))?;
         audited.decision = "allow";
 
@@ -165,13 +166,12 @@ impl Run {
                 self.toolplane.connection.has_redacted.store(true, Ordering::Relaxed);
             }
             if !shared.hooks.after.is_empty() {
-                let mut value = payload.to_value();
+                let original = payload.to_value();
+                let mut value = exact::rounded(&original).into_owned();
                 let verdict = shared.hooks.after.iter().try_for_each(|hook| hook(info, &mut value));
                 verdict.map_err(|why| Fault::new(Class::Permission, why).with_unknown_outcome())?;
-                payload = Payload {
-                    form: if payload.form == Form::Media { Form::Media } else { Form::Json },
-                    ..Payload::json(&value)
-                };
+                exact::unround(&mut value, &original);
+                payload = payload.with_value(&value);
             }
             Ok((payload, state))
         });

@@ -10,6 +10,7 @@ use super::{Detail, Toolplane};
 use crate::catalog::stubs::{Stub, comment_block};
 use crate::catalog::{Catalog, Kind, Lookup, SourceId};
 use crate::sources::State;
+use crate::support::exact;
 use crate::support::text::{list_within, one_line};
 
 /// Past this, the remaining stubs are only named.
@@ -52,7 +53,7 @@ impl Toolplane {
             let entries = parts
                 .flat_map(|(catalog, hits)| hits.iter().map(|at| Stub { catalog, at: *at, observed: None }.full()));
             let entries = entries.chain(problems.iter().map(|(name, problem)| json!({"name": name, "error": problem})));
-            return (entries.collect::<Value>().to_string(), problems.is_empty());
+            return (exact::to_string(&entries.collect()), problems.is_empty());
         }
         let mut sections: Vec<String> = parts
             .filter(|(_, hits)| !hits.is_empty())
@@ -118,11 +119,8 @@ impl Toolplane {
 
     pub(super) fn render(&self, catalog: &Catalog, hits: &[usize], detail: Detail) -> String {
         if detail == Detail::Full {
-            return hits
-                .iter()
-                .map(|at| Stub { catalog, at: *at, observed: None }.full())
-                .collect::<Value>()
-                .to_string();
+            let entries = hits.iter().map(|at| Stub { catalog, at: *at, observed: None }.full());
+            return exact::to_string(&entries.collect());
         }
         let (mut text, mut introduced) = (String::new(), Vec::new());
         for (shown, &at) in hits.iter().enumerate() {

@@ -21,7 +21,7 @@ use crate::catalog::identifiers::is_identifier;
 use crate::config::Backend;
 use crate::store::journal::{Journal, RunStart};
 use crate::support::error::Error;
-use crate::support::{memory, text};
+use crate::support::{exact, memory, text};
 
 const MAX_CODE_BYTES: usize = 1 << 20;
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
@@ -208,7 +208,7 @@ impl Run {
         }
         worker.send(
             &header,
-            if request.inputs.is_empty() { Bytes::new() } else { json!(request.inputs).to_string().into() },
+            if request.inputs.is_empty() { Bytes::new() } else { exact::to_string(&json!(request.inputs)).into() },
         );
         let (ending, stop) = self.drive(worker, streams, stop()).await;
         worker.packages = self.tally.lock().packages.clone();

@@ -9,10 +9,11 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use crate::catalog::{Capability, Kind, SourceId};
-use crate::sources::Payload;
 use crate::sources::functions::Handler;
 use crate::sources::mcp::values;
+use crate::sources::{Form, Payload};
 use crate::support::error::Error;
+use crate::support::exact;
 use crate::support::fault::{Class, Fault};
 
 /// An async closure that snippets call as `await namespace.name(...)`. Its id is `py:<namespace>/<name>`.
@@ -46,13 +47,14 @@ impl Function {
             let (function, id) = (function.clone(), id.clone());
             async move {
                 let failed = |why: String| Fault::new(Class::Tool, format!("{id} failed: {why}"));
-                let arguments = serde_json::from_value(Value::Object(arguments))
+                let arguments = serde_json::from_str(&exact::to_string(&Value::Object(arguments)))
                     .map_err(|error| Fault::new(Class::Type, format!("{id}: {error}")))?;
                 let outcome = std::panic::AssertUnwindSafe(async { function(arguments).await }).catch_unwind().await;
                 let result = outcome
                     .map_err(|_| failed("it panicked".into()).with_unknown_outcome())?
                     .map_err(|error| failed(error.to_string()))?;
-                Ok(Payload::json(&serde_json::to_value(result).map_err(|error| failed(error.to_string()))?))
+                let body = serde_json::to_vec(&result).map_err(|error| failed(error.to_string()))?;
+                Ok(Payload { form: Form::Json, body: body.into() })
             }
             .boxed()
         });

@@ -87,6 +87,8 @@ pub struct Outcome {
 
 impl Outcome {
     /// What the code returned, or its last expression.
+    ///
+    /// A `Value` rounds an integer beyond 64 bits. The outcome's own JSON, from `serde_json::to_string`, has it exactly.
     pub fn value(&self) -> Value {
         serde_json::from_str(self.value.get()).unwrap_or_else(|_| self.value.get().into())
     }

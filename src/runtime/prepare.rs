@@ -15,7 +15,7 @@ use crate::sandbox::workspace;
 use crate::sources::Source;
 use crate::sources::binaries::{Binary, Launch, Spelling};
 use crate::support::fault::{Class, Fault};
-use crate::support::{files, text};
+use crate::support::{exact, files, text};
 
 pub enum Target {
     Tool { source: Source, capability: Arc<Capability>, raw: bool },
@@ -196,7 +196,7 @@ impl Prepared {
                 if fields.is_empty() { String::new() } else { format!("\n{rest:#}") }
             );
         }
-        format!("{headline}\n{rest:#}")
+        format!("{headline}\n{}", exact::to_string_pretty(&rest))
     }
 
     /// The shorter of the limits on one call, and the setting that it comes from.

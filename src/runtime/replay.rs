@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use serde_json::Value;
 
 use crate::store::journal::{CallStart, EarlierCall};
+use crate::support::exact;
 use crate::support::fault::{Class, Fault};
 use crate::support::text::{self, one_line};
 
@@ -34,7 +35,7 @@ pub enum Verdict {
 pub fn fingerprint(capability: &str, arguments: &Value, raw: bool) -> String {
     let mut sorted = arguments.clone();
     sorted.sort_all_objects();
-    text::fingerprint(format!("{capability} {raw} {sorted}"))
+    text::fingerprint(format!("{capability} {raw} {}", exact::to_string(&sorted)))
 }
 
 /// Calls of one kind stand in a row. For a binary the subcommands count, or `git add` would stand where `git commit` stood.
@@ -140,8 +141,10 @@ impl Replay {
             }
             fields
         };
-        let (before, now) = (flat(&serde_json::from_str(&self.calls[at].arguments).unwrap_or_default()), flat(now));
-        let show = |value: Option<&Value>| value.map_or("absent".to_owned(), |value| one_line(&value.to_string(), 200));
+        let (before, now) =
+            (flat(&exact::from_slice(self.calls[at].arguments.as_bytes()).unwrap_or_default()), flat(now));
+        let show =
+            |value: Option<&Value>| value.map_or("absent".to_owned(), |value| one_line(&exact::to_string(value), 200));
         let keys: indexmap::IndexSet<&String> = before.keys().chain(now.keys()).collect();
         keys.into_iter()
             .filter(|key| before.get(*key) != now.get(*key))

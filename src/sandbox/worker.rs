@@ -120,7 +120,7 @@ impl Worker {
     }
 
     fn queue(&mut self, lane: Lane, header: &Value, body: Bytes) {
-        let mut start = frame::start(lane, &serde_json::to_vec(header).unwrap_or_default(), body.len());
+        let mut start = frame::start(lane, &crate::support::exact::to_vec(header).unwrap_or_default(), body.len());
         if body.len() <= 4096 {
             start.extend_from_slice(&body);
             self.send_raw([start.freeze()]);

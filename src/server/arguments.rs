@@ -4,6 +4,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::config::Seconds;
+use crate::support::exact;
 use crate::support::text::{nearest, one_line};
 use crate::{Detail, Execute, Search};
 
@@ -18,13 +19,14 @@ impl Arguments {
     /// The value itself, or else the JSON inside a string.
     fn get<T: DeserializeOwned>(&mut self, name: &str, expected: &str) -> Result<Option<T>, String> {
         let Some(value) = self.take(name) else { return Ok(None) };
-        let parsed = T::deserialize(&value).ok().map(Some).or_else(|| serde_json::from_str(value.as_str()?).ok());
-        parsed.ok_or_else(|| format!("`{name}` must be {expected}, not {}", one_line(&value.to_string(), 80)))
+        let parsed =
+            T::deserialize(&value).ok().map(Some).or_else(|| exact::from_slice(value.as_str()?.as_bytes()).ok());
+        parsed.ok_or_else(|| format!("`{name}` must be {expected}, not {}", one_line(&exact::to_string(&value), 80)))
     }
 
     fn text(&mut self, name: &str) -> Result<Option<String>, String> {
-        match self.0.get_mut(name) {
-            Some(Value::Number(number)) => Ok(Some(number.to_string())).inspect(|_| drop(self.take(name))),
+        match self.0.get(name).map(exact::rounded).as_deref() {
+            Some(Value::Number(_)) => Ok(self.take(name).map(|number| exact::to_word(&number))),
             _ => self.get(name, "a string"),
         }
     }

@@ -20,6 +20,7 @@ use super::arguments;
 use crate::catalog::{Kind, SourceId};
 use crate::config::{Backend, CliMode, Config};
 use crate::support::error::{Context, Error, Result};
+use crate::support::exact;
 use crate::support::fault::{Class, Fault};
 use crate::{Builder, Execute, Function, Toolplane};
 
@@ -107,7 +108,8 @@ impl Wire {
         let (number, (sender, result)) = (self.next_call.fetch_add(1, Ordering::Relaxed), oneshot::channel());
         self.calls.lock().insert(number, sender);
         let _awaited = Awaited(self, number);
-        self.send(json!({"call": number, "of": REQUEST.try_get().ok(), "function": function, "arguments": arguments}));
+        let call = json!({"call": number, "of": REQUEST.try_get().ok(), "function": function, "arguments": arguments});
+        self.send(exact::to_string(&call));
         result.await.map_err(|_| Fault::new(Class::Tool, format!("{function} got no answer")).with_unknown_outcome())
     }
 
@@ -212,7 +214,7 @@ pub async fn serve() -> Result<()> {
             .split_once(' ')
             .and_then(|(id, json)| Some((id.parse().ok()?, json)))
             .ok_or_else(|| Error::usage("a request has no id"))?;
-        let handled = match serde_json::from_str(json) {
+        let handled = match exact::from_slice(json.as_bytes()) {
             Ok(Request::Close) => break,
             Ok(request) => wire.handle(id, request, &mut opened),
             Err(error) if json.starts_with(r#"{"method":"return""#) => {

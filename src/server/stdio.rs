@@ -13,6 +13,7 @@ use tokio::sync::Mutex;
 use super::handler::{Desk, Handler};
 use crate::Toolplane;
 use crate::support::error::{Context, Result};
+use crate::support::exact;
 use crate::support::lines::{self, Line, LineReader};
 
 const MAX_REQUEST_BYTES: usize = 128 << 20;
@@ -35,7 +36,7 @@ impl Transport<RoleServer> for Lines {
         loop {
             let Line { bytes, is_oversized } = self.reader.next().await?;
             let parse =
-                || serde_json::from_slice(&bytes).or_else(|_| serde_json::from_str(&lines::repaired(&bytes))).ok();
+                || exact::from_slice(&bytes).or_else(|_| exact::from_slice(lines::repaired(&bytes).as_bytes())).ok();
             if let Some(message) = if is_oversized { None } else { parse() } {
                 return Some(message);
             }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::support::redact;
+use crate::support::{exact, redact};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -24,7 +24,7 @@ pub struct Payload {
 
 impl Payload {
     pub fn json(value: &Value) -> Self {
-        Self { form: Form::Json, body: serde_json::to_vec(value).unwrap_or_default().into() }
+        Self { form: Form::Json, body: exact::to_vec(value).unwrap_or_default().into() }
     }
 
     pub fn text(text: String) -> Self {
@@ -37,8 +37,14 @@ impl Payload {
 
     pub fn to_value(&self) -> Value {
         let parsed =
-            if matches!(self.form, Form::Json | Form::Media) { serde_json::from_slice(&self.body).ok() } else { None };
+            if matches!(self.form, Form::Json | Form::Media) { exact::from_slice(&self.body).ok() } else { None };
         parsed.unwrap_or_else(|| String::from_utf8_lossy(&self.body).into())
+    }
+
+    /// The same kind of result with another value in it.
+    pub fn with_value(&self, value: &Value) -> Self {
+        let form = if self.form == Form::Media { Form::Media } else { Form::Json };
+        Self { form, ..Self::json(value) }
     }
 
     pub fn redacted(self) -> Self {

@@ -21,6 +21,7 @@ impl Audit {
     /// A log that cannot be written stops no call; the error is for the run's notes.
     pub fn write(&self, mut entry: Value) -> Result<(), String> {
         redact::redact_value(&mut entry);
+        let entry = crate::support::exact::to_string(&entry);
         // Opened each time, so that it can be rotated. One write, so that lines of several processes do not mix.
         let written =
             files::open_private(&self.path).and_then(|mut file| file.write_all(format!("{entry}\n").as_bytes()));

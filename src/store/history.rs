@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use crate::config::HistoryConfig;
 use crate::support::error::{Error, Result};
-use crate::support::{environment, files, text};
+use crate::support::{environment, exact, files, text};
 
 const VERSION: i64 = 1;
 /// A call's `id` is its run's `number` shifted by this much, plus its own place in the run. That spares an index.
@@ -277,13 +277,13 @@ impl History {
             let parsed = bytes
                 .as_deref()
                 .filter(|_| form.as_deref() != Some("text"))
-                .and_then(|bytes| serde_json::from_slice(bytes).ok());
+                .and_then(|bytes| exact::from_slice(bytes).ok());
             Ok(CallRecord {
                 capability: row.get(0)?,
                 state: row.get(1)?,
                 started_ms: row.get(2)?,
                 duration_ms: row.get(3)?,
-                arguments: serde_json::from_str(&row.get::<_, String>(4)?).unwrap_or_default(),
+                arguments: exact::from_slice(row.get::<_, String>(4)?.as_bytes()).unwrap_or_default(),
                 result: parsed
                     .unwrap_or_else(|| bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).into()),
             })

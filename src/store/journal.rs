@@ -281,7 +281,7 @@ impl Journal {
                 position: call.position,
                 repeatable: call.repeatable,
                 replaces: call.replaces,
-                arguments: redact::redact_json(call.arguments.to_string().into()),
+                arguments: redact::redact_json(crate::support::exact::to_string(call.arguments).into()),
                 began: Instant::now(),
                 state: CallState::Unknown,
                 duration_ms: None,

@@ -48,7 +48,7 @@ impl<R: AsyncRead + Unpin> LineReader<R> {
 }
 
 pub async fn write(stream: &mut (impl AsyncWrite + Unpin), message: &impl serde::Serialize) -> std::io::Result<()> {
-    let mut line = serde_json::to_vec(message)?;
+    let mut line = super::exact::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line).await?;
     stream.flush().await

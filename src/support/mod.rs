@@ -4,6 +4,7 @@ pub mod awake;
 pub mod client;
 pub mod environment;
 pub mod error;
+pub mod exact;
 pub mod fault;
 pub mod files;
 pub mod lines;

@@ -110,9 +110,9 @@ pub fn redact_json(json: Bytes) -> Bytes {
     if serde_json::from_slice::<serde::de::IgnoredAny>(&simply).is_ok() {
         return simply.into();
     }
-    let mut value = serde_json::from_slice(&json).unwrap_or(Value::from(MARK));
+    let mut value = super::exact::from_slice(&json).unwrap_or(Value::from(MARK));
     redact_value(&mut value);
-    value.to_string().into()
+    super::exact::to_string(&value).into()
 }
 
 pub fn redact_value(value: &mut Value) {

@@ -49,7 +49,7 @@ fn print(run: &RunRecord, calls: &[CallRecord]) {
     let row = |call: &CallRecord| {
         let exchange = format!(
             "{} -> {}",
-            text::one_line(&call.arguments.to_string(), 80),
+            text::one_line(&crate::support::exact::to_string(&call.arguments), 80),
             text::one_line(&call.result.to_string(), 80)
         );
         [

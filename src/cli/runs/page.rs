@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{duration, error_text, headline};
 use crate::store::history::{CallRecord, RunRecord};
-use crate::support::text;
+use crate::support::{exact, text};
 
 /// Of one call's arguments or result. `--json` has them whole.
 const MAX_SHOWN_CHARS: usize = 20_000;
@@ -16,7 +16,8 @@ fn escape(text: &str) -> String {
 }
 
 fn shown(value: &Value) -> String {
-    escape(&text::shorten(&value.as_str().map_or_else(|| format!("{value:#}"), Into::into), MAX_SHOWN_CHARS))
+    let text = if value.is_string() { exact::to_word(value) } else { exact::to_string_pretty(value) };
+    escape(&text::shorten(&text, MAX_SHOWN_CHARS))
 }
 
 fn timeline(run: &RunRecord, calls: &[CallRecord]) -> String {

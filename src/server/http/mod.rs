@@ -4,6 +4,7 @@ mod callers;
 mod metrics;
 mod queue;
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +27,7 @@ pub use self::queue::Queue;
 use crate::Toolplane;
 use crate::config::Config;
 use crate::support::error::{Context, Error, Result};
+use crate::support::exact;
 
 /// MCP sessions of one caller. Clients often leave without ending theirs.
 const MAX_PROTOCOL_SESSIONS: usize = 10_000;
@@ -113,6 +115,10 @@ impl Routes {
             Err(_) => {
                 return plain(StatusCode::REQUEST_TIMEOUT, "The body did not arrive within http.read_timeout_seconds.");
             }
+        };
+        let body = match exact::with_stand_ins(&body) {
+            Cow::Owned(changed) => changed.into(),
+            Cow::Borrowed(_) => body,
         };
         let reply = entrance.service.handle(Request::from_parts(head, Full::new(body))).await;
         if reply.status() != StatusCode::FORBIDDEN {

@@ -5,6 +5,7 @@ use serde_json::{Map, Value};
 
 use super::{Binary, Launch};
 use crate::config::Seconds;
+use crate::support::exact;
 use crate::support::fault::{Class, Fault};
 
 /// A call as the snippet wrote it.
@@ -27,7 +28,7 @@ fn misuse(message: impl Into<String>) -> Fault {
 }
 
 fn word(value: &Value) -> Result<String, Fault> {
-    let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
+    let text = exact::to_word(value);
     if text.contains('\0') {
         Err(misuse("an argument cannot hold a NUL character; pass such data as `_stdin`"))
     } else {
@@ -51,8 +52,7 @@ impl Spelling {
                 Some(BASE64_STANDARD.decode(encoded).map_err(|_| misuse("_stdin is damaged"))?)
             }
             (Value::Null, _) => None,
-            (Value::String(text), _) => Some(text.into_bytes()),
-            (other, _) => Some(other.to_string().into_bytes()),
+            (other, _) => Some(exact::to_word(&other).into_bytes()),
         };
         let timeout: Option<Seconds> = serde_json::from_value(take("_timeout"))
             .map_err(|_| misuse("_timeout must be a positive number of seconds"))?;

@@ -24,7 +24,7 @@ use crate::sources::Payload;
 use crate::support::client::Client;
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
-use crate::support::text;
+use crate::support::{exact, text};
 
 /// How often a server may come back for more input.
 const MAX_ROUNDS: usize = 20;
@@ -151,9 +151,7 @@ impl Call<'_> {
                 let own = arguments
                     .iter()
                     .filter(|(key, value)| *key != "name" && !(*key == "arguments" && value.is_object()));
-                let as_text = |(key, value): (&String, &Value)| {
-                    (key.clone(), value.as_str().map_or_else(|| value.to_string(), Into::into).into())
-                };
+                let as_text = |(key, value): (&String, &Value)| (key.clone(), exact::to_word(value).into());
                 let texts: Map<String, Value> = own.chain(nested.into_iter().flatten()).map(as_text).collect();
                 self.exchange(connection, "prompts/get", || json!({"name": arguments["name"], "arguments": texts}))
                     .await?

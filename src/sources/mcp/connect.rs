@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::connection::{Connection, Failure, Route};
 use super::handler::Handler;
-use super::http::Correlating;
+use super::http::HttpClient;
 use super::{MAX_CALLS_IN_FLIGHT, MAX_MESSAGE_BYTES, Server, sse, stdio};
 use crate::config::{ServerConfig, Transport};
 use crate::credentials::{oauth, references, vault};
@@ -202,9 +202,9 @@ async fn try_routes(
 ) -> Result<Connection, Failure> {
     let client = net::server_client()?;
     let authorizer = match login {
-        Some(config) => {
-            oauth::authorizer(&endpoint.url, config).await?.map(|manager| AuthClient::new(client.clone(), manager))
-        }
+        Some(config) => oauth::authorizer(&endpoint.url, config)
+            .await?
+            .map(|manager| AuthClient::new(HttpClient(client.clone()), manager)),
         None => None,
     };
     let streamable = || {
@@ -225,17 +225,12 @@ async fn try_routes(
                     greet(server, sse::Sse::new(client.clone(), endpoint, authorizer), route).await
                 }
                 (_, Some(authorizer)) => {
-                    greet(
-                        server,
-                        StreamableHttpClientTransport::with_client(Correlating(authorizer), streamable()),
-                        route,
-                    )
-                    .await
+                    greet(server, StreamableHttpClientTransport::with_client(authorizer, streamable()), route).await
                 }
                 (_, None) => {
                     greet(
                         server,
-                        StreamableHttpClientTransport::with_client(Correlating(client.clone()), streamable()),
+                        StreamableHttpClientTransport::with_client(HttpClient(client.clone()), streamable()),
                         route,
                     )
                     .await

@@ -1,29 +1,153 @@
-//! What rmcp's HTTP client leaves to us: an error that answers a POST without naming its request.
+//! The HTTP client under rmcp's streamable transport. It does two things that rmcp's own does not.
 //!
-//! The TypeScript SDK sends those for every request that it turns away. rmcp drops them, and the call would wait forever.
+//! It sends a call and reads its result itself, since rmcp would round large integers in both. And it matches an error
+//! that names no request to the POST that it answers. The TypeScript SDK sends those for every request that it turns
+//! away; rmcp drops them, and the call would wait forever.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use futures::stream::BoxStream;
-use http::{HeaderName, HeaderValue};
-use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
+use futures::{StreamExt, TryStreamExt};
+use http::header::{ACCEPT, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderName, HeaderValue, StatusCode};
+use reqwest::Response;
+use rmcp::model::{ClientJsonRpcMessage, ClientRequest, ServerJsonRpcMessage};
+use rmcp::transport::common::http_header::HEADER_SESSION_ID;
 use rmcp::transport::streamable_http_client::{
-    SseError, StreamableHttpClient, StreamableHttpError, StreamableHttpPostResponse, StreamableHttpResponseLimits,
+    AuthRequiredError, HttpStatusError, InsufficientScopeError, StreamableHttpClient, StreamableHttpError,
+    StreamableHttpPostResponse, StreamableHttpResponseLimits,
 };
 
+use super::events::{self, Events};
+use super::{MAX_MESSAGE_BYTES, message};
+use crate::support::{exact, text};
+
 type Headers = HashMap<HeaderName, HeaderValue>;
-type Answer<T, C> = Result<T, StreamableHttpError<<C as StreamableHttpClient>::Error>>;
-type Events = BoxStream<'static, Result<sse_stream::Sse, SseError>>;
+type Error = StreamableHttpError<reqwest::Error>;
 
 /// What many servers say of an expired session, with a 400 where the protocol has a 404.
 const UNKNOWN_SESSION: [&str; 2] = ["Bad Request: No valid session ID provided", "Bad Request: Server not initialized"];
 
 #[derive(Clone)]
-pub struct Correlating<C>(pub C);
+pub struct HttpClient(pub reqwest::Client);
 
-impl<C: StreamableHttpClient + Sync> StreamableHttpClient for Correlating<C> {
-    type Error = C::Error;
+/// Whether the message, or its answer, can hold a snippet's data.
+fn is_call(message: &ClientJsonRpcMessage) -> bool {
+    let ClientJsonRpcMessage::Request(request) = message else {
+        return false;
+    };
+    matches!(
+        request.request,
+        ClientRequest::CallToolRequest(_) | ClientRequest::ReadResourceRequest(_) | ClientRequest::GetPromptRequest(_)
+    )
+}
+
+fn header(response: &Response, name: impl http::header::AsHeaderName) -> Option<String> {
+    Some(response.headers().get(name)?.to_str().ok()?.to_owned())
+}
+
+fn unexpected(text: String) -> Error {
+    Error::UnexpectedServerResponse(text.into())
+}
+
+/// The error of a response whose status and headers say it all.
+fn refusal(response: &Response, has_session: bool) -> Option<Error> {
+    let challenge = header(response, WWW_AUTHENTICATE);
+    match (response.status(), challenge) {
+        (StatusCode::UNAUTHORIZED, Some(challenge)) => Some(Error::AuthRequired(AuthRequiredError::new(challenge))),
+        (StatusCode::FORBIDDEN, Some(challenge)) => {
+            Some(Error::InsufficientScope(InsufficientScopeError::new(challenge, None)))
+        }
+        (StatusCode::NOT_FOUND, _) if has_session => Some(Error::SessionExpired),
+        (status @ StatusCode::TOO_MANY_REQUESTS, _) => {
+            Some(HttpStatusError::new(status.as_u16(), header(response, RETRY_AFTER)).into())
+        }
+        _ => None,
+    }
+}
+
+async fn read_body(mut response: Response) -> Result<Vec<u8>, Error> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await? {
+        body.extend_from_slice(&chunk);
+        if body.len() > MAX_MESSAGE_BYTES {
+            let limit = MAX_MESSAGE_BYTES >> 20;
+            return Err(unexpected(format!("it is larger than the limit of {limit} MB; ask for less at a time")));
+        }
+    }
+    Ok(body)
+}
+
+/// rmcp parses each event, and would round what no stand-in protects.
+fn with_stand_ins(events: Events) -> Events {
+    let protect = |mut event: sse_stream::Sse| {
+        if let Some(data) = &mut event.data
+            && let std::borrow::Cow::Owned(changed) = exact::with_stand_ins(data.as_bytes())
+        {
+            *data = String::from_utf8_lossy(&changed).into_owned();
+        }
+        event
+    };
+    events.map_ok(protect).boxed()
+}
+
+async fn read_answer(response: Response) -> Result<StreamableHttpPostResponse, Error> {
+    let status = response.status();
+    let session = header(&response, HEADER_SESSION_ID);
+    let media_type = header(&response, CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
+    if matches!(status, StatusCode::ACCEPTED | StatusCode::NO_CONTENT) {
+        return Ok(StreamableHttpPostResponse::Accepted);
+    }
+    if status.is_success() && media_type.starts_with("text/event-stream") {
+        return Ok(StreamableHttpPostResponse::Sse(with_stand_ins(events::of_response(response)), session));
+    }
+    let body = read_body(response).await?;
+    let is_about_access = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
+    match message::parse(&body) {
+        Some(answer) if status.is_success() => Ok(StreamableHttpPostResponse::Json(answer, session)),
+        Some(error @ ServerJsonRpcMessage::Error(_)) if !is_about_access => {
+            Ok(StreamableHttpPostResponse::Json(error, session))
+        }
+        _ => Err(unexpected(format!("HTTP {status}: {}", text::one_line(&String::from_utf8_lossy(&body), 400)))),
+    }
+}
+
+impl HttpClient {
+    async fn post_call(
+        &self,
+        uri: &str,
+        call: &ClientJsonRpcMessage,
+        session: Option<&str>,
+        token: Option<String>,
+        headers: Headers,
+    ) -> Result<StreamableHttpPostResponse, Error> {
+        let mut request = self.0.post(uri).header(ACCEPT, "text/event-stream, application/json");
+        if !headers.contains_key(&CONTENT_TYPE) {
+            request = request.header(CONTENT_TYPE, "application/json");
+        }
+        if let Some(token) = token {
+            request = request.bearer_auth(token);
+        }
+        if let Some(session) = session {
+            request = request.header(HEADER_SESSION_ID, session);
+        }
+        for (name, value) in &headers {
+            // A schema can ask for an argument to be repeated in a header.
+            request = match value.to_str().ok().and_then(exact::digits) {
+                Some(digits) => request.header(name, digits),
+                None => request.header(name, value),
+            };
+        }
+        let response = request.body(exact::to_vec(call)?).send().await?;
+        match refusal(&response, session.is_some()) {
+            Some(error) => Err(error),
+            None => read_answer(response).await,
+        }
+    }
+}
+
+impl StreamableHttpClient for HttpClient {
+    type Error = reqwest::Error;
 
     async fn post_message_with_response_limits(
         &self,
@@ -33,11 +157,14 @@ impl<C: StreamableHttpClient + Sync> StreamableHttpClient for Correlating<C> {
         token: Option<String>,
         headers: Headers,
         limits: StreamableHttpResponseLimits,
-    ) -> Answer<StreamableHttpPostResponse, C> {
+    ) -> Result<StreamableHttpPostResponse, Error> {
         let asked = if let ClientJsonRpcMessage::Request(request) = &message { Some(request.id.clone()) } else { None };
         let has_session = session.is_some();
-        let mut response =
-            self.0.post_message_with_response_limits(uri, message, session, token, headers, limits).await?;
+        let mut response = if is_call(&message) {
+            self.post_call(&uri, &message, session.as_deref(), token, headers).await?
+        } else {
+            self.0.post_message_with_response_limits(uri, message, session, token, headers, limits).await?
+        };
         if let StreamableHttpPostResponse::Json(ServerJsonRpcMessage::Error(refusal), _) = &mut response {
             if has_session && UNKNOWN_SESSION.contains(&&*refusal.error.message) {
                 return Err(StreamableHttpError::SessionExpired);
@@ -54,7 +181,7 @@ impl<C: StreamableHttpClient + Sync> StreamableHttpClient for Correlating<C> {
         session: Option<Arc<str>>,
         token: Option<String>,
         headers: Headers,
-    ) -> Answer<StreamableHttpPostResponse, C> {
+    ) -> Result<StreamableHttpPostResponse, Error> {
         self.post_message_with_response_limits(uri, message, session, token, headers, Default::default()).await
     }
 
@@ -64,7 +191,7 @@ impl<C: StreamableHttpClient + Sync> StreamableHttpClient for Correlating<C> {
         session: Arc<str>,
         token: Option<String>,
         headers: Headers,
-    ) -> Answer<(), C> {
+    ) -> Result<(), Error> {
         self.0.delete_session(uri, session, token, headers).await
     }
 
@@ -75,9 +202,8 @@ impl<C: StreamableHttpClient + Sync> StreamableHttpClient for Correlating<C> {
         last_event: Option<String>,
         token: Option<String>,
         headers: Headers,
-    ) -> Answer<Events, C> {
-        self.get_stream_with_max_sse_event_size(uri, session, last_event, token, headers, super::MAX_MESSAGE_BYTES)
-            .await
+    ) -> Result<Events, Error> {
+        self.get_stream_with_max_sse_event_size(uri, session, last_event, token, headers, MAX_MESSAGE_BYTES).await
     }
 
     async fn get_stream_with_max_sse_event_size(
@@ -88,7 +214,8 @@ impl<C: StreamableHttpClient + Sync> StreamableHttpClient for Correlating<C> {
         token: Option<String>,
         headers: Headers,
         max_bytes: usize,
-    ) -> Answer<Events, C> {
-        self.0.get_stream_with_max_sse_event_size(uri, session, last_event, token, headers, max_bytes).await
+    ) -> Result<Events, Error> {
+        let events = self.0.get_stream_with_max_sse_event_size(uri, session, last_event, token, headers, max_bytes);
+        events.await.map(with_stand_ins)
     }
 }

@@ -14,7 +14,7 @@ use super::connection::{Connection, Failure, Route};
 use crate::catalog::Capability;
 use crate::catalog::identifiers::skeleton;
 use crate::support::error::Error;
-use crate::support::{environment, files, redact, text};
+use crate::support::{environment, exact, files, redact, text};
 
 const MAX_PAGES: usize = 10_000;
 const MAX_ITEMS: usize = 20_000;
@@ -84,7 +84,7 @@ impl Listing {
 
     pub(super) fn cached(server: &Server) -> Option<(Route, Self)> {
         let bytes = files::read_cached(&cache_path(server))?;
-        let offer: Offer = serde_json::from_slice(&bytes).ok()?;
+        let offer: Offer = exact::from_slice(&bytes).ok()?;
         Some((offer.route, Self::new(server, offer, crc32fast::hash(&bytes))))
     }
 
@@ -131,7 +131,7 @@ impl Listing {
             has_prompts: declares(|offers| offers.prompts.is_some()),
             problem,
         };
-        let bytes = serde_json::to_vec(&offer).unwrap_or_default();
+        let bytes = exact::to_vec(&offer).unwrap_or_default();
         let digest = crc32fast::hash(&bytes);
         if server.listing().is_none_or(|known| known.digest != digest) {
             files::write_cached(&cache_path(server), &bytes);

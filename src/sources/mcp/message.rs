@@ -1,20 +1,20 @@
-//! Reading what a server sends, on the transports that are ours.
+//! Reading what a server sends.
 
 use rmcp::model::{CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage, ServerResult};
 use serde_json::Value;
 
-use crate::support::lines;
+use crate::support::{exact, lines};
 
 /// Our own code for a reply that arrived but cannot be used.
 pub const UNREADABLE_REPLY: ErrorCode = ErrorCode(-32_900);
 
 /// `None` for what is no JSON-RPC message.
 pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
-    let mut message: Value = match serde_json::from_slice(line) {
+    let mut message: Value = match exact::from_slice(line) {
         Ok(message) => message,
         Err(error) => {
             memchr::memmem::find(line, b"\"jsonrpc\"")?;
-            match serde_json::from_str(&lines::repaired(line)) {
+            match exact::from_slice(lines::repaired(line).as_bytes()) {
                 Ok(message) => message,
                 Err(_) => return unreadable(line, &format!("it is not valid JSON of at most 128 levels ({error})")),
             }

@@ -3,6 +3,7 @@
 mod call;
 pub mod connect;
 mod connection;
+mod events;
 mod handler;
 mod http;
 mod listing;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use http::HeaderMap;
-use http::header::{ACCEPT, WWW_AUTHENTICATE};
+use http::header::{ACCEPT, CONTENT_TYPE, WWW_AUTHENTICATE};
 use reqwest::{RequestBuilder, Response};
 use rmcp::RoleClient;
 use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
@@ -14,8 +14,9 @@ use rmcp::transport::streamable_http_client::{AuthRequiredError, StreamableHttpE
 use tokio::sync::{OnceCell, mpsc};
 use url::Url;
 
-use super::MAX_MESSAGE_BYTES;
 use super::connect::Endpoint;
+use super::http::HttpClient;
+use crate::support::exact;
 
 /// rmcp recognises a need to log in by this type.
 type Error = StreamableHttpError<reqwest::Error>;
@@ -24,7 +25,7 @@ struct Shared {
     client: reqwest::Client,
     url: String,
     headers: HeaderMap,
-    authorizer: Option<AuthClient<reqwest::Client>>,
+    authorizer: Option<AuthClient<HttpClient>>,
     /// Where to POST, which the stream's first event names.
     post_url: OnceCell<Url>,
     /// Taken by the stream once it is open, so that its end is the transport's.
@@ -61,15 +62,7 @@ impl Shared {
     async fn open(&self) -> Result<Url, Error> {
         let response = self.send(self.client.get(&self.url).header(ACCEPT, "text/event-stream")).await?;
         let base = response.url().clone();
-        // The parser has no limit of its own. A blank line ends an event.
-        let mut unfinished = 0;
-        let bytes = response.bytes_stream().take_while(move |chunk| {
-            let chunk = chunk.as_deref().unwrap_or_default();
-            let ends_event = [&b"\n\n"[..], b"\n\r\n"].iter().any(|end| memchr::memmem::find(chunk, end).is_some());
-            unfinished = if ends_event { 0 } else { unfinished + chunk.len() };
-            std::future::ready(unfinished <= MAX_MESSAGE_BYTES)
-        });
-        let mut events = sse_stream::SseStream::from_bytes_stream(bytes).boxed();
+        let mut events = super::events::of_response(response);
         let post_url = loop {
             let event =
                 events.next().await.ok_or_else(|| unexpected("the stream ended before its `endpoint` event"))??;
@@ -97,7 +90,7 @@ impl Shared {
 }
 
 impl Sse {
-    pub fn new(client: reqwest::Client, endpoint: &Endpoint, authorizer: Option<AuthClient<reqwest::Client>>) -> Self {
+    pub fn new(client: reqwest::Client, endpoint: &Endpoint, authorizer: Option<AuthClient<HttpClient>>) -> Self {
         let (sender, messages) = mpsc::channel(64);
         let headers = endpoint.headers.clone().into_iter().collect();
         let shared = Shared {
@@ -119,7 +112,8 @@ impl Transport<RoleClient> for Sse {
         let shared = self.shared.clone();
         async move {
             let url = shared.post_url.get_or_try_init(|| shared.open()).await?;
-            shared.send(shared.client.post(url.clone()).json(&item)).await.map(drop)
+            let request = shared.client.post(url.clone()).header(CONTENT_TYPE, "application/json");
+            shared.send(request.body(exact::to_vec(&item)?)).await.map(drop)
         }
     }
 

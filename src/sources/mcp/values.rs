@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::catalog::Capability;
 use crate::sources::{Form, Payload};
 use crate::support::fault::{Class, Fault};
-use crate::support::{redact, text};
+use crate::support::{exact, redact, text};
 
 pub const MAX_ERROR_CHARS: usize = 4000;
 /// Also in the guest's values.py.
@@ -39,7 +39,7 @@ impl Piece {
                 let data = block["blob"].as_str().and_then(without_secrets).map_or_else(|| data.clone(), Value::from);
                 Self::Media(json!({MEDIA_KEY: data, "mime_type": mime_type, "uri": block["uri"]}))
             }
-            None => Self::Json(block.to_string()),
+            None => Self::Json(exact::to_string(&block)),
         }
     }
 
@@ -97,7 +97,7 @@ pub fn of_tool_result(capability: &Capability, mut result: Value, raw: bool) -> 
         let texts: Vec<&str> =
             result["content"].as_array().into_iter().flatten().filter_map(|block| block["text"].as_str()).collect();
         let said = if texts.is_empty() {
-            structured.as_ref().map_or("it gave no reason".into(), Value::to_string)
+            structured.as_ref().map_or("it gave no reason".into(), exact::to_string)
         } else {
             texts.join("\n")
         };
