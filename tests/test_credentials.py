@@ -205,11 +205,15 @@ def test_a_secret_is_found_in_a_blob_in_escapes_and_where_a_message_is_cut(proje
 
 
 def test_a_weak_secret_breaks_no_tool_and_its_removal_is_noted(project):
-    (tools := project.root / "tools.json").write_text(json.dumps([{"name": "postgres_query"}]))
-    wire = project.configure({"s": faulty(f"tools={tools}", env={"DB_PASSWORD": "postgres"})}).wire()
-    outcome = wire.execute("text = (await s.postgres_query())['tool']\nawait s.postgres_query(text=text)\ntext")
-    assert outcome["value"] == "[redacted]_query"
+    names = ["postgres_query", "app_admin_query", "leaks_a-long-random-token-123"]
+    (tools := project.root / "tools.json").write_text(json.dumps([{"name": name} for name in names]))
+    env = {"DB_PASSWORD": "postgres", "ADMIN_PASSWORD": "app_admin", "API_TOKEN": "a-long-random-token-123"}
+    wire = project.configure({"s": faulty(f"tools={tools}", env=env)}).wire()
+    outcome = wire.execute("found = await s.postgres_query(password='postgres')\nawait s.app_admin_query(**found)")
+    first = {"tool": "postgres_query", "arguments": {"password": "[redacted]"}}
+    assert outcome["value"] == {"tool": "app_admin_query", "arguments": first}
     assert ["held a secret" in outcome["notes"][0], "was sent [redacted]" in outcome["notes"][1]] == [True, True]
+    assert all(f"[mcp:s/{name}]" in wire.search(tags=["s"]) for name in [*names[:2], "leaks_[redacted]"])
     assert "should change that secret" in wire.search()
 
 
@@ -218,3 +222,27 @@ def test_a_token_that_a_helper_inherits_is_removed(project):
     project.configure(python={"h": {"path": "h.py"}})
     for token in ("inherited-token", "~inherited-token"):
         assert project.json("run", "-e", "await h.token()", env={"MY_TOKEN": token})["value"] == "[redacted]"
+
+
+def test_a_plain_word_is_removed_only_where_it_is_a_password(project):
+    url = "postgresql://postgres:postgres@127.0.0.1/app"
+    compose = f"image: postgres:16\nPOSTGRES_USER: postgres\nPOSTGRES_PASSWORD: postgres\nurl: {url}\n"
+    (project.folder / "compose.yml").write_text(compose)
+    servers = {"postgres": faulty(url), "shop-db-01": faulty(env={"DB_PASSWORD": "shop-db-01"})}
+    wire = project.configure(servers, cli={"mode": "allowlist", "allow": ["cat"]}, workspace={"path": "."}).wire()
+    clean = "image: postgres:16\nPOSTGRES_USER: postgres\nPOSTGRES_PASSWORD: [redacted]\nurl: postgresql://postgres:[redacted]@127.0.0.1/app\n"
+    assert wire.value("(await cli.cat('compose.yml'))['stdout']") == clean
+    assert wire.execute("for letter in open('compose.yml').read(): print(letter, end='')")["stdout"] == clean
+    eventually(lambda: wire.search().count("]: ready") == 3)
+    assert wire.search("mcp:postgres/echo").startswith("await postgres.echo()  # [mcp:postgres/echo]")
+    assert "[mcp:shop-db-01/echo]" in wire.search("echo")
+    warnings = [check["detail"] for check in project.json("doctor")["checks"] if check["name"] == "secrets"]
+    assert len(warnings) == 2 and "the server `postgres` is a plain word" in warnings[0]
+
+
+def test_import_takes_only_the_password_out_of_a_url(project):
+    project.env |= KEY
+    server = {"command": "echo", "args": ["postgresql://postgres:postgres@postgres/postgres"]}
+    (project.folder / ".mcp.json").write_text(json.dumps({"mcpServers": {"postgres": server}}))
+    assert "imported postgres" in project.run("mcp", "import").stdout
+    assert "postgresql://postgres:${keyring://postgres-secret}@postgres/postgres" in project.config.read_text()

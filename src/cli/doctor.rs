@@ -141,6 +141,20 @@ async fn of_keychain(config: &Config) -> Check {
     }
 }
 
+async fn of_secrets(config: &Config) -> Vec<Check> {
+    let config = config.clone();
+    let places = tokio::task::spawn_blocking(move || references::places_of_word_secrets(&config));
+    let places = tokio::time::timeout(PATIENCE, places).await.ok().and_then(Result::ok).unwrap_or_default();
+    let warn = |place| {
+        let detail = format!(
+            "a secret of {place} is a plain word or a name, so it is removed only where it stands as a password, \
+             and an agent can see it elsewhere"
+        );
+        check("secrets", Level::Warn, detail, "If it guards anything that matters, change it to a long random one.")
+    };
+    places.into_iter().map(warn).collect()
+}
+
 fn of_folders() -> impl Iterator<Item = Check> {
     let folders = [
         ("state", environment::state_dir(), "runs, artifacts and logins cannot be kept", "XDG_STATE_HOME"),
@@ -193,6 +207,7 @@ pub async fn doctor(settings: &Settings) -> Passed {
                 .into_iter()
                 .chain(toolplane.shared.registry.sources().iter().map(of_source))
                 .chain([keychain])
+                .chain(of_secrets(&toolplane.shared.config).await)
                 .chain(of_folders()),
         );
         let fix = "Rules match ids exactly as servers spell them; `toolplane policy` lists those.";

@@ -11,7 +11,8 @@ use super::vault;
 use crate::config::{Auth, AuthTable, Config, OAuthConfig, ServerConfig};
 use crate::support::environment;
 use crate::support::error::{Error, Result};
-use crate::support::redact::{MIN_SECRET_CHARS, is_secret_name, remember};
+use crate::support::passwords::is_secret_name;
+use crate::support::redact::{self, MIN_SECRET_CHARS, remember};
 
 const KEYRING: &str = "keyring://";
 const ENV: &str = "env://";
@@ -75,6 +76,12 @@ pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
     }
     if is_secret_name(name) {
         remember(&resolved);
+    }
+    // A user's name in a URL is no secret, even if the password repeats it. A token in that place is longer.
+    if let Some(user) =
+        url::Url::parse(&resolved).ok().map(|url| url.username().to_owned()).filter(|user| user.len() < 16)
+    {
+        redact::remember_name(&user);
     }
     embedded_secrets(&resolved).iter().for_each(|secret| remember(secret));
     Ok(resolved.into())
@@ -166,18 +173,24 @@ pub fn take_literal_secrets(
     let mut take = |label: &str, text: &mut String, start: usize| {
         let value = text[start..].to_owned();
         let is_whole = is_secret_name(label) || looks_like_a_token(&value);
-        let secrets = if is_whole && !is_path(&value) { vec![bare_token(&value)] } else { embedded_secrets(&value) };
-        for secret in
-            secrets.into_iter().filter(|secret| secret.chars().count() >= MIN_SECRET_CHARS && is_literal(secret))
-        {
+        let mut secrets =
+            if is_whole && !is_path(&value) { vec![bare_token(&value)] } else { embedded_secrets(&value) };
+        // Each goes from its own place alone, since a URL's user or host may be the same word as its password.
+        let offset_of = |secret: &str| secret.as_ptr().addr() - value.as_ptr().addr();
+        secrets.retain(|secret| secret.chars().count() >= MIN_SECRET_CHARS && is_literal(secret));
+        secrets.sort_by_key(|secret| (offset_of(secret), std::cmp::Reverse(secret.len())));
+        text.truncate(start);
+        let mut copied = 0;
+        for secret in secrets {
+            let Some(before) = value.get(copied..offset_of(secret)) else { continue };
             let name = name_for(if label.is_empty() { "secret" } else { label }, secret);
-            *text = if text == secret {
-                format!("{KEYRING}{name}")
-            } else {
-                text.replace(secret, &format!("${{{KEYRING}{name}}}"))
-            };
+            let is_all = start == 0 && secret == value;
+            text.push_str(before);
+            text.push_str(&if is_all { format!("{KEYRING}{name}") } else { format!("${{{KEYRING}{name}}}") });
+            copied = offset_of(secret) + secret.len();
             taken.push((name, secret.to_owned()));
         }
+        text.push_str(&value[copied..]);
     };
     server.env.iter_mut().chain(&mut server.headers).for_each(|(name, value)| take(name, value, 0));
     server.url.iter_mut().for_each(|url| take("", url, 0));
@@ -212,6 +225,8 @@ fn values_kept_from_binaries(config: &Config) -> Vec<(String, String)> {
 
 /// Learns the secrets that need no keychain, and returns the variables that hold them, which binaries must not inherit.
 pub fn learn(config: &Config) -> HashSet<String> {
+    let binaries = config.cli.allow.iter().chain(&config.cli.ask);
+    config.mcp.servers.keys().chain(config.python.keys()).chain(binaries).for_each(|name| redact::remember_name(name));
     let mut values = values_kept_from_binaries(config);
     values.push(("key".to_owned(), format!("{ENV}{}", environment::STORAGE_KEY)));
     learn_values(&Vec::from_iter(config.cli.env.clone()));
@@ -248,6 +263,35 @@ pub fn learn_stored(config: &Config) {
     stored_names(config).iter().for_each(|name| drop(vault::secret(name)));
 }
 
+/// The places in the config that have a secret which is also a word or a name. Blocks on the keychain.
+pub fn places_of_word_secrets(config: &Config) -> Vec<String> {
+    let is_word = |(name, value): &(String, String)| {
+        let Ok(resolved) = resolve(name, value) else { return false };
+        let resolved = resolved.expose_secret();
+        let is_whole = is_secret_name(name)
+            || parts(value).iter().any(|part| match part {
+                Part::Text(_) => false,
+                Part::Variable(variable, _) => is_secret_name(variable),
+                Part::Stored(_) => true,
+            });
+        embedded_secrets(resolved).into_iter().chain(is_whole.then(|| bare_token(resolved))).any(redact::is_word)
+    };
+    let servers =
+        config.mcp.servers.iter().map(|(name, server)| (format!("the server `{name}`"), named_values(server)));
+    let helpers =
+        config.python.iter().map(|(name, helper)| (format!("the helper `{name}`"), Vec::from_iter(helper.env.clone())));
+    let tables = [
+        ("cli.env".to_owned(), Vec::from_iter(config.cli.env.clone())),
+        ("store.options".to_owned(), Vec::from_iter(config.store.options.clone())),
+        (
+            "http.tokens".to_owned(),
+            config.http.tokens.values().map(|token| ("token".to_owned(), token.clone())).collect(),
+        ),
+    ];
+    let places = servers.chain(helpers).chain(tables);
+    places.filter(|(_, values)| values.iter().any(is_word)).map(|(place, _)| place).collect()
+}
+
 pub fn learn_server(server: &ServerConfig) -> HashSet<String> {
     learn_values(&named_values(server))
 }
@@ -282,6 +326,15 @@ mod tests {
         assert_eq!(parts("a${B:-c}d"), [Text("a"), Variable("B", Some("c")), Text("d")]);
         assert_eq!(parts("Bearer ${keyring://x}"), [Text("Bearer "), Stored("x"), Text("")]);
         assert_eq!(parts("$B ${1+2} ${"), [Text("$B ${1+2}"), Text(" ${")]);
+    }
+
+    #[test]
+    fn only_the_password_of_a_url_is_taken() {
+        let url = "postgresql://postgres:postgres@postgres/postgres";
+        let mut server = ServerConfig { args: vec![url.into(), "--token=abcdefgh".into()], ..ServerConfig::default() };
+        let taken = take_literal_secrets(&mut server, |_, value| value[..1].to_owned());
+        assert_eq!(server.args, ["postgresql://postgres:${keyring://p}@postgres/postgres", "--token=${keyring://a}"]);
+        assert_eq!(taken, [("p".into(), "postgres".into()), ("a".into(), "abcdefgh".into())]);
     }
 
     #[test]

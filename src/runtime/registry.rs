@@ -99,6 +99,7 @@ impl Registry {
         if let Some(problem) = table.problem() {
             return Err(Error::usage(format!("the server `{name}` {problem}")));
         }
+        crate::support::redact::remember_name(name);
         self.around.withheld.write().extend(references::learn_server(&table));
         let id = SourceId { kind: Kind::Mcp, name: name.to_owned() };
         if table.is_enabled() {

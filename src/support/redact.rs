@@ -1,32 +1,37 @@
 //! The secrets that this process knows, and their removal from whatever leaves it.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use heck::ToSnakeCase;
 use memchr::memmem::Finder;
 use parking_lot::RwLock;
 use serde_json::Value;
 
+use super::passwords;
+
 pub const MARK: &str = "[redacted]";
 /// Anything shorter would also match innocent text.
 pub const MIN_SECRET_CHARS: usize = 8;
+/// A longer secret within a name is no coincidence but a token that has leaked there, and stays a secret.
+const MAX_SECRET_BYTES_IN_NAME: usize = 19;
 
 /// Longest first, so that a secret goes before any part of it.
-static SECRETS: RwLock<Vec<Finder<'static>>> = RwLock::new(Vec::new());
+static SECRETS: RwLock<Vec<Secret>> = RwLock::new(Vec::new());
+/// The names of sources, tools, parameters and accounts, which agents are shown and must be able to write.
+static NAMES: RwLock<BTreeSet<String>> = RwLock::new(BTreeSet::new());
 
-pub fn is_secret_name(name: &str) -> bool {
-    const ANYWHERE: [&str; 5] = ["password", "passwd", "secret", "apikey", "authorization"];
-    const LAST: [&str; 9] = ["token", "key", "pat", "auth", "cookie", "credential", "credentials", "pass", "pwd"];
-    let name = name.to_snake_case();
-    let words: Vec<&str> = name.split('_').filter(|word| !word.chars().all(|c| c.is_ascii_digit())).collect();
-    let Some(last) = words.last().filter(|last| !["file", "path", "dir"].contains(last) && name != "pwd") else {
-        return false;
-    };
-    ANYWHERE.iter().any(|word| name.contains(word))
-        || LAST.contains(last)
-        || last.ends_with("token")
-        || words.contains(&"token")
+/// One way to write a secret.
+struct Secret {
+    finder: Finder<'static>,
+    /// It is also an ordinary word or a name, so it is removed only where it stands as a password.
+    is_word: bool,
+}
+
+impl Secret {
+    fn len(&self) -> usize {
+        self.finder.needle().len()
+    }
 }
 
 /// As the usual encoders write it between quotes: plainly, and as Python, PHP, Go and .NET do.
@@ -52,9 +57,27 @@ fn in_json(text: &str) -> impl Iterator<Item = String> {
     })
 }
 
+/// Whether removing this secret wherever it stands would garble names and innocent text.
+pub fn is_word(secret: &str) -> bool {
+    let is_in_a_name = || NAMES.read().iter().any(|name| name.contains(secret));
+    secret.chars().count() >= MIN_SECRET_CHARS
+        && (passwords::is_plain_word(secret) || (secret.len() <= MAX_SECRET_BYTES_IN_NAME && is_in_a_name()))
+}
+
+/// From now on this name stays as it is, even if somebody's password is the same.
+pub fn remember_name(name: &str) {
+    if name.len() < MIN_SECRET_CHARS || !NAMES.write().insert(name.to_owned()) {
+        return;
+    }
+    for secret in SECRETS.write().iter_mut().filter(|secret| secret.len() <= MAX_SECRET_BYTES_IN_NAME) {
+        secret.is_word |= secret.finder.find(name.as_bytes()).is_some();
+    }
+}
+
 /// From now on the value is removed, also where it is escaped for JSON or a URL.
 pub fn remember(secret: &str) {
-    if secret.chars().count() < MIN_SECRET_CHARS {
+    let is_known = || SECRETS.read().iter().any(|known| known.finder.needle() == secret.as_bytes());
+    if secret.chars().count() < MIN_SECRET_CHARS || is_known() {
         return;
     }
     if let Some((scheme, token)) = secret.split_once(' ')
@@ -64,13 +87,14 @@ pub fn remember(secret: &str) {
     }
     let in_url: String = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
     let in_json_twice = in_json(secret).flat_map(|once| Vec::from_iter(in_json(&once)));
+    let is_word = is_word(secret);
     let mut secrets = SECRETS.write();
     for form in [secret.to_owned(), in_url].into_iter().chain(in_json(secret)).chain(in_json_twice) {
-        if secrets.iter().all(|known| known.needle() != form.as_bytes()) {
-            secrets.push(Finder::new(&form).into_owned());
+        if secrets.iter().all(|known| known.finder.needle() != form.as_bytes()) {
+            secrets.push(Secret { finder: Finder::new(&form).into_owned(), is_word });
         }
     }
-    secrets.sort_by_key(|known| std::cmp::Reverse(known.needle().len()));
+    secrets.sort_by_key(|known| std::cmp::Reverse(known.len()));
 }
 
 fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
@@ -78,10 +102,13 @@ fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
     for secret in SECRETS.read().iter() {
         let current = result.as_deref().unwrap_or(bytes);
         let (mut next, mut copied) = (Vec::new(), 0);
-        for at in secret.find_iter(current) {
+        for at in secret.finder.find_iter(current) {
+            if secret.is_word && !passwords::stands_as_password(&current[..at], &current[at + secret.len()..]) {
+                continue;
+            }
             next.extend_from_slice(&current[copied..at]);
             next.extend_from_slice(MARK.as_bytes());
-            copied = at + secret.needle().len();
+            copied = at + secret.len();
         }
         if copied > 0 {
             next.extend_from_slice(&current[copied..]);
@@ -91,9 +118,10 @@ fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
     result
 }
 
-/// How much of a stream's end could be the start of a secret.
+/// How much of a stream's end could be the start of a secret, or of what marks a word as one.
 pub fn longest_secret_bytes() -> usize {
-    SECRETS.read().first().map_or(0, |secret| secret.needle().len())
+    let with_context = |secret: &Secret| secret.len() + if secret.is_word { passwords::CONTEXT_BYTES } else { 0 };
+    SECRETS.read().iter().map(with_context).max().unwrap_or(0)
 }
 
 pub fn redact(text: &str) -> Cow<'_, str> {
@@ -115,6 +143,10 @@ pub fn redact_json(json: Bytes) -> Bytes {
     super::exact::to_string(&value).into()
 }
 
+fn is_known_word(text: &str) -> bool {
+    SECRETS.read().iter().any(|secret| secret.is_word && secret.finder.needle() == text.as_bytes())
+}
+
 pub fn redact_value(value: &mut Value) {
     match value {
         Value::String(text) => {
@@ -128,7 +160,12 @@ pub fn redact_value(value: &mut Value) {
             if fields.keys().any(|key| replaced(key.as_bytes()).is_some()) {
                 *fields = std::mem::take(fields).into_iter().map(|(key, item)| (redact(&key).into(), item)).collect();
             }
-            fields.values_mut().for_each(redact_value);
+            for (key, item) in fields {
+                match item.as_str() {
+                    Some(text) if passwords::is_label(key) && is_known_word(text) => *item = MARK.into(),
+                    _ => redact_value(item),
+                }
+            }
         }
         Value::Null | Value::Bool(_) | Value::Number(_) => {}
     }
@@ -137,16 +174,6 @@ pub fn redact_value(value: &mut Value) {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn names_that_suggest_a_secret() {
-        for name in ["GITHUB_TOKEN", "apiKey", "X-Api-Key", "Authorization", "PGPASSWORD", "AWS_SECRET_ACCESS_KEY"] {
-            assert!(is_secret_name(name), "{name}");
-        }
-        for name in ["PWD", "SSH_AUTH_SOCK", "TOKEN_FILE", "KEYBOARD", "TOKENIZERS_PARALLELISM", "LOG_LEVEL"] {
-            assert!(!is_secret_name(name), "{name}");
-        }
-    }
 
     #[test]
     fn each_encoders_escapes_are_known() {
@@ -166,6 +193,18 @@ mod tests {
     fn a_cut_leaves_no_start_of_a_secret() {
         remember("cut-me-secret-1234");
         assert_eq!(super::super::text::shorten("key cut-me-secret-1234 and so on", 20), "key [redacted] an...");
+    }
+
+    #[test]
+    fn a_word_or_a_name_goes_only_where_it_is_a_password() {
+        remember("marmalade");
+        remember("shop_db_01");
+        remember_name("shop_db_01_replica");
+        assert_eq!(redact("marmalade://marmalade:marmalade@marmalade"), "marmalade://marmalade:[redacted]@marmalade");
+        assert_eq!(redact("shop_db_01_replica PASSWORD=shop_db_01"), "shop_db_01_replica PASSWORD=[redacted]");
+        let mut value = serde_json::json!({"marmalade": "marmalade", "password": "marmalade"});
+        redact_value(&mut value);
+        assert_eq!(value, serde_json::json!({"marmalade": "marmalade", "password": MARK}));
     }
 
     #[test]

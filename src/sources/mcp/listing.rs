@@ -85,6 +85,7 @@ impl Listing {
     pub(super) fn cached(server: &Server) -> Option<(Route, Self)> {
         let bytes = files::read_cached(&cache_path(server))?;
         let offer: Offer = exact::from_slice(&bytes).ok()?;
+        offer.tools.iter().for_each(remember_names);
         Some((offer.route, Self::new(server, offer, crc32fast::hash(&bytes))))
     }
 
@@ -109,6 +110,7 @@ impl Listing {
         };
         for tool in &mut tools {
             tool.as_object_mut().and_then(|fields| fields.shift_remove("icons"));
+            remember_names(tool);
             // Policy and the server know a tool by its real name.
             let name = tool.get("name").cloned().unwrap_or_default();
             redact::redact_value(tool);
@@ -166,6 +168,14 @@ impl Listing {
         all.iter_mut().for_each(|capability| capability.tags.extend(server.tags.clone()));
         let capabilities = all.into_iter().map(Arc::new).collect();
         Self { capabilities, instructions: offer.instructions, problem: offer.problem, extras, digest }
+    }
+}
+
+/// A weak password may be part of a tool's name or of a parameter's, and an agent must still see those.
+fn remember_names(tool: &Value) {
+    let parameters = tool["inputSchema"]["properties"].as_object().into_iter().flat_map(|fields| fields.keys());
+    for name in tool["name"].as_str().into_iter().chain(parameters.map(String::as_str)) {
+        redact::remember_name(name);
     }
 }
 
