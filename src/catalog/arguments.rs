@@ -16,13 +16,14 @@ pub struct Parameter {
     /// As the schema spells it, and as Python can.
     pub name: String,
     pub python: String,
+    /// Whether a call must give it. Servers that list a parameter with a default as required fill it in all the same.
     pub required: bool,
     nullable: bool,
 }
 
 #[derive(Debug)]
 pub struct Signature {
-    /// Required ones first, otherwise in the schema's order. Positional arguments fill them in this order.
+    /// Those that the schema lists as required first, otherwise in its order. Positional arguments fill them in this order.
     pub parameters: Vec<Parameter>,
     validator: OnceLock<Option<jsonschema::Validator>>,
 }
@@ -35,7 +36,7 @@ pub struct Bound {
 
 impl Signature {
     pub fn new(input: &Value) -> Self {
-        let fields = schema::fields(input, input);
+        let fields = schema::fields(input, &[input]);
         let mut taken: HashSet<String> = fields.keys().map(|name| (*name).to_owned()).collect();
         let mut parameters = Vec::new();
         for (name, field) in &fields {
@@ -50,10 +51,15 @@ impl Signature {
                     .unwrap_or(base);
                 taken.insert(python.clone());
             }
-            let nullable = schema::is_nullable(input, field.schema);
-            parameters.push(Parameter { name: (*name).to_owned(), python, required: field.required, nullable });
+            let required = field.required && field.default_value(input).is_none();
+            parameters.push(Parameter {
+                name: (*name).to_owned(),
+                python,
+                required,
+                nullable: field.is_nullable(input),
+            });
         }
-        parameters.sort_by_key(|parameter| !parameter.required);
+        parameters.sort_by_key(|parameter| !fields[parameter.name.as_str()].required);
         Self { parameters, validator: OnceLock::new() }
     }
 
@@ -111,7 +117,7 @@ impl Signature {
                     return Err(format!("has no parameter `{}`{}", one_line(&keyword, 80), self.suggestion(&keyword)));
                 }
                 None => {
-                    let open = self.parameters.is_empty() || input.get("additionalProperties").is_some();
+                    let open = self.parameters.is_empty() || !schema::other_fields(input, &[input]).is_empty();
                     bound.unlisted.extend((!open).then(|| keyword.clone()));
                     keyword
                 }
@@ -124,12 +130,7 @@ impl Signature {
     }
 
     fn check(&self, input: &Value, mut bound: Bound) -> Result<Bound, String> {
-        // Servers that mark a parameter with a default as required fill it in all the same.
-        let is_missing = |parameter: &&Parameter| {
-            parameter.required
-                && !bound.arguments.contains_key(&parameter.name)
-                && input["properties"][&parameter.name].get("default").is_none()
-        };
+        let is_missing = |parameter: &&Parameter| parameter.required && !bound.arguments.contains_key(&parameter.name);
         let missing: Vec<String> =
             self.parameters.iter().filter(is_missing).map(|parameter| format!("`{}`", parameter.python)).collect();
         if !missing.is_empty() {
@@ -194,7 +195,9 @@ fn certain_part(root: &Value, schema: &Value, budget: &mut usize, depth: usize) 
                 ("properties", fields.iter().map(|(name, field)| (name.clone(), nested(field))).collect())
             }
             ("required", Value::Array(names)) if depth > 0 => {
-                let lacks_default = |name: &&str| schema["properties"][*name].get("default").is_none();
+                let fields = schema::fields(root, &[schema]);
+                let lacks_default =
+                    |name: &&str| fields.get(name).is_none_or(|field| field.default_value(root).is_none());
                 let names: std::collections::BTreeSet<&str> =
                     names.iter().filter_map(Value::as_str).filter(lacks_default).collect();
                 ("required", names.into_iter().collect())

@@ -40,9 +40,10 @@ pub struct Scores {
 fn fields(capability: &Capability) -> [String; 4] {
     let input = &capability.input;
     let mut parameters = String::new();
-    for (name, field) in schema::fields(input, input).iter().take(200) {
-        let values = field.schema["enum"].as_array().into_iter().flatten().filter_map(|value| value.as_str()).take(50);
-        let texts = [*name, schema::description(input, field.schema)].into_iter().chain(values);
+    for (name, field) in schema::fields(input, &[input]).iter().take(200) {
+        let listed = field.variants.iter().flatten().find_map(|schema| schema["enum"].as_array());
+        let values = listed.into_iter().flatten().filter_map(|value| value.as_str()).take(50);
+        let texts = [*name, field.description(input)].into_iter().chain(values);
         parameters.extend(texts.flat_map(|text| [&text[..text.floor_char_boundary(500)], " "]));
     }
     [capability.name.clone(), capability.tags[1..].join(" "), capability.description.clone(), parameters]

@@ -10,11 +10,53 @@ const MAX_FIELDS: usize = 100;
 const FIELD_WORDS: &str = "id name type title status data items results result value text content message error count \
     total url path description ok success rows state key";
 
+/// The kinds of data that servers put into text: each one's `contentMediaType`, and how a snippet reads it.
+const ENCODINGS: [(&str, &str); 2] = [
+    ("application/json", "JSON text: read it with json.loads"),
+    ("text/x-python", "a Python repr: read it with ast.literal_eval"),
+];
+
 pub fn shape_of(result: &[u8], is_text: bool) -> Value {
-    if is_text { json!({"type": "string"}) } else { shape(&[&sample(serde_json::from_slice(result).ok(), 0)], 0) }
+    let sampled = if is_text {
+        encoding_of(&String::from_utf8_lossy(result)).into()
+    } else {
+        sample(serde_json::from_slice(result).ok(), 0)
+    };
+    shape(&[&sampled], 0)
 }
 
-/// The first items of each list, without building the rest of a result that may be very large.
+/// An empty page, or "no results", must not wipe out what a full one taught.
+pub fn supersedes(shape: &Value, known: &Value) -> bool {
+    let is_much_smaller = shape.to_string().len() <= known.to_string().len() / 2;
+    let is_empty_list = *shape == json!({"type": "array", "items": {}});
+    shape != known && !is_much_smaller && !is_empty_list
+}
+
+/// How to read the text that a schema describes, if it holds data.
+pub fn how_to_read(schema: &Value) -> Option<&'static str> {
+    ENCODINGS.into_iter().find(|(media_type, _)| schema["contentMediaType"] == *media_type).map(|(_, advice)| advice)
+}
+
+/// The media type of the list or mapping that a text holds, or "".
+fn encoding_of(text: &str) -> &'static str {
+    let text = text.trim();
+    let is_bracketed = matches!(text.as_bytes(), [b'[', .., b']'] | [b'{', .., b'}'] | [b'(', .., b')']);
+    // A log line such as `[INFO] done [ok]` has brackets too, but no literal after them.
+    let inside = text.trim_start_matches(['[', '{', '(', ' ', '\n']);
+    if !is_bracketed {
+        ""
+    } else if serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {
+        // An empty list is a repr as well, and must not decide between the two.
+        if inside.len() > 1 { ENCODINGS[0].0 } else { "" }
+    } else if inside.starts_with('\'') || (text.starts_with("[(") && text.ends_with(")]")) {
+        ENCODINGS[1].0
+    } else {
+        ""
+    }
+}
+
+/// The first items of each list, without building the rest of a result that may be very large. Of a string, only
+/// its encoding is kept.
 fn sample(json: Option<&RawValue>, depth: usize) -> Value {
     let Some(json) = json.map(RawValue::get).filter(|_| depth <= MAX_DEPTH + 1) else { return Value::Null };
     let nested = |json| sample(Some(json), depth + 1);
@@ -28,6 +70,9 @@ fn sample(json: Option<&RawValue>, depth: usize) -> Value {
         b'{' => {
             let fields = serde_json::from_str::<indexmap::IndexMap<String, &RawValue>>(json).unwrap_or_default();
             fields.into_iter().take(MAX_FIELDS + 1).map(|(key, json)| (key, nested(json))).collect()
+        }
+        b'"' if json[1..].starts_with(['[', '{', '(']) => {
+            encoding_of(&serde_json::from_str::<String>(json).unwrap_or_default()).into()
         }
         b'"' => "".into(),
         b'-' | b'0'..=b'9' if !json.contains(['.', 'e', 'E']) => 0.into(),
@@ -55,6 +100,10 @@ fn shape(values: &[&Value], depth: usize) -> Value {
     members.extend(
         scalars.filter(|name| has(*name) && !(*name == "integer" && has("number"))).map(|name| json!({"type": name})),
     );
+    let encoding = values.iter().filter_map(|value| value.as_str()).find(|encoding| !encoding.is_empty());
+    if let (Some(encoding), [only]) = (encoding, &mut members[..]) {
+        only["contentMediaType"] = encoding.into();
+    }
     match members.len() {
         0 => json!({}),
         1 => members.remove(0),
@@ -109,6 +158,24 @@ fn object_shape(objects: &[&Map<String, Value>], depth: usize) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn text_that_holds_data_says_how_to_read_it() {
+        let cases = [
+            ("[{'id': 1, 'note': None}]", Some("ast.literal_eval")),
+            ("[(1, 'a')]", Some("ast.literal_eval")),
+            (r#"{"rows": [[1]]}"#, Some("json.loads")),
+            ("[]", None),
+            ("[INFO] done [ok]", None),
+            ("plain", None),
+        ];
+        for (text, expected) in cases {
+            for shape in [shape_of(text.as_bytes(), true), shape_of(json!(text).to_string().as_bytes(), false)] {
+                assert_eq!(shape["type"], "string");
+                assert_eq!(how_to_read(&shape).and_then(|advice| advice.rsplit(' ').next()), expected, "{text}");
+            }
+        }
+    }
 
     #[test]
     fn keys_that_are_data_are_not_kept() {

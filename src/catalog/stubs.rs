@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::identifiers::identifier;
 use super::types::{Types, comment, literal, python_value};
-use super::{Capability, Catalog, Kind, schema};
+use super::{Capability, Catalog, Kind, schema, shapes};
 use crate::support::text::{one_line, printable, shorten};
 
 const SUMMARY_CHARS: usize = 160;
@@ -19,7 +19,7 @@ const MAX_PARAMETERS: usize = 200;
 pub struct Stub<'a> {
     pub catalog: &'a Catalog,
     pub at: usize,
-    /// The shape of its past results, for a capability that declares none.
+    /// The shape of its past results, for a capability that declares none, or only text.
     pub observed: Option<&'a Value>,
 }
 
@@ -31,6 +31,13 @@ struct Shown<'a> {
     description: &'a str,
 }
 
+impl Shown<'_> {
+    /// What stands in a signature without being a parameter.
+    fn mark(text: String, key: String) -> Self {
+        Self { text, key, required: true, description: "" }
+    }
+}
+
 impl<'a> Stub<'a> {
     fn capability(&self) -> &'a Capability {
         &self.catalog.capabilities[self.at]
@@ -38,37 +45,54 @@ impl<'a> Stub<'a> {
 
     fn parameters(&self, types: &mut Types<'a>) -> Vec<Shown<'a>> {
         let input = &self.capability().input;
-        let fields = schema::fields(input, input);
+        let fields = schema::fields(input, &[input]);
         let show = |parameter: &super::arguments::Parameter| {
-            let field = fields[parameter.name.as_str()].schema;
-            let annotation = types.of(input, field, &parameter.name);
-            let default = field.get("default").or(schema::resolve(input, field).get("default")).map(python_value);
-            let default = match default.filter(|default| default.len() <= 60) {
+            let field = &fields[parameter.name.as_str()];
+            let annotation = types.of_field(input, field, &parameter.name);
+            let default = field.default_value(input).map(python_value);
+            let default = match default {
                 _ if parameter.required => String::new(),
+                Some(default) if default.len() > 60 => " = ...".to_owned(),
                 default => format!(" = {}", default.as_deref().unwrap_or("None")),
             };
             Shown {
                 text: format!("{}: {annotation}{default}", parameter.python),
                 key: format!("{}: {annotation}", literal(&parameter.name)),
                 required: parameter.required,
-                description: schema::description(input, field),
+                description: field.description(input),
             }
         };
-        self.capability().signature().parameters.iter().take(MAX_PARAMETERS).map(show).collect()
+        let parameters = &self.capability().signature().parameters;
+        let mut shown: Vec<Shown> = parameters.iter().take(MAX_PARAMETERS).map(show).collect();
+        // Python lets a required parameter follow an optional one only as a keyword.
+        if let Some(before) = shown.windows(2).position(|pair| !pair[0].required && pair[1].required) {
+            shown.insert(before + 1, Shown::mark("*".into(), String::new()));
+        }
+        let others = if parameters.len() > MAX_PARAMETERS { Some("Any".into()) } else { types.of_other_fields(input) };
+        if let Some(annotation) = others {
+            let is_free = |name: &String| parameters.iter().all(|parameter| parameter.python != *name);
+            let name = (0..).map(|count| format!("more{}", "_".repeat(count))).find(is_free).unwrap_or_default();
+            shown.push(Shown::mark(format!("**{name}: {annotation}"), format!("...: {annotation}")));
+        }
+        shown
     }
 
     fn returns(&self, types: &mut Types<'a>) -> Option<String> {
         let name = &self.capability().name;
         let noun = name.split_once(['_', '-']).map_or("result", |(_, noun)| noun);
         let found = match (&self.capability().output, self.observed) {
-            (Some(output), _) => types.of(output, schema::unwrapped(output), noun),
-            (None, observed) => types.of(observed?, observed?, noun),
+            (Some(output), _) => types.of_result(output, schema::unwrapped(output), noun),
+            (None, observed) => types.of_result(observed?, observed?, noun),
         };
         (found != "Any").then_some(found)
     }
 
-    fn is_observed(&self) -> bool {
-        self.capability().output.is_none() && self.observed.is_some()
+    /// What past results have shown beyond the declaration. `of_a_type` is said if that is only its type.
+    fn observation(&self, of_a_type: &str) -> Option<String> {
+        match shapes::how_to_read(self.observed?) {
+            Some(advice) => Some(format!("observed to return {advice}")),
+            None => self.capability().output.is_none().then(|| of_a_type.to_owned()),
+        }
     }
 
     fn id(&self) -> String {
@@ -80,14 +104,17 @@ impl<'a> Stub<'a> {
         let mut types = Types::new(80);
         let form = self.catalog.names.call_form(self.at);
         let (mut shown, mut length) = (Vec::new(), 0);
-        for parameter in self.parameters(&mut types) {
+        let parameters = self.parameters(&mut types);
+        let last_required =
+            parameters.iter().rposition(|parameter| parameter.required && !parameter.text.starts_with('*'));
+        for (at, parameter) in parameters.into_iter().enumerate() {
             let text = if form.is_some() { parameter.text } else { parameter.key };
             length += text.len() + 2;
-            if length > max_optional_chars && !parameter.required {
+            if length > max_optional_chars && Some(at) > last_required {
                 shown.push("...".to_owned());
                 break;
             }
-            shown.push(text);
+            shown.extend(Some(text).filter(|text| !text.is_empty()));
         }
         if self.capability().source.kind == Kind::Cli {
             shown.insert(0, "*args: str".into());
@@ -112,8 +139,8 @@ impl<'a> Stub<'a> {
         {
             summary.truncate(end);
         }
-        let observed = if self.is_observed() { "(return type observed)" } else { "" };
-        let words: Vec<&str> = [summary.as_str(), observed].into_iter().filter(|words| !words.is_empty()).collect();
+        let observed = self.observation("return type observed").map(|words| format!("({words})")).unwrap_or_default();
+        let words: Vec<&str> = [summary.as_str(), &observed].into_iter().filter(|words| !words.is_empty()).collect();
         format!(
             "await {}  # {}[{}]",
             self.signature(BRIEF_PARAMETER_CHARS),
@@ -151,7 +178,10 @@ impl<'a> Stub<'a> {
 
         let mut stub = format!("# await {call}  [{}]\n", self.id());
         stub.extend(types.classes);
-        let observed = if self.is_observed() { "  # return type observed in past results, not declared" } else { "" };
+        let observed = self
+            .observation("return type observed in past results, not declared")
+            .map(|words| format!("  # {words}"))
+            .unwrap_or_default();
         let _ =
             write!(stub, "async def {name}({listed}){returns}:{observed}\n    {}", docstring(&capability.description));
         stub
