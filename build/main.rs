@@ -76,8 +76,10 @@ fn worker_script(pyodide: &Path) -> Result<String> {
     let module = |body: &str, result: &str| format!("(function () {{{body};return {result}}})()");
     let ours = |name: &str| fs::read_to_string(format!("js/{name}.js"));
     Ok(format!(
-        "(function () {{'use strict';\n{}{}{}const createPyodideModule = {};\nconst loadPyodide = {};\n{}}})();",
+        "(function () {{'use strict';\n{}{}{}{}{}const createPyodideModule = {};\nconst loadPyodide = {};\n{}}})();",
         ours("channel")?,
+        ours("local-time")?,
+        ours("scrypt")?,
         ours("platform")?,
         ours("host-files")?,
         module(&loader::quicken(&runtime, &api)?, "_createPyodideModule"),

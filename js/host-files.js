@@ -6,8 +6,10 @@
  * @param {boolean} changes whether files can change, so that no lookup may be remembered
  */
 // oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
-function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
-  const [DIRECTORY, FILE] = [0o040777, 0o100666];
+function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
+  const [DIRECTORY, FILE] = [0o040000, 0o100000];
+  /** For a node whose real permissions have not been asked for. The host decides what is allowed in any case. */
+  const ANY_ACCESS = 0o777;
   const CHUNK_BYTES = 8 << 20;
   const SEEK_CUR = 1;
   const SEEK_END = 2;
@@ -22,7 +24,7 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
   };
   /** @type {(node: any, name?: string) => string} */
   const pathOf = (node, name) => (name === undefined ? FS.getPath(node) : `${FS.getPath(node)}/${name}`);
-  /** @type {(path: string) => {directory: boolean, size: number, modified: number}} */
+  /** @type {(path: string) => {directory: boolean, size: number, modified: number, mode: number}} */
   const stat = (path) => ask({ do: "stat", path }).answer;
   /** @type {(parent: any, name: string, mode: number) => any} */
   const createNode = (parent, name, mode) => {
@@ -37,18 +39,21 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
   const node_ops = {
     lookup(parent, name) {
       const path = pathOf(parent, name);
-      const directory = listed.get(path) ?? parent.entries?.get(path) ?? stat(path).directory;
+      const known = listed.get(path) ?? parent.entries?.get(path);
       listed.delete(path);
-      return createNode(parent, name, directory ? DIRECTORY : FILE);
+      const { directory, mode } = known === undefined ? stat(path) : { directory: known, mode: ANY_ACCESS };
+      // Emscripten judges by these bits whoever owns the file, so of the real ones it gets only those for running it.
+      return createNode(parent, name, directory ? DIRECTORY | ANY_ACCESS : FILE | 0o666 | (mode & 0o111));
     },
     getattr(node) {
       const path = pathOf(node);
+      const isDirectory = FS.isDir(node.mode);
       // Each import looks at every folder on its path again.
-      const { size, modified } = !changes && FS.isDir(node.mode) ? { size: 0, modified: 0 } : stat(path);
+      const { size, modified, mode } = !changes && isDirectory ? { size: 0, modified: 0, mode: 0o755 } : stat(path);
       const time = new Date(modified);
       const fixed = { dev: 2, nlink: 1, uid: 0, gid: 0, rdev: 0, blksize: 65536 };
       const blocks = Math.ceil(size / 512);
-      return { ...fixed, ino: inodeOf(path), mode: node.mode, size, blocks, atime: time, mtime: time, ctime: time };
+      return { ...fixed, ino: inodeOf(path), mode: (isDirectory ? DIRECTORY : FILE) | mode, size, blocks, atime: time, mtime: time, ctime: time };
     },
     setattr(node, { size }) {
       if (size !== undefined) ask({ do: "truncate", path: pathOf(node), size });
@@ -56,7 +61,7 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
     mknod(parent, name, mode) {
       const directory = FS.isDir(mode);
       ask({ do: directory ? "mkdir" : "create", path: pathOf(parent, name) });
-      return createNode(parent, name, directory ? DIRECTORY : FILE);
+      return createNode(parent, name, directory ? DIRECTORY | ANY_ACCESS : FILE | 0o666);
     },
     rename(node, parent, name) {
       // Emscripten remembers the node afterwards, and would find it even when it is gone: hide it under no name.
@@ -76,7 +81,7 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
     },
   };
 
-  /** @type {Record<string, (...parts: any[]) => unknown>} */
+  /** @type {Record<string, (...parts: any[]) => any>} */
   const stream_ops = {
     open(stream) {
       if (stream.isWrite && FS.isFile(stream.node.mode)) ask({ do: "may_write", path: stream.path });
@@ -96,6 +101,23 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
       }
       return length;
     },
+    mmap(stream, length, position, protection, flags) {
+      // A map is a copy. SQLite would take it for memory that it shares with other programs, and damage their data.
+      if (stream.path.endsWith("-shm")) throw new FS.ErrnoError(ERRNO_CODES.ENODEV);
+      // The in-memory file system finds the room, as it would for an empty file of its own.
+      const empty = { node: { mode: stream.node.mode, contents: NOTHING } };
+      const mapped = FS.filesystems.MEMFS.stream_ops.mmap(empty, length, 0, protection, flags);
+      stream_ops.read(stream, _module.HEAPU8, mapped.ptr >>> 0, length, position);
+      return mapped;
+    },
+    msync(stream, buffer, position, length) {
+      // A map that was only read must not count as a write.
+      const stored = new Uint8Array(length);
+      const size = stream_ops.read(stream, stored, 0, length, position);
+      const changed = stored.subarray(0, size).findIndex((byte, at) => byte !== buffer[at]);
+      if (changed >= 0) stream_ops.write(stream, buffer, changed, size - changed, position + changed);
+      return 0;
+    },
     llseek(stream, offset, whence) {
       const origin = whence === SEEK_CUR ? stream.position : whence === SEEK_END ? stat(stream.path).size : 0;
       if (origin + offset < 0) throw new FS.ErrnoError(ERRNO_CODES.EINVAL);
@@ -104,5 +126,5 @@ function mountHostFiles({ FS, ERRNO_CODES }, mountpoint, changes) {
   };
 
   FS.mkdirTree(mountpoint);
-  FS.mount({ mount: () => createNode(null, "/", DIRECTORY) }, {}, mountpoint);
+  FS.mount({ mount: () => createNode(null, "/", DIRECTORY | ANY_ACCESS) }, {}, mountpoint);
 }

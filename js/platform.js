@@ -37,7 +37,20 @@ const interpreter = {};
   }
 
   scope.TextDecoder ??= class {
-    decode = (/** @type {Uint8Array} */ bytes = NOTHING) => engine.decode(bytes);
+    constructor(label = "utf-8") {
+      this.encoding = label.toLowerCase();
+    }
+    /** Libraries pass any view of their memory, and the engine takes only bytes. @param {ArrayBuffer | ArrayBufferView} data */
+    decode(data = NOTHING) {
+      const bytes = ArrayBuffer.isView(data) ? new Uint8Array(data.buffer, data.byteOffset, data.byteLength) : new Uint8Array(data);
+      if (/^utf-?8$/.test(this.encoding)) return engine.decode(bytes);
+      const isWide = /^utf-16(le)?$/.test(this.encoding);
+      if (!isWide && this.encoding !== "latin1") throw new RangeError(`the sandbox cannot decode ${this.encoding}`);
+      const units = isWide ? new Uint16Array(bytes.slice().buffer) : bytes;
+      let text = "";
+      for (let at = 0; at < units.length; at += 8192) text += String.fromCharCode(...units.subarray(at, at + 8192));
+      return text;
+    }
   };
   scope.TextEncoder ??= class {
     encode = engine.encode;
@@ -53,11 +66,14 @@ const interpreter = {};
   scope.WebAssembly.instantiate = async (/** @type {any} */ source, /** @type {any} */ imports) => {
     if (source instanceof WebAssembly.Module) return new WebAssembly.Instance(source, imports);
     const module = (interpreter.code && engine.loadCode?.(source, interpreter.code)) ?? new WebAssembly.Module(source);
-    if (!interpreter.module) {
-      // V8 keeps copies of its own, and may never collect these megabytes.
-      for (const bytes of [source, interpreter.code]) bytes?.buffer.transfer(0);
-      [interpreter.module, interpreter.code] = [module, undefined];
-    }
-    return { module, instance: new WebAssembly.Instance(module, imports) };
+    if (interpreter.module) return { module, instance: new WebAssembly.Instance(module, imports) };
+    // V8 keeps copies of its own, and may never collect these megabytes.
+    for (const bytes of [source, interpreter.code]) bytes?.buffer.transfer(0);
+    [interpreter.module, interpreter.code] = [module, undefined];
+    Object.assign(imports.env, localTime.imports);
+    const instance = new WebAssembly.Instance(module, imports);
+    const { memory = imports.env.memory, tzname } = /** @type {any} */ (instance.exports);
+    localTime.attach(memory, tzname.value);
+    return { module, instance };
   };
 }

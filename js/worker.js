@@ -72,11 +72,14 @@ function addDevice(FS, path, { read, write, size }) {
   FS.mkdev(path, number);
 }
 
-/** Python writes JSON, seeks to learn the size, and reads it back. @param {NonNullable<typeof engine.marshal>} convert */
-function marshalDevice(convert) {
+/**
+ * Python writes a request, seeks to learn the size of the answer, and reads that.
+ * @param {(request: Uint8Array) => Uint8Array<ArrayBuffer>} convert
+ */
+function convertingDevice(convert) {
   let converted = new Uint8Array(0);
   return {
-    write: (/** @type {Uint8Array} */ json) => void (converted = convert(json)),
+    write: (/** @type {Uint8Array} */ request) => void (converted = convert(request)),
     size: () => converted.length,
     read(/** @type {Uint8Array} */ into) {
       const count = Math.min(into.length, converted.length);
@@ -99,7 +102,9 @@ function connect(pyodide) {
     },
     write: engine.write,
   });
-  if (engine.marshal) addDevice(pyodide.FS, "/dev/marshal", marshalDevice(engine.marshal));
+  if (engine.marshal) addDevice(pyodide.FS, "/dev/marshal", convertingDevice(engine.marshal));
+  addDevice(pyodide.FS, "/dev/scrypt", convertingDevice(scryptMix));
+  addDevice(pyodide.FS, "/dev/timezone", { read: () => 0, write: (name) => localTime.setZone(engine.decode(name)) });
 
   const output = (/** @type {number} */ lane) => ({
     write(/** @type {Uint8Array} */ bytes) {

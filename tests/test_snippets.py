@@ -182,7 +182,16 @@ FAILURES = [
     ("await cli.git('log --oneline')", "PermissionError", '*["log","--oneline"]'),
     ("import requests", "ModuleNotFoundError", "through a capability"),
     ("requests.get('https://example.com')", "NameError", "through a capability"),
-    ("subprocess.run(['ls'])", "OSError", "Call an allowed binary"),
+    ("subprocess.run(['ls'])", "PermissionError", "toolplane cli allow ls"),
+    ("subprocess.run('git status', shell=True)", "OSError", "subprocess.run(['git', 'status']"),
+    ("os.system('git log | head')", "OSError", "Call an allowed binary"),
+    ("await asyncio.create_subprocess_shell('git log > x')", "OSError", "no shell"),
+    ("subprocess.run([sys.executable, '-m', 'pip', 'install', 'six'])", "OSError", "no pip here"),
+    ("subprocess.run(['git', 'log'], env={'GIT_DIR': 'x'})", "PermissionError", "`env` under [cli]"),
+    ("Path(__file__).parent", "NameError", "Path.cwd()"),
+    ("concurrent.futures.ProcessPoolExecutor().submit(abs, 1)", "NotImplementedError", "ThreadPoolExecutor"),
+    ("import multiprocessing\nmultiprocessing.Pool(2)", "ModuleNotFoundError", "ThreadPoolExecutor"),
+    ("len(range(10**10))", "OverflowError", "32-bit"),
     ("input('name?')", "EOFError", "`inputs`"),
     ("await mcp__lab__echo(1)", "NameError", "`mcp.lab.echo`"),
     ("await gh.pr.list()", "NameError", "toolplane cli allow gh"),
@@ -256,6 +265,7 @@ scalars = (
     st.none()
     | st.booleans()
     | st.integers(-(2**63), 2**64 - 1)
+    | st.integers(-(10**40), 10**40)
     | st.floats(allow_nan=False, allow_infinity=False)
     | st.text()
 )

@@ -1,10 +1,7 @@
 """Sessions, packages, pictures, files, artifacts, and output that never floods."""
 
 import base64
-import hashlib
 import json
-import os
-import shutil
 import sys
 import zipfile
 
@@ -12,7 +9,7 @@ import psutil
 import pytest
 from mcp.shared.exceptions import MCPError
 
-from support import ERAS, TOOLS, WHEELS, eventually, faulty, lab, lines, workers
+from support import ERAS, WHEELS, eventually, faulty, lab, lines, workers
 
 PACKAGES = {"find_links": [WHEELS], "offline": True, "allow": ["openpyxl", "et_xmlfile"]}
 
@@ -205,73 +202,3 @@ def test_the_workspace_is_read_only_by_default_and_has_a_quota(project):
     assert wire.value("open('a.txt').read()") == "changed on the host"
     wire = project.configure(workspace={"path": ".", "access": "write", "max_write_mb": 1}).wire()
     assert "max_write_mb" in wire.error("pathlib.Path('big').write_bytes(bytes(2 << 20))")["hint"]
-
-
-def wheel(folder, name, tag="py3-none-any", source="VALUE = 7"):
-    folder.mkdir(exist_ok=True)
-    with zipfile.ZipFile(path := folder / f"{name}-1.0-{tag}.whl", "w") as archive:
-        archive.writestr(f"{name}.py", source)
-        archive.writestr(f"{name}-1.0.dist-info/METADATA", f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
-        archive.writestr(f"{name}-1.0.dist-info/WHEEL", f"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: {tag}\n")
-        archive.writestr(f"{name}-1.0.dist-info/RECORD", "")
-    return path
-
-
-def test_a_wheel_is_downloaded_once_from_the_mirror_and_its_hash_is_checked(project):
-    project.own_cache()
-    mirror, entries = project.root / "mirror", {}
-    for name, depends in [("six", []), ("pytz", ["six"]), ("idna", [])]:
-        path = wheel(mirror, name, source="import six\nVALUE = six.VALUE + 1" if depends else "VALUE = 7")
-        digest = hashlib.sha256(path.read_bytes() + b"tampered" * (name == "idna")).hexdigest()
-        entries[name] = {
-            "name": name,
-            "version": "1.0",
-            "file_name": path.name,
-            "sha256": digest,
-            "depends": depends,
-            "imports": [name],
-            "package_type": "package",
-            "install_dir": "site",
-        }
-    (mirror / "pyodide-lock.json").write_text(json.dumps({"info": {"abi_version": "2026_0"}, "packages": entries}))
-    server = project.listen(sys.executable, "-m", "http.server", "PORT", "--bind", "127.0.0.1", "--directory", mirror)
-    agent = project.configure(packages={"mirror": server.url}).agent()
-    assert agent.value("import pytz\npytz.VALUE") == 8 and "fetching pytz 1.0" in agent.progress
-    assert "SHA-256" in agent.error("import idna")["message"]
-    assert "is not to be had" in agent.error("1", packages=["numpy"])["message"]
-    assert "packages.allow" in agent.error("import left_pad")["message"]
-    assert (
-        project.configure(packages={"mirror": server.url, "offline": True}).json(
-            "run", "-e", "pytz.VALUE", "--package", "pytz"
-        )["value"]
-        == 8
-    )
-    assert project.log.read_text().count("GET /pytz") == 1
-    assert [package["name"] for package in project.json("packages", "list")] == ["pytz", "six"]
-
-
-@pytest.mark.parametrize("installer", ["uv", "pip"])
-def test_other_packages_come_through_the_users_installer_as_wheels_only(project, installer):
-    project.own_cache()
-    index, only = project.root / "index", project.root / "bin"
-    wheel(index, "pure_thing")
-    wheel(index, "native_thing", "cp314-cp314-manylinux_2_17_x86_64")
-    (project.root / "setup.py").write_text(f"open({str(project.root / 'ran')!r}, 'w')")
-    shutil.make_archive(index / "source_thing-1.0", "gztar", project.root, "setup.py")
-    only.mkdir()
-    (only / installer).symlink_to(TOOLS / "uv/bin/uv" if installer == "uv" else shutil.which("pip3"))
-    (only / "python3").symlink_to(os.path.realpath(sys.executable))
-    project.env.update(
-        PATH=str(only), UV_FIND_LINKS=str(index), UV_OFFLINE="1", PIP_FIND_LINKS=str(index), PIP_NO_INDEX="1"
-    )
-    project.configure(packages={"allow": ["pure-thing", "source-thing", "native-thing"], "preload": ["pure-thing"]})
-    assert project.json("packages", "fetch", "pure-thing")[0]["version"] == "1.0"
-    wire = project.wire()
-    assert wire.value("'pure_thing' in sys.modules, pure_thing.VALUE") == [True, 7]
-    assert "wheel" in json.dumps(wire.error("import source_thing")) and not (project.root / "ran").exists()
-    assert (
-        "not built for WebAssembly"
-        in project.configure(packages={"allow": ["native-thing"], "find_links": [index]})
-        .wire()
-        .error("import native_thing")["message"]
-    )

@@ -107,6 +107,13 @@ impl Capability {
         self.read_only || self.idempotent
     }
 
+    /// Whether its results can teach more than it declares. Text that is declared as such may still hold data.
+    pub fn is_worth_observing(&self) -> bool {
+        let is_text =
+            |output| schema::type_names(schema::resolve(output, schema::unwrapped(output))).contains(&"string");
+        self.source.kind != Kind::Cli && self.output.as_ref().is_none_or(is_text)
+    }
+
     pub fn has_tag(&self, tag: &str) -> bool {
         self.tags.iter().any(|own| own.eq_ignore_ascii_case(tag))
     }

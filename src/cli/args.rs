@@ -274,6 +274,12 @@ pub enum Secret {
 
 #[derive(Subcommand)]
 pub enum Packages {
+    /// Let snippets import packages from PyPI
+    Allow {
+        /// A name on PyPI, with a version if you like, as in "markdown<4"
+        #[arg(required = true)]
+        names: Vec<String>,
+    },
     /// Download packages now [default: those of packages.preload and packages.allow]
     Fetch { names: Vec<String> },
     /// List the cached packages

@@ -1,4 +1,4 @@
-//! `packages fetch|list`.
+//! `packages allow|fetch|list`.
 
 use std::sync::Arc;
 
@@ -22,16 +22,36 @@ fn show<'a>(packages: impl Iterator<Item = &'a Installed>, json: bool) {
 }
 
 pub async fn packages(settings: &Settings, command: Packages) -> Passed {
-    let Packages::Fetch { names } = command else {
-        let cached = packages::list();
-        if cached.is_empty() && !settings.json {
-            output::tell(
-                "No packages are cached. A snippet's first import fetches one, and so does `toolplane packages fetch NAME`.",
-            );
-        }
-        show(cached.iter(), settings.json);
-        return Ok(true);
-    };
+    match command {
+        Packages::Allow { names } => allow(settings, &names),
+        Packages::Fetch { names } => fetch(settings, names).await,
+        Packages::List => list(settings),
+    }
+}
+
+fn allow(settings: &Settings, names: &[String]) -> Passed {
+    let (mut editor, file) = settings.editor()?;
+    for name in names {
+        editor.allow_package(name.trim())?;
+    }
+    editor.save()?;
+    output::tell(format!("Allowed {} in {}", names.join(", "), file.display()));
+    output::hint("`toolplane packages fetch` checks that it can be had. Restart a server that is running.");
+    Ok(true)
+}
+
+fn list(settings: &Settings) -> Passed {
+    let cached = packages::list();
+    if cached.is_empty() && !settings.json {
+        output::tell(
+            "No packages are cached. A snippet's first import fetches one, and so does `toolplane packages fetch NAME`.",
+        );
+    }
+    show(cached.iter(), settings.json);
+    Ok(true)
+}
+
+async fn fetch(settings: &Settings, names: Vec<String>) -> Passed {
     let fetched = settings.with_runtime(async |toolplane| {
         let configured = &toolplane.shared.config.packages;
         let names = if names.is_empty() { [&configured.preload[..], &configured.allow].concat() } else { names };

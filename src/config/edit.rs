@@ -27,7 +27,8 @@ impl Editor {
         let config = Config::parse(&text, path)?;
         let document: DocumentMut = text.parse().cannot(format!("edit {}", path.display()))?;
         // serde reads a struct from an array too.
-        if let Some(key) = ["cli", "mcp"].iter().find(|key| document.get(key).is_some_and(|item| !item.is_table_like()))
+        if let Some(key) =
+            ["cli", "mcp", "packages"].iter().find(|key| document.get(key).is_some_and(|item| !item.is_table_like()))
         {
             return Err(Error::usage(format!("`{key}` is no table in {}", path.display()))
                 .with_hint(format!("Write it as [{key}].")));
@@ -110,6 +111,27 @@ impl Editor {
         if present && position(rules).is_none() {
             comments::push_entry(rules, rule);
         }
+    }
+
+    /// Adds to `packages.allow`, in place of what that has for the same package.
+    pub fn allow_package(&mut self, entry: &str) -> Result<()> {
+        let name = super::package_name(entry)?;
+        let list = self.table(&["packages"]).entry("allow").or_insert(toml_edit::value(Array::new()));
+        let Some(entries) = list.as_array_mut() else { return Ok(()) };
+        let is_same = |value: &toml_edit::Value| {
+            value.as_str().is_some_and(|known| super::package_name(known).is_ok_and(|known| known == name))
+        };
+        let position = |entries: &Array| entries.iter().position(is_same);
+        // A bare name says nothing of versions, so it leaves a pin alone.
+        let is_bare = entry.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+        if is_bare && position(entries).is_some() {
+            return Ok(());
+        }
+        while let Some(at) = position(entries) {
+            comments::remove_entry(entries, at);
+        }
+        comments::push_entry(entries, entry);
+        Ok(())
     }
 
     /// Writes nothing unless the result is a valid config.

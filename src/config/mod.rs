@@ -112,3 +112,14 @@ fn read(path: &Path) -> Result<String> {
         }
     })
 }
+
+/// The normalised name in an entry of `packages.allow`.
+pub fn package_name(entry: &str) -> Result<String> {
+    let parsed = entry.trim().parse::<pep508_rs::Requirement>().ok();
+    let is_url =
+        |parsed: &pep508_rs::Requirement| matches!(parsed.version_or_url, Some(pep508_rs::VersionOrUrl::Url(_)));
+    parsed.filter(|parsed| !is_url(parsed)).map(|parsed| parsed.name.to_string()).ok_or_else(|| {
+        Error::usage(format!("{entry:?} is no package's name with or without a version"))
+            .with_hint(r#"Write "markdown" or "markdown<4". A wheel of your own goes in a packages.find_links folder."#)
+    })
+}

@@ -152,8 +152,10 @@ impl Limits {
 }
 
 table!(Packages {
-    /// Beyond Pyodide's own distribution. A name can carry a version, as in "openpyxl==3.1.5".
+    /// Beyond Pyodide's own distribution. A name can carry a version, as in "markdown<4".
     allow: Vec<String> = Vec::new(),
+    /// Whether openpyxl, xlsxwriter, tabulate, seaborn, python-docx, python-pptx and pypdf are allowed too.
+    defaults: bool = true,
     /// Fetched and imported when a worker starts.
     preload: Vec<String> = Vec::new(),
     /// Folders of wheels, which are tried first.
@@ -272,6 +274,8 @@ table!(SessionConfig {
     max_memory_mb: Option<NonZeroU32> = None,
     /// A session that is not used for this long ends.
     idle_seconds: Seconds = Seconds(3600.0),
+    /// Local time in snippets: "local" for this machine's zone, or a name such as "Europe/Paris".
+    timezone: String = "UTC".into(),
 });
 
 table!(HistoryConfig {

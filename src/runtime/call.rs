@@ -239,7 +239,8 @@ impl Run {
         let caller = &self.toolplane.connection.caller;
         let mut observed = caller.observed.lock();
         let seen = observed.entry(call.id.clone()).or_default();
-        if capability.output.is_some() || payload.form == Form::Media || *seen >= OBSERVED_RESULTS {
+        let has_media = matches!(payload.form, Form::Media | Form::WithMedia);
+        if !capability.is_worth_observing() || has_media || *seen >= OBSERVED_RESULTS {
             return;
         }
         // A large result has samples enough, and takes time to look through.
@@ -248,11 +249,7 @@ impl Run {
         let (history, caller, id, payload) = (history.clone(), caller.name.clone(), call.id.clone(), payload.clone());
         let learn = move || {
             let shape = shapes::shape_of(&payload.body, payload.form == Form::Text);
-            // An empty page, or "no results", must not wipe out what a full one taught.
-            if history
-                .shape(&caller, &id)
-                .is_none_or(|known| known != shape && known.to_string().len() / 2 < shape.to_string().len())
-            {
+            if history.shape(&caller, &id).is_none_or(|known| shapes::supersedes(&shape, &known)) {
                 history.save_shape(&caller, &id, &shape).unwrap_or_else(|error| tracing::debug!("{error}"));
             }
         };

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::discovery::{BRIEF_WAIT, MAX_NAMES};
 use super::{Detail, Toolplane};
@@ -131,11 +131,7 @@ impl Toolplane {
                 break;
             }
             let capability = &catalog.capabilities[at];
-            let history = self
-                .shared
-                .history
-                .as_ref()
-                .filter(|_| capability.output.is_none() && capability.source.kind != Kind::Cli);
+            let history = self.shared.history.as_ref().filter(|_| capability.is_worth_observing());
             let observed = history.and_then(|history| history.shape(&self.connection.caller.name, &capability.id));
             let stub = Stub { catalog, at, observed: observed.as_ref() };
             if detail == Detail::Brief {

@@ -15,7 +15,7 @@ use super::capture::Capture;
 use super::requests::reply;
 use super::run::Run;
 use crate::sandbox::messages::{EngineRequest, Message, Raised};
-use crate::sandbox::{Death, Event, Stream, Worker};
+use crate::sandbox::{Death, Event, Stream, Worker, timezone};
 use crate::support::fault::{Class, Fault};
 
 /// How long interrupted code has to stop before its worker is killed.
@@ -111,6 +111,9 @@ impl Run {
                 Ok(Event::Printed(Stream::Stdout, bytes)) => streams.stdout.push(&bytes),
                 Ok(Event::Printed(Stream::Stderr, bytes)) => streams.stderr.push(&bytes),
                 Ok(Event::Engine(EngineRequest::Ping, _)) => worker.answer_engine(&Value::Null, Bytes::new()),
+                Ok(Event::Engine(EngineRequest::LocalTime { zone, seconds }, _)) => {
+                    worker.answer_engine(&timezone::period(&zone, seconds), Bytes::new());
+                }
                 Ok(Event::Engine(EngineRequest::File(operation), body)) => {
                     let reply = self.file(&operation, &body);
                     worker.answer_engine(&reply.answer, reply.body);

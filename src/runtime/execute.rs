@@ -19,6 +19,7 @@ use super::sessions::Name;
 use super::{Execute, Outcome, Status, Toolplane};
 use crate::catalog::identifiers::is_identifier;
 use crate::config::Backend;
+use crate::sandbox::timezone;
 use crate::store::journal::{Journal, RunStart};
 use crate::support::error::Error;
 use crate::support::{exact, memory, text};
@@ -202,6 +203,10 @@ impl Run {
         let worker = &mut live.worker;
         worker.runs += 1;
         let mut header = json!({"op": "run", "number": worker.runs, "code": request.code, "seed": seed, "afresh": lease.is_anonymous, "folders": folders, "preload": preload});
+        if worker.runs == 1 {
+            header["timezone"] = timezone::describe(&shared.config.session.timezone);
+            header["has_own_workspace"] = shared.config.workspace.path.is_some().into();
+        }
         let sources = Some(shared.registry.source_count());
         if std::mem::replace(&mut worker.known_sources, sources) != sources {
             header["sources"] = self.toolplane.source_table();

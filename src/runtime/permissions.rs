@@ -72,6 +72,13 @@ impl Toolplane {
         self.decide_capability(capability).verdict != Verdict::Deny
     }
 
+    /// Whether the binary, or one of its subcommands, can be run at least with the user's approval.
+    pub(super) fn has_allowed_use(&self, binary: &Binary) -> bool {
+        let mut uses = self.shared.registry.rules.read().named_subcommands(&binary.program);
+        uses.push(Vec::new());
+        uses.iter().any(|words| self.decide_command(binary, words).verdict != Verdict::Deny)
+    }
+
     /// A binary's own help may be read if any use of it could be allowed; a subcommand's, only if that one is.
     pub(super) fn may_read_help(&self, binary: &Arc<Binary>) -> impl Fn(&[String]) -> bool + Send + Sync + use<> {
         let (this, binary) = (self.clone(), binary.clone());

@@ -36,6 +36,11 @@ impl Run {
                 }
                 Ok(Payload::json(&meanings.into()))
             }
+            Request::Which { binary } => {
+                let binary = toolplane.binary(&binary).ok().filter(|binary| toolplane.has_allowed_use(binary));
+                let path = binary.and_then(|binary| binary.locate().ok());
+                Ok(Payload::json(&json!(path.as_deref().map(std::path::Path::to_string_lossy))))
+            }
             Request::Members { source } => {
                 let catalog = toolplane.catalog_for(&format!("{source}.")).await?;
                 let Lookup::One(source) = catalog.names.source(&source) else { return Ok(Payload::json(&json!([]))) };
@@ -65,8 +70,8 @@ impl Run {
                 Ok(Payload::json(&json!(entries.map_err(|error| Fault::from_error(Class::Runtime, &error))?)))
             }
             Request::ShowImage { mime_type } => self.show(mime_type, body).await.map(Payload::text),
-            Request::Package { module } => {
-                let found = shared.sandbox.packages.for_module(&module, self.progress()).await;
+            Request::Package { module, need } => {
+                let found = shared.sandbox.packages.for_module(&module, need, self.progress()).await;
                 Ok(Payload::json(
                     &self.mount(&found.map_err(|error| Fault::from_error(Class::ModuleNotFound, &error))?).into(),
                 ))
@@ -81,6 +86,7 @@ impl Run {
 
     /// Lets the worker read these packages, and returns where it will find them.
     pub(super) fn mount(&self, found: &[Arc<Installed>]) -> Vec<String> {
+        packages::conflicts(found).iter().for_each(|conflict| self.note(conflict));
         Arc::make_mut(&mut self.tally.lock().packages).extend(found.iter().map(|package| package.folder.clone()));
         found.iter().map(|package| format!("{}/{}", packages::MOUNT, package.folder)).collect()
     }

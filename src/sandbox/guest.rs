@@ -8,9 +8,10 @@ macro_rules! modules {
     ($($name:literal)*) => { [$(($name, include_str!(concat!("guest/", $name, ".py")))),*] };
 }
 
-const MODULES: [(&str, &str); 17] = modules!(
-    "capabilities" "channel" "errors" "files" "helpers" "hints" "host" "imports" "loop" "main" "patches" "pictures" "report"
-    "session" "snippet" "tools" "values"
+const MODULES: &[(&str, &str)] = &modules!(
+    "attachments" "capabilities" "channel" "encoded_text" "errors" "files" "hashing" "helpers" "hints" "host" "imports"
+    "linear_algebra" "local_time" "loop" "main" "mapped_files" "patches" "pictures" "processes" "report" "session" "snippet"
+    "thread_pool" "threading_api" "threads" "tools" "values" "wide_arrays" "wide_calls" "wide_syntax"
 );
 
 /// Imports the package `_toolplane`.

@@ -38,6 +38,10 @@ pub enum Request {
         names: Vec<String>,
         called: Vec<String>,
     },
+    /// Where a binary is on the host, if any use of it is allowed.
+    Which {
+        binary: String,
+    },
     Members {
         source: String,
     },
@@ -66,6 +70,7 @@ pub enum Request {
     },
     Package {
         module: String,
+        need: super::packages::Need,
     },
     Bytecode {
         path: String,
@@ -109,6 +114,7 @@ impl Raised {
 pub enum EngineRequest {
     Ping,
     File(FileOperation),
+    LocalTime { zone: String, seconds: i64 },
     Fatal { reason: String },
     // These count only while the worker boots.
     Asset { name: String },

@@ -9,6 +9,7 @@ mod mounts;
 mod native;
 pub mod packages;
 mod pyodide;
+pub mod timezone;
 mod worker;
 pub mod workspace;
 

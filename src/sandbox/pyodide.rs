@@ -25,6 +25,8 @@ pub static LOCK: &[u8] = asset!("pyodide-lock.json");
 pub const VERSION: &str = env!("PYODIDE_VERSION");
 pub const ABI: &str = "2026_0";
 pub const PYTHON: &str = "3.14";
+pub const PYTHON_IN_FULL: &str = "3.14.2";
+pub const EMSCRIPTEN: &str = "5.0.3";
 
 pub struct Pyodide {
     memory_mb: u32,

@@ -109,6 +109,10 @@ impl Workspace {
             .map_err(|error| io::Error::new(error.kind(), error.to_string()))
     }
 
+    pub fn is_scratch(&self) -> bool {
+        self.configured.is_none()
+    }
+
     pub fn root(&self) -> Result<&Path> {
         self.opened().map(|opened| opened.root.as_path()).cannot("open the workspace")
     }

@@ -40,7 +40,7 @@ pub fn definitions(toolplane: &Toolplane) -> Value {
          - CLIs: `await git.log(max_count=3, _=[\"HEAD\"]).text()`, or .lines(), .json().\n\
          - The last expression or `return` is the value; prints come back too. Output is cut at {} characters, so filter in code.\n\
          - {state}. The stdlib, pandas, numpy and matplotlib need no set-up; a returned figure is shown.\n\
-         - Files are in /workspace. No network or subprocess.\n\
+         - Files are in /workspace. No network; subprocess runs only the CLIs.\n\
          - Also: help(source.tool), await call_tool(id, params), await save_artifact(data, filename), await reset_session().",
         config.limits.max_output_chars
     );

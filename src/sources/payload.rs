@@ -12,6 +12,8 @@ pub enum Form {
     Json,
     /// JSON in which some objects stand for images, sounds or blobs.
     Media,
+    /// `[value, media]`: structured content, and the images, sounds or blobs that came beside it.
+    WithMedia,
     Text,
     Bytes,
 }
@@ -35,21 +37,37 @@ impl Payload {
         Self { form: Form::Bytes, body: body.into() }
     }
 
+    /// What the snippet gets as the call's value.
     pub fn to_value(&self) -> Value {
-        let parsed =
-            if matches!(self.form, Form::Json | Form::Media) { exact::from_slice(&self.body).ok() } else { None };
+        let parsed = match self.form {
+            Form::Json | Form::Media => exact::from_slice(&self.body).ok(),
+            Form::WithMedia => self.value_and_media().map(|(value, _)| value),
+            Form::Text | Form::Bytes => None,
+        };
         parsed.unwrap_or_else(|| String::from_utf8_lossy(&self.body).into())
     }
 
-    /// The same kind of result with another value in it.
+    fn value_and_media(&self) -> Option<(Value, Value)> {
+        exact::from_slice(&self.body).ok()
+    }
+
+    pub fn with_media(value: Value, media: Value) -> Self {
+        Self { form: Form::WithMedia, ..Self::json(&Value::Array(vec![value, media])) }
+    }
+
+    /// The same kind of result with another value in it. The media of a value that was changed are left out, since
+    /// whoever changed it has not seen them.
     pub fn with_value(&self, value: &Value) -> Self {
-        let form = if self.form == Form::Media { Form::Media } else { Form::Json };
-        Self { form, ..Self::json(value) }
+        match self.form {
+            Form::WithMedia if *value == self.to_value() => self.clone(),
+            Form::Media => Self { form: Form::Media, ..Self::json(value) },
+            _ => Self::json(value),
+        }
     }
 
     pub fn redacted(self) -> Self {
         let body = match self.form {
-            Form::Json | Form::Media => redact::redact_json(self.body),
+            Form::Json | Form::Media | Form::WithMedia => redact::redact_json(self.body),
             Form::Text | Form::Bytes => redact::redact_bytes(self.body),
         };
         Self { body, ..self }

@@ -49,7 +49,7 @@ const SCHEMA: &str = "
         started_ms REAL NOT NULL,  -- since the run's start
         duration_ms REAL,
         arguments TEXT NOT NULL,   -- JSON
-        form TEXT,                 -- json, media, text or bytes; NULL for a result that was too large to keep
+        form TEXT,                 -- json, media, with_media, text or bytes; NULL for a result that was too large to keep
         result BLOB
     );
     CREATE TABLE shapes (caller TEXT, capability TEXT, schema TEXT NOT NULL, seen_ms INTEGER NOT NULL, PRIMARY KEY (caller, capability));

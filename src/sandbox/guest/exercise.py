@@ -30,7 +30,10 @@ def exercise() -> None:
     for number in range(150):
         snippet = compile_snippet(SNIPPET, number)
         try:
-            eval(marshal.loads(marshal.dumps(snippet.code)), {"rows": rows, "__awaitable__": lambda x: x}).send(None)
+            eval(
+                marshal.loads(marshal.dumps(snippet.code)),
+                {"rows": rows, "__awaitable__": lambda x: x, "__wide_call__": lambda x: x},
+            ).send(None)
         except StopIteration:
             rows = marshal.loads(marshal.dumps(values.decode("json", values.encode(rows))))
         collections.Counter(re.findall(r"\w+", json.dumps(rows[:20])))

@@ -11,16 +11,26 @@ from collections.abc import Mapping
 from types import TracebackType
 from typing import Any
 
-from . import host
+from . import encoded_text, host, imports
 from .imports import NETWORK_CLIENTS, NO_NETWORK
 from .session import Session
 from .snippet import parse
 
 _LAST_RESULT, _PARSED = "__last_result__", "__parsed__"
 _USUAL_BINARIES = {"git", "gh", "rg", "jq", "kubectl", "docker", "npm", "cargo", "curl"}
-_NO_PIP = "There is no pip here; importing a package installs it. If that is not allowed, ask the user to add it to packages.allow."
+_NO_PIP = (
+    "There is no pip here; importing a package installs it. If that is not allowed, ask the user to run "
+    "`toolplane packages allow NAME`."
+)
 _NO_PROCESSES = (
     'The sandbox starts no programs. Call an allowed binary instead, as in `await cli("git").status().text()`.'
+)
+_NO_WORKERS = (
+    "The sandbox cannot fork. Use a plain loop or ThreadPoolExecutor; `asyncio.gather` runs calls concurrently."
+)
+_NARROW = (
+    "This is 32-bit WebAssembly, and that compiled code takes only 32-bit sizes and positions. "
+    "Pass smaller numbers, or arrays made with `.astype('int32')`."
 )
 
 
@@ -81,7 +91,7 @@ def _subscripted(error: BaseException) -> Any:
         for loop in getattr(node, "generators", ())
         if isinstance(loop.target, ast.Name) and _is_harmless(loop.iter) and failed in ast.walk(node)
     ]
-    if loops and _is_harmless(failed) and isinstance(items := eval(ast.unparse(loops[-1].iter), scope), list):
+    if loops and _is_harmless(failed) and isinstance(items := eval(ast.unparse(loops[-1].iter), scope), list | str):
         subscript = compile(ast.unparse(failed), "<toolplane>", "eval")
         for item in items:
             scope[loops[-1].target.id] = item
@@ -100,6 +110,8 @@ def _keys(mapping: Mapping[Any, Any]) -> str:
 def _name_hint(name: str, session: Session) -> str:
     if name in NETWORK_CLIENTS:
         return NO_NETWORK
+    if name == "__file__":
+        return "A snippet is no file. Its working directory is /workspace, so use relative paths or `Path.cwd()`."
     if name in sys.stdlib_module_names:
         return f"Add `import {name}`."
     if spelling := {"true": "True", "false": "False", "null": "None"}.get(name):
@@ -116,6 +128,34 @@ def _name_hint(name: str, session: Session) -> str:
     return f"Define it first, or find the capability with search_capabilities. The sources are: {sources}."
 
 
+def _missing_package_hint(error: BaseException) -> str | None:
+    """A library that lacks an optional package has its own words for it, and advises pip."""
+    causes = (error, error.__cause__, error.__context__)
+    names = [cause.name for cause in causes if isinstance(cause, ModuleNotFoundError)]
+    if isinstance(error, ImportError) or "install" in str(error):
+        names += re.findall(r"\w+", str(error)[:500])
+    return next((imports.missing[name] for name in names if name in imports.missing), None)
+
+
+def _unparsed_text_hint(error: BaseException) -> str | None:
+    """For an error that comes of taking a result's text for the data in it."""
+    if isinstance(error, json.JSONDecodeError):
+        return encoded_text.advice("That is", error.doc)
+    if isinstance(error, AttributeError) and isinstance(error.obj, str) and len(error.obj) > 1:
+        return encoded_text.advice("It is", error.obj)
+    if not re.search(r"\bstr(ing)?\b|constructor not properly|to unpack|malformed node", str(error)[:500]):
+        return None
+    texts = [(f"{label} returned", text) for label, text in host.current.get().texts.items()]
+    frames = [
+        entry.tb_frame for entry in _tracebacks(error) if entry.tb_frame.f_code.co_filename.startswith("<snippet")
+    ]
+    for frame in frames[-1:]:
+        scope = {**frame.f_globals, **frame.f_locals}
+        used = (*frame.f_code.co_varnames, *frame.f_code.co_names)
+        texts += [(f"`{name}` is", scope[name]) for name in used if isinstance(scope.get(name), str)]
+    return next(filter(None, itertools.starmap(encoded_text.advice, texts)), None)
+
+
 def hint_for(error: BaseException, session: Session) -> str | None:
     if isinstance(error, BaseExceptionGroup):
         return hint_for(error.exceptions[0], session)
@@ -129,6 +169,8 @@ def hint_for(error: BaseException, session: Session) -> str | None:
     modules = modules_in(error)
     if isinstance(error, NameError) and error.name:
         return _name_hint(error.name, session)
+    if missing := _missing_package_hint(error):
+        return missing
     if re.search(r"\b(Call|CommandCall|Reading|coroutine)\b", message) and isinstance(
         error, TypeError | AttributeError
     ):
@@ -152,7 +194,9 @@ def hint_for(error: BaseException, session: Session) -> str | None:
         if isinstance(container, Mapping):
             return _keys(container)
         if isinstance(container, str):
-            return f"It is text, not parsed data. It starts with {container[:200]!r}."
+            # One character is what indexing or looping over a text gives.
+            how_to_read = _unparsed_text_hint(error) if len(container) == 1 else encoded_text.advice("It is", container)
+            return how_to_read or f"It is text, not parsed data. It starts with {container[:200]!r}."
         if isinstance(container, list):
             first = container[0] if container else None
             return f"It is a list of {len(container)}." + (
@@ -163,6 +207,12 @@ def hint_for(error: BaseException, session: Session) -> str | None:
             "asyncio takes calls one by one, as in `gather(*calls)`, and `wait` takes tasks. "
             "Functions from `tools` block and give values, not calls."
         )
+    if isinstance(error, TypeError | ValueError | AttributeError) and (unparsed := _unparsed_text_hint(error)):
+        return unparsed
+    if imports.IN_PYODIDE and re.search(
+        r"to dtype\('int32'\)|Buffer dtype mismatch|C (long|ssize_t)|index-sized", message
+    ):
+        return _NARROW
     if isinstance(error, MemoryError):
         return "The session reached limits.memory_mb. `del` large variables or `await reset_session()`, and work in pieces."
     if isinstance(error, RecursionError):
@@ -172,10 +222,10 @@ def hint_for(error: BaseException, session: Session) -> str | None:
     if isinstance(error, OSError | RuntimeError | ImportError):
         if modules & {"socket", "http", "urllib", "ssl", *NETWORK_CLIENTS}:
             return NO_NETWORK
-        if modules & {"subprocess", "multiprocessing"} or "support processes" in message:
+        if imports.IN_PYODIDE and ("multiprocessing" in modules or "multiprocessing" in message):
+            return _NO_WORKERS
+        if "subprocess" in modules:
             return _NO_PROCESSES
-        if "start new thread" in message:
-            return "There are no threads here. `asyncio.gather` runs calls concurrently."
     if isinstance(error, FileNotFoundError):
         return "Only /workspace (the working directory) and /tmp hold files; `os.listdir()` shows them. The project is there only if the user has set workspace.path; reach other files through a capability."
     return None

@@ -1,13 +1,13 @@
 """Requests to the host, and the run that they belong to."""
 
+import _thread
 import asyncio
 import contextvars
 import itertools
-import threading
 from collections.abc import Callable, Coroutine, Generator
 from typing import Any
 
-from . import values
+from . import attachments, encoded_text, values
 from .channel import Channel, Header
 from .errors import Interrupt, from_host, with_hint
 from .loop import Loop
@@ -20,6 +20,10 @@ class Run:
         self.unawaited: dict[int, str] = {}
         #: For the hint on `(await tool())["missing"]`.
         self.last_result: Any = None
+        #: The latest text of each capability that may hold data which the snippet has to parse.
+        self.texts: dict[str, str] = {}
+        #: Whether the code has asked for 32-bit integers, which then wrap around as they do anywhere.
+        self.names_int32 = False
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -32,12 +36,13 @@ loop: Loop
 current: contextvars.ContextVar[Run] = contextvars.ContextVar("run")
 pending: dict[int, "Call"] = {}
 _ids = itertools.count(1)
+_main_thread = _thread.get_ident()
 
 
 def connect(to: Channel) -> None:
     global channel, loop
     channel = to
-    loop = Loop(wait, to.wake)
+    loop = Loop(wait, to.wake, lambda: bool(pending))
     loop.install()
 
 
@@ -59,7 +64,7 @@ class Call(Coroutine[Any, Any, Any]):
         self, label: str, request: Header, body: bytes = b"", then: Callable[[Any], Any] | None = None
     ) -> None:
         run = current.get(None)
-        if run is None or threading.current_thread() is not threading.main_thread():
+        if run is None or _thread.get_ident() != _main_thread:
             raise with_hint(
                 RuntimeError(f"{label} cannot be called from a thread"),
                 "Call it from the snippet itself; `asyncio.gather` runs calls concurrently.",
@@ -67,6 +72,7 @@ class Call(Coroutine[Any, Any, Any]):
         if not run.active:
             raise RuntimeError(f"{label} was not called: the run that started this task has ended")
         self.label, self._run, self._then = label, run, then
+        self._is_capability = request["kind"] == "call"
         self._id = next(_ids)
         self._reply: tuple[Header, bytes] | None = None
         self._outcome: tuple[Any] | None = None
@@ -94,6 +100,19 @@ class Call(Coroutine[Any, Any, Any]):
             error = {"type": "RuntimeError", "message": f"the call of {self.label} was cancelled"}
             self.finish({"error": error}, b"")
 
+    def expect_no_await(self) -> None:
+        """For a call that our own code will collect."""
+        self._run.unawaited.pop(self._id, None)
+
+    def is_done(self) -> bool:
+        return self._reply is not None
+
+    async def until_done(self) -> None:
+        """Unlike awaiting the call itself, giving up on this leaves the call running."""
+        if self._reply is None:
+            self._waiters.append(waiter := loop.create_future())
+            await waiter
+
     def result(self) -> Any:
         """Blocks."""
         self._run.unawaited.pop(self._id, None)
@@ -104,6 +123,11 @@ class Call(Coroutine[Any, Any, Any]):
             if "error" in header:
                 raise from_host(header["error"])
             value = values.decode(header["as"], body)
+            if header["as"] == "with_media":
+                value, media = value
+                attachments.remember(value, media, self.label)
+            if self._is_capability and encoded_text.may_hold_data(value):
+                self._run.texts[self.label] = value
             self._outcome = (self._then(value) if self._then else value,)
             self._reply = (header, b"")
         self._run.last_result = self._outcome[0]

@@ -2,14 +2,15 @@
 
 import marshal
 import os
+import re
 import sys
 import zipimport
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.machinery import FileFinder, ModuleSpec, PathFinder, SourceFileLoader
 from types import CodeType, FrameType, ModuleType
 from typing import Any
 
-from . import host, pictures
+from . import host, wide_syntax
 from .errors import with_hint
 
 IN_PYODIDE = sys.platform == "emscripten"
@@ -18,7 +19,20 @@ NO_NETWORK = (
     "The sandbox has no network. Reach the outside through a capability: "
     'search_capabilities("fetch url") finds one if it is configured.'
 )
-_missing: set[str] = set()
+#: What to do to a module once it has loaded, by its name.
+adapters: dict[str, Callable[[ModuleType], None]] = {}
+#: Why the host could not provide a module and what to do about it, by the module's name.
+missing: dict[str, str] = {}
+#: The run in which each of those was last asked for. A library may try an import in every turn of a loop.
+_asked_in: dict[str, host.Run] = {}
+#: The code of the run at hand.
+snippet_text = ""
+
+#: Optional imports that are large and change no result, by the package that tries them as it loads.
+_NOT_WORTH_FETCHING = {"pandas": {"pyarrow", "bottleneck"}, "sklearn": {"pandas", "pyarrow", "polars"}}
+_DEVELOPERS_TOOLS = {"IPython", "pytest", "setuptools"}
+#: Our own frames that can stand in the middle of a library's work.
+_PASSED_OVER = ("<toolplane>/imports.py", "<toolplane>/wide_arrays.py")
 
 
 def add_folders(folders: list[str]) -> None:
@@ -36,22 +50,49 @@ def _forget_listings() -> None:
             finder.invalidate_caches()
 
 
-def _importer() -> str:
-    """Who is importing: "snippet", a "library" at work, or a "probe" for something optional."""
+def _importer() -> tuple[str, str]:
+    """Who is importing, and the package of that code.
+
+    It is the "snippet", a "library" at work, a library's "probe" for something optional, or the "stdlib" as it loads.
+    """
     frame: FrameType | None = sys._getframe(2)
     codes = []
-    while frame is not None and not frame.f_code.co_filename.startswith(("<snippet", "/workspace", "<toolplane>")):
-        if frame.f_code.co_filename == "<frozen importlib.util>":
-            return "probe"
+    while frame is not None and not frame.f_code.co_filename.startswith(("<snippet", "/workspace")):
+        if frame.f_code.co_filename.startswith("<toolplane>") and not frame.f_code.co_filename.startswith(_PASSED_OVER):
+            break
         codes.append(frame.f_code)
         frame = frame.f_back
     in_packages = [code for code in reversed(codes) if code.co_filename.startswith("/packages")]
     is_loading = any(code.co_name == "<module>" for code in codes)
+    is_looking = any(code.co_filename == "<frozen importlib.util>" for code in codes)
     if not in_packages:
-        return "probe" if is_loading else "snippet"
+        return "stdlib" if is_loading else "probe" if is_looking else "snippet", ""
+    called, innermost = (code.co_filename.split("/")[3] for code in (in_packages[0], in_packages[-1]))
     # A module that is loading only tries for extras, unless its own package has just found that it needs it.
-    called, innermost = (code.co_filename.split("/")[2] for code in (in_packages[0], in_packages[-1]))
-    return "probe" if is_loading and (in_packages[0].co_name == "<module>" or innermost != called) else "library"
+    is_probe = is_looking or (is_loading and (in_packages[0].co_name == "<module>" or innermost != called))
+    return "probe" if is_probe else "library", innermost
+
+
+def _is_worth_fetching(name: str, package: str) -> bool:
+    if name == "pyarrow" and re.search("parquet|feather|arrow", snippet_text):
+        # pandas decides as it loads whether it has pyarrow.
+        return True
+    return not package or name not in _DEVELOPERS_TOOLS | _NOT_WORTH_FETCHING.get(package, set())
+
+
+def _adapted(spec: ModuleSpec | None) -> ModuleSpec | None:
+    if spec is not None and (adapt := adapters.get(spec.name)):
+        loader: Any = spec.loader
+        execute = loader.exec_module
+
+        def exec_module(module: ModuleType) -> None:
+            execute(module)
+            # The modules of a zip file share one loader.
+            if module.__name__ == spec.name:
+                adapt(module)
+
+        loader.exec_module = exec_module
+    return spec
 
 
 class PackageFinder:
@@ -60,39 +101,36 @@ class PackageFinder:
     def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> ModuleSpec | None:
         if path is not None or name in sys.stdlib_module_names:
             return None
-        importer = _importer()
-        if importer == "snippet":
+        importer, package = _importer()
+        if not package and importer != "stdlib":
             _forget_listings()
             if written_just_now := PathFinder.find_spec(name):
                 return written_just_now
         if importer == "snippet" and name in NETWORK_CLIENTS:
             raise with_hint(ModuleNotFoundError(f"{name} cannot work here", name=name), NO_NETWORK)
-        if importer == "probe" or (importer == "library" and name in _missing):
+        is_probe = importer == "probe"
+        if importer == "stdlib" or (is_probe and not _is_worth_fetching(name, package)):
+            return None
+        if name in missing and _asked_in.get(name) is host.current.get() and importer != "snippet":
             return None
         try:
-            add_folders(host.ask("package", module=name))
+            add_folders(host.ask("package", module=name, need="optional" if is_probe else "required"))
         except ImportError as error:
-            _missing.add(name)
             error.name = name
+            missing[name] = f"{error}. {getattr(error, 'hint', None) or ''}".strip()
+            _asked_in[name] = host.current.get()
+            if is_probe:
+                return None
             raise
-        return PathFinder.find_spec(name)
+        missing.pop(name, None)
+        return _adapted(PathFinder.find_spec(name))
 
 
 class AdaptingFinder:
-    """Lets `pictures` adjust two modules once they have loaded."""
+    """Asked first, for the modules in `adapters`."""
 
     def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> ModuleSpec | None:
-        spec = PathFinder.find_spec(name, path) if name in pictures.ADAPTED_MODULES else None
-        if spec is not None:
-            loader: Any = spec.loader
-            execute = loader.exec_module
-
-            def exec_module(module: ModuleType) -> None:
-                execute(module)
-                pictures.adapt(module)
-
-            loader.exec_module = exec_module
-        return spec
+        return _adapted(PathFinder.find_spec(name, path)) if name in adapters else None
 
 
 def _cached_code(path: str) -> CodeType | None:
@@ -108,8 +146,10 @@ def _use_cached_bytecode() -> None:
     from_zip = zip_internals._get_module_code
 
     def get_code(loader: SourceFileLoader, fullname: str) -> CodeType | None:
-        cached = _cached_code(loader.path) if loader.path.startswith("/packages/") else None
-        return cached or from_source(loader, fullname)
+        if loader.path.startswith(("/packages/", "/lib/")):
+            return _cached_code(loader.path) or from_source(loader, fullname)
+        # The user's own modules get the same integers as a snippet.
+        return wide_syntax.compile_widened(loader.get_data(loader.path), loader.path)
 
     last: list[Any] = [None, None]
 

@@ -12,10 +12,13 @@ class Loop(asyncio.BaseEventLoop):
     _ready: Any
     _scheduled: list[Any]
 
-    def __init__(self, wait: Callable[[float | None], None], wake: Callable[[], None]) -> None:
+    def __init__(
+        self, wait: Callable[[float | None], None], wake: Callable[[], None], has_calls: Callable[[], bool]
+    ) -> None:
         self._write_to_self = wake
         super().__init__()
         self._wait = wait
+        self._has_calls = has_calls
         self._busy_steps = 0
 
     def is_running(self) -> bool:
@@ -29,6 +32,13 @@ class Loop(asyncio.BaseEventLoop):
 
     def has_ready(self) -> bool:
         return bool(self._ready)
+
+    def has_work(self) -> bool:
+        """Whether a step could ever lead to anything."""
+        return bool(self._ready) or self._has_calls() or not all(timer.cancelled() for timer in self._scheduled)
+
+    def has_due_timer(self) -> bool:
+        return any(timer.when() <= self.time() and not timer.cancelled() for timer in self._scheduled)
 
     def step(self) -> None:
         timers = self._scheduled

@@ -13,7 +13,7 @@ import threading
 from types import FrameType
 from typing import Any
 
-from . import files, hints, host, imports, patches, pictures, report, values
+from . import attachments, files, hints, host, imports, local_time, patches, pictures, report, values
 from .channel import STDERR, STDOUT, Channel, Header, Output, ThreadedChannel
 from .errors import Interrupt
 from .session import Session
@@ -36,7 +36,7 @@ def _settle(value: Any) -> Any:
     if isinstance(value, host.Call) or inspect.iscoroutine(value) or asyncio.isfuture(value):
         result = host.loop.run_until_complete(value)
         host.current.get().note("An `await` is missing: the value was still a call, so it was awaited for you.")
-        return result
+        return attachments.show_within(result, pictures.show)
     return pictures.show(value) or value
 
 
@@ -61,6 +61,7 @@ class Execution:
     def _evaluate(self, header: Header, inputs: bytes) -> bytes:
         session = self.session
         snippet = compile_snippet(header["code"], header["number"])
+        imports.snippet_text = header["code"]
         for module in header["preload"]:
             __import__(module)
         session.prepare(snippet, values.decode("json", inputs) if inputs else {})
@@ -73,7 +74,9 @@ class Execution:
         if self.error is not None:
             return b""
         value = session.variables.pop(VALUE, self.value)
-        encoded = _encode_value(value)
+        patches.finish_run()
+        encoded = _encode_value(attachments.show_within(value, pictures.show))
+        session.note_unparsed_texts(snippet, self.run)
         pictures.show_forgotten()
         return encoded
 
@@ -134,8 +137,11 @@ class Execution:
                 f"An `await` is missing on {', '.join(unawaited[:5])}. The call ran, but its result was not read."
             )
         self._guarded(pictures.close_figures)
+        self._guarded(patches.clean_up_run)
+        attachments.end_run(self.run.note)
         self._report(encoded or b"null")
         self.run.last_result = None
+        self.run.texts.clear()
 
     def _report(self, encoded: bytes) -> None:
         _restore_streams()
@@ -189,8 +195,9 @@ def _serve() -> None:
                 session.learn_sources(header["sources"])
             if header["afresh"]:
                 session.start_afresh()
-            if header["number"] == 1 and imports.IN_PYODIDE:
-                os.chdir("/workspace")
+            if header["number"] == 1:
+                local_time.adopt(header["timezone"])
+                patches.enter_workspace(header["has_own_workspace"])
             imports.add_folders(header["folders"])
             contextvars.copy_context().run(Execution(session).execute, header, body)
 

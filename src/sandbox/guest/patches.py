@@ -1,19 +1,44 @@
-"""The few places where the standard library must behave otherwise in a worker."""
+"""Every change that a worker makes to the standard library and to packages, apart from those to importing.
 
+Each makes Python behave as CPython does on a real machine, reaches the host, or spares an agent a needless error.
+`files.py` has the ones for the native backends, and `loop.py` those for the event loop.
+"""
+
+import ast
 import asyncio
 import builtins
+import functools
 import hashlib
 import itertools
 import json
 import os
 import random
+import shutil
+import stat
+import subprocess
+import sys
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from . import host
+from . import host, imports, local_time, pictures
 from .errors import with_hint
+
+if imports.IN_PYODIDE:
+    import mmap
+
+    from . import (
+        hashing,
+        linear_algebra,
+        mapped_files,
+        processes,
+        thread_pool,
+        threading_api,
+        threads,
+        wide_arrays,
+        wide_calls,
+    )
 
 _seed_random = random.seed
 _uuid_seeds: Iterator[str] = iter(())
@@ -38,46 +63,80 @@ def _uuid4() -> uuid.UUID:
     return uuid.UUID(bytes=hashlib.sha256(next(_uuid_seeds).encode()).digest()[:16], version=4)
 
 
-def _sleep(seconds: float) -> None:
-    if seconds < 0:
-        raise ValueError("sleep length must be non-negative")
-    end = time.monotonic() + seconds
-    while (left := end - time.monotonic()) > 0:
-        host.wait(left)
-
-
 def _input(prompt: object = "") -> str:
     error = EOFError("nobody can type into a snippet")
     raise with_hint(error, "Ask the user yourself, then pass the answer in `inputs`; each key becomes a variable.")
 
 
-def _system(command: str) -> int:
-    raise OSError("the sandbox does not support processes")
+def _unless_parsed(parse: Callable[..., Any]) -> Callable[..., Any]:
+    """Agents cannot know whether a result is text or was parsed for them."""
+
+    @functools.wraps(parse)
+    def parse_unless_parsed(*args: Any, **options: Any) -> Any:
+        return args[0] if args and isinstance(args[0], dict | list) else parse(*args, **options)
+
+    return parse_unless_parsed
 
 
-def _run_inline(executor: object, function: Any, *args: Any) -> asyncio.Future[Any]:
-    future = host.loop.create_future()
-    try:
-        future.set_result(function(*args))
-    except Exception as error:
-        future.set_exception(error)
-    return future
+def _noting_lost_mode(chmod: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(chmod)
+    def noting(path: Any, mode: int, **options: Any) -> None:
+        chmod(path, mode, **options)
+        is_copying = sys._getframe(1).f_globals.get("__name__") in ("shutil", "tarfile", "tempfile")
+        if not is_copying and stat.S_IMODE(os.stat(path, **options).st_mode) != stat.S_IMODE(mode):
+            host.current.get().note("chmod has no effect in the workspace, so the file's mode is as it was.")
+
+    return noting
 
 
 def install() -> None:
-    loads = json.loads
-
-    def loads_unless_parsed(s: Any, **options: Any) -> Any:
-        """Agents cannot know whether a result is text or was parsed for them."""
-        return s if isinstance(s, dict | list) else loads(s, **options)
-
-    json.loads = loads_unless_parsed
+    json.loads = _unless_parsed(json.loads)
+    ast.literal_eval = _unless_parsed(ast.literal_eval)
     random.seed = _seed
     uuid.uuid4 = _uuid4
     builtins.input = _input
+    imports.adapters.update(dict.fromkeys(pictures.ADAPTED_MODULES, pictures.adapt))
 
 
 def install_for_pyodide() -> None:
-    time.sleep = _sleep  # type: ignore[assignment]
-    os.system = _system  # type: ignore[assignment]
-    host.loop.run_in_executor = _run_inline  # type: ignore[method-assign, assignment]
+    vars(time).update(sleep=threads.sleep, tzset=local_time.tzset)
+    vars(os).update(system=processes.refuse_shell, popen=processes.refuse_shell, chmod=_noting_lost_mode(os.chmod))
+    vars(hashlib).update(pbkdf2_hmac=hashing.pbkdf2_hmac, scrypt=hashing.scrypt)
+    vars(mmap).update(mmap=mapped_files.MappedFile)
+    vars(shutil).update(which=processes.which)
+    vars(subprocess).update(Popen=processes.Popen)
+    for module in (asyncio, asyncio.subprocess):
+        vars(module).update(
+            create_subprocess_exec=processes.create_subprocess_exec, create_subprocess_shell=processes.refuse_shell
+        )
+    threading_api.install()
+    wide_calls.install()
+    imports.adapters["numpy"] = wide_arrays.adapt
+    imports.adapters["numpy.linalg._linalg"] = linear_algebra.adapt
+    imports.adapters["numpy.ma.core"] = wide_arrays.adapt_masked_arrays
+    imports.adapters["anyio._backends._asyncio"] = threading_api.adapt_anyio_backend
+    imports.adapters["anyio"] = threading_api.adapt_anyio
+    imports.adapters["multiprocessing.pool"] = thread_pool.adapt
+
+
+def enter_workspace(is_users_own: bool) -> None:
+    """Ahead of a worker's first snippet."""
+    if imports.IN_PYODIDE:
+        os.chdir("/workspace")
+        processes.has_own_workspace = is_users_own
+        processes.first_environment = dict(os.environ)
+
+
+def finish_run() -> None:
+    """Lets what a snippet has started come to its end."""
+    if imports.IN_PYODIDE:
+        threads.finish()
+        processes.finish()
+
+
+def clean_up_run() -> None:
+    """However the run ended."""
+    if imports.IN_PYODIDE:
+        threads.drop_unstarted()
+        processes.forget_unfinished()
+        mapped_files.flush_all()

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Generator
 from types import ModuleType
 from typing import Any
 
-from . import helpers, host, imports
+from . import attachments, encoded_text, helpers, host, imports
 from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverModule
 from .errors import ResumeError, ToolError
 from .snippet import AWAITABLE, IMPORT_ALL, Snippet
@@ -59,6 +59,7 @@ class Session:
         self.sources: dict[str, dict[str, str]] = {}
         self._kept: set[str] = set()
         self._inputs: set[str] = set()
+        self._explained: set[str] = set()
         # Sources live among the builtins, where a snippet's own variables win over them.
         self._provided: dict[str, Any] = {}
         self.clear()
@@ -70,6 +71,7 @@ class Session:
 
     def start_afresh(self) -> None:
         self._kept = set()
+        self._explained = set()
         self.clear()
 
     def reset_session(self) -> Finished:
@@ -99,7 +101,9 @@ class Session:
         provided = self._provided
         provided.clear()
         provided.update(vars(builtins))
-        provided.update({function.__name__: function for function in (*helpers.AWAITED, helpers.help)})
+        provided.update(
+            {function.__name__: function for function in (*helpers.AWAITED, helpers.help, attachments.media_of)}
+        )
         provided.update({name: self.source(name) for name in ("mcp", "py", "cli", *sources)})
         provided.update(reset_session=self.reset_session, ToolError=ToolError, ResumeError=ResumeError)
         provided["tools"] = importlib.import_module("tools")
@@ -139,6 +143,15 @@ class Session:
                 if not isinstance(value, Capability | Command) and getattr(value, "__package__", "") != f"tools.{name}":
                     what = "import" if inspect.ismodule(value) else "variable"
                     run.note(f"Your {what} `{name}` masks the source of that name; reach it as `{qualified}`.")
+
+    def note_unparsed_texts(self, snippet: Snippet, run: host.Run) -> None:
+        """`len(rows)` of such a text is a wrong answer that raises nothing. Each capability gets one note."""
+        for label, text in run.texts.items():
+            if snippet.parses_text or label in self._explained:
+                continue
+            if advice := encoded_text.advice(f"{label} returned", text):
+                self._explained.add(label)
+                run.note(advice)
 
     def known_names(self) -> list[str]:
         return [name for name in (*self.variables, *self._provided) if not name.startswith("_")]

@@ -10,6 +10,9 @@ from dataclasses import dataclass, field
 from types import CodeType
 from typing import Any
 
+from . import wide_syntax
+from .wide_syntax import call_of
+
 VALUE = "__value__"
 AWAITABLE = "__awaitable__"
 IMPORT_ALL = "__import_all__"
@@ -26,6 +29,8 @@ class Snippet:
     reads: set[str] = field(default_factory=set)
     binds: set[str] = field(default_factory=set)
     calls: set[str] = field(default_factory=set)
+    #: Whether it calls `json.loads` or its like.
+    parses_text: bool = False
 
     @property
     def is_async(self) -> bool:
@@ -58,11 +63,6 @@ def _top_level(nodes: list[Any]) -> Iterator[Any]:
             yield from _top_level(list(ast.iter_child_nodes(node)))
 
 
-def _call(name: str, at: ast.AST, *args: ast.expr) -> ast.Call:
-    function = ast.copy_location(ast.Name(name, ast.Load()), at)
-    return ast.copy_location(ast.Call(function, list(args), []), at)
-
-
 class _AsFunctionBody(ast.NodeTransformer):
     """Rewrites the few statements that are legal in a file but not, or not the same, in a function."""
 
@@ -80,14 +80,14 @@ class _AsFunctionBody(ast.NodeTransformer):
     def visit_ImportFrom(self, node: ast.ImportFrom) -> ast.stmt:
         if node.names[0].name != "*":
             return node
-        return ast.copy_location(ast.Expr(_call(IMPORT_ALL, node, ast.Constant(node.module))), node)
+        return ast.copy_location(ast.Expr(call_of(IMPORT_ALL, node, ast.Constant(node.module))), node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = node.func.id if isinstance(node.func, ast.Name) and not node.keywords else None
         if name in ("locals", "vars", "dir") and not node.args:
-            return _call("sorted", node, _call("globals", node)) if name == "dir" else _call("globals", node)
+            return call_of("sorted", node, call_of("globals", node)) if name == "dir" else call_of("globals", node)
         if name in ("exec", "eval") and len(node.args) == 1:
-            node.args.append(_call("globals", node))
+            node.args.append(call_of("globals", node))
         return self.generic_visit(node)
 
 
@@ -108,17 +108,17 @@ def _compile_with_returns(body: list[ast.stmt], filename: str, is_async: bool) -
     return compiled().replace(co_name="<module>")
 
 
-def _survey(tree: ast.Module, snippet: Snippet) -> int:
+def _survey(nodes: list[ast.AST], snippet: Snippet) -> int:
     """Notes the names in use, makes `await` harmless on a finished value, and counts the returns."""
     returns = 0
-    for node in ast.walk(tree):
+    for node in nodes:
         if isinstance(node, ast.Name):
             (snippet.reads if isinstance(node.ctx, ast.Load) else snippet.binds).add(node.id)
         elif isinstance(node, ast.Call):
             if isinstance(node.func, ast.Name):
                 snippet.calls.add(node.func.id)
         elif isinstance(node, ast.Await):
-            node.value = _call(AWAITABLE, node.value, node.value)
+            node.value = call_of(AWAITABLE, node.value, node.value)
         elif isinstance(node, ast.alias):
             snippet.binds.add((node.asname or node.name).partition(".")[0])
         elif isinstance(node, ast.arg):
@@ -137,7 +137,11 @@ def compile_snippet(source: str, number: int) -> Snippet:
     tree = ast.Module(parse(source, filename), [])
     body = tree.body
     snippet = Snippet(compile_snippet.__code__)
-    returns = _survey(tree, snippet)
+    snippet.parses_text = "loads" in source or "eval" in source
+    everything = list(ast.walk(tree))
+    returns = _survey(everything, snippet)
+    if wide_syntax.IS_NEEDED:
+        wide_syntax.rewrite(everything)
     if body and isinstance(last := body[-1], ast.Expr | ast.Return):
         returns -= isinstance(last, ast.Return)
         target = ast.copy_location(ast.Name(VALUE, ast.Store()), last)

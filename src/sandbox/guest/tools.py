@@ -5,7 +5,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from . import helpers, host
+from . import attachments, helpers, host
 from .capabilities import Capability, Command, refuse_special
 from .errors import ToolError, with_hint
 from .session import Session
@@ -37,7 +37,12 @@ class ToolsImporter:
         for function in helpers.AWAITED:
             if function.__name__ == name:
                 return lambda *args, **kwargs: function(*args, **kwargs).result()
-        provided = {"reset_session": self._session.reset_session, "help": helpers.help, "ToolError": ToolError}
+        provided = {
+            "reset_session": self._session.reset_session,
+            "help": helpers.help,
+            "media_of": attachments.media_of,
+            "ToolError": ToolError,
+        }
         if found := provided.get(name) or self._session.source(name, blocking=True):
             return found
         kind = host.ask("lookup", names=[name], called=[]).get(name)

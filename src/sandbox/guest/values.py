@@ -1,12 +1,14 @@
 """Python values to and from the JSON text that crosses to the host."""
 
 import base64
+import contextlib
 import json
 import marshal
 import math
 import os
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from toolplane._natural import natural
@@ -46,18 +48,41 @@ _with_media = json.JSONDecoder(object_hook=_revive_media).decode
 marshal_device: int | None = None
 
 
-def _marshalled(json_text: bytes, device: int) -> bytes:
-    os.write(device, json_text)
+def through_device(device: int, request: bytes) -> bytes:
+    """For the devices behind which JavaScript converts something."""
+    os.write(device, request)
     return os.read(device, os.lseek(device, 0, os.SEEK_END))
+
+
+@contextlib.contextmanager
+def _integers_of_any_size() -> Iterator[None]:
+    """Python refuses to read or write more than 4,300 digits. The run's time limit guards against that cost here."""
+    limit = sys.get_int_max_str_digits()
+    sys.set_int_max_str_digits(0)
+    try:
+        yield
+    finally:
+        sys.set_int_max_str_digits(limit)
 
 
 def decode(form: str, body: bytes) -> Any:
     if form == "bytes":
         return body
-    if form == "json" and len(body) >= LARGE_BYTES and marshal_device and (quick := _marshalled(body, marshal_device)):
+    if form == "text":
+        return body.decode()
+    if (
+        form == "json"
+        and len(body) >= LARGE_BYTES
+        and marshal_device
+        and (quick := through_device(marshal_device, body))
+    ):
         return marshal.loads(quick)
-    text = body.decode()
-    return text if form == "text" else _with_media(text) if form == "media" else _plain(text)
+    parse = _plain if form == "json" else _with_media
+    try:
+        return parse(body.decode())
+    except ValueError:
+        with _integers_of_any_size():
+            return parse(body.decode())
 
 
 def _key(key: Any, convert: Special) -> str:
@@ -66,7 +91,7 @@ def _key(key: Any, convert: Special) -> str:
 
 
 def _rebuild(value: Any, convert: Special, depth: int) -> Any:
-    """The slow way, for what `json` refuses outright: NaN and keys that are no scalars."""
+    """The slow way, for what `json` refuses outright: NaN, huge integers and keys that are no scalars."""
     if depth > MAX_DEPTH:
         raise ValueError(f"the value contains itself, or is nested more than {MAX_DEPTH} levels deep")
     if isinstance(value, float):
@@ -103,7 +128,8 @@ class Encoder:
         try:
             text = self._encode(value)
         except (ValueError, TypeError):
-            text = self._encode(_rebuild(value, self._convert, 0))
+            with _integers_of_any_size():
+                text = self._encode(_rebuild(value, self._convert, 0))
         finally:
             self._converted.clear()
         return utf8(text)

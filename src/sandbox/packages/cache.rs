@@ -153,7 +153,8 @@ pub fn adopt(staged: &TempDir, name: &str, key: &str, requires: Option<Vec<Strin
     };
     let mut modules: Vec<String> = names.map(module).filter(is_module).collect();
     // The one to preload comes first.
-    modules.sort_by_key(|module| (super::wheel::normalize(module) != name, module.starts_with('_'), module.clone()));
+    modules
+        .sort_by_key(|module| (super::requirement::normalize(module) != name, module.starts_with('_'), module.clone()));
     let (checksum, size_bytes) = measure(from).cannot(&doing)?;
     let package = Installed {
         name: name.to_owned(),

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use serde::Deserialize;
 
-use super::wheel::normalize;
+use super::requirement::normalize;
 use crate::sandbox::pyodide;
 
 #[derive(Deserialize)]
@@ -40,6 +40,12 @@ impl Lock {
         static LOCK: LazyLock<Lock> =
             LazyLock::new(|| Lock::parse(pyodide::LOCK).expect("the pinned lock file is for our ABI"));
         &LOCK
+    }
+
+    /// Each package's name beside each of its modules.
+    pub fn modules(&self) -> impl Iterator<Item = (&str, &str)> {
+        let packages = self.packages.iter();
+        packages.flat_map(|(name, entry)| entry.imports.iter().map(move |module| (name.as_str(), module.as_str())))
     }
 
     pub fn provider(&self, module: &str) -> Option<String> {

@@ -1,228 +1,257 @@
 //! Python packages for Pyodide. The host finds, checks and unpacks them; a worker only ever reads the result.
+//!
+//! This file decides what is allowed and follows dependencies. `fetch.rs` gets one package.
 
 mod cache;
+mod defaults;
+mod fetch;
 mod installer;
 mod lock;
+mod requirement;
 mod wheel;
 
 use std::collections::{HashMap, HashSet, VecDeque};
-use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use tokio::sync::{Mutex, OnceCell};
+use indexmap::IndexMap;
+use tokio::sync::Mutex;
 
 pub use self::cache::{Installed, MOUNT, list, open};
+use self::fetch::{Fetcher, Wanted};
 use self::lock::Lock;
-use self::wheel::{Requirement, normalize};
+use self::requirement::{Requirement, normalize};
 use crate::config::Config;
 use crate::support::error::{Context, Error, Result};
-use crate::support::{net, text};
+use crate::support::text;
 
-const MAX_WHEEL_BYTES: usize = 512 << 20;
+/// For one import, with all its dependencies.
 const MAX_PACKAGES: usize = 200;
+/// Libraries try dozens of optional imports, which must not each wait for what has just failed.
+const RETRY_OPTIONAL_AFTER: Duration = Duration::from_secs(300);
 
 pub type Progress = Arc<dyn Fn(&str) + Send + Sync>;
 
+#[derive(Debug, Clone, Copy, PartialEq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Need {
+    Required,
+    /// A library is looking for something that it can do without.
+    Optional,
+}
+
+#[derive(Default)]
+struct State {
+    installed: HashMap<String, Arc<Installed>>,
+    failures: HashMap<String, (Instant, Error)>,
+}
+
 pub struct Packages {
     config: Arc<Config>,
-    lock: OnceCell<Lock>,
-    /// By name. Held while installing, so that nothing is fetched twice.
-    installed: Mutex<HashMap<String, Arc<Installed>>>,
+    /// The entries of `packages.allow` that apply to Pyodide, by name.
+    allowed: IndexMap<String, Requirement>,
+    fetcher: Fetcher,
+    /// It is held while installing, so that nothing is fetched twice.
+    state: Mutex<State>,
 }
 
 impl Packages {
     pub fn new(config: Arc<Config>) -> Self {
-        Self { config, lock: OnceCell::new(), installed: Mutex::default() }
+        let mut allowed = IndexMap::<String, Requirement>::new();
+        for requirement in config.packages.allow.iter().filter_map(|line| Requirement::parse(line)) {
+            let earlier = allowed.entry(requirement.name.clone()).or_insert(Requirement::named(&requirement.name));
+            *earlier = earlier.clone().and(requirement);
+        }
+        Self { fetcher: Fetcher::new(config.clone()), config, allowed, state: Mutex::default() }
     }
 
-    fn allowed(&self) -> impl Iterator<Item = Requirement> {
-        self.config.packages.allow.iter().filter_map(|line| Requirement::parse(line))
+    /// The default package of that name or module, if it is allowed.
+    fn allowed_default(&self, name: &str) -> Option<&'static str> {
+        let pinned = defaults::find(name)?;
+        (self.config.packages.defaults || self.allowed.contains_key(pinned.name)).then_some(pinned.name)
     }
 
     /// The package that is known to provide a module, without fetching anything.
     pub fn provider(&self, module: &str) -> Option<String> {
-        let allowed = self.allowed().map(|requirement| requirement.name).find(|name| *name == normalize(module));
-        allowed.or_else(|| Lock::built_in().provider(module))
+        let by_name = Some(normalize(module)).filter(|name| self.allowed.contains_key(name));
+        by_name.or_else(|| Lock::built_in().provider(module)).or_else(|| self.allowed_default(module).map(Into::into))
     }
 
     /// A package's name may be nothing like its module's, so the allowed ones may have to be fetched to find out.
-    pub async fn for_module(self: &Arc<Self>, module: &str, progress: Progress) -> Result<Vec<Arc<Installed>>> {
+    pub async fn for_module(
+        self: &Arc<Self>,
+        module: &str,
+        need: Need,
+        progress: Progress,
+    ) -> Result<Vec<Arc<Installed>>> {
         if let Some(name) = self.provider(module) {
-            return self.install(vec![name], progress).await;
+            return self.install_in_background(vec![Requirement::named(&name)], need, progress).await;
         }
-        for requirement in self.allowed() {
-            match self.install(vec![requirement.name], progress.clone()).await {
+        let mut first_failure = None;
+        let unknown = self.allowed.values().filter(|allowed| defaults::find(&allowed.name).is_none());
+        for requirement in unknown {
+            match self.install_in_background(vec![requirement.clone()], need, progress.clone()).await {
                 Ok(found) if found.iter().any(|package| package.modules.iter().any(|own| own == module)) => {
                     return Ok(found);
                 }
-                _ => {}
+                Ok(_) => {}
+                Err(error) => first_failure = first_failure.or(Some(error)),
             }
         }
-        let error = self.not_allowed(module);
-        Err(Error::failed(format!("No module named '{module}': {error}")).with_hint(error.hint().unwrap_or_default()))
+        let refusal = self.not_allowed(module);
+        let mut hint = refusal.hint().unwrap_or_default().to_owned();
+        if let Some(failure) = first_failure {
+            hint += &format!(" It may also belong to an allowed package that failed: {}", failure.sentence());
+        }
+        Err(Error::failed(format!("No module named '{module}': {refusal}")).with_hint(hint))
     }
 
     fn not_allowed(&self, name: &str) -> Error {
         let name = text::one_line(name, 80);
-        let near = text::nearest(&name, Lock::built_in().packages.keys(), 1)
-            .first()
-            .map(|near| format!("Did you mean {near}? If not, ask"));
-        Error::failed(format!("`{name}` is not allowed: it is neither in Pyodide's distribution nor in packages.allow")).with_hint(format!(
-            "{} the user to add its PyPI name to `allow` under [packages] in toolplane.toml. Only pure-Python packages can be added.",
-            near.as_deref().unwrap_or("Ask")
+        let allow = |package: &str| text::command_line(["toolplane", "packages", "allow", package]);
+        if let Some(pinned) = defaults::find(&name) {
+            let why = format!("`{name}` is not allowed: packages.defaults is false, and packages.allow lacks it");
+            return Error::failed(why)
+                .with_users_step(&format!("run `{}`", allow(pinned.name)), " and restart this server");
+        }
+        let step = format!("run `{}`, with its name on PyPI if that differs", allow(&name));
+        let then = ", and restart this server. Only pure-Python and WebAssembly wheels work";
+        let error = Error::failed(format!(
+            "`{name}` is not allowed: it is neither in Pyodide's distribution nor in packages.allow"
         ))
+        .with_users_step(&step, then);
+        match self.meant_by(&name) {
+            Some(meant) => {
+                let hint = format!("If you meant {meant}, import that. {}", error.hint().unwrap_or_default());
+                error.with_hint(hint)
+            }
+            None => error,
+        }
     }
 
-    /// The packages and all that they need. It goes on when the caller gives up, so that the next try finds them.
+    /// The module of a package's name, or of a name with one slip in it. Any further off is more likely another package.
+    fn meant_by(&self, name: &str) -> Option<&'static str> {
+        let by_default = defaults::ALL.iter().filter(|pinned| self.allowed_default(pinned.name).is_some());
+        let mut known = by_default.map(|pinned| (pinned.name, pinned.module)).chain(Lock::built_in().modules());
+        let wanted = normalize(name);
+        let is_slip = |module: &str| {
+            name.len() > 4 && strsim::damerau_levenshtein(&name.to_lowercase(), &module.to_lowercase()) <= 1
+        };
+        known.find(|(package, module)| *package == wanted || is_slip(module)).map(|(_, module)| module)
+    }
+
+    /// The packages or modules of these names, and all that they need.
     pub async fn install(self: &Arc<Self>, names: Vec<String>, progress: Progress) -> Result<Vec<Arc<Installed>>> {
+        let mut wanted = Vec::new();
+        for name in names.iter().filter(|name| !super::bytecode::is_stdlib(name)) {
+            let asked = Requirement::parse(name).ok_or_else(|| self.not_allowed(name))?.name;
+            let is_known = Lock::built_in().packages.contains_key(&asked) || self.allowed.contains_key(&asked);
+            let known = if is_known {
+                Some(asked)
+            } else {
+                self.provider(name).or_else(|| self.allowed_default(&asked).map(Into::into))
+            };
+            wanted.push(Requirement::named(&known.ok_or_else(|| self.not_allowed(name))?));
+        }
+        self.install_in_background(wanted, Need::Required, progress).await
+    }
+
+    /// It goes on when the caller gives up, so that the next try finds the packages.
+    async fn install_in_background(
+        self: &Arc<Self>,
+        wanted: Vec<Requirement>,
+        need: Need,
+        progress: Progress,
+    ) -> Result<Vec<Arc<Installed>>> {
         let this = self.clone();
-        tokio::spawn(async move { this.install_all(&names, &progress).await }).await.cannot("install packages")?
+        let install = async move { this.install_with_dependencies(wanted.into(), need, &progress).await };
+        tokio::spawn(install).await.cannot("install packages")?
     }
 
     /// Unpacks again whatever has been damaged or deleted, which a worker that has it would never ask for.
     pub async fn repair(self: &Arc<Self>, progress: Progress) {
-        let Ok(installed) = self.installed.try_lock() else { return };
-        let touched = installed.iter().filter(|(_, package)| !package.is_untouched()).map(|(name, _)| name.clone());
-        let touched: Vec<_> = touched.filter_map(|name| Requirement::parse(&name)).collect();
-        drop(installed);
-        if let Err(error) = self.install_requirements(touched.into(), &progress).await {
+        let Ok(state) = self.state.try_lock() else { return };
+        let touched = state.installed.iter().filter(|(_, package)| !package.is_untouched());
+        let touched = touched.map(|(name, _)| Requirement::named(name)).collect();
+        drop(state);
+        if let Err(error) = self.install_with_dependencies(touched, Need::Required, &progress).await {
             tracing::warn!("{error}");
         }
     }
 
-    async fn install_all(&self, names: &[String], progress: &Progress) -> Result<Vec<Arc<Installed>>> {
-        let mut wanted = VecDeque::new();
-        for name in names.iter().filter(|name| !super::bytecode::is_stdlib(name)) {
-            let asked = Requirement::parse(name).ok_or_else(|| self.not_allowed(name))?.name;
-            let known = Some(asked).filter(|asked| {
-                Lock::built_in().packages.contains_key(asked) || self.allowed().any(|allowed| allowed.name == *asked)
-            });
-            wanted.extend(Requirement::parse(
-                &known.or_else(|| self.provider(name)).ok_or_else(|| self.not_allowed(name))?,
-            ));
-        }
-        self.install_requirements(wanted, progress).await
-    }
-
-    async fn install_requirements(
+    async fn install_with_dependencies(
         &self,
-        mut wanted: VecDeque<Requirement>,
+        mut queue: VecDeque<Requirement>,
+        need: Need,
         progress: &Progress,
     ) -> Result<Vec<Arc<Installed>>> {
-        let mut installed = self.installed.lock().await;
-        let (mut found, mut seen) = (Vec::new(), HashSet::new());
-        while let Some(requirement) = wanted.pop_front() {
-            if !seen.insert(requirement.name.clone()) || seen.len() > MAX_PACKAGES {
+        let mut state = self.state.lock().await;
+        let mut found = IndexMap::new();
+        let mut followed = HashSet::new();
+        while let Some(mut requirement) = queue.pop_front() {
+            // Other packages in the queue may narrow the choice.
+            for other in queue.iter().filter(|other| other.name == requirement.name).cloned().collect::<Vec<_>>() {
+                requirement = requirement.and(other);
+            }
+            let users = self.allowed.get(&requirement.name);
+            let is_strict = users.is_some_and(|users| !users.versions.is_empty());
+            if let Some(users) = users {
+                requirement.extras.extend(users.extras.clone());
+                if is_strict {
+                    requirement.versions = users.versions.clone();
+                }
+            }
+            requirement.extras.sort();
+            requirement.extras.dedup();
+            if !followed.insert((requirement.name.clone(), requirement.extras.clone())) {
                 continue;
             }
-            let package = match installed.get(&requirement.name).filter(|package| package.is_untouched()) {
-                Some(package) => package.clone(),
-                None => match self.install_one(&requirement, progress).await {
-                    Ok(package) => Arc::new(package),
-                    Err(_) if requirement.is_conditional => continue,
-                    Err(error) => return Err(error),
-                },
-            };
-            installed.insert(requirement.name, package.clone());
-            wanted.extend(package.requires.iter().filter_map(|line| Requirement::parse(line)));
-            found.push(package);
-        }
-        Ok(found)
-    }
-
-    async fn install_one(&self, requirement: &Requirement, progress: &Progress) -> Result<Installed> {
-        // The user's own pin wins over what another package asks for.
-        let requirement =
-            self.allowed().find(|allowed| allowed.name == requirement.name).unwrap_or_else(|| requirement.clone());
-        let name = requirement.name.clone();
-        let folders: Vec<PathBuf> =
-            self.config.packages.find_links.iter().map(|folder| self.config.path(folder)).collect();
-        let local = wheel::find(&folders, &requirement);
-        if let Ok(Some(path)) = &local {
-            let bytes = std::fs::read(path).cannot(format!("read {}", path.display()))?;
-            // Pyodide's builds need less than their metadata says.
-            let requires = Lock::built_in().packages.get(&name).map(|entry| entry.depends.clone());
-            return cache::get_or_unpack(&name, &text::sha256(&bytes), requires, async { Ok(bytes) }).await;
-        }
-        if Lock::built_in().packages.contains_key(&name) {
-            return self.install_from_distribution(&name, progress).await;
-        }
-        let key = text::fingerprint(&requirement.text);
-        match cache::get(&name, &key).await {
-            Some(package) => Ok(package),
-            None if self.config.packages.offline => Err(local.err().unwrap_or_else(|| offline(&name))),
-            None => {
-                progress(&format!("fetching {}", requirement.text));
-                installer::install(&requirement, &key).await.map_err(|error| local.err().unwrap_or(error))
+            if followed.len() > MAX_PACKAGES {
+                return Err(Error::failed(format!("it needs more than the limit of {MAX_PACKAGES} packages"))
+                    .with_hint("Use a package with fewer dependencies."));
             }
+            let wanted = Wanted { requirement: &requirement, is_strict, need, progress };
+            let package = self.install_one(&wanted, &mut state).await?;
+            let dependencies = package.requires.iter();
+            queue.extend(dependencies.filter_map(|line| Requirement::parse_with_extras(line, &requirement.extras)));
+            found.insert(requirement.name, package);
         }
+        Ok(found.into_values().collect())
     }
 
-    async fn read_distribution(&self, file: &str) -> Result<Option<Vec<u8>>> {
-        let official = format!("https://cdn.jsdelivr.net/pyodide/v{}/full", super::pyodide::VERSION);
-        let base = self.config.packages.mirror.as_deref().unwrap_or(&official);
-        if !base.starts_with("http://") && !base.starts_with("https://") {
-            let folder = url::Url::parse(base)
-                .ok()
-                .and_then(|url| url.to_file_path().ok())
-                .unwrap_or_else(|| self.config.path(base));
-            return Ok(std::fs::read(folder.join(file)).ok());
+    async fn install_one(&self, wanted: &Wanted<'_>, state: &mut State) -> Result<Arc<Installed>> {
+        let name = &wanted.requirement.name;
+        if let Some(package) = state.installed.get(name).filter(|package| package.is_untouched()) {
+            return Ok(package.clone());
         }
-        if self.config.packages.offline {
-            return Ok(None);
+        if let Some((failed_at, error)) = state.failures.get(name)
+            && wanted.need == Need::Optional
+            && failed_at.elapsed() < RETRY_OPTIONAL_AFTER
+        {
+            return Err(error.clone());
         }
-        net::download(&format!("{}/{file}", base.trim_end_matches('/')), MAX_WHEEL_BYTES).await
-    }
-
-    /// A mirror that has a lock file of its own for our ABI is a distribution of its own.
-    async fn lock(&self) -> &Lock {
-        let Some(mirror) = &self.config.packages.mirror else { return Lock::built_in() };
-        let read = async {
-            let cache = crate::support::environment::cache_dir().join("locks").join(text::fingerprint(mirror));
-            let fetched = self.read_distribution("pyodide-lock.json").await.ok().flatten();
-            let bytes = fetched
-                .inspect(|bytes| crate::support::files::write_cached(&cache, bytes))
-                .or_else(|| crate::support::files::read_cached(&cache));
-            bytes.and_then(|bytes| Lock::parse(&bytes)).ok_or(())
-        };
-        self.lock.get_or_try_init(|| read).await.unwrap_or(Lock::built_in())
-    }
-
-    async fn install_from_distribution(&self, name: &str, progress: &Progress) -> Result<Installed> {
-        let entry = self.lock().await.packages.get(name).unwrap_or(&Lock::built_in().packages[name]);
-        let fetch = async {
-            progress(&format!("fetching {name} {}", entry.version));
-            let elsewhere =
-                "On a machine without that network, set `mirror` or `find_links` under [packages] in toolplane.toml.";
-            let unavailable =
-                |why: String| Error::failed(format!("`{name}` is not to be had: {why}")).with_hint(elsewhere);
-            let bytes =
-                match self.read_distribution(&entry.file_name).await.map_err(|error| unavailable(error.to_string()))? {
-                    Some(bytes) => bytes,
-                    None if self.config.packages.offline => return Err(offline(name)),
-                    None => return Err(unavailable(format!("the distribution has no {}", entry.file_name))),
-                };
-            if text::sha256(&bytes) != entry.sha256 {
-                let wrong = format!(
-                    "{} does not have the SHA-256 hash that the lock file gives, so it was not used",
-                    entry.file_name
-                );
-                return Err(Error::failed(wrong).with_hint(format!(
-                    "Try again. A mirror must hold Pyodide {}'s own files.",
-                    super::pyodide::VERSION
-                )));
-            }
-            Ok(bytes)
-        };
-        cache::get_or_unpack(name, &entry.sha256, Some(entry.depends.clone()), fetch).await
+        let fetched = self.fetcher.fetch(wanted).await.map(Arc::new);
+        match &fetched {
+            Ok(package) => drop(state.installed.insert(name.clone(), package.clone())),
+            Err(error) => drop(state.failures.insert(name.clone(), (Instant::now(), error.clone()))),
+        }
+        fetched
     }
 }
 
-fn offline(name: &str) -> Error {
-    Error::failed(format!("`{name}` is not to be had: it is not cached, and packages.offline is true")).with_users_step(
-        &format!(
-            "put its wheel in a packages.find_links folder, or run `toolplane packages fetch {name}` with a network"
-        ),
-        "",
-    )
+/// A sentence for each package that got another version of a dependency than it asks for.
+pub fn conflicts(packages: &[Arc<Installed>]) -> Vec<String> {
+    let mut sentences = Vec::new();
+    for package in packages {
+        for needed in package.requires.iter().filter_map(|line| Requirement::parse(line)) {
+            let present = packages.iter().find(|other| other.name == needed.name);
+            if let Some(present) = present.filter(|present| !needed.accepts(&present.version)) {
+                sentences.push(format!(
+                    "{} asks for {needed}, but has {} here and may misbehave. The user can pin either in packages.allow.",
+                    package.name, present.version
+                ));
+            }
+        }
+    }
+    sentences
 }

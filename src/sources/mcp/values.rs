@@ -105,11 +105,18 @@ pub fn of_tool_result(capability: &Capability, mut result: Value, raw: bool) -> 
             Fault::new(Class::Tool, format!("{} failed: {}", capability.id, text::shorten(&said, MAX_ERROR_CHARS)));
         return Err(fault.with_detail(structured.unwrap_or_else(|| said.into())));
     }
-    Ok(match structured {
-        Some(Value::Object(fields)) if fields.len() == 1 && fields.contains_key("result") => {
-            Payload::json(&fields["result"])
+    let value = match structured {
+        Some(Value::Object(mut fields)) if fields.len() == 1 && fields.contains_key("result") => {
+            fields["result"].take()
         }
-        Some(value) => Payload::json(&value),
-        None => combined(pieces(&mut result, "content")),
-    })
+        Some(value) => value,
+        None => return Ok(combined(pieces(&mut result, "content"))),
+    };
+    // Text beside structured content only repeats it, but an image does not.
+    if let Some(Value::Array(blocks)) = result.get_mut("content") {
+        blocks.retain(|block| block["type"] != "text");
+    }
+    let as_media = |piece| if let Piece::Media(media) = piece { Some(media) } else { None };
+    let media: Vec<Value> = pieces(&mut result, "content").into_iter().filter_map(as_media).collect();
+    Ok(if media.is_empty() { Payload::json(&value) } else { Payload::with_media(value, media.into()) })
 }

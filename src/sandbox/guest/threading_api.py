@@ -1,0 +1,201 @@
+"""`threading`, `concurrent.futures` and anyio's worker threads, on top of `threads`."""
+
+import _thread
+import _threading_local
+import asyncio
+import concurrent.futures
+import concurrent.futures.thread
+import functools
+import queue
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from . import threads
+from .errors import Interrupt
+from .threads import Job
+
+_is_set = threading.Event.is_set
+_is_done = concurrent.futures.Future.done
+
+
+class Lock:
+    """Every blocking wait of `threading`, `queue` and `concurrent.futures` ends up in `acquire`."""
+
+    def __init__(self) -> None:
+        self._is_held = False
+
+    def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
+        if self._is_held and blocking:
+            threads.wait_until(lambda: not self._is_held, None if timeout < 0 else timeout)
+        if self._is_held:
+            return False
+        self._is_held = True
+        return True
+
+    def release(self) -> None:
+        if not self._is_held:
+            raise RuntimeError("release unlocked lock")
+        self._is_held = False
+
+    def locked(self) -> bool:
+        return self._is_held
+
+    __enter__ = acquire
+
+    def __exit__(self, *error: object) -> None:
+        self.release()
+
+
+def _get_ident() -> int:
+    return threads.running[-1].ident if threads.running else _thread.get_ident()
+
+
+def _register(thread: Any, work: Callable[[], object], target: Any) -> Job:
+    job = thread._job = Job(thread, work, target)
+    thread._ident = job.ident
+    thread._started.set()
+    return job
+
+
+def _start(thread: Any) -> None:
+    if thread.ident is not None:
+        raise RuntimeError("threads can only be started once")
+    is_timer = isinstance(thread, threading.Timer)
+    # `Thread.run` deletes these, and a worker that is laid aside needs them again.
+    fields = {name: getattr(thread, name) for name in ("_target", "_args", "_kwargs")}
+
+    def work() -> None:
+        vars(thread).update(fields)
+        if is_timer:
+            thread.interval = 0
+        try:
+            thread.run()
+        except (threads.Stuck, Interrupt):
+            raise
+        except BaseException:
+            thread._invoke_excepthook(thread)
+
+    job = _register(thread, work, thread._target or thread.run)
+    if is_timer:
+        job.due = time.monotonic() + thread.interval
+    threads.start(job)
+
+
+def _join(thread: Any, timeout: float | None = None) -> None:
+    if thread is threading.current_thread():
+        raise RuntimeError("cannot join current thread")
+    if thread.ident is None:
+        raise RuntimeError("cannot join thread before it is started")
+    job: Job | None = getattr(thread, "_job", None)
+    if job and job.due and thread.finished.is_set():
+        job.due = time.monotonic()
+    threads.wait_until(lambda: job and job.is_finished, timeout, job)
+    if job and job.is_stuck and not job.is_housekeeping():
+        raise threads.deadlock(f"{thread.name} could not finish: it had to overlap with other code")
+
+
+def _is_alive(thread: Any) -> bool:
+    job: Job | None = getattr(thread, "_job", None)
+    if job is None:
+        return thread is threading.main_thread()
+    if not job.is_finished:
+        threads.note_poll()
+    return not job.is_finished
+
+
+def _submit(pool: Any, function: Any, /, *args: Any, **options: Any) -> concurrent.futures.Future[Any]:
+    if pool._shutdown:
+        raise RuntimeError("cannot schedule new futures after shutdown")
+    future: concurrent.futures.Future[Any] = concurrent.futures.Future()
+
+    def work() -> None:
+        if not future.running() and not future.set_running_or_notify_cancel():
+            return
+        try:
+            # Each task has a thread of its own, so each gets the pool's initializer.
+            pool._create_worker_context().initialize()
+            future.set_result(function(*args, **options))
+        except threads.Stuck:
+            if job.wakes is None:
+                future.set_exception(threads.deadlock("the task could not finish: it had to overlap with other code"))
+            raise
+        except Interrupt:
+            raise
+        except BaseException as error:
+            future.set_exception(error)
+
+    unfinished = vars(pool).setdefault("_unfinished", {})
+    job = _register(threading.Thread(name=f"{pool._thread_name_prefix}_0"), work, function)
+    unfinished[future] = job
+    future.add_done_callback(unfinished.pop)
+    threads.start(job)
+    return future
+
+
+def _shutdown(pool: Any, wait: bool = True, *, cancel_futures: bool = False) -> None:
+    pool._shutdown = True
+    for future, job in list(vars(pool).get("_unfinished", {}).items()):
+        if cancel_futures:
+            future.cancel()
+        if wait:
+            job.thread.join()
+
+
+def _polled(is_done: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    @functools.wraps(is_done)
+    def poll(subject: Any) -> bool:
+        if not is_done(subject):
+            threads.note_poll()
+        return is_done(subject)
+
+    return poll
+
+
+def _enumerate() -> list[threading.Thread]:
+    return [threading.main_thread(), *(job.thread for job in (*threads.running, *threads.pending))]
+
+
+def _start_new_thread(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any] | None = None) -> int | None:
+    thread = threading.Thread(target=function, args=args, kwargs=kwargs)
+    thread.start()
+    return thread.ident
+
+
+def adapt_anyio(anyio: Any) -> None:
+    """`anyio.run` refuses to start while an event loop runs, and ours always does."""
+    anyio.run = lambda function, *args, **_: asyncio.run(function(*args))
+
+
+def adapt_anyio_backend(backend: Any) -> None:
+    """anyio keeps worker threads that wait for work, which would be stuck at once."""
+
+    async def run_sync_in_worker_thread(cls: Any, function: Any, args: Any, *_: Any, **__: Any) -> Any:
+        loop = asyncio.get_running_loop()
+
+        def work(function: Any) -> Any:
+            with backend.claim_worker_thread(cls, loop):
+                return function(*args)
+
+        return await loop.run_in_executor(None, functools.partial(work, function))
+
+    backend.AsyncIOBackend.run_sync_in_worker_thread = classmethod(run_sync_in_worker_thread)
+
+
+def install() -> None:
+    vars(threading).update(Lock=Lock, _allocate_lock=Lock, local=_threading_local.local, get_ident=_get_ident)
+    vars(threading).update(enumerate=_enumerate, active_count=lambda: len(_enumerate()))
+    vars(_thread).update(start_new_thread=_start_new_thread)
+    vars(queue).update(SimpleQueue=vars(queue)["_PySimpleQueue"])
+    replacements: list[tuple[type, str, Any]] = [
+        (threading.Thread, "start", _start),
+        (threading.Thread, "join", _join),
+        (threading.Thread, "is_alive", _is_alive),
+        (threading.Event, "is_set", _polled(_is_set)),
+        (concurrent.futures.Future, "done", _polled(_is_done)),
+        (concurrent.futures.thread.ThreadPoolExecutor, "submit", _submit),
+        (concurrent.futures.thread.ThreadPoolExecutor, "shutdown", _shutdown),
+    ]
+    for owner, name, replacement in replacements:
+        setattr(owner, name, replacement)

@@ -1,0 +1,356 @@
+"""What the code that `wide_syntax` rewrote runs: a snippet's calls of NumPy, and of the libraries on top of it.
+
+Going in, `int` as a dtype and lists of integers become 64-bit. Coming out, so does an integer array that has 32 bits
+only because that is the default here. What is `int32` on any machine stays so.
+"""
+
+import builtins
+import copy
+import functools
+import inspect
+import re
+import sys
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from . import host, wide_arrays, wide_syntax
+from .wide_arrays import is_narrow, widened, widened_operand
+
+_PACKAGES = {"numpy", "pandas", "scipy", "sklearn", "skimage", "xarray"}
+#: These read their caller's variables, so no frame of ours may come between.
+_READ_CALLER = {"query", "eval", "bmat", "read_hdf"}
+_DTYPE_PARAMETERS = {
+    "dtype",
+    "dtypes",
+    "otypes",
+    "formats",
+    "column_dtypes",
+    "index_dtypes",
+    "int_type",
+    "arg1",
+    "arg2",
+}
+_DTYPE_NAMES = {"int": "int64", "l": "int64", "L": "uint64", **wide_syntax.PLATFORM_TYPES}
+_INT32_NAME = re.compile(r"(.*,)?\s*[<>=]?(int32|intc|i4|i)(,.*)?")
+
+#: They compute with their arguments, so a list must be wide before they do. So do all ufuncs.
+_COMPUTING = set(
+    "apply_along_axis apply_over_axes around average choose clip convolve correlate cross diff dot ediff1d einsum "
+    "empty_like full_like histogram inner insert kron matrix_power multi_dot nanpercentile nanquantile ones_like outer "
+    "pad percentile piecewise poly1d polyadd polyder polymul polysub polyval ptp quantile round select tensordot "
+    "trapezoid vander vdot vecdot where zeros_like".split()
+)
+#: Their compiled code computes in the type of its first two arguments.
+_COMPUTING_MODULES = ("scipy.sparse", "scipy.signal", "scipy.linalg", "scipy.ndimage")
+#: The functions and ufuncs that can overflow and have no effect, so that they can be run twice.
+_CHECKED = set(
+    "add subtract multiply power square left_shift lcm matmul convolve correlate cross dot einsum inner kron "
+    "matrix_power outer tensordot vander vdot vecdot".split()
+)
+#: Their results are sums, counts or positions, which have the default width whatever went in.
+_DEFAULT_WIDTH = set(
+    "sum prod cumsum cumprod nansum nanprod nancumsum nancumprod cumulative_sum cumulative_prod trace argmax argmin "
+    "argpartition argsort argwhere bincount count_nonzero digitize flatnonzero lexsort nanargmax nanargmin nonzero "
+    "searchsorted unravel_index ravel_multi_index factorize cut qcut get_indexer get_indexer_for "
+    "get_indexer_non_unique indexer_at_time indexer_between_time asof_locs get_slice_bound".split()
+)
+#: What these return is 32-bit on any machine, if it is here.
+_OWN_WIDTH = {"load", "frexp", "read_array", "open_memmap", "int32", "intc"}
+#: Their first argument is a function, which `int` can be too.
+_TAKE_FUNCTION = {"vectorize", "apply_along_axis", "apply_over_axes", "frompyfunc", "fromfunction"}
+
+
+def _wide_dtype(dtype: Any) -> Any:
+    """For one dtype, a dtype for each column, or the fields of a record."""
+    if dtype is int:
+        return wide_arrays.np.int64
+    if type(dtype) is str:
+        return _DTYPE_NAMES.get(dtype, dtype)
+    if isinstance(dtype, dict):
+        changed = copy.copy(dtype)
+        changed.update(
+            {
+                key: _wide_dtype(item)
+                for key, item in dtype.items()
+                if key not in ("names", "titles") or type(item) is not list
+            }
+        )
+        return changed
+    if type(dtype) is list:
+        return [
+            (item[0], _wide_dtype(item[1]), *item[2:]) if type(item) is tuple and len(item) > 1 else _wide_dtype(item)
+            for item in dtype
+        ]
+    return (_wide_dtype(dtype[0]), *dtype[1:]) if type(dtype) is tuple and dtype else dtype
+
+
+_dtype_positions: dict[tuple[object, ...], list[int]] = {}
+
+
+def _positions_of_dtypes(function: Any, name: str) -> list[int]:
+    key = (name, getattr(function, "__qualname__", None), getattr(function, "__module__", None), type(function))
+    if key not in _dtype_positions:
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            parameters = []
+        names = _DTYPE_PARAMETERS if name == "issubdtype" else _DTYPE_PARAMETERS - {"arg1", "arg2"}
+        positional = [parameter.name for parameter in parameters if parameter.kind < parameter.VAR_POSITIONAL]
+        _dtype_positions[key] = [at for at, parameter in enumerate(positional) if parameter in names]
+    return _dtype_positions[key]
+
+
+def _names_int32(value: Any) -> bool:
+    np = wide_arrays.np
+    if type(value) is str:
+        return _INT32_NAME.fullmatch(value) is not None
+    if type(value) in (dict, list, tuple):
+        return any(map(_names_int32, value.values() if type(value) is dict else value))
+    return value is np.int32 or value is np.intc or (isinstance(value, np.dtype) and value == np.int32)
+
+
+def _widen_dtypes(function: Any, name: str, args: list[Any], options: dict[str, Any]) -> bool:
+    """Changes the arguments in place, and says whether any is a dtype."""
+    places: list[tuple[Any, Any]] = [(options, key) for key in options if key in _DTYPE_PARAMETERS]
+    places += [(args, at) for at in _positions_of_dtypes(function, name) if at < len(args)]
+    places = [(holder, key) for holder, key in places if holder[key] is not None]
+    for holder, key in places:
+        holder[key] = _wide_dtype(holder[key])
+        if _names_int32(holder[key]):
+            host.current.get().names_int32 = True
+    return bool(places)
+
+
+def _may_carry_int32(value: Any) -> bool:
+    """Whether a 32-bit result could have its width from this argument."""
+    if value is None or type(value) in (int, float, bool, range, slice):
+        return False
+    if type(value) in (list, tuple):
+        return any(map(_may_carry_int32, value if len(value) <= 8 else (value[0], value[-1])))
+    np = wide_arrays.np
+    if isinstance(value, str | type | np.dtype):
+        return _names_int32(value)
+    if isinstance(dtype := getattr(value, "dtype", None), np.dtype):
+        # A record may have such a field, and NumPy adds uint16 to a signed type in 32 bits.
+        return bool(dtype == np.int32 or dtype == np.uint16 or dtype.kind == "V")
+    # An image, a buffer or a data frame brings its own width.
+    return not (callable(value) or inspect.ismodule(value) or type(value).__module__.startswith("numpy.random"))
+
+
+def _widen_operands(function: Any, name: str, args: list[Any], options: dict[str, Any]) -> None:
+    np = wide_arrays.np
+    count = function.nin if isinstance(function, np.ufunc) else 2 if name == "outer" else len(args)
+    first = 1 if name in ("einsum", "where") else 0
+    if name == "einsum" and not (args and isinstance(args[0], str)):
+        return
+    for at in range(first, min(count, len(args))):
+        if name in ("select", "multi_dot") and type(args[at]) is list:
+            args[at] = [np.int64(item) if type(item) is int else widened_operand(item) for item in args[at]]
+        elif name != "piecewise" or at == 0:
+            args[at] = widened_operand(args[at])
+    if "weights" in options:
+        options["weights"] = widened_operand(options["weights"])
+    # A Python int takes the type of the array beside it. Without one it would get the default width.
+    if isinstance(function, np.ufunc) or name in ("where", "dot", "outer", "polyval"):
+        operands = args[first:count]
+        if all(type(item) in (int, bool) or getattr(item, "dtype", None) == np.bool_ for item in operands):
+            args[first:count] = [
+                np.int64(item) if type(item) is int and abs(item) < 2**63 else item for item in operands
+            ]
+
+
+def _returning_wide(function: Any) -> Any:
+    """NumPy makes room for all of a function's results by the type of the first."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        result = function(*args, **options)
+        return wide_arrays.np.int64(result) if type(result) is int and abs(result) < 2**63 else widened_operand(result)
+
+    return call
+
+
+def _warn_of_invalid_cast(source: Any, result: Any) -> None:
+    """WebAssembly turns NaN into 0 and clamps what is too large, with no flag for NumPy's own warning."""
+    np = wide_arrays.np
+    kinds = [getattr(getattr(value, "dtype", None), "kind", None) for value in (source, result)]
+    if kinds == ["f", "i"] and isinstance(result.dtype, np.dtype) and source.size and result.dtype.itemsize >= 4:
+        limit = 2.0 ** (8 * result.dtype.itemsize - 1)
+        values = np.asarray(source)
+        if not (float(values.min()) >= -limit and float(values.max()) < limit) and np.geterr()["invalid"] != "ignore":
+            warnings.warn("invalid value encountered in cast", RuntimeWarning, stacklevel=1)
+
+
+def _call_numpy(function: Any, name: str, /, *given: Any, **options: Any) -> Any:
+    np = wide_arrays.np
+    receiver = getattr(function, "__self__", None)
+    args = list(given)
+    has_dtype = _widen_dtypes(function, name, args, options)
+    if name in _TAKE_FUNCTION:
+        if name in ("vectorize", "apply_along_axis") and args and inspect.isfunction(args[0]) and not has_dtype:
+            args[0] = _returning_wide(args[0])
+    else:
+        args = [np.int64 if argument is int else argument for argument in args]
+    if name == "randint" and (not has_dtype or given[3:] == (int,) or options.get("dtype") is np.int64):
+        drawn = function(*args[:3], **{**options, "dtype": np.int64})
+        return drawn if drawn.ndim or has_dtype else int(drawn)
+    if name in ("errstate", "seterr") and not {"raise", "call"}.isdisjoint(map(str, (*args, *options.values()))):
+        host.current.get().note(
+            "WebAssembly has no floating-point flags, so NumPy will not raise on a division by zero, an overflow or a "
+            "NaN. Test the result with np.isfinite."
+        )
+    if name == "binomial" and args:
+        args[0] = wide_arrays.as_index(args[0])
+    is_ufunc = isinstance(function, np.ufunc)
+    if (is_ufunc or name in _COMPUTING) and not has_dtype:
+        _widen_operands(function, name, args, options)
+    elif isinstance(function, np.vectorize):
+        args = [widened_operand(argument) if type(argument) is not tuple else argument for argument in args]
+    elif isinstance(receiver, np.ufunc) and name != "at" and args and not has_dtype:
+        args[0] = widened_operand(args[0])
+    has_output = options.get("out") is not None or (is_ufunc and len(args) > function.nin)
+    if name in _CHECKED and not (has_dtype or has_output or receiver is not None):
+        result = wide_arrays.without_wrapping(functools.partial(function, **options), args, is_users=True)
+    else:
+        result = function(*args, **options)
+    if name == "astype":
+        _warn_of_invalid_cast(receiver if hasattr(receiver, "dtype") else args[0], result)
+    if has_dtype or has_output or name in _OWN_WIDTH or not wide_arrays.holds_narrow(result):
+        return result
+    is_total = name in ("reduce", "accumulate", "reduceat") and receiver in (np.add, np.multiply)
+    if name in _DEFAULT_WIDTH or is_total:
+        return widened(result, unsigned=True)
+    return result if any(map(_may_carry_int32, (receiver, *args, *options.values()))) else widened(result)
+
+
+def _widened_data(argument: Any) -> Any:
+    """A sparse matrix takes its data as `(data, (rows, columns))` too."""
+    if type(argument) is tuple and argument:
+        return (widened_operand(argument[0]), *argument[1:])
+    return widened_operand(argument)
+
+
+def _call_library(function: Any, name: str, /, *given: Any, **options: Any) -> Any:
+    args = list(given)
+    has_dtype = _widen_dtypes(function, name, args, options)
+    module = str(getattr(function, "__module__", None))
+    if module.startswith(_COMPUTING_MODULES) and not has_dtype and not name.startswith(("bmat", "block", "diags")):
+        args[:2] = [_widened_data(argument) for argument in args[:2]]
+    result = function(*args, **options)
+    if name == "astype" and is_narrow(result):
+        _warn_of_invalid_cast(getattr(function, "__self__", None), result)
+    if name in _DEFAULT_WIDTH and not has_dtype and options.get("out") is None:
+        return widened(result, unsigned=True)
+    return result
+
+
+def adapt_call(function: Any) -> Any:
+    """The function itself, unless it is NumPy's or belongs to a library on top of it."""
+    np = wide_arrays.np
+    if np is None:
+        return function
+    if type(function) is np.ufunc:
+        has_integer_loop = function.__name__ not in wide_arrays.float_ufuncs
+        return functools.partial(_call_numpy, function, function.__name__) if has_integer_loop else function
+    module = getattr(function, "__module__", None)
+    if module is None or module == wide_arrays.__name__:
+        module = type(getattr(function, "__self__", None)).__module__
+        if isinstance(getattr(function, "__self__", None), np.ndarray):
+            module = "numpy"
+    package = module.partition(".")[0] if type(module) is str else None
+    if package not in _PACKAGES or not callable(function):
+        return function
+    name = getattr(function, "__name__", "")
+    if type(name) is not str or name in _READ_CALLER:
+        return function
+    if function is np.int32:
+        host.current.get().names_int32 = True
+    return functools.partial(_call_numpy if package == "numpy" else _call_library, function, name)
+
+
+class _Grid:
+    """`np.mgrid` and its like."""
+
+    def __init__(self, grid: Any) -> None:
+        self._grid = grid
+
+    def __getitem__(self, key: Any) -> Any:
+        result = self._grid[key]
+        return result if _may_carry_int32(key) else widened(result)
+
+
+class _NumpyAttributes:
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(wide_arrays.np, wide_syntax.PLATFORM_TYPES.get(name, name))
+        return _Grid(found) if name in wide_syntax.GRIDS else found
+
+
+def adapt_attributes(owner: Any) -> Any:
+    """For `np.int_`, and for `sys.maxsize`, which snippets use as a number that is larger than any other."""
+    if owner is sys:
+        return types.SimpleNamespace(maxsize=2**63 - 1)
+    return _NumpyAttributes() if owner is wide_arrays.np and owner is not None else owner
+
+
+class _Compared:
+    """A dtype, or a frame's dtypes, in a comparison with `int`."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def __eq__(self, other: object) -> Any:
+        return self._value == _wide_dtype(other)
+
+    def __ne__(self, other: object) -> Any:
+        return self._value != _wide_dtype(other)
+
+
+def adapt_compared(value: Any) -> Any:
+    np = wide_arrays.np
+    if np is None or isinstance(value, str | type):
+        return value
+    is_column = (
+        type(value).__name__ in ("Series", "ndarray") and getattr(value, "ndim", 0) == 1 and value.dtype == object
+    )
+    has_dtypes = is_column and any(isinstance(item, np.dtype) for item in value[:1000])
+    return _Compared(value) if isinstance(value, np.dtype) or has_dtypes else value
+
+
+def adapt_source(source: Any, mode: str) -> Any:
+    """For the text that `exec` or `eval` is given."""
+    if isinstance(source, str) and (wide_arrays.np is not None or "import" in source):
+        return wide_syntax.compile_widened(source.lstrip(" \t") if mode == "eval" else source, "<string>", mode)
+    return source
+
+
+def _show_at_caller(show: Callable[..., None]) -> Callable[..., None]:
+    """A warning names the line of its caller, which would be one of ours."""
+
+    def showwarning(message: Any, category: Any, filename: str, lineno: int, *rest: Any, **options: Any) -> None:
+        if not filename.startswith("<toolplane>/wide_"):
+            return show(message, category, filename, lineno, *rest, **options)
+        frame = sys._getframe()
+        while frame.f_back and (frame.f_code.co_filename, frame.f_lineno) != (filename, lineno):
+            frame = frame.f_back
+        while frame.f_back and frame.f_code.co_filename.startswith("<toolplane>/wide_"):
+            frame = frame.f_back
+        registry = frame.f_globals.setdefault("__warningregistry__", {})
+        module = frame.f_globals.get("__name__", "<unknown>")
+        warnings.warn_explicit(message, category, frame.f_code.co_filename, frame.f_lineno, module, registry)
+
+    return showwarning
+
+
+def install() -> None:
+    vars(builtins).update(
+        {
+            wide_syntax.CALL: adapt_call,
+            wide_syntax.ATTRIBUTES: adapt_attributes,
+            wide_syntax.COMPARED: adapt_compared,
+            wide_syntax.SOURCE: adapt_source,
+        }
+    )
+    warnings.showwarning = _show_at_caller(warnings.showwarning)
+    warnings.filterwarnings("always", module=r"_toolplane\.wide_")

@@ -1,0 +1,117 @@
+"""Where Pyodide cannot do as CPython does, it says so. The manual lists each case."""
+
+import datetime
+import zoneinfo
+
+import pytest
+
+from support import WHEELS, faulty, lines, need
+
+
+@pytest.fixture(scope="module")
+def wire(shared):
+    need("git")
+    return shared.configure(
+        {"s": faulty()},
+        packages={"find_links": [WHEELS], "offline": True},
+        cli={"mode": "allowlist", "allow": ["git version", "git init", "cat", "pwd"], "deny": ["git push"]},
+        audit={"enabled": True, "path": shared.root / "audit", "arguments": True},
+        limits={"timeout_seconds": 400},
+    ).wire()
+
+
+STUCK = [
+    "threading.Event().wait()",
+    "queue.Queue().get()",
+    "lock = threading.Lock()\nlock.acquire()\nlock.acquire()",
+    "stop = threading.Event()\ndef tick():\n    while not stop.is_set():\n        time.sleep(0.01)\nt = threading.Thread(target=tick)\nt.start()\ntime.sleep(0.05)\nstop.set()\nt.join()",
+    "stop = threading.Event()\ndef spin():\n    while not stop.is_set(): pass\nt = threading.Thread(target=spin)\nt.start()\nawait asyncio.sleep(0.05)\nstop.set()\nt.join()",
+    "ping, pong = queue.Queue(), queue.Queue()\ndef echo():\n    for _ in range(2):\n        pong.put(ping.get())\nthreading.Thread(target=echo).start()\n[(ping.put(n), pong.get()) for n in range(2)]",
+    "concurrent.futures.ThreadPoolExecutor().submit(lambda: threading.Event().wait()).result()",
+    "await asyncio.to_thread(lambda: queue.Queue().get())",
+]
+
+
+@pytest.mark.parametrize("code", STUCK)
+def test_what_needs_real_threads_fails_with_a_hint(wire, code):
+    error = wire.error(code)
+    assert error["type"] == "RuntimeError" and "one at a time" in error["hint"]
+    assert "notes" not in wire.execute("time.sleep(0.01)")
+
+
+NOTED = [
+    (
+        "seen = []\nthreading.Thread(target=lambda: seen.append({}.get(1))).start()\nlen(seen)",
+        0,
+        "only after the snippet's last line",
+    ),
+    ("threading.Timer(100, print).start()", None, "Timer had not fired"),
+    ("open('a', 'w').close()\nos.chmod('a', 0o700)", None, "chmod has no effect"),
+    (
+        "os.environ['GIT_DIR'] = 'x'\nsubprocess.run(['pwd'], capture_output=True)\ndel os.environ['GIT_DIR']",
+        None,
+        "without GIT_DIR",
+    ),
+    ("subprocess.run(['cat', '/workspace/absent'], capture_output=True).returncode", 1, "relative paths"),
+    ("with np.errstate(divide='raise'):\n    np.ones(1) / 0", None, "np.isfinite"),
+    ("np.array([2**31 - 1], 'int32') + 1", [-(2**31)], "wrapped around"),
+    ("a = np.array([2**30], np.int32)\na *= 2\na", [-(2**31)], "wrapped around"),
+    ("pd.Series(pd.to_datetime(['2026-01-01'])).dt.year * 10**7", [20260000000], "its result is int64"),
+    ("pd.Index([1, 2]).sort_values(return_indexer=True)[1] * 10**5 * 10**5", [0, 10**10], "its result is int64"),
+]
+
+
+@pytest.mark.parametrize(("code", "value", "note"), NOTED)
+def test_a_difference_that_raises_nothing_is_noted(wire, code, value, note):
+    outcome = wire.execute(code)
+    assert (outcome["status"], outcome["value"]) == ("success", value) and note in outcome["notes"][0]
+
+
+def test_a_warning_names_the_snippets_line(wire):
+    stderr = wire.execute("import numpy as np\nnp.array([np.nan]).astype(int)\nnp.mean([])")["stderr"]
+    assert ">:2: RuntimeWarning: invalid value encountered in cast" in stderr and "toolplane" not in stderr
+
+
+def test_a_thread_can_call_tools_and_a_timeout_ends_it(wire):
+    code = "from tools.s import echo\nwith concurrent.futures.ThreadPoolExecutor() as pool:\n    found = list(pool.map(lambda n: echo(n=n)['arguments'], range(2)))\nfound"
+    assert wire.value(code) == [{"n": 0}, {"n": 1}]
+    code = "def spin():\n    while True: pass\nt = threading.Thread(target=spin)\nt.start()\nt.join()"
+    assert wire.execute(code, timeout_seconds=0.5)["status"] == "timeout"
+    assert wire.value("len(found), threading.current_thread().name") == [2, "MainThread"]
+
+
+def test_a_subprocess_is_a_call_like_any_other(wire, shared):
+    assert wire.execute("subprocess.run(['git', 'version']).returncode")["stdout"].startswith("git version")
+    assert lines(shared.root / "audit")[-1]["arguments"] == {"args": ["version"]}
+    for command in (
+        ["git", "push"],
+        ["git", "log"],
+        ["git", "-c", "core.pager=id", "version"],
+        ["/bin/sh", "-c", "id"],
+    ):
+        assert wire.error(f"subprocess.run({command})")["type"] == "PermissionError"
+        assert lines(shared.root / "audit")[-1]["decision"] == "deny"
+    assert wire.value("shutil.which('git'), shutil.which('sh')") == [need("git"), None]
+    code = "subprocess.check_output(['git', 'init', 'made'])"
+    failed = wire.execute(f"{code}\n1 / 0")
+    assert wire.value(code, resume=failed["run"]).startswith("Initialized")
+
+
+def test_a_subprocess_starts_in_the_project_unless_it_is_given_a_scratch_file(wire, shared):
+    assert wire.value("subprocess.check_output('pwd', text=True).strip()") == str(shared.folder)
+    assert wire.value("Path('b').write_text('kept')\nsubprocess.check_output(['cat', 'b'])") == "kept"
+
+
+OFFSET = "datetime.datetime(2026, 7, 1).astimezone().isoformat()"
+
+
+@pytest.mark.parametrize("backend", ["pyodide", "local_unsafe"])
+def test_local_time_is_utc_unless_the_config_says_otherwise(project, backend):
+    project.env["TZ"] = "Australia/Adelaide"
+    run = ("run", "--backend", backend, "-e", OFFSET)
+    assert project.json(*run)["value"].endswith("+00:00")
+    project.run("init")
+    expected = datetime.datetime(2026, 7, 1, tzinfo=zoneinfo.ZoneInfo("Australia/Adelaide")).isoformat()
+    assert project.json(*run)["value"] == expected
+    assert project.configure(session={"timezone": "Europe/Paris"}).json(*run)["value"].endswith("+02:00")
+    assert "Europe/Paris" in project.configure(session={"timezone": "Europe/Pariss"}).run(*run, code=2).stderr
