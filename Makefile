@@ -22,7 +22,7 @@ install: release
 	for file in target/release/toolplane target/release/toolplane-deno; do [ ! -f $$file ] || install $$file "$(PREFIX)/bin"; done
 
 test-tools:
-	@$(TOOLS) python demo node time-server old-sdk wheels model
+	@$(TOOLS) python demo node time-server sqlite-server duckdb-server old-sdk wheels native model
 
 test: test-tools
 	$(CARGO) test --locked
@@ -32,7 +32,8 @@ test: test-tools
 # The engine of builds that have no V8 library.
 test-deno: test-tools
 	TOOLPLANE_ENGINE=deno $(CARGO) build --locked
-	$(PYTEST) -n 3 tests/test_main_job.py tests/test_sandbox.py tests/test_snippets.py tests/test_workbench.py
+	$(PYTEST) -n 3 tests/test_main_job.py tests/test_sandbox.py tests/test_snippets.py tests/test_workbench.py \
+		tests/test_packages.py tests/test_differential.py
 
 test-clients: build
 	@$(TOOLS) python node clients
