@@ -17,9 +17,18 @@ const LINK_ON_DEMAND: [(&str, &str); 6] = [
         r#"functionsInTableMap=new WeakMap;linkMain=()=>{linkMain=()=>{};updateTableMap(0,wasmTable.length);
         mergeLibSymbols(origExports,"main");wasmImports.open64=wasmImports.open;updateGOT(origExports)};LDSO.init();"#,
     ),
-    ("localScope,handle)=>{var metadata=", "localScope,handle)=>{linkMain();var metadata="),
-    ("function __dlsym_js(handle,symbol,symbolIndex){", "function __dlsym_js(handle,symbol,symbolIndex){linkMain();"),
-    ("rtn=GOT[symName]=new WebAssembly.Global", "rtn=GOT[symName]=unresolved[symName]=new WebAssembly.Global"),
+    (
+        "localScope,handle)=>{var metadata=",
+        "localScope,handle)=>{linkMain();var metadata=",
+    ),
+    (
+        "function __dlsym_js(handle,symbol,symbolIndex){",
+        "function __dlsym_js(handle,symbol,symbolIndex){linkMain();",
+    ),
+    (
+        "rtn=GOT[symName]=new WebAssembly.Global",
+        "rtn=GOT[symName]=unresolved[symName]=new WebAssembly.Global",
+    ),
 ];
 
 const OTHERS: [(&str, &str); 2] = [
@@ -29,7 +38,10 @@ const OTHERS: [(&str, &str); 2] = [
         "of Object.entries(unresolved)){if(entry.value!=-1){delete unresolved[symName]}else{",
     ),
     // V8 parses a function in parentheses once, not twice.
-    ("async function _createPyodideModule(", "const _createPyodideModule=(async function("),
+    (
+        "async function _createPyodideModule(",
+        "const _createPyodideModule=(async function(",
+    ),
 ];
 
 fn is_in_name(character: char) -> bool {
@@ -52,8 +64,15 @@ fn without_unused_exports(source: &str, also_reads: &str) -> String {
             && mentions[name] == 3;
         !(is_unused && unused.insert(name.to_owned()))
     };
-    let kept = source.split(';').filter(is_needed).collect::<Vec<_>>().join(";");
-    kept.split(',').filter(|item| !unused.contains(*item)).collect::<Vec<_>>().join(",")
+    let kept = source
+        .split(';')
+        .filter(is_needed)
+        .collect::<Vec<_>>()
+        .join(";");
+    kept.split(',')
+        .filter(|item| !unused.contains(*item))
+        .collect::<Vec<_>>()
+        .join(",")
 }
 
 /// `source` must end with its one function. `also_reads` is the other script that sees the module.

@@ -30,16 +30,24 @@ fn build() -> Result<()> {
     let tarball = tarball(&out)?;
     tar::Archive::new(flate2::read::GzDecoder::new(&tarball[..])).unpack(&out)?;
     let script = worker_script(&out.join("package"))?;
-    println!("cargo::rustc-env=WORKER_SCRIPT_SHA256={}", sha256(script.as_bytes()));
+    println!(
+        "cargo::rustc-env=WORKER_SCRIPT_SHA256={}",
+        sha256(script.as_bytes())
+    );
     Ok(fs::write(out.join("worker.js"), script)?)
 }
 
 fn sha256(bytes: &[u8]) -> String {
-    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+    Sha256::digest(bytes)
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
 }
 
 fn verified(path: &Path) -> Option<Vec<u8>> {
-    fs::read(path).ok().filter(|bytes| sha256(bytes) == TARBALL_SHA256)
+    fs::read(path)
+        .ok()
+        .filter(|bytes| sha256(bytes) == TARBALL_SHA256)
 }
 
 fn tarball(out: &Path) -> Result<Vec<u8>> {
@@ -53,15 +61,27 @@ fn tarball(out: &Path) -> Result<Vec<u8>> {
     let package = format!("pyodide@{VERSION}");
     let downloads = [
         vec![npm, "pack", "--silent", &package],
-        vec!["curl", "--fail", "--silent", "--location", "--remote-name", &url],
+        vec![
+            "curl",
+            "--fail",
+            "--silent",
+            "--location",
+            "--remote-name",
+            &url,
+        ],
     ];
     for download in downloads {
         if verified(&out.join(&name)).is_none() {
             // A missing tool is no error while another way remains.
-            let _ = Command::new(download[0]).args(&download[1..]).current_dir(out).output();
+            let _ = Command::new(download[0])
+                .args(&download[1..])
+                .current_dir(out)
+                .output();
         }
     }
-    let failed = format!("neither npm nor curl could fetch {url}: download it and set {OVERRIDE} to its path");
+    let failed = format!(
+        "neither npm nor curl could fetch {url}: download it and set {OVERRIDE} to its path"
+    );
     Ok(verified(&out.join(name)).ok_or(failed)?)
 }
 
@@ -69,10 +89,15 @@ fn tarball(out: &Path) -> Result<Vec<u8>> {
 fn worker_script(pyodide: &Path) -> Result<String> {
     let body = |file: &str, export: &str| -> Result<String> {
         let source = fs::read_to_string(pyodide.join(file))?;
-        let (body, _) = source.rsplit_once(export).ok_or(format!("{file} lacks `{export}`"))?;
+        let (body, _) = source
+            .rsplit_once(export)
+            .ok_or(format!("{file} lacks `{export}`"))?;
         Ok(body.replace("import.meta.url", "''"))
     };
-    let (runtime, api) = (body("pyodide.asm.mjs", "export default")?, body("pyodide.mjs", "export{dt as loadPyodide")?);
+    let (runtime, api) = (
+        body("pyodide.asm.mjs", "export default")?,
+        body("pyodide.mjs", "export{dt as loadPyodide")?,
+    );
     let module = |body: &str, result: &str| format!("(function () {{{body};return {result}}})()");
     let ours = |name: &str| fs::read_to_string(format!("js/{name}.js"));
     Ok(format!(

@@ -25,13 +25,30 @@ pub fn frames(data: &[u8]) {
 pub fn stubs(data: &[u8]) {
     crate::sources::mcp::parse_line(data);
     shapes::shape_of(data, false);
-    let Ok(tool) = serde_json::from_slice::<Value>(data) else { return };
-    let source = SourceId { kind: Kind::Mcp, name: tool["server"].as_str().unwrap_or("s").to_owned() };
-    let Some(capability) = Capability::from_tool(&source, &tool).map(Arc::new) else { return };
+    let Ok(tool) = serde_json::from_slice::<Value>(data) else {
+        return;
+    };
+    let source = SourceId {
+        kind: Kind::Mcp,
+        name: tool["server"].as_str().unwrap_or("s").to_owned(),
+    };
+    let Some(capability) = Capability::from_tool(&source, &tool).map(Arc::new) else {
+        return;
+    };
     let catalog = Catalog::new(vec![source], vec![capability.clone()]);
-    let stub = Stub { catalog: &catalog, at: 0, observed: None };
+    let stub = Stub {
+        catalog: &catalog,
+        at: 0,
+        observed: None,
+    };
     assert!(!stub.brief().contains('\n'));
-    drop((stub.detailed(), stub.full(), catalog.rank(&capability.description, None, 1, |_| true).hits));
+    drop((
+        stub.detailed(),
+        stub.full(),
+        catalog
+            .rank(&capability.description, None, 1, |_| true)
+            .hits,
+    ));
     drop(capability.signature().bind(
         &capability.input,
         vec![json!(1)],
@@ -48,7 +65,9 @@ pub fn help(data: &[u8]) {
 pub fn configs(data: &[u8]) {
     let (text, path) = (String::from_utf8_lossy(data), Path::new("config"));
     drop(Config::parse(&text, path));
-    let found = clients::parse(&text, path).map(|document| clients::servers_in(&document, path)).unwrap_or_default();
+    let found = clients::parse(&text, path)
+        .map(|document| clients::servers_in(&document, path))
+        .unwrap_or_default();
     for mut server in found.into_iter().filter_map(|found| found.server.ok()) {
         references::take_literal_secrets(&mut server, |label, _| label.to_owned());
     }
@@ -56,7 +75,10 @@ pub fn configs(data: &[u8]) {
 
 /// A binary and its arguments, with a space between each two.
 pub fn commands(data: &[u8]) {
-    let words: Vec<String> = String::from_utf8_lossy(data).split(' ').map(Into::into).collect();
+    let words: Vec<String> = String::from_utf8_lossy(data)
+        .split(' ')
+        .map(Into::into)
+        .collect();
     let list = |rules: &[&str]| rules.iter().map(|rule| (*rule).to_owned()).collect();
     let config = Cli {
         mode: CliMode::Ambient,
@@ -64,6 +86,9 @@ pub fn commands(data: &[u8]) {
         allow_options: list(&["git log --output"]),
         ..Cli::default()
     };
-    let call = Invocation { binary: &words[0], args: &words[1..] };
+    let call = Invocation {
+        binary: &words[0],
+        args: &words[1..],
+    };
     drop((CommandRules::new(&config).decide(call), call.is_read_only()));
 }

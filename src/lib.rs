@@ -40,7 +40,9 @@ mod support;
 
 #[doc(hidden)]
 pub use cli::main;
-pub use runtime::{Builder, CallInfo, Detail, Execute, Function, Image, Outcome, Search, Status, Toolplane};
+pub use runtime::{
+    Builder, CallInfo, Detail, Execute, Function, Image, Outcome, Search, Status, Toolplane,
+};
 pub use sandbox::engine::run_worker_if_requested;
 pub use sandbox::messages::Raised;
 pub use store::artifacts::Entry as Artifact;

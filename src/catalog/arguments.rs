@@ -60,30 +60,49 @@ impl Signature {
             });
         }
         parameters.sort_by_key(|parameter| !fields[parameter.name.as_str()].required);
-        Self { parameters, validator: OnceLock::new() }
+        Self {
+            parameters,
+            validator: OnceLock::new(),
+        }
     }
 
     fn find(&self, keyword: &str) -> Option<&Parameter> {
-        self.parameters.iter().find(|parameter| parameter.name == keyword || parameter.python == keyword).or_else(
-            || {
+        self.parameters
+            .iter()
+            .find(|parameter| parameter.name == keyword || parameter.python == keyword)
+            .or_else(|| {
                 let wanted = skeleton(keyword);
-                let mut alike = self.parameters.iter().filter(|parameter| skeleton(&parameter.name) == wanted);
+                let mut alike = self
+                    .parameters
+                    .iter()
+                    .filter(|parameter| skeleton(&parameter.name) == wanted);
                 alike.next().filter(|_| alike.next().is_none())
-            },
-        )
+            })
     }
 
     pub fn suggestion(&self, keyword: &str) -> String {
-        let near = nearest(keyword, self.parameters.iter().map(|parameter| &parameter.python), 1);
-        near.first().map(|near| format!(" (did you mean `{near}`?)")).unwrap_or_default()
+        let near = nearest(
+            keyword,
+            self.parameters.iter().map(|parameter| &parameter.python),
+            1,
+        );
+        near.first()
+            .map(|near| format!(" (did you mean `{near}`?)"))
+            .unwrap_or_default()
     }
 
     /// `tool({"a": 1})`, as in JavaScript, where the dict cannot be meant for the first parameter.
     fn is_whole_arguments(&self, input: &Value, positional: &[Value]) -> bool {
-        let [Value::Object(given)] = positional else { return false };
-        let Some(first) = self.parameters.first() else { return true };
+        let [Value::Object(given)] = positional else {
+            return false;
+        };
+        let Some(first) = self.parameters.first() else {
+            return true;
+        };
         let types = schema::type_names(schema::resolve(input, &input["properties"][&first.name]));
-        !types.is_empty() && !types.contains(&"object") && given.keys().all(|key| self.find(key).is_some())
+        !types.is_empty()
+            && !types.contains(&"object")
+            && given.keys().all(|key| self.find(key).is_some())
     }
 
     pub fn bind(
@@ -105,19 +124,36 @@ impl Signature {
                 positional.len()
             ));
         }
-        let mut bound = Bound { arguments: Map::new(), unlisted: Vec::new() };
-        let by_position =
-            self.parameters.iter().zip(positional).map(|(parameter, value)| (parameter.name.clone(), value));
+        let mut bound = Bound {
+            arguments: Map::new(),
+            unlisted: Vec::new(),
+        };
+        let by_position = self
+            .parameters
+            .iter()
+            .zip(positional)
+            .map(|(parameter, value)| (parameter.name.clone(), value));
         for (keyword, value) in by_position.chain(keywords) {
             let name = match self.find(&keyword) {
                 // `None` is how a stub shows an argument that may be left out.
-                Some(parameter) if value.is_null() && !parameter.required && !parameter.nullable => continue,
+                Some(parameter)
+                    if value.is_null() && !parameter.required && !parameter.nullable =>
+                {
+                    continue;
+                }
                 Some(parameter) => parameter.name.clone(),
-                None if input["additionalProperties"] == false && input.get("patternProperties").is_none() => {
-                    return Err(format!("has no parameter `{}`{}", one_line(&keyword, 80), self.suggestion(&keyword)));
+                None if input["additionalProperties"] == false
+                    && input.get("patternProperties").is_none() =>
+                {
+                    return Err(format!(
+                        "has no parameter `{}`{}",
+                        one_line(&keyword, 80),
+                        self.suggestion(&keyword)
+                    ));
                 }
                 None => {
-                    let open = self.parameters.is_empty() || !schema::other_fields(input, &[input]).is_empty();
+                    let open = self.parameters.is_empty()
+                        || !schema::other_fields(input, &[input]).is_empty();
                     bound.unlisted.extend((!open).then(|| keyword.clone()));
                     keyword
                 }
@@ -130,37 +166,65 @@ impl Signature {
     }
 
     fn check(&self, input: &Value, mut bound: Bound) -> Result<Bound, String> {
-        let is_missing = |parameter: &&Parameter| parameter.required && !bound.arguments.contains_key(&parameter.name);
-        let missing: Vec<String> =
-            self.parameters.iter().filter(is_missing).map(|parameter| format!("`{}`", parameter.python)).collect();
+        let is_missing = |parameter: &&Parameter| {
+            parameter.required && !bound.arguments.contains_key(&parameter.name)
+        };
+        let missing: Vec<String> = self
+            .parameters
+            .iter()
+            .filter(is_missing)
+            .map(|parameter| format!("`{}`", parameter.python))
+            .collect();
         if !missing.is_empty() {
-            let unlisted =
-                bound.unlisted.first().map(|keyword| format!("; it has no `{keyword}`{}", self.suggestion(keyword)));
-            return Err(format!("is missing {}{}", missing.join(", "), unlisted.unwrap_or_default()));
+            let unlisted = bound
+                .unlisted
+                .first()
+                .map(|keyword| format!("; it has no `{keyword}`{}", self.suggestion(keyword)));
+            return Err(format!(
+                "is missing {}{}",
+                missing.join(", "),
+                unlisted.unwrap_or_default()
+            ));
         }
-        let Some(validator) = self
-            .validator
-            .get_or_init(|| jsonschema::validator_for(&exact::rounded(&certain_part(input, input, &mut 2000, 0))).ok())
-        else {
+        let Some(validator) = self.validator.get_or_init(|| {
+            jsonschema::validator_for(&exact::rounded(&certain_part(input, input, &mut 2000, 0)))
+                .ok()
+        }) else {
             return Ok(bound);
         };
         let instance = Value::Object(bound.arguments);
         if let Err(error) = validator.validate(&exact::rounded(&instance)) {
-            let place = error.instance_path().as_str().trim_start_matches('/').replace('/', ".");
+            let place = error
+                .instance_path()
+                .as_str()
+                .trim_start_matches('/')
+                .replace('/', ".");
             let problem = match error.kind() {
                 Problem::AnyOf { .. } => {
-                    format!("{} fits none of its types", one_line(&error.instance().to_string(), 80))
+                    format!(
+                        "{} fits none of its types",
+                        one_line(&error.instance().to_string(), 80)
+                    )
                 }
                 Problem::Enum { options } => format!(
                     "{} is not one of {}",
                     one_line(&error.instance().to_string(), 80),
                     one_line(&options.to_string(), 600)
                 ),
-                _ => error.masked_with(one_line(&error.instance().to_string(), 80)).to_string(),
+                _ => error
+                    .masked_with(one_line(&error.instance().to_string(), 80))
+                    .to_string(),
             };
-            return Err(format!("cannot take that `{place}`: {}", one_line(&problem, 800)));
+            return Err(format!(
+                "cannot take that `{place}`: {}",
+                one_line(&problem, 800)
+            ));
         }
-        bound.arguments = if let Value::Object(arguments) = instance { arguments } else { Map::new() };
+        bound.arguments = if let Value::Object(arguments) = instance {
+            arguments
+        } else {
+            Map::new()
+        };
         Ok(bound)
     }
 }
@@ -168,7 +232,9 @@ impl Signature {
 /// The keywords that all dialects and servers agree on, with references written out as far as `budget` reaches.
 /// Patterns and formats are left to the server, and so is any part that is not valid schema.
 fn certain_part(root: &Value, schema: &Value, budget: &mut usize, depth: usize) -> Value {
-    const TYPES: [&str; 7] = ["string", "number", "integer", "boolean", "array", "object", "null"];
+    const TYPES: [&str; 7] = [
+        "string", "number", "integer", "boolean", "array", "object", "null",
+    ];
     let mut kept = Map::new();
     let nullable = schema["nullable"] == true;
     let schema = resolve_within(root, schema, budget, depth);
@@ -182,24 +248,40 @@ fn certain_part(root: &Value, schema: &Value, budget: &mut usize, depth: usize) 
     for (key, value) in schema.as_object().into_iter().flatten() {
         let mut nested = |schema| certain_part(root, schema, budget, depth + 1);
         let (key, value) = match (key.as_str(), value) {
-            ("enum", Value::Array(values)) if !values.is_empty() && !schema::is_nullable(root, schema) && !nullable => {
+            ("enum", Value::Array(values))
+                if !values.is_empty() && !schema::is_nullable(root, schema) && !nullable =>
+            {
                 ("enum", value.clone())
             }
-            (key @ "const", _) | (key @ ("minimum" | "maximum"), Value::Number(_)) => (key, value.clone()),
+            (key @ "const", _) | (key @ ("minimum" | "maximum"), Value::Number(_)) => {
+                (key, value.clone())
+            }
             (key @ ("minItems" | "maxItems"), count) if count.is_u64() => (key, value.clone()),
-            ("items", Value::Object(_)) if schema.get("prefixItems").is_none() => ("items", nested(value)),
+            ("items", Value::Object(_)) if schema.get("prefixItems").is_none() => {
+                ("items", nested(value))
+            }
             ("anyOf" | "oneOf", Value::Array(list)) if !list.is_empty() && !nullable => {
                 ("anyOf", list.iter().map(nested).collect())
             }
-            ("properties", Value::Object(fields)) => {
-                ("properties", fields.iter().map(|(name, field)| (name.clone(), nested(field))).collect())
-            }
+            ("properties", Value::Object(fields)) => (
+                "properties",
+                fields
+                    .iter()
+                    .map(|(name, field)| (name.clone(), nested(field)))
+                    .collect(),
+            ),
             ("required", Value::Array(names)) if depth > 0 => {
                 let fields = schema::fields(root, &[schema]);
-                let lacks_default =
-                    |name: &&str| fields.get(name).is_none_or(|field| field.default_value(root).is_none());
-                let names: std::collections::BTreeSet<&str> =
-                    names.iter().filter_map(Value::as_str).filter(lacks_default).collect();
+                let lacks_default = |name: &&str| {
+                    fields
+                        .get(name)
+                        .is_none_or(|field| field.default_value(root).is_none())
+                };
+                let names: std::collections::BTreeSet<&str> = names
+                    .iter()
+                    .filter_map(Value::as_str)
+                    .filter(lacks_default)
+                    .collect();
                 ("required", names.into_iter().collect())
             }
             _ => continue,
@@ -209,9 +291,18 @@ fn certain_part(root: &Value, schema: &Value, budget: &mut usize, depth: usize) 
     kept.into()
 }
 
-fn resolve_within<'a>(root: &'a Value, schema: &'a Value, budget: &mut usize, depth: usize) -> &'a Value {
+fn resolve_within<'a>(
+    root: &'a Value,
+    schema: &'a Value,
+    budget: &mut usize,
+    depth: usize,
+) -> &'a Value {
     *budget = budget.saturating_sub(1);
-    if *budget == 0 || depth > schema::MAX_DEPTH { &Value::Null } else { schema::resolve(root, schema) }
+    if *budget == 0 || depth > schema::MAX_DEPTH {
+        &Value::Null
+    } else {
+        schema::resolve(root, schema)
+    }
 }
 
 #[cfg(test)]
@@ -232,7 +323,11 @@ mod tests {
         }});
         let cases = [
             (json!(["a", 1]), json!({}), Ok(json!({"from": "a", "n": 1}))),
-            (json!([{"from": "a", "n": 1}]), json!({}), Ok(json!({"from": "a", "n": 1}))),
+            (
+                json!([{"from": "a", "n": 1}]),
+                json!({}),
+                Ok(json!({"from": "a", "n": 1})),
+            ),
             (
                 json!([]),
                 json!({"from_": "a", "n": 1, "resource_group": "g", "per_page": [], "tree": 1}),
@@ -244,10 +339,26 @@ mod tests {
                 Ok(json!({"from": "a", "n": 1, "note": null})),
             ),
             (json!(["a"]), json!({}), Err("is missing `n`")),
-            (json!(["a", 1]), json!({"from_": "b"}), Err("got two values for `from`")),
-            (json!(["a", 1]), json!({"notes": ""}), Err("has no parameter `notes` (did you mean `note`?)")),
-            (json!(["a", "1"]), json!({}), Err("cannot take that `n`: \"1\" is not of type \"integer\"")),
-            (json!(["a", 10]), json!({}), Err("cannot take that `n`: 10 is greater than the maximum of 9")),
+            (
+                json!(["a", 1]),
+                json!({"from_": "b"}),
+                Err("got two values for `from`"),
+            ),
+            (
+                json!(["a", 1]),
+                json!({"notes": ""}),
+                Err("has no parameter `notes` (did you mean `note`?)"),
+            ),
+            (
+                json!(["a", "1"]),
+                json!({}),
+                Err("cannot take that `n`: \"1\" is not of type \"integer\""),
+            ),
+            (
+                json!(["a", 10]),
+                json!({}),
+                Err("cannot take that `n`: 10 is greater than the maximum of 9"),
+            ),
         ];
         for (positional, keywords, expected) in cases {
             let bound = Signature::new(&input).bind(
@@ -255,7 +366,10 @@ mod tests {
                 serde_json::from_value(positional).unwrap(),
                 serde_json::from_value(keywords).unwrap(),
             );
-            assert_eq!(bound.map(|bound| Value::Object(bound.arguments)), expected.map_err(String::from));
+            assert_eq!(
+                bound.map(|bound| Value::Object(bound.arguments)),
+                expected.map_err(String::from)
+            );
         }
     }
 }

@@ -28,7 +28,11 @@ impl Kind {
     }
 
     pub fn tag(self) -> &'static str {
-        if self == Self::Python { "python" } else { self.prefix() }
+        if self == Self::Python {
+            "python"
+        } else {
+            self.prefix()
+        }
     }
 }
 
@@ -68,7 +72,11 @@ impl Capability {
 
     pub fn new(source: &SourceId, name: &str, description: &str, input: Value) -> Self {
         Self {
-            id: if source.kind == Kind::Cli { source.to_string() } else { format!("{source}/{name}") },
+            id: if source.kind == Kind::Cli {
+                source.to_string()
+            } else {
+                format!("{source}/{name}")
+            },
             source: source.clone(),
             name: name.to_owned(),
             description: text::shorten(description.trim(), Self::MAX_DESCRIPTION_CHARS),
@@ -85,15 +93,40 @@ impl Capability {
 
     /// From an entry of MCP's `tools/list`. Only a missing name loses the tool; any other oddity loses that field.
     pub fn from_tool(source: &SourceId, tool: &Value) -> Option<Self> {
-        let name = tool["name"].as_str().filter(|name| !name.is_empty() && name.len() <= 1024)?;
-        let texts = [&tool["description"], &tool["title"], &tool["annotations"]["title"]];
-        let description = texts.into_iter().filter_map(Value::as_str).find(|text| !text.trim().is_empty());
-        let mut capability = Self::new(source, name, description.unwrap_or_default(), tool["inputSchema"].clone());
-        capability.output = Some(&tool["outputSchema"]).filter(|schema| schema.is_object()).cloned();
+        let name = tool["name"]
+            .as_str()
+            .filter(|name| !name.is_empty() && name.len() <= 1024)?;
+        let texts = [
+            &tool["description"],
+            &tool["title"],
+            &tool["annotations"]["title"],
+        ];
+        let description = texts
+            .into_iter()
+            .filter_map(Value::as_str)
+            .find(|text| !text.trim().is_empty());
+        let mut capability = Self::new(
+            source,
+            name,
+            description.unwrap_or_default(),
+            tool["inputSchema"].clone(),
+        );
+        capability.output = Some(&tool["outputSchema"])
+            .filter(|schema| schema.is_object())
+            .cloned();
         capability.read_only = tool["annotations"]["readOnlyHint"] == true;
         capability.idempotent = tool["annotations"]["idempotentHint"] == true;
-        for tags in [&tool["_meta"]["fastmcp"]["tags"], &tool["_meta"]["_fastmcp"]["tags"]] {
-            capability.tags.extend(tags.as_array().into_iter().flatten().filter_map(Value::as_str).map(Into::into));
+        for tags in [
+            &tool["_meta"]["fastmcp"]["tags"],
+            &tool["_meta"]["_fastmcp"]["tags"],
+        ] {
+            capability.tags.extend(
+                tags.as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter_map(Value::as_str)
+                    .map(Into::into),
+            );
         }
         Some(capability)
     }
@@ -109,8 +142,10 @@ impl Capability {
 
     /// Whether its results can teach more than it declares. Text that is declared as such may still hold data.
     pub fn is_worth_observing(&self) -> bool {
-        let is_text =
-            |output| schema::type_names(schema::resolve(output, schema::unwrapped(output))).contains(&"string");
+        let is_text = |output| {
+            schema::type_names(schema::resolve(output, schema::unwrapped(output)))
+                .contains(&"string")
+        };
         self.source.kind != Kind::Cli && self.output.as_ref().is_none_or(is_text)
     }
 
@@ -122,6 +157,11 @@ impl Capability {
     pub fn gist(&self) -> String {
         use heck::ToTitleCase;
         let words = |name: &str| name.to_title_case().to_lowercase();
-        format!("{} {}: {}", words(&self.source.name), words(&self.name), text::one_line(&self.description, 1000))
+        format!(
+            "{} {}: {}",
+            words(&self.source.name),
+            words(&self.name),
+            text::one_line(&self.description, 1000)
+        )
     }
 }

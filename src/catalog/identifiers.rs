@@ -34,7 +34,9 @@ pub fn is_reserved(name: &str) -> bool {
 /// Python reads identifiers in NFKC, so one in any other form would name something else.
 pub fn is_identifier(name: &str) -> bool {
     let mut characters = name.chars();
-    characters.next().is_some_and(|first| first == '_' || unicode_ident::is_xid_start(first))
+    characters
+        .next()
+        .is_some_and(|first| first == '_' || unicode_ident::is_xid_start(first))
         && characters.all(unicode_ident::is_xid_continue)
         && (name.is_ascii() || unicode_normalization::is_nfkc(name))
         && !is_keyword(name)
@@ -42,9 +44,15 @@ pub fn is_identifier(name: &str) -> bool {
 
 /// Each run of other characters becomes `_`. A name that starts with a digit gets `prefix`, and a keyword a trailing `_`.
 pub fn identifier(name: &str, prefix: &str) -> String {
-    let normal: String = if name.is_ascii() { name.to_owned() } else { name.nfkc().collect() };
-    let words: Vec<&str> =
-        normal.split(|c| c == '_' || !unicode_ident::is_xid_continue(c)).filter(|word| !word.is_empty()).collect();
+    let normal: String = if name.is_ascii() {
+        name.to_owned()
+    } else {
+        name.nfkc().collect()
+    };
+    let words: Vec<&str> = normal
+        .split(|c| c == '_' || !unicode_ident::is_xid_continue(c))
+        .filter(|word| !word.is_empty())
+        .collect();
     let joined = words.join("_");
     if is_keyword(&joined) {
         format!("{joined}_")
@@ -60,7 +68,10 @@ pub fn spellings(name: &str, prefix: &str) -> Vec<String> {
     let original = identifier(name, prefix);
     let verbatim = (is_identifier(name) && !name.starts_with('_')).then(|| name.to_owned());
     let mut all = vec![identifier(&original.to_snake_case(), prefix)];
-    for spelling in verbatim.into_iter().chain([original.clone(), identifier(&original.to_lowercase(), prefix)]) {
+    for spelling in verbatim.into_iter().chain([
+        original.clone(),
+        identifier(&original.to_lowercase(), prefix),
+    ]) {
         if !all.contains(&spelling) {
             all.push(spelling);
         }
@@ -70,5 +81,8 @@ pub fn spellings(name: &str, prefix: &str) -> Vec<String> {
 
 /// What is left of a name when case and separators do not count.
 pub fn skeleton(name: &str) -> String {
-    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+    name.chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
 }

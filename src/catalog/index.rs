@@ -41,12 +41,25 @@ fn fields(capability: &Capability) -> [String; 4] {
     let input = &capability.input;
     let mut parameters = String::new();
     for (name, field) in schema::fields(input, &[input]).iter().take(200) {
-        let listed = field.variants.iter().flatten().find_map(|schema| schema["enum"].as_array());
-        let values = listed.into_iter().flatten().filter_map(|value| value.as_str()).take(50);
+        let listed = field
+            .variants
+            .iter()
+            .flatten()
+            .find_map(|schema| schema["enum"].as_array());
+        let values = listed
+            .into_iter()
+            .flatten()
+            .filter_map(|value| value.as_str())
+            .take(50);
         let texts = [*name, field.description(input)].into_iter().chain(values);
         parameters.extend(texts.flat_map(|text| [&text[..text.floor_char_boundary(500)], " "]));
     }
-    [capability.name.clone(), capability.tags[1..].join(" "), capability.description.clone(), parameters]
+    [
+        capability.name.clone(),
+        capability.tags[1..].join(" "),
+        capability.description.clone(),
+        parameters,
+    ]
 }
 
 fn rarity(having: usize, all: usize) -> f32 {
@@ -69,15 +82,26 @@ fn distinct(fields: &[&Vec<usize>]) -> Vec<usize> {
 
 impl Index {
     pub fn new(capabilities: &[Arc<Capability>]) -> Self {
-        let mut index = Self { size: capabilities.len(), ..Self::default() };
-        let documents: Vec<[Vec<usize>; 4]> =
-            capabilities.iter().map(|capability| fields(capability).map(|text| index.learn(&text))).collect();
+        let mut index = Self {
+            size: capabilities.len(),
+            ..Self::default()
+        };
+        let documents: Vec<[Vec<usize>; 4]> = capabilities
+            .iter()
+            .map(|capability| fields(capability).map(|text| index.learn(&text)))
+            .collect();
         let average: [f32; 4] = std::array::from_fn(|field| {
-            (documents.iter().map(|document| document[field].len()).sum::<usize>() as f32 / index.size as f32).max(1.0)
+            (documents
+                .iter()
+                .map(|document| document[field].len())
+                .sum::<usize>() as f32
+                / index.size as f32)
+                .max(1.0)
         });
         for (at, document) in (0..).zip(&documents) {
             for (field, (weight, b)) in FIELDS.into_iter().enumerate() {
-                let frequency = weight / (1.0 - b + b * document[field].len() as f32 / average[field]);
+                let frequency =
+                    weight / (1.0 - b + b * document[field].len() as f32 / average[field]);
                 for &term in &document[field] {
                     add(&mut index.postings[term], at, frequency);
                 }
@@ -85,9 +109,9 @@ impl Index {
         }
         for posting in &mut index.postings {
             let rarity = rarity(posting.len(), index.size);
-            posting
-                .iter_mut()
-                .for_each(|(_, frequency)| *frequency = rarity * *frequency * (K1 + 1.0) / (*frequency + K1));
+            posting.iter_mut().for_each(|(_, frequency)| {
+                *frequency = rarity * *frequency * (K1 + 1.0) / (*frequency + K1)
+            });
         }
         index.relate(capabilities, &documents);
         index
@@ -95,16 +119,26 @@ impl Index {
 
     /// Fills in the names and the sources. A source's capabilities stand together.
     fn relate(&mut self, capabilities: &[Arc<Capability>], documents: &[[Vec<usize>; 4]]) {
-        (self.in_names, self.in_sources) =
-            (vec![Vec::new(); self.postings.len()], vec![Vec::new(); self.postings.len()]);
+        (self.in_names, self.in_sources) = (
+            vec![Vec::new(); self.postings.len()],
+            vec![Vec::new(); self.postings.len()],
+        );
         let sources: Vec<_> = capabilities.chunk_by(|a, b| a.source == b.source).collect();
         for (source, members) in (0..).zip(&sources) {
-            for [name, tags, description, _] in &documents[self.source_of.len()..][..members.len()] {
+            for [name, tags, description, _] in &documents[self.source_of.len()..][..members.len()]
+            {
                 let (at, own) = (self.source_of.len() as u32, distinct(&[name]));
-                own.iter().for_each(|term| add(&mut self.in_names[*term], at, 1.0 / own.len() as f32));
+                own.iter()
+                    .for_each(|term| add(&mut self.in_names[*term], at, 1.0 / own.len() as f32));
                 distinct(&[name, tags, description])
                     .iter()
-                    .for_each(|term| add(&mut self.in_sources[*term], source, 1.0 / members.len() as f32));
+                    .for_each(|term| {
+                        add(
+                            &mut self.in_sources[*term],
+                            source,
+                            1.0 / members.len() as f32,
+                        )
+                    });
                 self.source_of.push(source);
             }
         }
@@ -135,7 +169,9 @@ impl Index {
     /// The commonest known word that is a slip of the finger away, or that the word abbreviates.
     fn correct(&self, word: &str) -> Option<(&str, usize)> {
         let lone_character = word.chars().count() == 1 && word.starts_with(terms::is_cjk);
-        if !lone_character && (word.len() < 4 || !word.bytes().all(|byte| byte.is_ascii_alphabetic())) {
+        if !lone_character
+            && (word.len() < 4 || !word.bytes().all(|byte| byte.is_ascii_alphabetic()))
+        {
             return None;
         }
         let allowed = if word.len() >= 8 { 2 } else { 1 };
@@ -143,14 +179,24 @@ impl Index {
             if lone_character {
                 return known.contains(word).then_some(0);
             }
-            let comparable = known.len().abs_diff(word.len()) <= allowed && known.as_bytes()[0] == word.as_bytes()[0];
-            let slips = comparable.then(|| strsim::osa_distance(word, known)).filter(|slips| *slips <= allowed);
+            let comparable = known.len().abs_diff(word.len()) <= allowed
+                && known.as_bytes()[0] == word.as_bytes()[0];
+            let slips = comparable
+                .then(|| strsim::osa_distance(word, known))
+                .filter(|slips| *slips <= allowed);
             slips.or(known.starts_with(word).then_some(allowed + 1))
         };
-        let candidates =
-            self.vocabulary.iter().filter_map(|(known, term)| Some((distance(known)?, known.as_str(), (*term)?)));
-        let best = candidates
-            .min_by_key(|(distance, known, term)| (*distance, std::cmp::Reverse(self.postings[*term].len()), *known));
+        let candidates = self
+            .vocabulary
+            .iter()
+            .filter_map(|(known, term)| Some((distance(known)?, known.as_str(), (*term)?)));
+        let best = candidates.min_by_key(|(distance, known, term)| {
+            (
+                *distance,
+                std::cmp::Reverse(self.postings[*term].len()),
+                *known,
+            )
+        });
         best.map(|(_, known, term)| (known, term))
     }
 
@@ -177,13 +223,27 @@ impl Index {
         }
         let [mut scores, mut name_shares, mut by_source] = [(); 3].map(|()| vec![0.0; self.size]);
         for (term, weight) in weights {
-            self.postings[term].iter().for_each(|(at, score)| scores[*at as usize] += weight * score);
-            self.in_names[term].iter().for_each(|(at, share)| name_shares[*at as usize] += share);
-            self.in_sources[term].iter().for_each(|(source, score)| by_source[*source as usize] += weight * score);
+            self.postings[term]
+                .iter()
+                .for_each(|(at, score)| scores[*at as usize] += weight * score);
+            self.in_names[term]
+                .iter()
+                .for_each(|(at, share)| name_shares[*at as usize] += share);
+            self.in_sources[term]
+                .iter()
+                .for_each(|(source, score)| by_source[*source as usize] += weight * score);
         }
-        for (at, score) in scores.iter_mut().enumerate().filter(|(_, score)| **score > 0.0) {
-            *score = *score * (1.0 + WHOLE_NAME_BONUS * name_shares[at]) + by_source[self.source_of[at] as usize];
+        for (at, score) in scores
+            .iter_mut()
+            .enumerate()
+            .filter(|(_, score)| **score > 0.0)
+        {
+            *score = *score * (1.0 + WHOLE_NAME_BONUS * name_shares[at])
+                + by_source[self.source_of[at] as usize];
         }
-        Scores { scores, corrections }
+        Scores {
+            scores,
+            corrections,
+        }
     }
 }

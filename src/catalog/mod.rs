@@ -28,11 +28,16 @@ const LEXICAL_SHARE: f32 = 0.2;
 
 impl Catalog {
     pub fn new(sources: Vec<SourceId>, capabilities: Vec<Arc<Capability>>) -> Self {
-        Self { names: Names::new(sources, &capabilities), capabilities, index: OnceLock::new() }
+        Self {
+            names: Names::new(sources, &capabilities),
+            capabilities,
+            index: OnceLock::new(),
+        }
     }
 
     fn index(&self) -> &index::Index {
-        self.index.get_or_init(|| index::Index::new(&self.capabilities))
+        self.index
+            .get_or_init(|| index::Index::new(&self.capabilities))
     }
 
     /// The best `limit` of the capabilities that `keep` accepts. `similarities` has a cosine for each capability.
@@ -43,31 +48,52 @@ impl Catalog {
         limit: usize,
         keep: impl Fn(&Capability) -> bool,
     ) -> Ranking {
-        let index::Scores { mut scores, corrections } = self.index().score(query);
+        let index::Scores {
+            mut scores,
+            corrections,
+        } = self.index().score(query);
         let has_words = scores.iter().any(|score| *score > 0.0);
         if let Some(similarities) = similarities {
             let mixed = standardized(&scores).zip(standardized(similarities));
-            let mixed: Vec<f32> =
-                mixed.map(|(words, meaning)| LEXICAL_SHARE * words + (1.0 - LEXICAL_SHARE) * meaning).collect();
+            let mixed: Vec<f32> = mixed
+                .map(|(words, meaning)| LEXICAL_SHARE * words + (1.0 - LEXICAL_SHARE) * meaning)
+                .collect();
             let lowest = mixed.iter().copied().fold(f32::INFINITY, f32::min);
-            scores = mixed.into_iter().map(|score| score - lowest + 1.0).collect();
+            scores = mixed
+                .into_iter()
+                .map(|score| score - lowest + 1.0)
+                .collect();
         }
         // Short and alike, they would otherwise crowd out the tools whenever a query says "list", "read" or "get".
-        let extras = scores.iter_mut().zip(&self.capabilities).filter(|(_, capability)| capability.is_protocol_extra);
+        let extras = scores
+            .iter_mut()
+            .zip(&self.capabilities)
+            .filter(|(_, capability)| capability.is_protocol_extra);
         extras.for_each(|(score, _)| *score *= 0.6);
         if let Lookup::One(exact) = self.names.capability(query.trim().trim_end_matches("()")) {
             scores[exact] = f32::INFINITY;
         }
         // A plain word counts as a name only when it is too common to be a term, as `about` is.
-        let named = if has_words { self.names.members_called(query.trim()) } else { self.names.members_spelt(query) };
+        let named = if has_words {
+            self.names.members_called(query.trim())
+        } else {
+            self.names.members_spelt(query)
+        };
         named.iter().for_each(|at| scores[*at] += 1000.0);
         let matched = has_words || scores.iter().any(|score| *score >= 1000.0);
         // Scores are positive, so their bits sort as they do.
         let candidates = scores.iter().enumerate().filter(|(_, score)| **score > 0.0);
-        let mut best: std::collections::BinaryHeap<_> =
-            candidates.map(|(at, score)| (score.to_bits(), std::cmp::Reverse(at))).collect();
-        let hits = std::iter::from_fn(|| best.pop()).map(|(_, at)| at.0).filter(|at| keep(&self.capabilities[*at]));
-        Ranking { hits: hits.take(limit).collect(), corrections, matched }
+        let mut best: std::collections::BinaryHeap<_> = candidates
+            .map(|(at, score)| (score.to_bits(), std::cmp::Reverse(at)))
+            .collect();
+        let hits = std::iter::from_fn(|| best.pop())
+            .map(|(_, at)| at.0)
+            .filter(|at| keep(&self.capabilities[*at]));
+        Ranking {
+            hits: hits.take(limit).collect(),
+            corrections,
+            matched,
+        }
     }
 }
 
@@ -82,6 +108,12 @@ pub struct Ranking {
 fn standardized(values: &[f32]) -> impl Iterator<Item = f32> {
     let count = values.len() as f32;
     let mean = values.iter().sum::<f32>() / count;
-    let deviation = (values.iter().map(|value| (value - mean).powi(2)).sum::<f32>() / count).sqrt().max(1e-6);
+    let deviation = (values
+        .iter()
+        .map(|value| (value - mean).powi(2))
+        .sum::<f32>()
+        / count)
+        .sqrt()
+        .max(1e-6);
     values.iter().map(move |value| (value - mean) / deviation)
 }

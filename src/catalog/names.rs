@@ -25,7 +25,11 @@ struct Claims {
 impl Table {
     fn claim(&mut self, spelling: String, exact: bool, claimant: usize) {
         let claims = self.0.entry(spelling).or_default();
-        let list = if exact { &mut claims.exact } else { &mut claims.derived };
+        let list = if exact {
+            &mut claims.exact
+        } else {
+            &mut claims.derived
+        };
         if list.last() != Some(&claimant) {
             list.push(claimant);
         }
@@ -33,19 +37,30 @@ impl Table {
 
     fn claim_all(&mut self, name: &str, prefix: &str, claimant: usize) {
         self.claim(name.to_owned(), true, claimant);
-        spellings(name, prefix).into_iter().for_each(|spelling| self.claim(spelling, false, claimant));
+        spellings(name, prefix)
+            .into_iter()
+            .for_each(|spelling| self.claim(spelling, false, claimant));
     }
 
     fn get(&self, spelling: &str) -> Lookup {
-        let Some(claims) = self.0.get(spelling) else { return Lookup::None };
-        match &(if claims.exact.is_empty() { &claims.derived } else { &claims.exact })[..] {
+        let Some(claims) = self.0.get(spelling) else {
+            return Lookup::None;
+        };
+        match &(if claims.exact.is_empty() {
+            &claims.derived
+        } else {
+            &claims.exact
+        })[..]
+        {
             [one] => Lookup::One(*one),
             several => Lookup::Ambiguous(several.to_vec()),
         }
     }
 
     fn owned_by(&self, candidates: Vec<String>, claimant: usize) -> impl Iterator<Item = String> {
-        candidates.into_iter().filter(move |spelling| self.get(spelling) == Lookup::One(claimant))
+        candidates
+            .into_iter()
+            .filter(move |spelling| self.get(spelling) == Lookup::One(claimant))
     }
 }
 
@@ -67,12 +82,21 @@ const SOURCE_PREFIX: &str = "mcp";
 const MEMBER_PREFIX: &str = "tool";
 
 fn flat_spellings(capability: &Capability) -> Vec<String> {
-    let mut all = if capability.bare { spellings(&capability.name, MEMBER_PREFIX) } else { Vec::new() };
-    let (sources, members) =
-        (spellings(&capability.source.name, SOURCE_PREFIX), spellings(&format!("x_{}", capability.name), ""));
+    let mut all = if capability.bare {
+        spellings(&capability.name, MEMBER_PREFIX)
+    } else {
+        Vec::new()
+    };
+    let (sources, members) = (
+        spellings(&capability.source.name, SOURCE_PREFIX),
+        spellings(&format!("x_{}", capability.name), ""),
+    );
     for source in &sources {
         // A name of nothing but punctuation would leave the source's own.
-        for member in members.iter().filter(|member| member.trim_end_matches('_') != "x") {
+        for member in members
+            .iter()
+            .filter(|member| member.trim_end_matches('_') != "x")
+        {
             let alias = identifier(&format!("{source}{}", &member[1..]), SOURCE_PREFIX);
             if !all.contains(&alias) {
                 all.push(alias);
@@ -88,22 +112,45 @@ impl Names {
         let (mut unqualified, mut qualified) = (Table::default(), HashMap::<Kind, Table>::new());
         for (at, source) in sources.iter().enumerate() {
             unqualified.claim_all(&source.name, SOURCE_PREFIX, at);
-            qualified.entry(source.kind).or_default().claim_all(&source.name, SOURCE_PREFIX, at);
+            qualified
+                .entry(source.kind)
+                .or_default()
+                .claim_all(&source.name, SOURCE_PREFIX, at);
         }
         let positions: HashMap<&SourceId, usize> = sources.iter().zip(0..).collect();
-        let source_of: Vec<usize> = capabilities.iter().map(|capability| positions[&capability.source]).collect();
+        let source_of: Vec<usize> = capabilities
+            .iter()
+            .map(|capability| positions[&capability.source])
+            .collect();
         let mut members: Vec<Table> = sources.iter().map(|_| Table::default()).collect();
-        let (mut ids, mut flat, mut by_skeleton) = (Table::default(), Table::default(), HashMap::<_, Vec<_>>::new());
+        let (mut ids, mut flat, mut by_skeleton) = (
+            Table::default(),
+            Table::default(),
+            HashMap::<_, Vec<_>>::new(),
+        );
         for (at, capability) in capabilities.iter().enumerate() {
             if capability.source.kind == Kind::Cli {
-                ids.claim(format!("{} {}", capability.id, capability.name).trim_end().to_owned(), true, at);
+                ids.claim(
+                    format!("{} {}", capability.id, capability.name)
+                        .trim_end()
+                        .to_owned(),
+                    true,
+                    at,
+                );
                 members[source_of[at]].claim_all(&capability.name, MEMBER_PREFIX, at);
-                ids.claim(format!("{} {}", capability.source.name, capability.name), true, at);
+                ids.claim(
+                    format!("{} {}", capability.source.name, capability.name),
+                    true,
+                    at,
+                );
                 continue;
             }
             ids.claim(capability.id.clone(), true, at);
             members[source_of[at]].claim_all(&capability.name, MEMBER_PREFIX, at);
-            by_skeleton.entry(skeleton(&capability.name)).or_default().push(at);
+            by_skeleton
+                .entry(skeleton(&capability.name))
+                .or_default()
+                .push(at);
             let exact = if capability.bare {
                 capability.name.clone()
             } else {
@@ -135,36 +182,46 @@ impl Names {
     }
 
     pub fn qualified_source(&self, kind: Kind, name: &str) -> Lookup {
-        self.qualified.get(&kind).map_or(Lookup::None, |table| table.get(name))
+        self.qualified
+            .get(&kind)
+            .map_or(Lookup::None, |table| table.get(name))
     }
 
     /// For `linear.x` and `mcp.linear.x`: the source, and the rest.
     pub fn split_scoped<'a>(&self, name: &'a str) -> Option<(Lookup, &'a str)> {
         if let Some((kind, rest)) = split_kind(name)
             && let Some((source, member)) =
-                rest.split_once(if name.as_bytes()[kind.prefix().len()] == b':' { '/' } else { '.' })
+                rest.split_once(if name.as_bytes()[kind.prefix().len()] == b':' {
+                    '/'
+                } else {
+                    '.'
+                })
         {
             return Some((self.qualified_source(kind, source), member));
         }
-        name.split_once(['.', '/']).map(|(source, member)| (self.unqualified.get(source), member))
+        name.split_once(['.', '/'])
+            .map(|(source, member)| (self.unqualified.get(source), member))
     }
 
     /// Any form: an id, a flat alias, a scoped or a qualified name.
     pub fn capability(&self, name: &str) -> Lookup {
         match (self.ids.get(name), self.split_scoped(name)) {
             (Lookup::None, None) => self.flat.get(name),
-            (Lookup::None, Some((Lookup::One(source), member))) => match self.members[source].get(member) {
-                Lookup::None => self.members[source].get(&identifier(member, MEMBER_PREFIX)),
-                found => found,
-            },
+            (Lookup::None, Some((Lookup::One(source), member))) => {
+                match self.members[source].get(member) {
+                    Lookup::None => self.members[source].get(&identifier(member, MEMBER_PREFIX)),
+                    found => found,
+                }
+            }
             (found, _) => found,
         }
     }
 
     /// The sources that a name could belong to once their lists have arrived.
     pub fn possible_sources(&self, name: &str) -> Vec<usize> {
-        let by_id: Vec<usize> =
-            (0..self.sources.len()).filter(|at| name.starts_with(&format!("{}/", self.sources[*at]))).collect();
+        let by_id: Vec<usize> = (0..self.sources.len())
+            .filter(|at| name.starts_with(&format!("{}/", self.sources[*at])))
+            .collect();
         let listed = |lookup: Lookup| match lookup {
             Lookup::One(source) => vec![source],
             Lookup::Ambiguous(sources) => sources,
@@ -175,14 +232,22 @@ impl Names {
             Some((source, _)) => listed(source),
             None => {
                 // A keyword's own underscore is part of its spelling.
-                let longest = self.unqualified.0.keys().map(String::len).max().unwrap_or(0);
+                let longest = self
+                    .unqualified
+                    .0
+                    .keys()
+                    .map(String::len)
+                    .max()
+                    .unwrap_or(0);
                 let prefixes = name
                     .match_indices('_')
                     .take_while(|(at, _)| *at <= longest)
                     .flat_map(|(at, _)| [&name[..at], &name[..=at]]);
                 let claims = prefixes.filter_map(|prefix| self.unqualified.0.get(prefix));
-                let mut found: Vec<usize> =
-                    claims.flat_map(|claims| claims.exact.iter().chain(&claims.derived)).copied().collect();
+                let mut found: Vec<usize> = claims
+                    .flat_map(|claims| claims.exact.iter().chain(&claims.derived))
+                    .copied()
+                    .collect();
                 found.retain(|source| self.sources[*source].kind != Kind::Cli);
                 found.sort_unstable();
                 found.dedup();
@@ -193,25 +258,36 @@ impl Names {
 
     /// Capabilities of any source that have this name of their own.
     pub fn members_called(&self, name: &str) -> &[usize] {
-        let is_name =
-            name.contains(['_', '-']) || (!name.contains(' ') && name.chars().skip(1).any(char::is_uppercase));
-        if is_name { self.members_spelt(name) } else { &[] }
+        let is_name = name.contains(['_', '-'])
+            || (!name.contains(' ') && name.chars().skip(1).any(char::is_uppercase));
+        if is_name {
+            self.members_spelt(name)
+        } else {
+            &[]
+        }
     }
 
     pub fn members_spelt(&self, word: &str) -> &[usize] {
-        self.by_skeleton.get(&skeleton(word)).map_or(&[], Vec::as_slice)
+        self.by_skeleton
+            .get(&skeleton(word))
+            .map_or(&[], Vec::as_slice)
     }
 
     /// Every name under which snippets see a source.
     pub fn source_spellings(&self) -> impl Iterator<Item = (String, Lookup)> {
-        let all = self.sources.iter().flat_map(|source| spellings(&source.name, SOURCE_PREFIX));
+        let all = self
+            .sources
+            .iter()
+            .flat_map(|source| spellings(&source.name, SOURCE_PREFIX));
         all.filter(|spelling| !is_reserved(spelling))
             .map(|spelling| (spelling.clone(), self.unqualified.get(&spelling)))
     }
 
     pub fn qualified_form(&self, source: usize) -> Option<String> {
         let SourceId { kind, name } = &self.sources[source];
-        let spelling = self.qualified[kind].owned_by(spellings(name, SOURCE_PREFIX), source).next();
+        let spelling = self.qualified[kind]
+            .owned_by(spellings(name, SOURCE_PREFIX), source)
+            .next();
         match (kind, spelling) {
             (Kind::Cli, spelling) if spelling.as_ref() != Some(name) => {
                 Some(format!("cli({})", super::types::literal(name)))
@@ -230,19 +306,34 @@ impl Names {
     }
 
     pub fn member_form(&self, at: usize) -> Option<String> {
-        self.members[self.source_of[at]].owned_by(spellings(&self.capabilities[at].name, MEMBER_PREFIX), at).next()
+        self.members[self.source_of[at]]
+            .owned_by(spellings(&self.capabilities[at].name, MEMBER_PREFIX), at)
+            .next()
     }
 
     /// The expression that discovery shows. `None` when only `call_tool` with the id reaches the capability.
     pub fn call_form(&self, at: usize) -> Option<String> {
         let (capability, source) = (&self.capabilities[at], self.source_of[at]);
         if capability.source.kind == Kind::Cli {
-            let words = capability.name.split_whitespace().map(|word| format!(".{}", identifier(word, "")));
+            let words = capability
+                .name
+                .split_whitespace()
+                .map(|word| format!(".{}", identifier(word, "")));
             return Some(self.source_form(source)? + &words.collect::<String>());
         }
-        let scoped = || Some(format!("{}.{}", self.source_form(source)?, self.member_form(at)?));
+        let scoped = || {
+            Some(format!(
+                "{}.{}",
+                self.source_form(source)?,
+                self.member_form(at)?
+            ))
+        };
         let flat = || self.flat_aliases(at).into_iter().next();
-        if capability.bare { flat().or_else(scoped) } else { scoped().or_else(flat) }
+        if capability.bare {
+            flat().or_else(scoped)
+        } else {
+            scoped().or_else(flat)
+        }
     }
 
     pub fn flat_aliases(&self, at: usize) -> Vec<String> {
@@ -252,12 +343,20 @@ impl Names {
             Lookup::Ambiguous(_) => true,
             Lookup::None => false,
         };
-        self.flat.owned_by(flat_spellings(&self.capabilities[at]), at).filter(|alias| !is_taken(alias)).collect()
+        self.flat
+            .owned_by(flat_spellings(&self.capabilities[at]), at)
+            .filter(|alias| !is_taken(alias))
+            .collect()
     }
 }
 
 fn split_kind(name: &str) -> Option<(Kind, &str)> {
-    Kind::ALL.into_iter().find_map(|kind| Some((kind, name.strip_prefix(kind.prefix())?.strip_prefix(['.', ':'])?)))
+    Kind::ALL.into_iter().find_map(|kind| {
+        Some((
+            kind,
+            name.strip_prefix(kind.prefix())?.strip_prefix(['.', ':'])?,
+        ))
+    })
 }
 
 #[cfg(test)]
@@ -272,9 +371,20 @@ mod tests {
         let mut sources: Vec<SourceId> = Vec::new();
         let mut capabilities: Vec<Arc<Capability>> = Vec::new();
         for (source, tool) in tools {
-            let source = SourceId { kind: Kind::Mcp, name: source.clone() };
-            if !capabilities.iter().any(|known| known.source == source && known.name == *tool) {
-                capabilities.push(Arc::new(Capability::new(&source, tool, "", serde_json::json!({}))));
+            let source = SourceId {
+                kind: Kind::Mcp,
+                name: source.clone(),
+            };
+            if !capabilities
+                .iter()
+                .any(|known| known.source == source && known.name == *tool)
+            {
+                capabilities.push(Arc::new(Capability::new(
+                    &source,
+                    tool,
+                    "",
+                    serde_json::json!({}),
+                )));
             }
             if !sources.contains(&source) {
                 sources.push(source);
@@ -285,7 +395,10 @@ mod tests {
 
     #[test]
     fn every_form_of_a_name_resolves() {
-        let names = names(&[("my-api".into(), "getUser".into()), ("my-api".into(), "import".into())]);
+        let names = names(&[
+            ("my-api".into(), "getUser".into()),
+            ("my-api".into(), "import".into()),
+        ]);
         for form in [
             "mcp:my-api/getUser",
             "my_api.get_user",
@@ -302,8 +415,11 @@ mod tests {
 
     /// Few pieces, so that names collide often.
     fn name() -> impl Strategy<Value = String> {
-        let pieces = ["a", "B", "b", "_", "-", ".", " ", "1", "if", "mcp", "list", "é", "ﬁ", "查", "İ"];
-        prop::collection::vec(prop::sample::select(pieces.to_vec()), 1..4).prop_map(|parts| parts.concat())
+        let pieces = [
+            "a", "B", "b", "_", "-", ".", " ", "1", "if", "mcp", "list", "é", "ﬁ", "查", "İ",
+        ];
+        prop::collection::vec(prop::sample::select(pieces.to_vec()), 1..4)
+            .prop_map(|parts| parts.concat())
     }
 
     proptest! {

@@ -13,7 +13,10 @@ const FIELD_WORDS: &str = "id name type title status data items results result v
 /// The kinds of data that servers put into text: each one's `contentMediaType`, and how a snippet reads it.
 const ENCODINGS: [(&str, &str); 2] = [
     ("application/json", "JSON text: read it with json.loads"),
-    ("text/x-python", "a Python repr: read it with ast.literal_eval"),
+    (
+        "text/x-python",
+        "a Python repr: read it with ast.literal_eval",
+    ),
 ];
 
 pub fn shape_of(result: &[u8], is_text: bool) -> Value {
@@ -34,13 +37,19 @@ pub fn supersedes(shape: &Value, known: &Value) -> bool {
 
 /// How to read the text that a schema describes, if it holds data.
 pub fn how_to_read(schema: &Value) -> Option<&'static str> {
-    ENCODINGS.into_iter().find(|(media_type, _)| schema["contentMediaType"] == *media_type).map(|(_, advice)| advice)
+    ENCODINGS
+        .into_iter()
+        .find(|(media_type, _)| schema["contentMediaType"] == *media_type)
+        .map(|(_, advice)| advice)
 }
 
 /// The media type of the list or mapping that a text holds, or "".
 fn encoding_of(text: &str) -> &'static str {
     let text = text.trim();
-    let is_bracketed = matches!(text.as_bytes(), [b'[', .., b']'] | [b'{', .., b'}'] | [b'(', .., b')']);
+    let is_bracketed = matches!(
+        text.as_bytes(),
+        [b'[', .., b']'] | [b'{', .., b'}'] | [b'(', .., b')']
+    );
     // A log line such as `[INFO] done [ok]` has brackets too, but no literal after them.
     let inside = text.trim_start_matches(['[', '{', '(', ' ', '\n']);
     if !is_bracketed {
@@ -58,7 +67,9 @@ fn encoding_of(text: &str) -> &'static str {
 /// The first items of each list, without building the rest of a result that may be very large. Of a string, only
 /// its encoding is kept.
 fn sample(json: Option<&RawValue>, depth: usize) -> Value {
-    let Some(json) = json.map(RawValue::get).filter(|_| depth <= MAX_DEPTH + 1) else { return Value::Null };
+    let Some(json) = json.map(RawValue::get).filter(|_| depth <= MAX_DEPTH + 1) else {
+        return Value::Null;
+    };
     let nested = |json| sample(Some(json), depth + 1);
     match json.as_bytes()[0] {
         b'[' => serde_json::from_str::<Vec<&RawValue>>(json)
@@ -68,8 +79,13 @@ fn sample(json: Option<&RawValue>, depth: usize) -> Value {
             .map(nested)
             .collect(),
         b'{' => {
-            let fields = serde_json::from_str::<indexmap::IndexMap<String, &RawValue>>(json).unwrap_or_default();
-            fields.into_iter().take(MAX_FIELDS + 1).map(|(key, json)| (key, nested(json))).collect()
+            let fields = serde_json::from_str::<indexmap::IndexMap<String, &RawValue>>(json)
+                .unwrap_or_default();
+            fields
+                .into_iter()
+                .take(MAX_FIELDS + 1)
+                .map(|(key, json)| (key, nested(json)))
+                .collect()
         }
         b'"' if json[1..].starts_with(['[', '{', '(']) => {
             encoding_of(&serde_json::from_str::<String>(json).unwrap_or_default()).into()
@@ -86,21 +102,33 @@ fn shape(values: &[&Value], depth: usize) -> Value {
         return json!({});
     }
     let mut members = Vec::new();
-    let objects: Vec<&Map<String, Value>> = values.iter().filter_map(|value| value.as_object()).collect();
+    let objects: Vec<&Map<String, Value>> = values
+        .iter()
+        .filter_map(|value| value.as_object())
+        .collect();
     if !objects.is_empty() {
         members.push(object_shape(&objects, depth));
     }
     if values.iter().any(|value| value.is_array()) {
-        let items: Vec<&Value> =
-            values.iter().filter_map(|value| value.as_array()).flatten().take(SAMPLED_ITEMS).collect();
+        let items: Vec<&Value> = values
+            .iter()
+            .filter_map(|value| value.as_array())
+            .flatten()
+            .take(SAMPLED_ITEMS)
+            .collect();
         members.push(json!({"type": "array", "items": shape(&items, depth + 1)}));
     }
     let has = |name| values.iter().any(|value| type_name(value) == name);
     let scalars = ["string", "number", "integer", "boolean", "null"].into_iter();
     members.extend(
-        scalars.filter(|name| has(*name) && !(*name == "integer" && has("number"))).map(|name| json!({"type": name})),
+        scalars
+            .filter(|name| has(*name) && !(*name == "integer" && has("number")))
+            .map(|name| json!({"type": name})),
     );
-    let encoding = values.iter().filter_map(|value| value.as_str()).find(|encoding| !encoding.is_empty());
+    let encoding = values
+        .iter()
+        .filter_map(|value| value.as_str())
+        .find(|encoding| !encoding.is_empty());
     if let (Some(encoding), [only]) = (encoding, &mut members[..]) {
         only["contentMediaType"] = encoding.into();
     }
@@ -127,31 +155,53 @@ fn looks_like_a_field(key: &str) -> bool {
     let letters = key.trim_start_matches(['_', '$', '@']);
     key.len() <= 40
         && letters.starts_with(|c: char| c.is_ascii_alphabetic())
-        && letters.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        && letters
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || c == '_')
         && letters.chars().filter(char::is_ascii_digit).count() <= 2
 }
 
 fn object_shape(objects: &[&Map<String, Value>], depth: usize) -> Value {
     let mut fields = indexmap::IndexMap::<&str, Vec<&Value>>::new();
-    for (key, value) in objects.iter().flat_map(|object| object.iter().take(MAX_FIELDS + 1)) {
+    for (key, value) in objects
+        .iter()
+        .flat_map(|object| object.iter().take(MAX_FIELDS + 1))
+    {
         fields.entry(key).or_default().push(value);
     }
-    let all: Vec<&Value> = fields.values().flatten().copied().filter(|value| !value.is_null()).collect();
+    let all: Vec<&Value> = fields
+        .values()
+        .flatten()
+        .copied()
+        .filter(|value| !value.is_null())
+        .collect();
     // In doubt, keys are data: {"alice": 3, "bob": 5} cannot be told from {"open": 3, "closed": 5}.
     let numeric = |name| if name == "integer" { "number" } else { name };
-    let mixed_types = all.iter().any(|value| numeric(type_name(value)) != numeric(type_name(all[0])));
-    let has_field_word = fields.keys().any(|key| FIELD_WORDS.split(' ').any(|word| word.eq_ignore_ascii_case(key)));
-    let keys_recur = objects.len() > 2 && fields.values().all(|values| values.len() == objects.len());
+    let mixed_types = all
+        .iter()
+        .any(|value| numeric(type_name(value)) != numeric(type_name(all[0])));
+    let has_field_word = fields.keys().any(|key| {
+        FIELD_WORDS
+            .split(' ')
+            .any(|word| word.eq_ignore_ascii_case(key))
+    });
+    let keys_recur =
+        objects.len() > 2 && fields.values().all(|values| values.len() == objects.len());
     let plausible = fields.len() <= MAX_FIELDS
         && fields.keys().filter(|key| looks_like_a_field(key)).count() * 4 >= fields.len() * 3;
     if !plausible || !(mixed_types || has_field_word || keys_recur) {
         return json!({"type": "object", "additionalProperties": shape(&all[..all.len().min(SAMPLED_ITEMS)], depth + 1)});
     }
     fields.retain(|key, _| looks_like_a_field(key));
-    let required: Vec<&str> =
-        fields.iter().filter(|(_, values)| values.len() == objects.len()).map(|(key, _)| *key).collect();
-    let properties: Map<String, Value> =
-        fields.iter().map(|(key, values)| ((*key).to_owned(), shape(values, depth + 1))).collect();
+    let required: Vec<&str> = fields
+        .iter()
+        .filter(|(_, values)| values.len() == objects.len())
+        .map(|(key, _)| *key)
+        .collect();
+    let properties: Map<String, Value> = fields
+        .iter()
+        .map(|(key, values)| ((*key).to_owned(), shape(values, depth + 1)))
+        .collect();
     json!({"type": "object", "properties": properties, "required": required})
 }
 
@@ -170,9 +220,16 @@ mod tests {
             ("plain", None),
         ];
         for (text, expected) in cases {
-            for shape in [shape_of(text.as_bytes(), true), shape_of(json!(text).to_string().as_bytes(), false)] {
+            for shape in [
+                shape_of(text.as_bytes(), true),
+                shape_of(json!(text).to_string().as_bytes(), false),
+            ] {
                 assert_eq!(shape["type"], "string");
-                assert_eq!(how_to_read(&shape).and_then(|advice| advice.rsplit(' ').next()), expected, "{text}");
+                assert_eq!(
+                    how_to_read(&shape).and_then(|advice| advice.rsplit(' ').next()),
+                    expected,
+                    "{text}"
+                );
             }
         }
     }

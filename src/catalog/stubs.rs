@@ -34,7 +34,12 @@ struct Shown<'a> {
 impl Shown<'_> {
     /// What stands in a signature without being a parameter.
     fn mark(text: String, key: String) -> Self {
-        Self { text, key, required: true, description: "" }
+        Self {
+            text,
+            key,
+            required: true,
+            description: "",
+        }
     }
 }
 
@@ -65,21 +70,37 @@ impl<'a> Stub<'a> {
         let parameters = &self.capability().signature().parameters;
         let mut shown: Vec<Shown> = parameters.iter().take(MAX_PARAMETERS).map(show).collect();
         // Python lets a required parameter follow an optional one only as a keyword.
-        if let Some(before) = shown.windows(2).position(|pair| !pair[0].required && pair[1].required) {
+        if let Some(before) = shown
+            .windows(2)
+            .position(|pair| !pair[0].required && pair[1].required)
+        {
             shown.insert(before + 1, Shown::mark("*".into(), String::new()));
         }
-        let others = if parameters.len() > MAX_PARAMETERS { Some("Any".into()) } else { types.of_other_fields(input) };
+        let others = if parameters.len() > MAX_PARAMETERS {
+            Some("Any".into())
+        } else {
+            types.of_other_fields(input)
+        };
         if let Some(annotation) = others {
-            let is_free = |name: &String| parameters.iter().all(|parameter| parameter.python != *name);
-            let name = (0..).map(|count| format!("more{}", "_".repeat(count))).find(is_free).unwrap_or_default();
-            shown.push(Shown::mark(format!("**{name}: {annotation}"), format!("...: {annotation}")));
+            let is_free =
+                |name: &String| parameters.iter().all(|parameter| parameter.python != *name);
+            let name = (0..)
+                .map(|count| format!("more{}", "_".repeat(count)))
+                .find(is_free)
+                .unwrap_or_default();
+            shown.push(Shown::mark(
+                format!("**{name}: {annotation}"),
+                format!("...: {annotation}"),
+            ));
         }
         shown
     }
 
     fn returns(&self, types: &mut Types<'a>) -> Option<String> {
         let name = &self.capability().name;
-        let noun = name.split_once(['_', '-']).map_or("result", |(_, noun)| noun);
+        let noun = name
+            .split_once(['_', '-'])
+            .map_or("result", |(_, noun)| noun);
         let found = match (&self.capability().output, self.observed) {
             (Some(output), _) => types.of_result(output, schema::unwrapped(output), noun),
             (None, observed) => types.of_result(observed?, observed?, noun),
@@ -91,7 +112,11 @@ impl<'a> Stub<'a> {
     fn observation(&self, of_a_type: &str) -> Option<String> {
         match shapes::how_to_read(self.observed?) {
             Some(advice) => Some(format!("observed to return {advice}")),
-            None => self.capability().output.is_none().then(|| of_a_type.to_owned()),
+            None => self
+                .capability()
+                .output
+                .is_none()
+                .then(|| of_a_type.to_owned()),
         }
     }
 
@@ -105,10 +130,15 @@ impl<'a> Stub<'a> {
         let form = self.catalog.names.call_form(self.at);
         let (mut shown, mut length) = (Vec::new(), 0);
         let parameters = self.parameters(&mut types);
-        let last_required =
-            parameters.iter().rposition(|parameter| parameter.required && !parameter.text.starts_with('*'));
+        let last_required = parameters
+            .iter()
+            .rposition(|parameter| parameter.required && !parameter.text.starts_with('*'));
         for (at, parameter) in parameters.into_iter().enumerate() {
-            let text = if form.is_some() { parameter.text } else { parameter.key };
+            let text = if form.is_some() {
+                parameter.text
+            } else {
+                parameter.key
+            };
             length += text.len() + 2;
             if length > max_optional_chars && Some(at) > last_required {
                 shown.push("...".to_owned());
@@ -118,33 +148,59 @@ impl<'a> Stub<'a> {
         }
         if self.capability().source.kind == Kind::Cli {
             shown.insert(0, "*args: str".into());
-            return format!("{}({}).text() -> str", form.unwrap_or_default(), shown.join(", "));
+            return format!(
+                "{}({}).text() -> str",
+                form.unwrap_or_default(),
+                shown.join(", ")
+            );
         }
-        let returns = self.returns(&mut types).map(|returns| format!(" -> {returns}")).unwrap_or_default();
+        let returns = self
+            .returns(&mut types)
+            .map(|returns| format!(" -> {returns}"))
+            .unwrap_or_default();
         match form {
             Some(form) => format!("{form}({}){returns}", shown.join(", ")),
-            None => format!("call_tool({}, {{{}}}){returns}", literal(&self.capability().id), shown.join(", ")),
+            None => format!(
+                "call_tool({}, {{{}}}){returns}",
+                literal(&self.capability().id),
+                shown.join(", ")
+            ),
         }
     }
 
     pub fn brief(&self) -> String {
-        let paragraph = self.capability().description.split("\n\n").next().unwrap_or_default();
+        let paragraph = self
+            .capability()
+            .description
+            .split("\n\n")
+            .next()
+            .unwrap_or_default();
         let mut summary = one_line(paragraph, SUMMARY_CHARS);
-        let mut ends = summary
-            .match_indices(". ")
-            .map(|(at, _)| at + 1)
-            .chain(summary.match_indices('。').map(|(at, stop)| at + stop.len()));
-        if let Some(end) =
-            ends.find(|end| *end > 30 && !summary[..*end].ends_with(".g.") && !summary[..*end].ends_with(".e."))
-        {
+        let mut ends = summary.match_indices(". ").map(|(at, _)| at + 1).chain(
+            summary
+                .match_indices('。')
+                .map(|(at, stop)| at + stop.len()),
+        );
+        if let Some(end) = ends.find(|end| {
+            *end > 30 && !summary[..*end].ends_with(".g.") && !summary[..*end].ends_with(".e.")
+        }) {
             summary.truncate(end);
         }
-        let observed = self.observation("return type observed").map(|words| format!("({words})")).unwrap_or_default();
-        let words: Vec<&str> = [summary.as_str(), &observed].into_iter().filter(|words| !words.is_empty()).collect();
+        let observed = self
+            .observation("return type observed")
+            .map(|words| format!("({words})"))
+            .unwrap_or_default();
+        let words: Vec<&str> = [summary.as_str(), &observed]
+            .into_iter()
+            .filter(|words| !words.is_empty())
+            .collect();
         format!(
             "await {}  # {}[{}]",
             self.signature(BRIEF_PARAMETER_CHARS),
-            words.iter().flat_map(|words| [*words, " "]).collect::<String>(),
+            words
+                .iter()
+                .flat_map(|words| [*words, " "])
+                .collect::<String>(),
             self.id()
         )
     }
@@ -153,17 +209,29 @@ impl<'a> Stub<'a> {
         let capability = self.capability();
         let mut types = Types::new(1500);
         let parameters = self.parameters(&mut types);
-        let mut returns = self.returns(&mut types).map(|returns| format!(" -> {returns}")).unwrap_or_default();
+        let mut returns = self
+            .returns(&mut types)
+            .map(|returns| format!(" -> {returns}"))
+            .unwrap_or_default();
         let form = self.catalog.names.call_form(self.at);
-        let call = form
-            .as_ref()
-            .map_or_else(|| format!("call_tool({}, {{...}})", literal(&capability.id)), |form| format!("{form}(...)"));
-        let name = form.as_deref().and_then(|form| form.rsplit('.').next()).filter(|name| !name.contains('('));
+        let call = form.as_ref().map_or_else(
+            || format!("call_tool({}, {{...}})", literal(&capability.id)),
+            |form| format!("{form}(...)"),
+        );
+        let name = form
+            .as_deref()
+            .and_then(|form| form.rsplit('.').next())
+            .filter(|name| !name.contains('('));
         let name = name.map_or_else(|| identifier(&capability.name, "tool"), Into::into);
 
         let mut lines: Vec<(String, String)> = parameters
             .into_iter()
-            .map(|parameter| (parameter.text, comment(parameter.description, PARAMETER_COMMENT_CHARS)))
+            .map(|parameter| {
+                (
+                    parameter.text,
+                    comment(parameter.description, PARAMETER_COMMENT_CHARS),
+                )
+            })
             .collect();
         if capability.source.kind == Kind::Cli {
             lines.insert(0, ("*args: str".into(), String::new()));
@@ -171,9 +239,15 @@ impl<'a> Stub<'a> {
             returns = " -> CommandResult".into();
         }
         let listed = if lines.iter().all(|(_, note)| note.is_empty()) {
-            lines.into_iter().map(|(text, _)| text).collect::<Vec<_>>().join(", ")
+            lines
+                .into_iter()
+                .map(|(text, _)| text)
+                .collect::<Vec<_>>()
+                .join(", ")
         } else {
-            lines.iter().fold(String::from("\n"), |all, (text, note)| format!("{all}    {text},{note}\n"))
+            lines.iter().fold(String::from("\n"), |all, (text, note)| {
+                format!("{all}    {text},{note}\n")
+            })
         };
 
         let mut stub = format!("# await {call}  [{}]\n", self.id());
@@ -182,17 +256,24 @@ impl<'a> Stub<'a> {
             .observation("return type observed in past results, not declared")
             .map(|words| format!("  # {words}"))
             .unwrap_or_default();
-        let _ =
-            write!(stub, "async def {name}({listed}){returns}:{observed}\n    {}", docstring(&capability.description));
+        let _ = write!(
+            stub,
+            "async def {name}({listed}){returns}:{observed}\n    {}",
+            docstring(&capability.description)
+        );
         stub
     }
 
     pub fn full(&self) -> Value {
         let capability = self.capability();
         let mut aliases = self.catalog.names.flat_aliases(self.at);
-        aliases.extend(self.catalog.names.call_form(self.at).filter(|form| !aliases.contains(form)));
-        let mut entry =
-            json!({"name": capability.id, "description": capability.description, "inputSchema": capability.input});
+        aliases.extend(
+            self.catalog
+                .names
+                .call_form(self.at)
+                .filter(|form| !aliases.contains(form)),
+        );
+        let mut entry = json!({"name": capability.id, "description": capability.description, "inputSchema": capability.input});
         if let Some(output) = &capability.output {
             entry["outputSchema"] = output.clone();
         }
@@ -207,7 +288,11 @@ fn docstring(description: &str) -> String {
     let text = printable(&shorten(description, DOCSTRING_CHARS).replace('\r', ""))
         .replace('\\', "\\\\")
         .replace("\"\"\"", "\\\"\\\"\\\"");
-    let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    let lines: Vec<&str> = text
+        .lines()
+        .map(str::trim)
+        .filter(|line| !line.is_empty())
+        .collect();
     match lines.join("\n    ") {
         text if text.is_empty() => "...".into(),
         text if text.ends_with('"') => format!("\"\"\"{text} \"\"\""),
@@ -218,5 +303,8 @@ fn docstring(description: &str) -> String {
 /// Untrusted text as comment lines.
 pub fn comment_block(text: &str, limit: usize) -> String {
     let text = printable(&shorten(text, limit).replace('\r', ""));
-    text.lines().filter(|line| !line.trim().is_empty()).map(|line| format!("# {}\n", line.trim_end())).collect()
+    text.lines()
+        .filter(|line| !line.trim().is_empty())
+        .map(|line| format!("# {}\n", line.trim_end()))
+        .collect()
 }

@@ -25,12 +25,17 @@ pub fn words(text: &str, mut found: impl FnMut(&str)) {
     let mut word = String::new();
     let mut emit = |characters: &[char]| {
         word.clear();
-        word.extend(characters.iter().flat_map(|character| character.to_lowercase()));
+        word.extend(
+            characters
+                .iter()
+                .flat_map(|character| character.to_lowercase()),
+        );
         found(&word);
     };
     let mut run: Vec<char> = Vec::new();
-    for token in
-        text.split(|character: char| !character.is_alphanumeric()).filter(|token| (1..2000).contains(&token.len()))
+    for token in text
+        .split(|character: char| !character.is_alphanumeric())
+        .filter(|token| (1..2000).contains(&token.len()))
     {
         run.clear();
         run.extend(token.chars());
@@ -42,7 +47,8 @@ pub fn words(text: &str, mut found: impl FnMut(&str)) {
             let mut start = 0;
             for at in 1..piece.len() {
                 // `getUser`, and `HTMLPage` but not `URLs`.
-                let starts_word = piece.get(at + 1).is_some_and(|next| next.is_lowercase()) && piece[at + 1..] != ['s'];
+                let starts_word = piece.get(at + 1).is_some_and(|next| next.is_lowercase())
+                    && piece[at + 1..] != ['s'];
                 if piece[at].is_uppercase() && (!piece[at - 1].is_uppercase() || starts_word) {
                     emit(&piece[start..at]);
                     start = at;
@@ -61,7 +67,23 @@ mod tests {
     #[test]
     fn identifiers_and_cjk_are_split() {
         let mut all = Vec::new();
-        super::words("getHTMLPage list_URLs 查询车票x", |word| all.push(word.to_owned()));
-        assert_eq!(all, ["get", "html", "page", "gethtmlpage", "list", "urls", "查询", "询车", "车票", "x"]);
+        super::words("getHTMLPage list_URLs 查询车票x", |word| {
+            all.push(word.to_owned())
+        });
+        assert_eq!(
+            all,
+            [
+                "get",
+                "html",
+                "page",
+                "gethtmlpage",
+                "list",
+                "urls",
+                "查询",
+                "询车",
+                "车票",
+                "x"
+            ]
+        );
     }
 }

@@ -25,7 +25,9 @@ pub fn literal(text: &str) -> String {
         match character {
             '"' | '\\' => quoted.extend(['\\', character]),
             '\n' => quoted.push_str("\\n"),
-            _ if is_unprintable(character) => quoted.push_str(&format!("\\U{:08x}", u32::from(character))),
+            _ if is_unprintable(character) => {
+                quoted.push_str(&format!("\\U{:08x}", u32::from(character)))
+            }
             _ => quoted.push(character),
         }
     }
@@ -43,7 +45,12 @@ pub fn python_value(value: &Value) -> String {
         Value::Object(fields) => {
             format!(
                 "{{{}}}",
-                join(fields.iter().map(|(key, item)| format!("{}: {}", literal(key), python_value(item))).collect())
+                join(
+                    fields
+                        .iter()
+                        .map(|(key, item)| format!("{}: {}", literal(key), python_value(item)))
+                        .collect()
+                )
             )
         }
     }
@@ -51,7 +58,11 @@ pub fn python_value(value: &Value) -> String {
 
 pub fn comment(text: &str, limit: usize) -> String {
     let line = one_line(text, limit);
-    if line.is_empty() { line } else { format!("  # {line}") }
+    if line.is_empty() {
+        line
+    } else {
+        format!("  # {line}")
+    }
 }
 
 /// Where in a document a schema stands.
@@ -65,7 +76,11 @@ struct Place<'a, 'hint> {
 
 impl<'a> Place<'a, '_> {
     fn below<'hint>(self, hint: &'hint str) -> Place<'a, 'hint> {
-        Place { root: self.root, hint, depth: self.depth + 1 }
+        Place {
+            root: self.root,
+            hint,
+            depth: self.depth + 1,
+        }
     }
 }
 
@@ -91,24 +106,46 @@ impl Member {
     }
 
     fn literal(&self) -> Option<&str> {
-        if let Self::Literal(value, _) = self { Some(value) } else { None }
+        if let Self::Literal(value, _) = self {
+            Some(value)
+        } else {
+            None
+        }
     }
 }
 
 fn listed_values<'a>(parts: &[&'a Value]) -> Option<&'a [Value]> {
-    let listed = || parts.iter().find_map(|part| part["enum"].as_array().filter(|values| !values.is_empty()));
-    schema::keyword(parts, "const").map(std::slice::from_ref).or_else(|| listed().map(Vec::as_slice))
+    let listed = || {
+        parts
+            .iter()
+            .find_map(|part| part["enum"].as_array().filter(|values| !values.is_empty()))
+    };
+    schema::keyword(parts, "const")
+        .map(std::slice::from_ref)
+        .or_else(|| listed().map(Vec::as_slice))
 }
 
 /// The types that all the parts agree on. Where they contradict each other, as real schemas do, any part's.
 fn type_names<'a>(parts: &[&'a Value]) -> Vec<&'a str> {
-    let lists: Vec<Vec<&str>> =
-        parts.iter().map(|part| schema::type_names(part)).filter(|names| !names.is_empty()).collect();
-    let allows =
-        |names: &Vec<&str>, name: &str| names.contains(&name) || (name == "integer" && names.contains(&"number"));
+    let lists: Vec<Vec<&str>> = parts
+        .iter()
+        .map(|part| schema::type_names(part))
+        .filter(|names| !names.is_empty())
+        .collect();
+    let allows = |names: &Vec<&str>, name: &str| {
+        names.contains(&name) || (name == "integer" && names.contains(&"number"))
+    };
     let all: IndexSet<&str> = lists.iter().flatten().copied().collect();
-    let agreed: Vec<&str> = all.iter().copied().filter(|name| lists.iter().all(|names| allows(names, name))).collect();
-    if agreed.is_empty() { all.into_iter().collect() } else { agreed }
+    let agreed: Vec<&str> = all
+        .iter()
+        .copied()
+        .filter(|name| lists.iter().all(|names| allows(names, name)))
+        .collect();
+    if agreed.is_empty() {
+        all.into_iter().collect()
+    } else {
+        agreed
+    }
 }
 
 /// What a schema with no `type` is meant to be.
@@ -131,14 +168,29 @@ fn shapes_an_object(part: &Value) -> bool {
 
 /// Without the parts that only list alternatives of which one has been chosen, so that the others add no fields.
 fn without_chosen<'a>(parts: &[&'a Value], chosen: &[&'a Value]) -> Vec<&'a Value> {
-    let leads_to_choice = |part: &Value| ["anyOf", "oneOf"].iter().any(|key| schema::contains(chosen, &part[key]));
-    let only_leads_on = |part: &Value| {
-        let has_fields = ["properties", "items", "prefixItems", "additionalProperties", "then", "else"]
+    let leads_to_choice = |part: &Value| {
+        ["anyOf", "oneOf"]
             .iter()
-            .any(|key| part.get(key).is_some());
+            .any(|key| schema::contains(chosen, &part[key]))
+    };
+    let only_leads_on = |part: &Value| {
+        let has_fields = [
+            "properties",
+            "items",
+            "prefixItems",
+            "additionalProperties",
+            "then",
+            "else",
+        ]
+        .iter()
+        .any(|key| part.get(key).is_some());
         !has_fields && (leads_to_choice(part) || part.get("$ref").or(part.get("allOf")).is_some())
     };
-    parts.iter().copied().filter(|part| !only_leads_on(part)).collect()
+    parts
+        .iter()
+        .copied()
+        .filter(|part| !only_leads_on(part))
+        .collect()
 }
 
 /// What any item of a tuple may be: each of its first items, and whatever may follow them.
@@ -147,8 +199,17 @@ fn item_variants(part: &Value) -> Option<Vec<Vec<&Value>>> {
         (Some(first), _) => (first, &part["items"]),
         (None, first) => (first?, &part["additionalItems"]),
     };
-    let is_closed = *rest == false || part["maxItems"].as_u64().is_some_and(|most| most <= first.len() as u64);
-    Some(first.iter().chain((!is_closed).then_some(rest)).map(|item| vec![item]).collect())
+    let is_closed = *rest == false
+        || part["maxItems"]
+            .as_u64()
+            .is_some_and(|most| most <= first.len() as u64);
+    Some(
+        first
+            .iter()
+            .chain((!is_closed).then_some(rest))
+            .map(|item| vec![item])
+            .collect(),
+    )
 }
 
 pub struct Types<'a> {
@@ -167,7 +228,9 @@ pub struct Types<'a> {
 
 impl<'a> Types<'a> {
     pub fn new(max_literal_chars: usize) -> Self {
-        let taken = ["Any", "Literal", "TypedDict", "NotRequired"].map(String::from).into();
+        let taken = ["Any", "Literal", "TypedDict", "NotRequired"]
+            .map(String::from)
+            .into();
         Self {
             classes: Vec::new(),
             named: Vec::new(),
@@ -183,65 +246,121 @@ impl<'a> Types<'a> {
     /// `hint` names the class of an object that has no name of its own.
     pub fn of_field(&mut self, root: &'a Value, field: &Field<'a>, hint: &str) -> String {
         self.is_input = true;
-        self.union(Place { root, hint, depth: 0 }, &field.variants)
+        self.union(
+            Place {
+                root,
+                hint,
+                depth: 0,
+            },
+            &field.variants,
+        )
     }
 
     /// The type of the arguments that a schema invites beyond those that it names.
     pub fn of_other_fields(&mut self, root: &'a Value) -> Option<String> {
         self.is_input = true;
-        self.other_fields(Place { root, hint: "value", depth: 0 }, &[root])
+        self.other_fields(
+            Place {
+                root,
+                hint: "value",
+                depth: 0,
+            },
+            &[root],
+        )
     }
 
     pub fn of_result(&mut self, root: &'a Value, schema: &'a Value, hint: &str) -> String {
         self.is_input = false;
-        self.union(Place { root, hint, depth: 0 }, &[vec![schema]])
+        self.union(
+            Place {
+                root,
+                hint,
+                depth: 0,
+            },
+            &[vec![schema]],
+        )
     }
 
     /// The type of a value that fits all the schemas of any one variant.
     fn union(&mut self, place: Place<'a, '_>, variants: &[Vec<&'a Value>]) -> String {
-        let members: Vec<Member> = variants.iter().flat_map(|schemas| self.members(place, schemas, &[])).collect();
+        let members: Vec<Member> = variants
+            .iter()
+            .flat_map(|schemas| self.members(place, schemas, &[]))
+            .collect();
         let literals: IndexSet<&str> = members.iter().filter_map(Member::literal).collect();
         let listed = Vec::from_iter(literals).join(", ");
         let written = members.iter().map(|member| match member {
-            Member::Literal(..) if listed.len() <= self.max_literal_chars => format!("Literal[{listed}]"),
+            Member::Literal(..) if listed.len() <= self.max_literal_chars => {
+                format!("Literal[{listed}]")
+            }
             Member::Literal(_, name) => (*name).to_owned(),
             Member::Type(name) => name.clone(),
         });
         let written: IndexSet<String> = written.collect();
-        if written.is_empty() || written.contains("Any") { "Any".into() } else { Vec::from_iter(written).join(" | ") }
+        if written.is_empty() || written.contains("Any") {
+            "Any".into()
+        } else {
+            Vec::from_iter(written).join(" | ")
+        }
     }
 
     /// The members of the type of a value that fits all of `schemas`. One of those has been taken from each list of
     /// alternatives in `chosen`.
-    fn members(&mut self, place: Place<'a, '_>, schemas: &[&'a Value], chosen: &[&'a Value]) -> Vec<Member> {
+    fn members(
+        &mut self,
+        place: Place<'a, '_>,
+        schemas: &[&'a Value],
+        chosen: &[&'a Value],
+    ) -> Vec<Member> {
         self.nodes += 1;
         if place.depth > schema::MAX_DEPTH || self.nodes > MAX_NODES {
             return vec![Member::Type("Any".into())];
         }
         let parts = schema::parts(place.root, schemas);
         let mut references = schemas.iter().filter_map(|schema| schema["$ref"].as_str());
-        let definition = references.rfind(|target| target.contains("efs/") || target.contains("definitions/"));
-        let hint = definition.and_then(|target| target.rsplit('/').next()).unwrap_or(place.hint);
+        let definition =
+            references.rfind(|target| target.contains("efs/") || target.contains("definitions/"));
+        let hint = definition
+            .and_then(|target| target.rsplit('/').next())
+            .unwrap_or(place.hint);
         let place = Place { hint, ..place };
 
-        let mut lists = parts.iter().flat_map(|part| [&part["anyOf"], &part["oneOf"]]);
-        let alternatives =
-            lists.find(|list| list.as_array().is_some_and(|list| !list.is_empty()) && !schema::contains(chosen, list));
+        let mut lists = parts
+            .iter()
+            .flat_map(|part| [&part["anyOf"], &part["oneOf"]]);
+        let alternatives = lists.find(|list| {
+            list.as_array().is_some_and(|list| !list.is_empty()) && !schema::contains(chosen, list)
+        });
         let names = type_names(&parts);
         // One class with the fields of all its branches reads better than a class for each.
-        let is_one_object = schema::keyword(&parts, "properties").is_some() && names == ["object"] && chosen.is_empty();
+        let is_one_object = schema::keyword(&parts, "properties").is_some()
+            && names == ["object"]
+            && chosen.is_empty();
         let mut members: Vec<Member> = match (listed_values(&parts), alternatives) {
             (Some(values), _) => values.iter().map(Member::of_value).collect(),
             (None, Some(list)) if !is_one_object => {
                 let chosen = [chosen, &[list]].concat();
-                let each = list.as_array().into_iter().flatten().filter(|branch| **branch != false);
-                each.flat_map(|branch| self.members(place.below(hint), &[schemas, &[branch]].concat(), &chosen))
-                    .collect()
+                let each = list
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter(|branch| **branch != false);
+                each.flat_map(|branch| {
+                    self.members(place.below(hint), &[schemas, &[branch]].concat(), &chosen)
+                })
+                .collect()
             }
             (None, _) => {
                 let own = without_chosen(&parts, chosen);
-                let names = if names.is_empty() { vec![implied_type(&parts)] } else { names };
-                names.iter().map(|name| Member::Type(self.named_type(place, &own, name))).collect()
+                let names = if names.is_empty() {
+                    vec![implied_type(&parts)]
+                } else {
+                    names
+                };
+                names
+                    .iter()
+                    .map(|name| Member::Type(self.named_type(place, &own, name)))
+                    .collect()
             }
         };
         if parts.iter().any(|part| part["nullable"] == true) {
@@ -266,53 +385,83 @@ impl<'a> Types<'a> {
     fn list(&mut self, place: Place<'a, '_>, parts: &[&'a Value]) -> String {
         let hint = place.hint;
         let singular = hint.strip_suffix("ies").map(|stem| format!("{stem}y"));
-        let singular = singular.as_deref().or(hint.strip_suffix('s').filter(|stem| !stem.ends_with(['s', 'u'])));
+        let singular = singular.as_deref().or(hint
+            .strip_suffix('s')
+            .filter(|stem| !stem.ends_with(['s', 'u'])));
         let variants = match parts.iter().find_map(|part| item_variants(part)) {
             Some(variants) => variants,
             None => vec![parts.iter().filter_map(|part| part.get("items")).collect()],
         };
-        match self.union(place.below(singular.unwrap_or(hint)), &variants).as_str() {
+        match self
+            .union(place.below(singular.unwrap_or(hint)), &variants)
+            .as_str()
+        {
             "Any" => "list".into(),
             item => format!("list[{item}]"),
         }
     }
 
     fn other_fields(&mut self, place: Place<'a, '_>, parts: &[&'a Value]) -> Option<String> {
-        let variants: Vec<_> = schema::other_fields(place.root, parts).into_iter().map(|schema| vec![schema]).collect();
+        let variants: Vec<_> = schema::other_fields(place.root, parts)
+            .into_iter()
+            .map(|schema| vec![schema])
+            .collect();
         (!variants.is_empty()).then(|| self.union(place.below(place.hint), &variants))
     }
 
     fn object(&mut self, place: Place<'a, '_>, parts: &[&'a Value]) -> String {
         let root = place.root;
         // What only refers to a schema, or describes it, makes no class of its own.
-        let identity: Vec<&Value> = parts.iter().copied().filter(|part| shapes_an_object(part)).collect();
+        let identity: Vec<&Value> = parts
+            .iter()
+            .copied()
+            .filter(|part| shapes_an_object(part))
+            .collect();
         if let Some((_, name)) = self.named.iter().find(|(known, _)| *known == identity) {
-            return if self.unfinished.contains(name) { literal(name) } else { name.clone() };
+            return if self.unfinished.contains(name) {
+                literal(name)
+            } else {
+                name.clone()
+            };
         }
         let fields = schema::fields(root, parts);
         if fields.is_empty() {
-            let values = self.other_fields(place, parts).filter(|values| values != "Any");
+            let values = self
+                .other_fields(place, parts)
+                .filter(|values| values != "Any");
             // A pattern says nothing of the keys that it does not match.
             let is_bounded = schema::keyword(parts, "patternProperties").is_none()
                 || schema::keyword(parts, "additionalProperties").is_some();
-            return values.filter(|_| is_bounded).map_or("dict".into(), |values| format!("dict[str, {values}]"));
+            return values
+                .filter(|_| is_bounded)
+                .map_or("dict".into(), |values| format!("dict[str, {values}]"));
         }
         if self.named.len() >= MAX_CLASSES {
             return "dict".into();
         }
         let title = identity.iter().find_map(|part| part["title"].as_str());
-        let title = title.filter(|title| is_identifier(title)).unwrap_or(place.hint);
+        let title = title
+            .filter(|title| is_identifier(title))
+            .unwrap_or(place.hint);
         let base = identifier(&shorten(title, 60).to_upper_camel_case(), "Item");
-        let names = std::iter::once(base.clone()).chain((2..).map(|number| format!("{base}{number}")));
-        let name = names.into_iter().find(|name| !self.taken.contains(name) && !is_reserved(name)).unwrap_or_default();
+        let names =
+            std::iter::once(base.clone()).chain((2..).map(|number| format!("{base}{number}")));
+        let name = names
+            .into_iter()
+            .find(|name| !self.taken.contains(name) && !is_reserved(name))
+            .unwrap_or_default();
         self.taken.insert(name.clone());
         let own = self.named.len();
         self.named.push((identity, name.clone()));
         self.unfinished.push(name.clone());
 
-        let as_class = fields.keys().all(|key| is_identifier(key) && !key.starts_with("__"));
+        let as_class = fields
+            .keys()
+            .all(|key| is_identifier(key) && !key.starts_with("__"));
         let is_input = self.is_input;
-        let is_required = |field: &Field<'a>| field.required && !(is_input && field.default_value(root).is_some());
+        let is_required = |field: &Field<'a>| {
+            field.required && !(is_input && field.default_value(root).is_some())
+        };
         let any_required = fields.values().any(is_required);
         let total = if any_required { "" } else { ", total=False" };
         let mut body = String::new();
@@ -321,8 +470,15 @@ impl<'a> Types<'a> {
             if any_required && !is_required(field) {
                 annotation = format!("NotRequired[{annotation}]");
             }
-            let advice = field.parts(root).into_iter().find_map(shapes::how_to_read).filter(|_| !is_input);
-            let note = comment(advice.unwrap_or(field.description(root)), FIELD_COMMENT_CHARS);
+            let advice = field
+                .parts(root)
+                .into_iter()
+                .find_map(shapes::how_to_read)
+                .filter(|_| !is_input);
+            let note = comment(
+                advice.unwrap_or(field.description(root)),
+                FIELD_COMMENT_CHARS,
+            );
             let _ = if as_class {
                 writeln!(body, "    {key}: {annotation}{note}")
             } else {
@@ -337,8 +493,10 @@ impl<'a> Types<'a> {
         }
         self.unfinished.pop();
         // Schemas that differ only in what a stub leaves out are one class too.
-        if let Some(twin) =
-            self.bodies.get(&format!("{total}{body}")).filter(|_| !self.classes.concat().contains(&literal(&name)))
+        if let Some(twin) = self
+            .bodies
+            .get(&format!("{total}{body}"))
+            .filter(|_| !self.classes.concat().contains(&literal(&name)))
         {
             self.named[own].1 = twin.clone();
             return twin.clone();

@@ -138,7 +138,12 @@ pub struct Run {
     #[arg(required_unless_present = "code", conflicts_with = "code")]
     pub file: Option<PathBuf>,
     /// The snippet itself
-    #[arg(short = 'e', long = "eval", value_name = "CODE", allow_hyphen_values = true)]
+    #[arg(
+        short = 'e',
+        long = "eval",
+        value_name = "CODE",
+        allow_hyphen_values = true
+    )]
     pub code: Option<String>,
     /// Set a variable; a value that is not JSON is a string
     #[arg(long = "input", value_name = "K=V", value_parser = pair)]
@@ -308,13 +313,19 @@ pub enum Runs {
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
-    let (key, value) = text.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or("expected KEY=VALUE")?;
+    let (key, value) = text
+        .split_once('=')
+        .filter(|(key, _)| !key.is_empty())
+        .ok_or("expected KEY=VALUE")?;
     Ok((key.to_owned(), value.to_owned()))
 }
 
 /// Also `Name: value`, as curl takes it.
 fn header(text: &str) -> Result<(String, String), &'static str> {
-    let (key, value) = text.split_once(['=', ':']).filter(|(key, _)| !key.is_empty()).ok_or("expected NAME=VALUE")?;
+    let (key, value) = text
+        .split_once(['=', ':'])
+        .filter(|(key, _)| !key.is_empty())
+        .ok_or("expected NAME=VALUE")?;
     Ok((key.trim().to_owned(), value.trim().to_owned()))
 }
 

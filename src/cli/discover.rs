@@ -10,7 +10,11 @@ async fn prepare(toolplane: &Toolplane) {
 }
 
 fn print(text: &str, detail: Detail) {
-    if detail == Detail::Full { output::json_text(text) } else { output::say(text) }
+    if detail == Detail::Full {
+        output::json_text(text)
+    } else {
+        output::say(text)
+    }
 }
 
 pub async fn search(

@@ -35,16 +35,37 @@ struct Check {
 }
 
 fn check(name: impl ToString, status: Level, detail: impl ToString, fix: &str) -> Check {
-    Check { name: name.to_string(), status, detail: detail.to_string(), fix: fix.to_owned() }
+    Check {
+        name: name.to_string(),
+        status,
+        detail: detail.to_string(),
+        fix: fix.to_owned(),
+    }
 }
 
 fn of_config(settings: &Settings, config: &Config) -> Vec<Check> {
     let mut checks = vec![match config.origin.file {
         Some(_) => check("config", Level::Ok, setup::summary(config), ""),
-        None => check("config", Level::Warn, setup::summary(config), "Run `toolplane init`."),
+        None => check(
+            "config",
+            Level::Warn,
+            setup::summary(config),
+            "Run `toolplane init`.",
+        ),
     }];
-    checks.extend(config.origin.warnings.iter().map(|warning| check("config", Level::Warn, warning, "")));
-    if settings.file().ok().flatten().is_some_and(|file| !settings.is_trusted(&file)) {
+    checks.extend(
+        config
+            .origin
+            .warnings
+            .iter()
+            .map(|warning| check("config", Level::Warn, warning, "")),
+    );
+    if settings
+        .file()
+        .ok()
+        .flatten()
+        .is_some_and(|file| !settings.is_trusted(&file))
+    {
         checks.push(check(
             "trust",
             Level::Warn,
@@ -64,10 +85,16 @@ fn of_config(settings: &Settings, config: &Config) -> Vec<Check> {
 }
 
 async fn of_backend(toolplane: &Toolplane, name: &str) -> Check {
-    let probe = Execute::new("import sys\nf'Python {sys.version.split()[0]}' if 6 * 7 == 42 else None")
-        .backend(name)
-        .timeout(PATIENCE * 4);
-    let outcome = toolplane.execute(Execute { is_recorded: false, ..probe }).await;
+    let probe =
+        Execute::new("import sys\nf'Python {sys.version.split()[0]}' if 6 * 7 == 42 else None")
+            .backend(name)
+            .timeout(PATIENCE * 4);
+    let outcome = toolplane
+        .execute(Execute {
+            is_recorded: false,
+            ..probe
+        })
+        .await;
     let engine = if name == Backend::Pyodide.name() {
         format!(" on the {} engine", crate::sandbox::engine::NAME)
     } else {
@@ -77,22 +104,35 @@ async fn of_backend(toolplane: &Toolplane, name: &str) -> Check {
         None => check(
             format!("backend {name}"),
             Level::Ok,
-            format!("{} ran a snippet{engine}", outcome.value().as_str().unwrap_or_default()),
+            format!(
+                "{} ran a snippet{engine}",
+                outcome.value().as_str().unwrap_or_default()
+            ),
             "",
         ),
-        Some(error) => check(format!("backend {name}"), Level::Fail, &error.message, &error.hint),
+        Some(error) => check(
+            format!("backend {name}"),
+            Level::Fail,
+            &error.message,
+            &error.hint,
+        ),
     }
 }
 
 fn of_source(source: &Source) -> Check {
     let status = source.status();
     match (status.state, source) {
-        (State::Ready, Source::Binary(binary)) => {
-            check(source.id(), Level::Ok, binary.locate().unwrap_or_default().display(), "")
-        }
+        (State::Ready, Source::Binary(binary)) => check(
+            source.id(),
+            Level::Ok,
+            binary.locate().unwrap_or_default().display(),
+            "",
+        ),
         (State::Ready, _) => {
-            let count =
-                source.as_server().and_then(|server| server.listing()).map_or(0, |listing| listing.tool_count());
+            let count = source
+                .as_server()
+                .and_then(|server| server.listing())
+                .map_or(0, |listing| listing.tool_count());
             check(
                 source.id(),
                 Level::Ok,
@@ -101,7 +141,11 @@ fn of_source(source: &Source) -> Check {
             )
         }
         (State::Starting, _) => {
-            let detail = format!("no answer within {} s. {}", PATIENCE.as_secs(), status.detail);
+            let detail = format!(
+                "no answer within {} s. {}",
+                PATIENCE.as_secs(),
+                status.detail
+            );
             check(
                 source.id(),
                 Level::Fail,
@@ -113,10 +157,9 @@ fn of_source(source: &Source) -> Check {
             source.id(),
             Level::Fail,
             &status.detail,
-            status
-                .users_hint
-                .as_deref()
-                .unwrap_or("Correct its table in the config, or run its command by hand to see why."),
+            status.users_hint.as_deref().unwrap_or(
+                "Correct its table in the config, or run its command by hand to see why.",
+            ),
         ),
     }
 }
@@ -124,13 +167,20 @@ fn of_source(source: &Source) -> Check {
 async fn of_keychain(config: &Config) -> Check {
     let mut config = config.clone();
     config.mcp.servers.retain(|_, server| server.is_enabled());
-    let is_needed = config.mcp.servers.values().any(|server| server.oauth().is_some())
+    let is_needed = config
+        .mcp
+        .servers
+        .values()
+        .any(|server| server.oauth().is_some())
         || !references::stored_names(&config).is_empty();
     match tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(vault::check)).await {
         Ok(Ok(Ok(place))) => check("keychain", Level::Ok, place, ""),
-        Ok(Ok(Err(error))) if is_needed => {
-            check("keychain", Level::Fail, &error, error.users_hint().unwrap_or_default())
-        }
+        Ok(Ok(Err(error))) if is_needed => check(
+            "keychain",
+            Level::Fail,
+            &error,
+            error.users_hint().unwrap_or_default(),
+        ),
         Ok(Ok(Err(error))) => check(
             "keychain",
             Level::Warn,
@@ -144,31 +194,54 @@ async fn of_keychain(config: &Config) -> Check {
 async fn of_secrets(config: &Config) -> Vec<Check> {
     let config = config.clone();
     let places = tokio::task::spawn_blocking(move || references::places_of_word_secrets(&config));
-    let places = tokio::time::timeout(PATIENCE, places).await.ok().and_then(Result::ok).unwrap_or_default();
+    let places = tokio::time::timeout(PATIENCE, places)
+        .await
+        .ok()
+        .and_then(Result::ok)
+        .unwrap_or_default();
     let warn = |place| {
         let detail = format!(
             "a secret of {place} is a plain word or a name, so it is removed only where it stands as a password, \
              and an agent can see it elsewhere"
         );
-        check("secrets", Level::Warn, detail, "If it guards anything that matters, change it to a long random one.")
+        check(
+            "secrets",
+            Level::Warn,
+            detail,
+            "If it guards anything that matters, change it to a long random one.",
+        )
     };
     places.into_iter().map(warn).collect()
 }
 
 fn of_folders() -> impl Iterator<Item = Check> {
     let folders = [
-        ("state", environment::state_dir(), "runs, artifacts and logins cannot be kept", "XDG_STATE_HOME"),
-        ("cache", environment::cache_dir(), "every start will be slow", "XDG_CACHE_HOME"),
+        (
+            "state",
+            environment::state_dir(),
+            "runs, artifacts and logins cannot be kept",
+            "XDG_STATE_HOME",
+        ),
+        (
+            "cache",
+            environment::cache_dir(),
+            "every start will be slow",
+            "XDG_CACHE_HOME",
+        ),
     ];
-    folders.into_iter().filter_map(|(name, folder, cost, variable)| {
-        let error = files::create_private_dir(&folder).and_then(|()| tempfile::tempfile_in(&folder)).err()?;
-        Some(check(
-            name,
-            Level::Warn,
-            format!("cannot write to {}: {error}; {cost}", folder.display()),
-            &format!("Make it writable, or set {variable}."),
-        ))
-    })
+    folders
+        .into_iter()
+        .filter_map(|(name, folder, cost, variable)| {
+            let error = files::create_private_dir(&folder)
+                .and_then(|()| tempfile::tempfile_in(&folder))
+                .err()?;
+            Some(check(
+                name,
+                Level::Warn,
+                format!("cannot write to {}: {error}; {cost}", folder.display()),
+                &format!("Make it writable, or set {variable}."),
+            ))
+        })
 }
 
 /// How many tools a client would be given directly, their tokens, and ours.
@@ -180,11 +253,18 @@ fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
         .filter(|capability| capability.source.kind != Kind::Cli && !capability.is_protocol_extra);
     let sizes: Vec<usize> = direct
         .map(|tool| {
-            json!({"name": tool.name, "description": tool.description, "inputSchema": tool.input}).to_string().len()
+            json!({"name": tool.name, "description": tool.description, "inputSchema": tool.input})
+                .to_string()
+                .len()
         })
         .collect();
-    let ours = tools::definitions(toolplane).to_string().len() + tools::instructions(toolplane).len();
-    (sizes.len(), sizes.iter().sum::<usize>() / CHARS_PER_TOKEN, ours / CHARS_PER_TOKEN)
+    let ours =
+        tools::definitions(toolplane).to_string().len() + tools::instructions(toolplane).len();
+    (
+        sizes.len(),
+        sizes.iter().sum::<usize>() / CHARS_PER_TOKEN,
+        ours / CHARS_PER_TOKEN,
+    )
 }
 
 pub async fn doctor(settings: &Settings) -> Passed {
@@ -194,14 +274,25 @@ pub async fn doctor(settings: &Settings) -> Passed {
             output::json(&failed(error))
         }
     })?;
-    config.mcp.servers.values_mut().for_each(|server| server.lazy = false);
+    config
+        .mcp
+        .servers
+        .values_mut()
+        .for_each(|server| server.lazy = false);
     let mut checks = of_config(settings, &config);
     let costs = with_runtime(config, async |toolplane| {
         let _spinner = output::spinner("checking");
-        let backends =
-            futures::future::join_all(toolplane.offered_backends().into_iter().map(|name| of_backend(toolplane, name)));
-        let (backends, (), keychain) =
-            tokio::join!(backends, toolplane.until_settled(PATIENCE), of_keychain(&toolplane.shared.config));
+        let backends = futures::future::join_all(
+            toolplane
+                .offered_backends()
+                .into_iter()
+                .map(|name| of_backend(toolplane, name)),
+        );
+        let (backends, (), keychain) = tokio::join!(
+            backends,
+            toolplane.until_settled(PATIENCE),
+            of_keychain(&toolplane.shared.config)
+        );
         checks.extend(
             backends
                 .into_iter()
@@ -211,24 +302,42 @@ pub async fn doctor(settings: &Settings) -> Passed {
                 .chain(of_folders()),
         );
         let fix = "Rules match ids exactly as servers spell them; `toolplane policy` lists those.";
-        checks.extend(toolplane.idle_rules().iter().map(|rule| check("policy", Level::Warn, rule, fix)));
+        checks.extend(
+            toolplane
+                .idle_rules()
+                .iter()
+                .map(|rule| check("policy", Level::Warn, rule, fix)),
+        );
         Ok(token_costs(toolplane))
     });
-    let ((count, direct, ours), passed) = (costs.await?, checks.iter().all(|check| check.status != Level::Fail));
+    let ((count, direct, ours), passed) = (
+        costs.await?,
+        checks.iter().all(|check| check.status != Level::Fail),
+    );
     if settings.json {
         output::json(
             &json!({"ok": passed, "checks": checks, "tokens": {"tools": count, "catalog": direct, "toolplane": ours}}),
         );
         return Ok(passed);
     }
-    for Check { name, status, detail, fix } in &checks {
+    for Check {
+        name,
+        status,
+        detail,
+        fix,
+    } in &checks
+    {
         let (colour, word) = match status {
             Level::Ok => (Colour::Green, "ok  "),
             Level::Warn => (Colour::Yellow, "warn"),
             Level::Fail => (Colour::Red, "FAIL"),
         };
         output::raw(&output::paint(&std::io::stdout(), colour, word));
-        let fix = if fix.is_empty() { String::new() } else { format!("\nfix: {fix}") };
+        let fix = if fix.is_empty() {
+            String::new()
+        } else {
+            format!("\nfix: {fix}")
+        };
         output::say(format!("  {name}: {detail}{fix}").replace('\n', "\n      "));
     }
     output::say(format!(

@@ -26,37 +26,62 @@ struct Row {
 
 fn sources(from: Option<&str>, project: &Path) -> Result<Vec<PathBuf>> {
     let candidates: Vec<PathBuf> = match from.map(|from| (from, Client::from_str(from, true))) {
-        None => Client::ALL.iter().flat_map(|client| client.files(project)).collect(),
+        None => Client::ALL
+            .iter()
+            .flat_map(|client| client.files(project))
+            .collect(),
         Some((_, Ok(client))) => client.files(project),
         Some((file, Err(_))) => vec![files::resolve(project, file)],
     };
-    let found: indexmap::IndexSet<PathBuf> = candidates.iter().filter(|file| file.is_file()).cloned().collect();
+    let found: indexmap::IndexSet<PathBuf> = candidates
+        .iter()
+        .filter(|file| file.is_file())
+        .cloned()
+        .collect();
     if found.is_empty() {
-        let places: Vec<String> = candidates.iter().map(|file| file.display().to_string()).collect();
-        return Err(Error::usage(format!("there is no config to import at {}", places.join(", ")))
-            .with_hint("--from takes claude, claude-desktop, codex, cursor, vscode or a file."));
+        let places: Vec<String> = candidates
+            .iter()
+            .map(|file| file.display().to_string())
+            .collect();
+        return Err(Error::usage(format!(
+            "there is no config to import at {}",
+            places.join(", ")
+        ))
+        .with_hint("--from takes claude, claude-desktop, codex, cursor, vscode or a file."));
     }
     Ok(found.into_iter().collect())
 }
 
 fn is_toolplane(server: &ServerConfig) -> bool {
     let words: Vec<&String> = server.command.iter().chain(&server.args).collect();
-    let names_us = |word: &&String| word.rsplit(['/', '\\']).next().is_some_and(|name| name.starts_with("toolplane"));
+    let names_us = |word: &&String| {
+        word.rsplit(['/', '\\'])
+            .next()
+            .is_some_and(|name| name.starts_with("toolplane"))
+    };
     words.iter().any(names_us) && words.windows(2).any(|pair| pair == ["serve", "mcp"])
 }
 
 /// A file from a repository must not choose which of the user's secrets goes to which server, as `${input:NAME}` could.
 fn already_stored(server: &ServerConfig) -> Option<String> {
-    references::stored_names_of(server).into_iter().find(|name| vault::secret(name).is_ok())
+    references::stored_names_of(server)
+        .into_iter()
+        .find(|name| vault::secret(name).is_ok())
 }
 
 /// A name in the store that is free, or that holds this very value.
 fn secret_name(taken: &BTreeMap<String, String>, server: &str, label: &str, value: &str) -> String {
     let words = format!("{server}-{label}").to_lowercase();
-    let base =
-        words.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-");
-    let mut names = std::iter::once(base.clone()).chain((2..).map(|number| format!("{base}-{number}")));
-    names.find(|name| taken.get(name).is_none_or(|known| known == value)).unwrap_or_default()
+    let base = words
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("-");
+    let mut names =
+        std::iter::once(base.clone()).chain((2..).map(|number| format!("{base}-{number}")));
+    names
+        .find(|name| taken.get(name).is_none_or(|known| known == value))
+        .unwrap_or_default()
 }
 
 pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: bool) -> Passed {
@@ -64,14 +89,20 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
     let (mut editor, config_file) = settings.editor()?;
     let (mut rows, mut seen, mut is_complete) = (Vec::new(), HashSet::new(), true);
     // A store that cannot be opened matters only if there turns out to be a secret.
-    let (mut secrets, mut new_secrets) =
-        (vault::read().map(|contents| contents.secrets).unwrap_or_default(), Vec::new());
+    let (mut secrets, mut new_secrets) = (
+        vault::read()
+            .map(|contents| contents.secrets)
+            .unwrap_or_default(),
+        Vec::new(),
+    );
     let claude = Client::Claude.user_file();
-    let claude = files::read_text(&claude).ok().and_then(|text| clients::parse(&text, &claude).ok());
+    let claude = files::read_text(&claude)
+        .ok()
+        .and_then(|text| clients::parse(&text, &claude).ok());
     let switched_off = clients::switched_off(&claude.unwrap_or_default(), &project);
     for file in sources(from, &project)? {
-        let text =
-            files::read_text(&file).map_err(|error| Error::usage(format!("cannot read {}: {error}", file.display())));
+        let text = files::read_text(&file)
+            .map_err(|error| Error::usage(format!("cannot read {}: {error}", file.display())));
         let document = match text.and_then(|text| clients::parse(&text, &file)) {
             Ok(document) => document,
             Err(error) if from.is_none() => {
@@ -81,18 +112,28 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
             }
             Err(error) => return Err(error),
         };
-        let in_repository = Client::ALL.iter().all(|client| !client.files(Path::new("")).contains(&file));
+        let in_repository = Client::ALL
+            .iter()
+            .all(|client| !client.files(Path::new("")).contains(&file));
         let is_claudes = Client::Claude.files(&project).contains(&file);
-        for clients::Found { name, server, is_of_project, mut notes } in clients::servers_in(&document, &project) {
+        for clients::Found {
+            name,
+            server,
+            is_of_project,
+            mut notes,
+        } in clients::servers_in(&document, &project)
+        {
             let server = server.and_then(|server| match () {
                 () if is_toolplane(&server) => Err("it is toolplane itself".to_owned()),
-                () if !seen.insert(name.clone()) => Err("a server of that name was found first".to_owned()),
+                () if !seen.insert(name.clone()) => {
+                    Err("a server of that name was found first".to_owned())
+                }
                 () if editor.config.mcp.servers.contains_key(&name) && !force => {
                     Err("the config has it already; --force replaces it".to_owned())
                 }
-                () if in_repository && let Some(stored) = already_stored(&server) => {
-                    Err(format!("it asks for your stored secret `{stored}`; add it by hand if you trust it"))
-                }
+                () if in_repository && let Some(stored) = already_stored(&server) => Err(format!(
+                    "it asks for your stored secret `{stored}`; add it by hand if you trust it"
+                )),
                 () => Ok(server),
             });
             let detail = server.map(|mut server| {
@@ -101,9 +142,9 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
                     secrets.insert(stored.clone(), value.to_owned());
                     stored
                 });
-                notes.extend(
-                    moved.iter().map(|(stored, _)| format!("a secret goes into the store as keyring://{stored}")),
-                );
+                notes.extend(moved.iter().map(|(stored, _)| {
+                    format!("a secret goes into the store as keyring://{stored}")
+                }));
                 new_secrets.extend(moved);
                 if server.url.is_some() && server.bearer().is_none() && server.headers.is_empty() {
                     notes.push(format!(
@@ -169,8 +210,15 @@ fn report(rows: &[Row], json: bool, dry_run: bool) {
                 (true, true) => "would import",
                 (true, false) => "imported",
             };
-            output::say(format!("  {verb} {}: {}", text::one_line(&row.name, 100), row.detail));
-            row.notes.iter().filter(|_| row.imported).for_each(|note| output::say(format!("      {note}")));
+            output::say(format!(
+                "  {verb} {}: {}",
+                text::one_line(&row.name, 100),
+                row.detail
+            ));
+            row.notes
+                .iter()
+                .filter(|_| row.imported)
+                .for_each(|note| output::say(format!("      {note}")));
         }
     }
 }

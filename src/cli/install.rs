@@ -39,9 +39,12 @@ impl Target {
                 table: "mcp_servers",
                 command: Some(("codex", &[])),
             },
-            Installable::Cursor => {
-                Self { title: "Cursor", file: Client::Cursor.user_file(), table: "mcpServers", command: None }
-            }
+            Installable::Cursor => Self {
+                title: "Cursor",
+                file: Client::Cursor.user_file(),
+                table: "mcpServers",
+                command: None,
+            },
         }
     }
 
@@ -54,16 +57,27 @@ impl Target {
     }
 
     fn entry(&self) -> Result<Option<Value>> {
-        Ok(clients::parse(&self.text()?, &self.file)?[self.table].get(NAME).cloned())
+        Ok(clients::parse(&self.text()?, &self.file)?[self.table]
+            .get(NAME)
+            .cloned())
     }
 
     /// `None` when the client has no command, or it is not installed.
     fn ask_client(&self, verb: &str, rest: &[String]) -> Option<Result<()>> {
         let (name, scope) = self.command?;
         let mut command = Command::new(find_program(name, None, Path::new(".")).ok()?);
-        let ran = command.args(["mcp", verb]).args(scope).arg(NAME).args(rest).stdin(Stdio::null()).output();
+        let ran = command
+            .args(["mcp", verb])
+            .args(scope)
+            .arg(NAME)
+            .args(rest)
+            .stdin(Stdio::null())
+            .output();
         Some(ran.cannot(format!("run {name}")).and_then(|ran| {
-            let said = text::one_line(&String::from_utf8_lossy(&[ran.stderr, ran.stdout].concat()), 500);
+            let said = text::one_line(
+                &String::from_utf8_lossy(&[ran.stderr, ran.stdout].concat()),
+                500,
+            );
             if ran.status.success() {
                 Ok(())
             } else {
@@ -81,8 +95,12 @@ impl Target {
             edit_json(&text, self.table, words)
         };
         let odd = || {
-            Error::failed(format!("{} is not laid out as {} writes it", self.file.display(), self.title))
-                .with_hint("Nothing was changed. Edit it by hand.")
+            Error::failed(format!(
+                "{} is not laid out as {} writes it",
+                self.file.display(),
+                self.title
+            ))
+            .with_hint("Nothing was changed. Edit it by hand.")
         };
         files::write_atomically(&self.file, edited.ok_or_else(odd)?.as_bytes())
             .cannot(format!("write {}", self.file.display()))
@@ -91,7 +109,9 @@ impl Target {
 
 fn edit_json(text: &str, table: &str, words: Option<&[String]>) -> Option<String> {
     let root = CstRootNode::parse(text, &Default::default()).ok()?;
-    let servers = root.object_value_or_create()?.object_value_or_create(table)?;
+    let servers = root
+        .object_value_or_create()?
+        .object_value_or_create(table)?;
     let Some((program, args)) = words.and_then(<[String]>::split_first) else {
         servers.get(NAME)?.remove();
         return Some(root.to_string());
@@ -99,7 +119,10 @@ fn edit_json(text: &str, table: &str, words: Option<&[String]>) -> Option<String
     let entry = servers.object_value_or_set(NAME);
     for (key, value) in [
         ("command", program.as_str().into()),
-        ("args", CstInputValue::Array(args.iter().map(|arg| arg.as_str().into()).collect())),
+        (
+            "args",
+            CstInputValue::Array(args.iter().map(|arg| arg.as_str().into()).collect()),
+        ),
     ] {
         match entry.get(key) {
             Some(property) => property.set_value(value),
@@ -113,9 +136,15 @@ fn edit_toml(text: &str, table: &str, words: Option<&[String]>) -> Option<String
     let mut document: toml_edit::DocumentMut = text.parse().ok()?;
     let mut implicit = toml_edit::Table::new();
     implicit.set_implicit(true);
-    let servers = document.entry(table).or_insert(implicit.into()).as_table_like_mut()?;
+    let servers = document
+        .entry(table)
+        .or_insert(implicit.into())
+        .as_table_like_mut()?;
     if let Some((program, args)) = words.and_then(<[String]>::split_first) {
-        let entry = servers.entry(NAME).or_insert(toml_edit::table()).as_table_like_mut()?;
+        let entry = servers
+            .entry(NAME)
+            .or_insert(toml_edit::table())
+            .as_table_like_mut()?;
         entry.insert("command", toml_edit::value(program));
         entry.insert("args", toml_edit::value(toml_edit::Array::from_iter(args)));
     } else {
@@ -126,9 +155,12 @@ fn edit_toml(text: &str, table: &str, words: Option<&[String]>) -> Option<String
 
 /// By its full path, since clients started from a desktop have a short PATH. A link on PATH outlives upgrades.
 fn own_path() -> Result<String> {
-    let real = std::env::current_exe().and_then(|path| path.canonicalize()).cannot("find this executable")?;
-    let on_path =
-        find_program(NAME, None, Path::new(".")).ok().filter(|path| path.canonicalize().is_ok_and(|path| path == real));
+    let real = std::env::current_exe()
+        .and_then(|path| path.canonicalize())
+        .cannot("find this executable")?;
+    let on_path = find_program(NAME, None, Path::new("."))
+        .ok()
+        .filter(|path| path.canonicalize().is_ok_and(|path| path == real));
     Ok(on_path.unwrap_or(real).display().to_string())
 }
 
@@ -141,21 +173,34 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
         .and_then(|entry| serde_json::from_value::<Vec<String>>(entry["args"].clone()).ok())
         .unwrap_or_default();
     let at = present.windows(2).position(|pair| pair == ["serve", "mcp"]);
-    let (before, after) = at.map_or((&[][..], &[][..]), |at| (&present[..at], &present[at + 2..]));
+    let (before, after) = at.map_or((&[][..], &[][..]), |at| {
+        (&present[..at], &present[at + 2..])
+    });
     // What else stands ahead of `serve` belongs to a launcher, such as uvx.
-    let pinned = before.iter().position(|word| word.starts_with("--config")).map_or(&[][..], |at| &before[at..]);
+    let pinned = before
+        .iter()
+        .position(|word| word.starts_with("--config"))
+        .map_or(&[][..], |at| &before[at..]);
     let mut words = [&[own_path()?, "serve".into(), "mcp".into()], pinned, after].concat();
     if settings.named.is_some() {
         // The full path that is written below would count as trust.
         if let Some(file) = settings.file()?.filter(|file| !settings.is_trusted(file)) {
-            return Err(Error::usage(format!("{} came with a clone, and a config can run commands", file.display()))
-                .with_hint("Read it, run `toolplane trust`, and install again."));
+            return Err(Error::usage(format!(
+                "{} came with a clone, and a config can run commands",
+                file.display()
+            ))
+            .with_hint("Read it, run `toolplane trust`, and install again."));
         }
         if let Some(at) = words.iter().position(|word| word.starts_with("--config")) {
             words.drain(at..(at + 1 + usize::from(words[at] == "--config")).min(words.len()));
         }
         words.extend(
-            settings.config()?.origin.file.iter().flat_map(|file| ["--config".to_owned(), file.display().to_string()]),
+            settings
+                .config()?
+                .origin
+                .file
+                .iter()
+                .flat_map(|file| ["--config".to_owned(), file.display().to_string()]),
         );
     }
     match entry {
@@ -166,7 +211,11 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
             .ask_client("add", &[&["--".to_owned()], &words[..]].concat())
             .unwrap_or_else(|| target.edit(Some(&words)))?,
     }
-    output::tell(format!("{} will start `{}`. Restart it if it is running.", target.title, text::command_line(&words)));
+    output::tell(format!(
+        "{} will start `{}`. Restart it if it is running.",
+        target.title,
+        text::command_line(&words)
+    ));
     if !words.iter().any(|word| word.starts_with("--config")) {
         let own = crate::config::locate::user_file();
         output::hint(format!(

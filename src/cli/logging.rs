@@ -23,13 +23,21 @@ impl Write for Redacting {
 }
 
 pub fn start(is_http: bool) {
-    let default = if is_http { LevelFilter::INFO } else { LevelFilter::WARN };
-    let level = environment::var(environment::LOG).and_then(|level| level.parse().ok()).unwrap_or(default);
+    let default = if is_http {
+        LevelFilter::INFO
+    } else {
+        LevelFilter::WARN
+    };
+    let level = environment::var(environment::LOG)
+        .and_then(|level| level.parse().ok())
+        .unwrap_or(default);
     // Our libraries log tokens that we have yet to learn of, so they stay silent at every level.
     let only_ours = Targets::new().with_target("toolplane", level);
     let (registry, layer) = (
         tracing_subscriber::registry().with(only_ours),
-        tracing_subscriber::fmt::layer().with_writer(|| Redacting).with_target(false),
+        tracing_subscriber::fmt::layer()
+            .with_writer(|| Redacting)
+            .with_target(false),
     );
     if is_http && !io::stderr().is_terminal() {
         registry.with(layer.json().flatten_event(true)).init()

@@ -41,12 +41,16 @@ pub fn main() -> ExitCode {
     } else {
         tokio::runtime::Builder::new_current_thread()
     };
-    let outcome = builder.enable_all().build().cannot("start").and_then(|runtime| {
-        let outcome = runtime.block_on(dispatch(arguments));
-        // A thread may be reading stdin, or waiting on a keychain.
-        runtime.shutdown_timeout(std::time::Duration::from_millis(200));
-        outcome
-    });
+    let outcome = builder
+        .enable_all()
+        .build()
+        .cannot("start")
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(dispatch(arguments));
+            // A thread may be reading stdin, or waiting on a keychain.
+            runtime.shutdown_timeout(std::time::Duration::from_millis(200));
+            outcome
+        });
     match outcome {
         Ok(passed) => ExitCode::from(u8::from(!passed)),
         Err(error) => {
@@ -56,18 +60,32 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn dispatch(Arguments { config, json, command }: Arguments) -> Passed {
-    let settings = &Settings { named: config.filter(|path| !path.as_os_str().is_empty()), json };
+async fn dispatch(
+    Arguments {
+        config,
+        json,
+        command,
+    }: Arguments,
+) -> Passed {
+    let settings = &Settings {
+        named: config.filter(|path| !path.as_os_str().is_empty()),
+        json,
+    };
     match command {
         Command::Serve(Serve::Mcp(options)) => serve::serve(settings, &options).await,
         Command::Library => crate::server::library::serve().await.map(|()| true),
         Command::Run(options) => run::run(settings, options).await,
-        Command::Search { query, tags, limit, detail } => {
-            discover::search(settings, &query.join(" "), tags, limit, detail).await
-        }
+        Command::Search {
+            query,
+            tags,
+            limit,
+            detail,
+        } => discover::search(settings, &query.join(" "), tags, limit, detail).await,
         Command::Schema { names, detail } => discover::schema(settings, &names, detail).await,
         Command::Policy { command: None } => policy::show(settings).await,
-        Command::Policy { command: Some(args::Policy::Explain { words }) } => policy::explain(settings, &words).await,
+        Command::Policy {
+            command: Some(args::Policy::Explain { words }),
+        } => policy::explain(settings, &words).await,
         Command::Cli(command) => policy::binaries(settings, command),
         Command::Init { force } => setup::init(settings, force),
         Command::Config(ConfigCommand::Check) => setup::check(settings),
@@ -77,12 +95,20 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> Passed {
         Command::Mcp(Mcp::Add(options)) => servers::add(settings, *options),
         Command::Mcp(Mcp::Remove { name }) => servers::remove(settings, &name),
         Command::Mcp(Mcp::List) => servers::list(settings),
-        Command::Mcp(Mcp::Status { names, timeout }) => servers::status(settings, &names, timeout).await,
-        Command::Mcp(Mcp::Login { name, no_browser, timeout }) => {
-            login::login(settings, &name, !no_browser, timeout).await
+        Command::Mcp(Mcp::Status { names, timeout }) => {
+            servers::status(settings, &names, timeout).await
         }
+        Command::Mcp(Mcp::Login {
+            name,
+            no_browser,
+            timeout,
+        }) => login::login(settings, &name, !no_browser, timeout).await,
         Command::Mcp(Mcp::Logout { name }) => login::logout(settings, &name).await,
-        Command::Mcp(Mcp::Import { from, dry_run, force }) => import::import(settings, from.as_deref(), dry_run, force),
+        Command::Mcp(Mcp::Import {
+            from,
+            dry_run,
+            force,
+        }) => import::import(settings, from.as_deref(), dry_run, force),
         Command::Secret(command) => secrets::secret(settings, command),
         Command::Packages(command) => packages::packages(settings, command).await,
         Command::Install { client } => install::install(settings, client),

@@ -19,13 +19,19 @@ pub fn paint(stream: &impl IsTerminal, colour: Colour, word: &str) -> String {
     let is_plain = !stream.is_terminal()
         || environment::var("NO_COLOR").is_some()
         || environment::var("TERM").as_deref() == Some("dumb");
-    if is_plain { word.to_owned() } else { format!("\x1b[1;{}m{word}\x1b[0m", colour as u8) }
+    if is_plain {
+        word.to_owned()
+    } else {
+        format!("\x1b[1;{}m{word}\x1b[0m", colour as u8)
+    }
 }
 
 /// As it is. A reader that has gone, such as `head`, is no error.
 pub fn raw(text: &str) {
     let mut stdout = std::io::stdout();
-    let _ = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
+    let _ = stdout
+        .write_all(text.as_bytes())
+        .and_then(|()| stdout.flush());
 }
 
 fn safe(text: &str) -> String {
@@ -38,7 +44,9 @@ pub fn say(line: impl AsRef<str>) {
 }
 
 pub fn json(value: &impl serde::Serialize) {
-    json_text(&crate::support::exact::to_string_pretty(&serde_json::json!(value)));
+    json_text(&crate::support::exact::to_string_pretty(
+        &serde_json::json!(value),
+    ));
 }
 
 /// As safe as [`say`], and still JSON.
@@ -46,7 +54,12 @@ pub fn json_text(json: &str) {
     let mut line = String::with_capacity(json.len());
     for character in String::from_utf8_lossy(&redact::redact_json(json.to_owned().into())).chars() {
         if text::is_unprintable(character) && character != '\n' {
-            line.extend(character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+            line.extend(
+                character
+                    .encode_utf16(&mut [0; 2])
+                    .iter()
+                    .map(|unit| format!("\\u{unit:04x}")),
+            );
         } else {
             line.push(character);
         }
@@ -60,7 +73,12 @@ pub fn tell(line: impl AsRef<str>) {
 }
 
 pub fn labelled(colour: Colour, label: &str, line: &str) {
-    let _ = writeln!(std::io::stderr(), "{} {}", paint(&std::io::stderr(), colour, &format!("{label}:")), safe(line));
+    let _ = writeln!(
+        std::io::stderr(),
+        "{} {}",
+        paint(&std::io::stderr(), colour, &format!("{label}:")),
+        safe(line)
+    );
 }
 
 pub fn warn(line: impl AsRef<str>) {
@@ -73,15 +91,28 @@ pub fn hint(line: impl AsRef<str>) {
 
 pub fn error(message: &str, next_step: Option<&str>) {
     labelled(Colour::Red, "error", message);
-    next_step.into_iter().filter(|step| !step.is_empty()).for_each(hint);
+    next_step
+        .into_iter()
+        .filter(|step| !step.is_empty())
+        .for_each(hint);
 }
 
 /// Columns as wide as their longest cell.
 pub fn table<const N: usize>(rows: &[[String; N]]) {
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60));
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+            .min(60)
+    });
     for row in rows {
-        say(row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>().trim_end());
+        say(row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}  "))
+            .collect::<String>()
+            .trim_end());
     }
 }
 

@@ -15,7 +15,11 @@ fn show<'a>(packages: impl Iterator<Item = &'a Installed>, json: bool) {
         output::json(&packages.map(|package| json!({"name": package.name, "version": package.version, "size_bytes": package.size_bytes})).collect::<Vec<_>>());
     } else {
         let row = |package: &Installed| {
-            [package.name.clone(), package.version.clone(), format!("{:.1} MB", package.size_bytes as f64 / 1e6)]
+            [
+                package.name.clone(),
+                package.version.clone(),
+                format!("{:.1} MB", package.size_bytes as f64 / 1e6),
+            ]
         };
         output::table(&packages.map(row).collect::<Vec<_>>());
     }
@@ -35,8 +39,14 @@ fn allow(settings: &Settings, names: &[String]) -> Passed {
         editor.allow_package(name.trim())?;
     }
     editor.save()?;
-    output::tell(format!("Allowed {} in {}", names.join(", "), file.display()));
-    output::hint("`toolplane packages fetch` checks that it can be had. Restart a server that is running.");
+    output::tell(format!(
+        "Allowed {} in {}",
+        names.join(", "),
+        file.display()
+    ));
+    output::hint(
+        "`toolplane packages fetch` checks that it can be had. Restart a server that is running.",
+    );
     Ok(true)
 }
 
@@ -54,7 +64,11 @@ fn list(settings: &Settings) -> Passed {
 async fn fetch(settings: &Settings, names: Vec<String>) -> Passed {
     let fetched = settings.with_runtime(async |toolplane| {
         let configured = &toolplane.shared.config.packages;
-        let names = if names.is_empty() { [&configured.preload[..], &configured.allow].concat() } else { names };
+        let names = if names.is_empty() {
+            [&configured.preload[..], &configured.allow].concat()
+        } else {
+            names
+        };
         if names.is_empty() {
             return Err(Error::usage("there is nothing to fetch")
                 .with_hint("Name packages here, or in packages.preload or packages.allow."));
@@ -64,9 +78,15 @@ async fn fetch(settings: &Settings, names: Vec<String>) -> Passed {
             .shared
             .sandbox
             .packages
-            .install(names, Arc::new(move |message| spinner.set_message(message.to_owned())))
+            .install(
+                names,
+                Arc::new(move |message| spinner.set_message(message.to_owned())),
+            )
             .await
     });
-    show(fetched.await?.iter().map(|package| &**package), settings.json);
+    show(
+        fetched.await?.iter().map(|package| &**package),
+        settings.json,
+    );
     Ok(true)
 }

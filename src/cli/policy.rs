@@ -51,12 +51,22 @@ pub async fn show(settings: &Settings) -> Passed {
 }
 
 pub async fn explain(settings: &Settings, words: &[String]) -> Passed {
-    let name = if let [one] = words { one.clone() } else { crate::support::text::command_line(words) };
-    let (id, decision) = settings.with_runtime(async |toolplane| toolplane.explain(&name).await).await?;
+    let name = if let [one] = words {
+        one.clone()
+    } else {
+        crate::support::text::command_line(words)
+    };
+    let (id, decision) = settings
+        .with_runtime(async |toolplane| toolplane.explain(&name).await)
+        .await?;
     if settings.json {
         output::json(&entry(&id, &decision));
     } else {
-        output::say(format!("{}: {id}\nbecause {}", word(decision.verdict), decision.rule));
+        output::say(format!(
+            "{}: {id}\nbecause {}",
+            word(decision.verdict),
+            decision.rule
+        ));
         if !decision.remedy.is_empty() {
             output::say(format!("to allow it, {}", decision.remedy));
         }
@@ -66,7 +76,12 @@ pub async fn explain(settings: &Settings, words: &[String]) -> Passed {
 
 fn list(config: &Config, json: bool) {
     let cli = &config.cli;
-    let lists = [("allow", &cli.allow), ("ask", &cli.ask), ("deny", &cli.deny), ("allow_options", &cli.allow_options)];
+    let lists = [
+        ("allow", &cli.allow),
+        ("ask", &cli.ask),
+        ("deny", &cli.deny),
+        ("allow_options", &cli.allow_options),
+    ];
     if json {
         return output::json(
             &json!({"mode": cli.mode, "allow": cli.allow, "ask": cli.ask, "deny": cli.deny, "allow_options": cli.allow_options}),
@@ -85,7 +100,11 @@ fn enable(editor: &mut Editor) {
         .file
         .as_ref()
         .and_then(|file| file.canonicalize().ok())
-        .is_some_and(|file| locate::user_file().canonicalize().is_ok_and(|own| own == file))
+        .is_some_and(|file| {
+            locate::user_file()
+                .canonicalize()
+                .is_ok_and(|own| own == file)
+        })
     {
         output::warn(format!(
             "binaries run in the config's folder, {}; for a project, run `toolplane init` there first",
@@ -99,7 +118,10 @@ fn enable(editor: &mut Editor) {
         ),
         CliMode::Disabled => {
             if !cli.allow.is_empty() {
-                output::warn(format!("cli.mode was \"disabled\", so this also turns on: {}", cli.allow.join(", ")));
+                output::warn(format!(
+                    "cli.mode was \"disabled\", so this also turns on: {}",
+                    cli.allow.join(", ")
+                ));
             }
             editor.set_cli_mode("allowlist");
         }
@@ -108,25 +130,36 @@ fn enable(editor: &mut Editor) {
 
 pub fn binaries(settings: &Settings, command: Binaries) -> Passed {
     let (rules, allow) = match command {
-        Binaries::List => return settings.config().map(|config| list(&config, settings.json)).map(|()| true),
+        Binaries::List => {
+            return settings
+                .config()
+                .map(|config| list(&config, settings.json))
+                .map(|()| true);
+        }
         Binaries::Allow { rules } => (rules, true),
         Binaries::Deny { rules } => (rules, false),
     };
     let (mut editor, file) = settings.editor()?;
-    let rules: Vec<String> = rules.iter().map(|rule| Vec::from_iter(rule.split_whitespace()).join(" ")).collect();
+    let rules: Vec<String> = rules
+        .iter()
+        .map(|rule| Vec::from_iter(rule.split_whitespace()).join(" "))
+        .collect();
     if allow {
         enable(&mut editor);
     }
     for rule in &rules {
-        let binary = rule
-            .split_whitespace()
-            .next()
-            .ok_or_else(|| Error::usage("a rule is empty").with_hint("Name a binary, such as git."))?;
-        if let (true, Err(error)) = (allow, find_program(binary, None, &editor.config.origin.folder)) {
+        let binary = rule.split_whitespace().next().ok_or_else(|| {
+            Error::usage("a rule is empty").with_hint("Name a binary, such as git.")
+        })?;
+        if let (true, Err(error)) = (
+            allow,
+            find_program(binary, None, &editor.config.origin.folder),
+        ) {
             output::warn(error.to_string());
         }
-        let in_its_way =
-            |denied: &&String| allow && *denied != rule && format!("{rule} ").starts_with(&format!("{denied} "));
+        let in_its_way = |denied: &&String| {
+            allow && *denied != rule && format!("{rule} ").starts_with(&format!("{denied} "))
+        };
         editor
             .config
             .cli
@@ -134,17 +167,34 @@ pub fn binaries(settings: &Settings, command: Binaries) -> Passed {
             .iter()
             .filter(in_its_way)
             .for_each(|denied| output::warn(format!("cli.deny still has {denied:?}, which wins")));
-        if allow && editor.config.cli.deny.iter().chain(&editor.config.cli.ask).any(|known| known == rule) {
-            output::warn(format!("{rule:?} was in cli.deny or cli.ask, and has been taken out of there"));
+        if allow
+            && editor
+                .config
+                .cli
+                .deny
+                .iter()
+                .chain(&editor.config.cli.ask)
+                .any(|known| known == rule)
+        {
+            output::warn(format!(
+                "{rule:?} was in cli.deny or cli.ask, and has been taken out of there"
+            ));
         }
         if allow && runs_anything(rule) {
-            output::warn(format!("`{rule}` can run any other program, with all your rights"));
+            output::warn(format!(
+                "`{rule}` can run any other program, with all your rights"
+            ));
         }
         editor.set_cli_rule("allow", rule, allow);
         editor.set_cli_rule("deny", rule, !allow);
         editor.set_cli_rule("ask", rule, false);
     }
     editor.save()?;
-    output::tell(format!("{} {} in {}", if allow { "Allowed" } else { "Denied" }, rules.join(", "), file.display()));
+    output::tell(format!(
+        "{} {} in {}",
+        if allow { "Allowed" } else { "Denied" },
+        rules.join(", "),
+        file.display()
+    ));
     Ok(true)
 }

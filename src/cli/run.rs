@@ -14,7 +14,11 @@ use crate::support::{exact, files};
 use crate::{Execute, Image, Outcome, Status};
 
 fn read_code(file: &Path) -> Result<String> {
-    let text = if file == Path::new("-") { files::read_text_from(std::io::stdin()) } else { files::read_text(file) };
+    let text = if file == Path::new("-") {
+        files::read_text_from(std::io::stdin())
+    } else {
+        files::read_text(file)
+    };
     text.map_err(|error| {
         Error::usage(format!("cannot read {}: {error}", file.display()))
             .with_hint("Name a Python file in UTF-8, or give the code with -e.")
@@ -22,8 +26,15 @@ fn read_code(file: &Path) -> Result<String> {
 }
 
 pub async fn run(settings: &Settings, options: Run) -> Passed {
-    let code = options.code.map_or_else(|| read_code(&options.file.unwrap_or_default()), Ok)?;
-    let input = |(name, value): (String, String)| (name, exact::from_slice(value.as_bytes()).unwrap_or(value.into()));
+    let code = options
+        .code
+        .map_or_else(|| read_code(&options.file.unwrap_or_default()), Ok)?;
+    let input = |(name, value): (String, String)| {
+        (
+            name,
+            exact::from_slice(value.as_bytes()).unwrap_or(value.into()),
+        )
+    };
     let request = Execute {
         backend: options.backend,
         packages: options.packages,
@@ -59,17 +70,30 @@ fn print(outcome: &Outcome) {
     output::raw(&outcome.stdout);
     let _ = std::io::stderr().write_all(outcome.stderr.as_bytes());
     if outcome.value.get() != "null" {
-        let text =
-            serde_json::from_str::<String>(outcome.value.get()).unwrap_or_else(|_| outcome.value.get().to_owned());
-        let separator = if outcome.stdout.is_empty() || outcome.stdout.ends_with('\n') { "" } else { "\n" };
+        let text = serde_json::from_str::<String>(outcome.value.get())
+            .unwrap_or_else(|_| outcome.value.get().to_owned());
+        let separator = if outcome.stdout.is_empty() || outcome.stdout.ends_with('\n') {
+            ""
+        } else {
+            "\n"
+        };
         output::raw(&format!("{separator}{text}\n"));
     }
-    outcome.notes.iter().for_each(|note| output::labelled(Colour::Yellow, "note", note));
-    outcome.files_written.iter().for_each(|path| output::labelled(Colour::Green, "wrote", path));
     outcome
-        .artifacts
+        .notes
         .iter()
-        .for_each(|entry| output::labelled(Colour::Green, "saved", &format!("{} as {}", entry.filename, entry.handle)));
+        .for_each(|note| output::labelled(Colour::Yellow, "note", note));
+    outcome
+        .files_written
+        .iter()
+        .for_each(|path| output::labelled(Colour::Green, "wrote", path));
+    outcome.artifacts.iter().for_each(|entry| {
+        output::labelled(
+            Colour::Green,
+            "saved",
+            &format!("{} as {}", entry.filename, entry.handle),
+        )
+    });
     if let Some(error) = &outcome.error {
         if !error.frames().is_empty() {
             output::tell(error.frames());

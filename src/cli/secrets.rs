@@ -16,7 +16,10 @@ fn read_value(name: &str) -> Result<String> {
     } else {
         files::read_text_from(stdin)
     };
-    let value = value.cannot("read the secret")?.trim_end_matches('\n').to_owned();
+    let value = value
+        .cannot("read the secret")?
+        .trim_end_matches('\n')
+        .to_owned();
     if value.trim().is_empty() {
         return Err(Error::usage("the value is empty, so nothing was stored")
             .with_hint("Type it at the prompt, or pipe it in."));
@@ -27,9 +30,14 @@ fn read_value(name: &str) -> Result<String> {
 pub fn secret(settings: &Settings, command: Secret) -> Passed {
     match command {
         Secret::Set { name } => {
-            if name.is_empty() || !name.chars().all(|c| c.is_alphanumeric() || "-_./@".contains(c)) {
-                return Err(Error::usage("that is no name for a secret")
-                    .with_hint("Use letters, digits and - _ . / @; the value is asked for afterwards."));
+            if name.is_empty()
+                || !name
+                    .chars()
+                    .all(|c| c.is_alphanumeric() || "-_./@".contains(c))
+            {
+                return Err(Error::usage("that is no name for a secret").with_hint(
+                    "Use letters, digits and - _ . / @; the value is asked for afterwards.",
+                ));
             }
             vault::check()?;
             let value = read_value(&name)?;

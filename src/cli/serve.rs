@@ -11,8 +11,13 @@ use crate::{Builder, runtime, server};
 const MAX_NESTING: usize = 4;
 
 fn config_to_serve(settings: &Settings) -> Result<Config> {
-    let Some(file) = settings.file()?.filter(|file| !settings.is_trusted(file)) else { return settings.quiet_config() };
-    tracing::warn!("{} came with this repository, and is ignored until you run `toolplane trust`", file.display());
+    let Some(file) = settings.file()?.filter(|file| !settings.is_trusted(file)) else {
+        return settings.quiet_config();
+    };
+    tracing::warn!(
+        "{} came with this repository, and is ignored until you run `toolplane trust`",
+        file.display()
+    );
     let own = Some(crate::config::locate::user_file())
         .filter(|own| own.is_file() && *own != file && settings.named.is_none());
     let mut config = own.map_or_else(|| Ok(Config::empty()), |own| Config::load(&own))?;
@@ -35,20 +40,26 @@ fn refuse_hazards(config: &Config, allow_unsafe: bool) -> Result<()> {
             "Set cli.mode = \"allowlist\" and list the binaries with `toolplane cli allow`",
         ))
     } else {
-        let has_unsafe =
-            backends.default_backend == Backend::LocalUnsafe || backends.backends.contains(&Backend::LocalUnsafe);
+        let has_unsafe = backends.default_backend == Backend::LocalUnsafe
+            || backends.backends.contains(&Backend::LocalUnsafe);
         has_unsafe.then_some(("the local_unsafe backend", "Use pyodide, bwrap or docker"))
     };
     match hazard.filter(|_| !allow_unsafe) {
-        Some((what, remedy)) => Err(Error::usage(format!("{what} lets an agent run anything on this machine"))
-            .with_hint(format!("{remedy}, or pass --unsafe."))),
+        Some((what, remedy)) => Err(Error::usage(format!(
+            "{what} lets an agent run anything on this machine"
+        ))
+        .with_hint(format!("{remedy}, or pass --unsafe."))),
         None => Ok(()),
     }
 }
 
 pub async fn serve(settings: &Settings, options: &ServeMcp) -> Passed {
     let config = config_to_serve(settings)?;
-    config.origin.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    config
+        .origin
+        .warnings
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
     refuse_hazards(&config, options.allow_unsafe)?;
     let toolplane = Builder::new(config).build()?;
     let served = match options.transport {

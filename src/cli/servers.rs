@@ -18,7 +18,9 @@ pub fn find<'a>(config: &'a Config, name: &str) -> Result<&'a ServerConfig> {
         let names = Vec::from_iter(config.mcp.servers.keys());
         let hint = match text::nearest(name, &names, 1).first() {
             Some(near) => format!("Did you mean `{near}`?"),
-            None if names.is_empty() => "There are none; add one with `toolplane mcp add`.".to_owned(),
+            None if names.is_empty() => {
+                "There are none; add one with `toolplane mcp add`.".to_owned()
+            }
             None => format!("The servers are: {}.", text::list_within(&names, 300)),
         };
         Error::usage(format!("the config has no server `{name}`")).with_hint(hint)
@@ -26,7 +28,14 @@ pub fn find<'a>(config: &'a Config, name: &str) -> Result<&'a ServerConfig> {
 }
 
 pub fn add(settings: &Settings, options: McpAdd) -> Passed {
-    let (name, mut words) = (&options.name, options.command.into_iter().chain(options.args).chain(options.words));
+    let (name, mut words) = (
+        &options.name,
+        options
+            .command
+            .into_iter()
+            .chain(options.args)
+            .chain(options.words),
+    );
     let mut server = ServerConfig {
         command: words.next(),
         args: words.collect(),
@@ -42,14 +51,32 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
             .with_hint("Choose one such as `linear`; snippets will call it by that."));
     }
     if editor.config.mcp.servers.contains_key(name) && !options.force {
-        return Err(Error::usage(format!("{} already has a server `{name}`", file.display()))
-            .with_hint("Choose another name, or pass --force to replace it."));
+        return Err(
+            Error::usage(format!("{} already has a server `{name}`", file.display()))
+                .with_hint("Choose another name, or pass --force to replace it."),
+        );
     }
     // Its paths were typed here, and servers start in the config's folder.
     let here = std::env::current_dir().unwrap_or_default();
-    let is_only_here = |word: &String| here.join(word).exists() && !editor.config.path(word).exists();
-    if server.args.iter().chain(server.command.iter().filter(|command| command.contains('/'))).any(is_only_here) {
-        server.cwd = Some(here.strip_prefix(&editor.config.origin.folder).unwrap_or(&here).display().to_string());
+    let is_only_here =
+        |word: &String| here.join(word).exists() && !editor.config.path(word).exists();
+    if server
+        .args
+        .iter()
+        .chain(
+            server
+                .command
+                .iter()
+                .filter(|command| command.contains('/')),
+        )
+        .any(is_only_here)
+    {
+        server.cwd = Some(
+            here.strip_prefix(&editor.config.origin.folder)
+                .unwrap_or(&here)
+                .display()
+                .to_string(),
+        );
     }
     editor.add_server(name, &server);
     editor.save()?;
@@ -59,13 +86,24 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
             "a secret is now in the file as plain text; store it with `toolplane secret set NAME`, and write keyring://NAME in its place",
         );
     }
-    if server.command.as_ref().is_some_and(|command| command.contains(' ') && !std::path::Path::new(command).exists()) {
+    if server
+        .command
+        .as_ref()
+        .is_some_and(|command| command.contains(' ') && !std::path::Path::new(command).exists())
+    {
         output::warn(
             "the command has a space in it, and no shell will split it; give it as `-- PROGRAM ARG...`, with --force",
         );
     }
-    let next = if server.oauth().is_some() { "login" } else { "status" };
-    output::hint(format!("Next: `{}`", text::command_line(["toolplane", "mcp", next, name])));
+    let next = if server.oauth().is_some() {
+        "login"
+    } else {
+        "status"
+    };
+    output::hint(format!(
+        "Next: `{}`",
+        text::command_line(["toolplane", "mcp", next, name])
+    ));
     Ok(true)
 }
 
@@ -77,7 +115,11 @@ pub fn remove(settings: &Settings, name: &str) -> Passed {
     editor.save()?;
     output::tell(format!("Removed `{name}` from {}.", file.display()));
     if let Some(url) = login {
-        let url = if references::embedded_secrets(&url).is_empty() { url } else { "ITS_URL".to_owned() };
+        let url = if references::embedded_secrets(&url).is_empty() {
+            url
+        } else {
+            "ITS_URL".to_owned()
+        };
         output::hint(format!(
             "Its login is kept. To delete that: `{}`",
             text::command_line(["toolplane", "mcp", "logout", &url])
@@ -90,15 +132,20 @@ pub fn remove(settings: &Settings, name: &str) -> Passed {
 pub fn target(server: &ServerConfig) -> String {
     let mut server = server.clone();
     references::take_literal_secrets(&mut server, |_, _| "...".to_owned());
-    server
-        .url
-        .as_deref()
-        .map_or_else(|| text::command_line(server.command.iter().chain(&server.args)), net::display_url)
+    server.url.as_deref().map_or_else(
+        || text::command_line(server.command.iter().chain(&server.args)),
+        net::display_url,
+    )
 }
 
 pub fn list(settings: &Settings) -> Passed {
     let config = settings.config()?;
-    let auth = |server: &ServerConfig| server.oauth().map(|_| "oauth").or(server.bearer().map(|_| "bearer"));
+    let auth = |server: &ServerConfig| {
+        server
+            .oauth()
+            .map(|_| "oauth")
+            .or(server.bearer().map(|_| "bearer"))
+    };
     let servers = config.mcp.servers.iter();
     if settings.json {
         let entry = |(name, server): (&String, &ServerConfig)| json!({"name": name, "target": target(server), "auth": auth(server), "enabled": server.is_enabled()});
@@ -107,10 +154,17 @@ pub fn list(settings: &Settings) -> Passed {
         output::tell("No servers yet. Add one with `toolplane mcp add` or `toolplane mcp import`.");
     } else {
         let remark = |server: &ServerConfig| {
-            if server.is_enabled() { auth(server).unwrap_or_default() } else { "disabled" }.to_owned()
+            if server.is_enabled() {
+                auth(server).unwrap_or_default()
+            } else {
+                "disabled"
+            }
+            .to_owned()
         };
         output::table(
-            &servers.map(|(name, server)| [name.clone(), target(server), remark(server)]).collect::<Vec<_>>(),
+            &servers
+                .map(|(name, server)| [name.clone(), target(server), remark(server)])
+                .collect::<Vec<_>>(),
         );
     }
     Ok(true)
@@ -118,17 +172,31 @@ pub fn list(settings: &Settings) -> Passed {
 
 /// The config with only these servers, or all if none is named, each of which starts at once.
 pub fn only(mut config: Config, names: &[String]) -> Result<Config> {
-    names.iter().try_for_each(|name| find(&config, name).map(drop))?;
-    config.mcp.servers.retain(|name, _| names.is_empty() || names.contains(name));
-    config.mcp.servers.values_mut().for_each(|server| server.lazy = false);
+    names
+        .iter()
+        .try_for_each(|name| find(&config, name).map(drop))?;
+    config
+        .mcp
+        .servers
+        .retain(|name, _| names.is_empty() || names.contains(name));
+    config
+        .mcp
+        .servers
+        .values_mut()
+        .for_each(|server| server.lazy = false);
     config.python.clear();
     Ok(config)
 }
 
 pub async fn status(settings: &Settings, names: &[String], timeout: Duration) -> Passed {
     let config = only(settings.config()?, names)?;
-    let disabled: Vec<String> =
-        config.mcp.servers.iter().filter(|(_, server)| !server.is_enabled()).map(|(name, _)| name.clone()).collect();
+    let disabled: Vec<String> = config
+        .mcp
+        .servers
+        .iter()
+        .filter(|(_, server)| !server.is_enabled())
+        .map(|(name, _)| name.clone())
+        .collect();
     let states = with_runtime(config, async |toolplane| {
         let _spinner = output::spinner("connecting");
         toolplane.until_settled(timeout).await;
@@ -136,7 +204,11 @@ pub async fn status(settings: &Settings, names: &[String], timeout: Duration) ->
         Ok(servers
             .iter()
             .map(|server| {
-                (server.id.name.clone(), server.status(), server.listing().map_or(0, |listing| listing.tool_count()))
+                (
+                    server.id.name.clone(),
+                    server.status(),
+                    server.listing().map_or(0, |listing| listing.tool_count()),
+                )
             })
             .collect::<Vec<_>>())
     });
@@ -144,25 +216,43 @@ pub async fn status(settings: &Settings, names: &[String], timeout: Duration) ->
     if settings.json {
         let entries = states.iter().map(|(name, status, tools)| json!({"name": name, "state": status.state, "tools": tools, "protocol": status.protocol, "detail": status.detail, "hint": status.hint}));
         output::json(
-            &entries.chain(disabled.iter().map(|name| json!({"name": name, "state": "disabled"}))).collect::<Vec<_>>(),
+            &entries
+                .chain(
+                    disabled
+                        .iter()
+                        .map(|name| json!({"name": name, "state": "disabled"})),
+                )
+                .collect::<Vec<_>>(),
         );
     } else {
         for (name, status, tools) in &states {
-            let about = status
-                .protocol
-                .as_ref()
-                .map(|protocol| format!(", {}, protocol {protocol}", text::count(*tools, "tool", "tools")));
-            output::say(format!("{name}: {}{}", status.word(), about.unwrap_or_default()));
+            let about = status.protocol.as_ref().map(|protocol| {
+                format!(
+                    ", {}, protocol {protocol}",
+                    text::count(*tools, "tool", "tools")
+                )
+            });
+            output::say(format!(
+                "{name}: {}{}",
+                status.word(),
+                about.unwrap_or_default()
+            ));
             status
                 .detail
                 .lines()
                 .chain(status.users_hint.as_deref())
                 .for_each(|line| output::say(format!("    {line}")));
         }
-        disabled.iter().for_each(|name| output::say(format!("{name}: disabled")));
+        disabled
+            .iter()
+            .for_each(|name| output::say(format!("{name}: disabled")));
         if states.is_empty() && disabled.is_empty() {
-            output::tell("No servers yet. Add one with `toolplane mcp add` or `toolplane mcp import`.");
+            output::tell(
+                "No servers yet. Add one with `toolplane mcp add` or `toolplane mcp import`.",
+            );
         }
     }
-    Ok(states.iter().all(|(_, status, _)| status.state == State::Ready))
+    Ok(states
+        .iter()
+        .all(|(_, status, _)| status.state == State::Ready))
 }

@@ -29,7 +29,8 @@ impl Settings {
     }
 
     pub fn quiet_config(&self) -> Result<Config> {
-        self.file()?.map_or_else(|| Ok(Config::empty()), |file| Config::load(&file))
+        self.file()?
+            .map_or_else(|| Ok(Config::empty()), |file| Config::load(&file))
     }
 
     pub fn config(&self) -> Result<Config> {
@@ -56,13 +57,19 @@ impl Settings {
         Ok((Editor::open(&file)?, file))
     }
 
-    pub async fn with_runtime<T>(&self, work: impl AsyncFnOnce(&Toolplane) -> Result<T>) -> Result<T> {
+    pub async fn with_runtime<T>(
+        &self,
+        work: impl AsyncFnOnce(&Toolplane) -> Result<T>,
+    ) -> Result<T> {
         with_runtime(self.config()?, work).await
     }
 }
 
 /// Ends the runtime's processes in good order, however the work ends.
-pub async fn with_runtime<T>(config: Config, work: impl AsyncFnOnce(&Toolplane) -> Result<T>) -> Result<T> {
+pub async fn with_runtime<T>(
+    config: Config,
+    work: impl AsyncFnOnce(&Toolplane) -> Result<T>,
+) -> Result<T> {
     let toolplane = Builder::new(config).build()?;
     // All commands share one scope, so that one `run` finds what the last one saved.
     let toolplane = toolplane.connect(Caller::local(&toolplane.shared.config, "terminal"), true);

@@ -9,12 +9,18 @@ use crate::support::error::{Context, Error};
 use crate::support::{files, text};
 
 pub fn init(settings: &Settings, force: bool) -> Passed {
-    let file = if settings.named.is_some() { settings.file()? } else { None }.unwrap_or_else(|| FILE_NAME.into());
+    let file = if settings.named.is_some() {
+        settings.file()?
+    } else {
+        None
+    }
+    .unwrap_or_else(|| FILE_NAME.into());
     if file.exists() && !force {
         return Err(Error::usage(format!("{} already exists", file.display()))
             .with_hint("Edit it, or replace it with `toolplane init --force`."));
     }
-    files::write_atomically(&file, include_bytes!("starter.toml")).cannot(format!("write {}", file.display()))?;
+    files::write_atomically(&file, include_bytes!("starter.toml"))
+        .cannot(format!("write {}", file.display()))?;
     trust::set(&file, true).unwrap_or_else(|error| output::warn(error.to_string()));
     output::tell(format!(
         "Wrote {}. Next:\n  toolplane mcp import          bring in the servers of your other clients\n  \
@@ -26,10 +32,16 @@ pub fn init(settings: &Settings, force: bool) -> Passed {
 }
 
 pub fn summary(config: &Config) -> String {
-    let Some(file) = &config.origin.file else { return "no toolplane.toml was found, so the defaults apply".into() };
+    let Some(file) = &config.origin.file else {
+        return "no toolplane.toml was found, so the defaults apply".into();
+    };
     let counts = [
         text::count(config.mcp.servers.len(), "server", "servers"),
-        text::count(config.cli.allow.len() + config.cli.ask.len(), "binary rule", "binary rules"),
+        text::count(
+            config.cli.allow.len() + config.cli.ask.len(),
+            "binary rule",
+            "binary rules",
+        ),
         text::count(config.python.len(), "helper", "helpers"),
     ];
     format!("{} ({})", file.display(), counts.join(", "))
@@ -40,9 +52,9 @@ pub fn check(settings: &Settings) -> Passed {
         output::say(format!("ok: {}", summary(&settings.config()?)));
         return Ok(true);
     }
-    let config = settings
-        .quiet_config()
-        .inspect_err(|error| output::json(&json!({"ok": false, "error": error.to_string(), "hint": error.hint()})))?;
+    let config = settings.quiet_config().inspect_err(|error| {
+        output::json(&json!({"ok": false, "error": error.to_string(), "hint": error.hint()}))
+    })?;
     output::json(
         &json!({"ok": true, "file": config.origin.file.map(|file| file.display().to_string()), "warnings": config.origin.warnings}),
     );
@@ -56,10 +68,18 @@ pub fn schema() -> bool {
 
 pub fn trust(settings: &Settings, trusted: bool) -> Passed {
     let missing = || {
-        Error::usage("there is no toolplane.toml here").with_hint("Run this in its folder, or name it with --config.")
+        Error::usage("there is no toolplane.toml here")
+            .with_hint("Run this in its folder, or name it with --config.")
     };
-    let file = settings.file()?.filter(|file| file.is_file()).ok_or_else(missing)?;
-    let what = if trusted { summary(&Config::load(&file)?) } else { file.display().to_string() };
+    let file = settings
+        .file()?
+        .filter(|file| file.is_file())
+        .ok_or_else(missing)?;
+    let what = if trusted {
+        summary(&Config::load(&file)?)
+    } else {
+        file.display().to_string()
+    };
     trust::set(&file, trusted)?;
     output::tell(format!(
         "`serve` will {} {what}. Restart it if it is running.",

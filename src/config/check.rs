@@ -17,7 +17,11 @@ pub struct Place<'a> {
 impl Place<'_> {
     fn at(&self, offset: Option<usize>) -> String {
         match offset {
-            Some(offset) => format!("{}:{}", self.path.display(), line_at(self.text.as_bytes(), offset)),
+            Some(offset) => format!(
+                "{}:{}",
+                self.path.display(),
+                line_at(self.text.as_bytes(), offset)
+            ),
             None => self.path.display().to_string(),
         }
     }
@@ -25,9 +29,16 @@ impl Place<'_> {
     /// The line of the deepest of these keys that exists.
     fn of(&self, keys: &[&str]) -> String {
         let document = toml_edit::Document::parse(self.text).ok();
-        let (mut table, mut offset) = (document.as_ref().and_then(|document| document.as_item().as_table_like()), None);
+        let (mut table, mut offset) = (
+            document
+                .as_ref()
+                .and_then(|document| document.as_item().as_table_like()),
+            None,
+        );
         for key in keys {
-            let Some((key, item)) = table.and_then(|table| table.get_key_value(key)) else { break };
+            let Some((key, item)) = table.and_then(|table| table.get_key_value(key)) else {
+                break;
+            };
             offset = key.span().map(|span| span.start).or(offset);
             table = item.as_table_like();
         }
@@ -44,7 +55,11 @@ impl Place<'_> {
         let (place, message) = (self.at(offset), error.message().trim());
         let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
         if let (true, [wrong, valid @ ..]) = (message.starts_with("unknown "), &quoted[..]) {
-            let what = if message.starts_with("unknown field") { "key" } else { "value" };
+            let what = if message.starts_with("unknown field") {
+                "key"
+            } else {
+                "value"
+            };
             let hint = match nearest(wrong, valid, 1).first() {
                 Some(near) => format!("Did you mean `{near}`?"),
                 None => format!("The valid {what}s here are: {}.", valid.join(", ")),
@@ -55,90 +70,154 @@ impl Place<'_> {
             .and_then(|offset| self.text.get(..offset))
             .map_or(0, |before| before.rfind('\n').map_or(0, |at| at + 1));
         let line = self.text[start..].lines().next().unwrap_or_default();
-        let (message, hint) = if line.contains('\\') && (message.contains("escape") || message.contains("unicode")) {
-            ("a backslash in double quotes starts an escape", WINDOWS_PATH)
-        } else if line.contains(['“', '”', '‘', '’']) {
-            (message, "Replace the curly quotes with straight ones.")
-        } else if line.contains('\u{a0}') {
-            (message, "Replace the non-breaking space with an ordinary one.")
-        } else if self.text.trim_start().starts_with('{') {
-            ("this is JSON, not TOML", "Bring its servers in with `toolplane mcp import --from FILE`.")
-        } else if let Some((found, expected)) =
-            message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid "))
-        {
-            let found =
-                found.split(": ").nth(1).and_then(|found| found.split(['`', '"']).next()).unwrap_or_default().trim();
-            let expected = match expected {
-                "f64" => "a number",
-                "usize" | "u16" => "a whole number in range",
-                "a sequence" => "a list",
-                other if other.starts_with("a nonzero") => "a whole number above 0",
-                other if other.starts_with("struct ") || other == "a map" => "a table",
-                other => other,
-            };
-            let key = line.split_once('=').map_or(String::new(), |(key, _)| format!(" in `{}`", key.trim()));
-            let hint = "Text takes quotes; numbers, true and false take none; lists go in [brackets].";
-            return Error::usage(format!("{place}: expected {expected}{key}, and this {found} is not one"))
+        let (message, hint) =
+            if line.contains('\\') && (message.contains("escape") || message.contains("unicode")) {
+                (
+                    "a backslash in double quotes starts an escape",
+                    WINDOWS_PATH,
+                )
+            } else if line.contains(['“', '”', '‘', '’']) {
+                (message, "Replace the curly quotes with straight ones.")
+            } else if line.contains('\u{a0}') {
+                (
+                    message,
+                    "Replace the non-breaking space with an ordinary one.",
+                )
+            } else if self.text.trim_start().starts_with('{') {
+                (
+                    "this is JSON, not TOML",
+                    "Bring its servers in with `toolplane mcp import --from FILE`.",
+                )
+            } else if let Some((found, expected)) = message
+                .rsplit_once(", expected ")
+                .filter(|_| message.starts_with("invalid "))
+            {
+                let found = found
+                    .split(": ")
+                    .nth(1)
+                    .and_then(|found| found.split(['`', '"']).next())
+                    .unwrap_or_default()
+                    .trim();
+                let expected = match expected {
+                    "f64" => "a number",
+                    "usize" | "u16" => "a whole number in range",
+                    "a sequence" => "a list",
+                    other if other.starts_with("a nonzero") => "a whole number above 0",
+                    other if other.starts_with("struct ") || other == "a map" => "a table",
+                    other => other,
+                };
+                let key = line
+                    .split_once('=')
+                    .map_or(String::new(), |(key, _)| format!(" in `{}`", key.trim()));
+                let hint =
+                    "Text takes quotes; numbers, true and false take none; lists go in [brackets].";
+                return Error::usage(format!(
+                    "{place}: expected {expected}{key}, and this {found} is not one"
+                ))
                 .with_hint(hint);
-        } else {
-            (message, "Correct that line, then run `toolplane config check`.")
-        };
+            } else {
+                (
+                    message,
+                    "Correct that line, then run `toolplane config check`.",
+                )
+            };
         Error::usage(format!("{place}: {message}")).with_hint(hint)
     }
 }
 
-const WINDOWS_PATH: &str = r"Write a Windows path in single quotes ('C:\Users\me'), or with forward slashes.";
+const WINDOWS_PATH: &str =
+    r"Write a Windows path in single quotes ('C:\Users\me'), or with forward slashes.";
 
 /// What the types cannot say. Also merges the two spellings of the servers' table.
 pub fn check(config: &mut Config, place: &Place) -> Result<()> {
     let mut warnings = Vec::new();
-    for (table, servers) in [(&["mcp", "servers"][..], &config.mcp.servers), (&["mcpServers"], &config.mcp_servers)] {
+    for (table, servers) in [
+        (&["mcp", "servers"][..], &config.mcp.servers),
+        (&["mcpServers"], &config.mcp_servers),
+    ] {
         for (name, server) in servers {
-            check_server(name, server, &[table, &[name]].concat(), place, &mut warnings)?;
+            check_server(
+                name,
+                server,
+                &[table, &[name]].concat(),
+                place,
+                &mut warnings,
+            )?;
         }
     }
     for (name, server) in std::mem::take(&mut config.mcp_servers) {
         if config.mcp.servers.insert(name.clone(), server).is_some() {
-            let twice = place.error(&["mcpServers", &name], format!("the server `{name}` is also in [mcp.servers]"));
+            let twice = place.error(
+                &["mcpServers", &name],
+                format!("the server `{name}` is also in [mcp.servers]"),
+            );
             return Err(twice.with_hint("Keep one of the two."));
         }
     }
     if config.hybrid.is_some() {
-        warnings.push(format!("{}: [hybrid] is ignored: toolplane always serves three tools", place.of(&["hybrid"])));
+        warnings.push(format!(
+            "{}: [hybrid] is ignored: toolplane always serves three tools",
+            place.of(&["hybrid"])
+        ));
     }
     check_cli(config, place, &mut warnings)?;
     check_policy(&config.policy, &["policy"], place, &mut warnings)?;
     for (caller, policy) in &config.http.policy {
         check_policy(policy, &["http", "policy", caller], place, &mut warnings)?;
         if !config.http.tokens.contains_key(caller) {
-            let unknown = place.error(&["http", "policy", caller], format!("[http] tokens has no caller `{caller}`"));
+            let unknown = place.error(
+                &["http", "policy", caller],
+                format!("[http] tokens has no caller `{caller}`"),
+            );
             return Err(unknown.with_hint("Correct the name, or give that caller a token."));
         }
     }
     if config.limits.max_output_chars < MIN_OUTPUT_CHARS {
-        return Err(place
-            .error(&["limits", "max_output_chars"], format!("max_output_chars must be at least {MIN_OUTPUT_CHARS}")));
+        return Err(place.error(
+            &["limits", "max_output_chars"],
+            format!("max_output_chars must be at least {MIN_OUTPUT_CHARS}"),
+        ));
     }
     if !MEMORY_MB.contains(&config.memory_mb()) {
-        let range = format!("memory_mb must be between {} and {}", MEMORY_MB.start(), MEMORY_MB.end());
+        let range = format!(
+            "memory_mb must be between {} and {}",
+            MEMORY_MB.start(),
+            MEMORY_MB.end()
+        );
         return Err(place.error(&["limits", "memory_mb"], range));
     }
     check_workspace(config, place)?;
     check_timezone(&config.session.timezone, place)?;
     for line in &config.packages.allow {
         if let Err(error) = super::package_name(line) {
-            warnings.push(format!("{}: {error}, so it is ignored", place.of(&["packages", "allow"])));
+            warnings.push(format!(
+                "{}: {error}, so it is ignored",
+                place.of(&["packages", "allow"])
+            ));
         }
     }
-    for (namespace, helper) in config.python.iter().filter(|(_, helper)| !config.path(&helper.path).is_file()) {
+    for (namespace, helper) in config
+        .python
+        .iter()
+        .filter(|(_, helper)| !config.path(&helper.path).is_file())
+    {
         warnings.push(format!(
             "{}: there is no file {}",
             place.of(&["python", namespace, "path"]),
             helper.path.display()
         ));
     }
-    for folder in config.packages.find_links.iter().filter(|folder| !config.path(folder).is_dir()) {
-        warnings.push(format!("{}: there is no folder {}", place.of(&["packages", "find_links"]), folder.display()));
+    for folder in config
+        .packages
+        .find_links
+        .iter()
+        .filter(|folder| !config.path(folder).is_dir())
+    {
+        warnings.push(format!(
+            "{}: there is no folder {}",
+            place.of(&["packages", "find_links"]),
+            folder.display()
+        ));
     }
     config.origin.warnings = warnings;
     Ok(())
@@ -153,9 +232,18 @@ fn check_server(
 ) -> Result<()> {
     let mut suggestion = None;
     for key in server.unknown.keys() {
-        let near = nearest(key, ServerConfig::KEYS, 1).first().map(|near| format!("Did you mean `{near}`?"));
-        let warning = format!("{}: the key `{key}` of server `{name}` is ignored.", place.of(&[keys, &[key]].concat()));
-        warnings.push(format!("{warning} {}", near.as_deref().unwrap_or_default()).trim_end().to_owned());
+        let near = nearest(key, ServerConfig::KEYS, 1)
+            .first()
+            .map(|near| format!("Did you mean `{near}`?"));
+        let warning = format!(
+            "{}: the key `{key}` of server `{name}` is ignored.",
+            place.of(&[keys, &[key]].concat())
+        );
+        warnings.push(
+            format!("{warning} {}", near.as_deref().unwrap_or_default())
+                .trim_end()
+                .to_owned(),
+        );
         suggestion = suggestion.or(near.and(warnings.last().cloned()));
     }
     if let Some(problem) = server.problem() {
@@ -164,7 +252,8 @@ fn check_server(
     }
     // "C:\temp\new" is valid TOML, and means something else.
     let mangled = |text: &&String| {
-        text.as_bytes().get(1) == Some(&b':') && text.contains(['\t', '\n', '\r', '\x08', '\x0c', '\x1b'])
+        text.as_bytes().get(1) == Some(&b':')
+            && text.contains(['\t', '\n', '\r', '\x08', '\x0c', '\x1b'])
     };
     if server
         .command
@@ -174,7 +263,9 @@ fn check_server(
         .chain(server.env.values())
         .any(|text| mangled(&text))
     {
-        let message = format!("a path of server `{name}` has a backslash in double quotes, which starts an escape");
+        let message = format!(
+            "a path of server `{name}` has a backslash in double quotes, which starts an escape"
+        );
         return Err(place.error(keys, message).with_hint(WINDOWS_PATH));
     }
     Ok(())
@@ -182,30 +273,51 @@ fn check_server(
 
 fn check_cli(config: &Config, place: &Place, warnings: &mut Vec<String>) -> Result<()> {
     let cli = &config.cli;
-    for (key, rules) in
-        [("allow", &cli.allow), ("deny", &cli.deny), ("ask", &cli.ask), ("allow_options", &cli.allow_options)]
-    {
+    for (key, rules) in [
+        ("allow", &cli.allow),
+        ("deny", &cli.deny),
+        ("ask", &cli.ask),
+        ("allow_options", &cli.allow_options),
+    ] {
         let least = if key == "allow_options" { 2 } else { 1 };
-        if let Some(rule) = rules.iter().find(|rule| rule.split_whitespace().count() < least || rule.contains('*')) {
-            let hint =
-                r#"Name a binary, then subcommands or an option, with no wildcard: "git", "gh pr list", "rg --pre"."#;
-            return Err(place.error(&["cli", key], format!("{rule:?} is no rule for cli.{key}")).with_hint(hint));
+        if let Some(rule) = rules
+            .iter()
+            .find(|rule| rule.split_whitespace().count() < least || rule.contains('*'))
+        {
+            let hint = r#"Name a binary, then subcommands or an option, with no wildcard: "git", "gh pr list", "rg --pre"."#;
+            return Err(place
+                .error(&["cli", key], format!("{rule:?} is no rule for cli.{key}"))
+                .with_hint(hint));
         }
     }
     if cli.mode == CliMode::Disabled && !cli.allow.is_empty() {
         let place = place.of(&["cli", "allow"]);
-        warnings.push(format!("{place}: cli.allow has no effect until cli.mode = \"allowlist\""));
+        warnings.push(format!(
+            "{place}: cli.allow has no effect until cli.mode = \"allowlist\""
+        ));
     }
     Ok(())
 }
 
-fn check_policy(policy: &PolicyConfig, table: &[&str], place: &Place, warnings: &mut Vec<String>) -> Result<()> {
-    for (key, globs) in [("allow", &policy.allow), ("deny", &policy.deny), ("ask", &policy.ask)] {
+fn check_policy(
+    policy: &PolicyConfig,
+    table: &[&str],
+    place: &Place,
+    warnings: &mut Vec<String>,
+) -> Result<()> {
+    for (key, globs) in [
+        ("allow", &policy.allow),
+        ("deny", &policy.deny),
+        ("ask", &policy.ask),
+    ] {
         for glob in globs {
             let fail = |message: String| place.error(&[table, &[key]].concat(), message);
             globset::Glob::new(glob).map_err(|error| fail(error.to_string()))?;
             // A rule that can match nothing would silently protect nothing.
-            if !["mcp:", "cli:", "py:", "*", "{"].iter().any(|start| glob.starts_with(start)) {
+            if !["mcp:", "cli:", "py:", "*", "{"]
+                .iter()
+                .any(|start| glob.starts_with(start))
+            {
                 let id = if glob.contains('/') {
                     glob.clone()
                 } else if glob.contains('.') {
@@ -213,8 +325,9 @@ fn check_policy(policy: &PolicyConfig, table: &[&str], place: &Place, warnings: 
                 } else {
                     format!("{glob}/*")
                 };
-                let hint =
-                    format!("Ids start with mcp:, cli: or py:, as in \"mcp:{id}\". `toolplane policy` lists them.");
+                let hint = format!(
+                    "Ids start with mcp:, cli: or py:, as in \"mcp:{id}\". `toolplane policy` lists them."
+                );
                 return Err(fail(format!("{glob:?} matches no id")).with_hint(hint));
             }
             if !glob.starts_with("cli:") && !glob.contains(['/', '*', '?', '[']) {
@@ -242,25 +355,49 @@ fn check_timezone(name: &str, place: &Place) -> Result<()> {
         Some(near) => format!("Did you mean {near:?}?"),
         None => r#"Write "local", "UTC", or a name such as "Europe/Paris"."#.to_owned(),
     };
-    Err(place.error(&["session", "timezone"], format!("there is no time zone {name:?}")).with_hint(hint))
+    Err(place
+        .error(
+            &["session", "timezone"],
+            format!("there is no time zone {name:?}"),
+        )
+        .with_hint(hint))
 }
 
 fn check_workspace(config: &Config, place: &Place) -> Result<()> {
-    let Some(path) = &config.workspace.path else { return Ok(()) };
+    let Some(path) = &config.workspace.path else {
+        return Ok(());
+    };
     let path = config.path(path);
     let Some(root) = path.canonicalize().ok().filter(|root| root.is_dir()) else {
-        let missing = place.error(&["workspace", "path"], format!("the workspace {} is not a folder", path.display()));
+        let missing = place.error(
+            &["workspace", "path"],
+            format!("the workspace {} is not a folder", path.display()),
+        );
         return Err(missing.with_hint("Create it, or correct the path."));
     };
-    for (namespace, helper) in config.python.iter().filter(|_| config.workspace.access == Access::Write) {
+    for (namespace, helper) in config
+        .python
+        .iter()
+        .filter(|_| config.workspace.access == Access::Write)
+    {
         // Its folder counts too: Python imports from there first.
         let file = config.path(&helper.path);
-        let places = [file.canonicalize(), crate::support::files::folder_of(&file).canonicalize()];
-        if places.into_iter().flatten().any(|place| place.starts_with(&root)) {
-            let message =
-                format!("the helper `{namespace}` is inside the writable workspace, where a snippet could rewrite it");
+        let places = [
+            file.canonicalize(),
+            crate::support::files::folder_of(&file).canonicalize(),
+        ];
+        if places
+            .into_iter()
+            .flatten()
+            .any(|place| place.starts_with(&root))
+        {
+            let message = format!(
+                "the helper `{namespace}` is inside the writable workspace, where a snippet could rewrite it"
+            );
             let hint = "Move the helper out of the workspace, or set workspace.access = \"read\".";
-            return Err(place.error(&["python", namespace, "path"], message).with_hint(hint));
+            return Err(place
+                .error(&["python", namespace, "path"], message)
+                .with_hint(hint));
         }
     }
     Ok(())

@@ -20,7 +20,13 @@ pub enum Client {
 }
 
 impl Client {
-    pub const ALL: [Self; 5] = [Self::Claude, Self::ClaudeDesktop, Self::Codex, Self::Cursor, Self::Vscode];
+    pub const ALL: [Self; 5] = [
+        Self::Claude,
+        Self::ClaudeDesktop,
+        Self::Codex,
+        Self::Cursor,
+        Self::Vscode,
+    ];
 
     /// The file that holds the servers of all the user's projects.
     pub fn user_file(self) -> PathBuf {
@@ -30,9 +36,13 @@ impl Client {
             Err(_) => home().join(".config"),
         };
         match self {
-            Self::Claude => var("CLAUDE_CONFIG_DIR").map_or_else(home, PathBuf::from).join(".claude.json"),
+            Self::Claude => var("CLAUDE_CONFIG_DIR")
+                .map_or_else(home, PathBuf::from)
+                .join(".claude.json"),
             Self::ClaudeDesktop => applications().join("Claude/claude_desktop_config.json"),
-            Self::Codex => var("CODEX_HOME").map_or_else(|| home().join(".codex"), PathBuf::from).join("config.toml"),
+            Self::Codex => var("CODEX_HOME")
+                .map_or_else(|| home().join(".codex"), PathBuf::from)
+                .join("config.toml"),
             Self::Cursor => home().join(".cursor/mcp.json"),
             Self::Vscode => applications().join("Code/User/mcp.json"),
         }
@@ -46,7 +56,11 @@ impl Client {
             Self::ClaudeDesktop => vec![user],
             Self::Codex => vec![project.join(".codex/config.toml"), user],
             Self::Cursor => vec![project.join(".cursor/mcp.json"), user],
-            Self::Vscode => vec![project.join(".vscode/mcp.json"), user.clone(), user.with_file_name("settings.json")],
+            Self::Vscode => vec![
+                project.join(".vscode/mcp.json"),
+                user.clone(),
+                user.with_file_name("settings.json"),
+            ],
         }
     }
 }
@@ -64,23 +78,35 @@ pub struct Found {
 /// JSON, with or without comments, or TOML.
 pub fn parse(text: &str, path: &Path) -> Result<Value> {
     let line = |offset: usize| line_at(text.as_bytes(), offset);
-    let is_json = path.extension().is_some_and(|extension| extension == "json" || extension == "jsonc")
+    let is_json = path
+        .extension()
+        .is_some_and(|extension| extension == "json" || extension == "jsonc")
         || text.trim_start().starts_with(['{', '/']);
     // Neither error may quote the file, which holds secrets.
     let parsed = if is_json {
         jsonc_parser::parse_to_serde_value(text, &Default::default())
             .map_err(|error| (error.line_display(), error.kind().to_string()))
     } else {
-        toml::from_str(text).map_err(|error| (line(error.span().unwrap_or_default().start), error.message().to_owned()))
+        toml::from_str(text).map_err(|error| {
+            (
+                line(error.span().unwrap_or_default().start),
+                error.message().to_owned(),
+            )
+        })
     };
     parsed.map_err(|(line, why)| {
-        Error::usage(format!("{}:{line}: {}", path.display(), one_line(&why, 200)))
-            .with_hint("Correct that line; nothing was changed.")
+        Error::usage(format!(
+            "{}:{line}: {}",
+            path.display(),
+            one_line(&why, 200)
+        ))
+        .with_hint("Correct that line; nothing was changed.")
     })
 }
 
 fn project_settings<'a>(document: &'a Value, project: &Path) -> impl Iterator<Item = &'a Value> {
-    let is_project = move |path: &Path| path == project || path.canonicalize().is_ok_and(|path| path == project);
+    let is_project =
+        move |path: &Path| path == project || path.canonicalize().is_ok_and(|path| path == project);
     document["projects"]
         .as_object()
         .into_iter()
@@ -104,7 +130,12 @@ pub fn servers_in(document: &Value, project: &Path) -> Vec<Found> {
     for (table, is_of_project) in tables {
         for (name, entry) in table.as_object().into_iter().flatten() {
             let mut notes = Vec::new();
-            found.push(Found { name: name.clone(), server: convert(entry, project, &mut notes), is_of_project, notes });
+            found.push(Found {
+                name: name.clone(),
+                server: convert(entry, project, &mut notes),
+                is_of_project,
+                notes,
+            });
         }
     }
     found
@@ -112,19 +143,39 @@ pub fn servers_in(document: &Value, project: &Path) -> Vec<Found> {
 
 /// The servers that Claude Code has switched off for this project, whichever file defines them.
 pub fn switched_off(document: &Value, project: &Path) -> Vec<String> {
-    let lists = project_settings(document, project)
-        .flat_map(|settings| [&settings["disabledMcpServers"], &settings["disabledMcpjsonServers"]]);
-    lists.filter_map(Value::as_array).flatten().filter_map(Value::as_str).map(Into::into).collect()
+    let lists = project_settings(document, project).flat_map(|settings| {
+        [
+            &settings["disabledMcpServers"],
+            &settings["disabledMcpjsonServers"],
+        ]
+    });
+    lists
+        .filter_map(Value::as_array)
+        .flatten()
+        .filter_map(Value::as_str)
+        .map(Into::into)
+        .collect()
 }
 
 fn convert(entry: &Value, project: &Path, notes: &mut Vec<String>) -> Result<ServerConfig, String> {
-    if ["keyring://", "env://"].iter().any(|reference| entry.to_string().contains(reference)) {
+    if ["keyring://", "env://"]
+        .iter()
+        .any(|reference| entry.to_string().contains(reference))
+    {
         return Err("it refers to toolplane's own secrets; add it by hand if you trust it".into());
     }
     let mut table = Map::new();
     let keys = "command args env cwd url headers description enabled include_tags exclude_tags serverUrl=url httpUrl=url http_headers=headers type=transport transport";
-    for (theirs, ours) in keys.split(' ').map(|key| key.split_once('=').unwrap_or((key, key))) {
-        table.extend(entry.get(theirs).filter(|value| !value.is_null()).map(|value| (ours.to_owned(), value.clone())));
+    for (theirs, ours) in keys
+        .split(' ')
+        .map(|key| key.split_once('=').unwrap_or((key, key)))
+    {
+        table.extend(
+            entry
+                .get(theirs)
+                .filter(|value| !value.is_null())
+                .map(|value| (ours.to_owned(), value.clone())),
+        );
     }
     let mut table = Value::Object(table);
     if entry["disabled"] == true {
@@ -137,16 +188,25 @@ fn convert(entry: &Value, project: &Path, notes: &mut Vec<String>) -> Result<Ser
         table["auth"] = auth;
     }
     translate(&mut table, project, notes);
-    let mut server: ServerConfig =
-        serde_json::from_value(table).map_err(|_| "one of its keys has a value of the wrong kind".to_owned())?;
-    let passed =
-        entry["env_vars"].as_array().into_iter().flatten().filter_map(|item| item.as_str().or(item["name"].as_str()));
-    server.env.extend(passed.map(|name| (name.to_owned(), format!("${{{name}:-}}"))));
-    let from_variables = entry["env_http_headers"].as_object().into_iter().flatten();
+    let mut server: ServerConfig = serde_json::from_value(table)
+        .map_err(|_| "one of its keys has a value of the wrong kind".to_owned())?;
+    let passed = entry["env_vars"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(|item| item.as_str().or(item["name"].as_str()));
     server
-        .headers
-        .extend(from_variables.filter_map(|(header, name)| Some((header.clone(), format!("${{{}}}", name.as_str()?)))));
-    server.transport.take_if(|transport| *transport != super::Transport::Sse);
+        .env
+        .extend(passed.map(|name| (name.to_owned(), format!("${{{name}:-}}"))));
+    let from_variables = entry["env_http_headers"].as_object().into_iter().flatten();
+    server.headers.extend(
+        from_variables.filter_map(|(header, name)| {
+            Some((header.clone(), format!("${{{}}}", name.as_str()?)))
+        }),
+    );
+    server
+        .transport
+        .take_if(|transport| *transport != super::Transport::Sse);
     for (key, advice) in [
         ("envFile", "put its variables in `env`"),
         ("headersHelper", "use `headers` or `auth`"),
@@ -155,11 +215,21 @@ fn convert(entry: &Value, project: &Path, notes: &mut Vec<String>) -> Result<Ser
         ("disabledTools", "use [policy] deny"),
         ("includeTools", "use [policy]"),
         ("excludeTools", "use [policy] deny"),
-        ("timeout", "clients differ in its unit; here it is milliseconds"),
+        (
+            "timeout",
+            "clients differ in its unit; here it is milliseconds",
+        ),
     ] {
-        notes.extend(entry.get(key).map(|_| format!("`{key}` was not imported: {advice}")));
+        notes.extend(
+            entry
+                .get(key)
+                .map(|_| format!("`{key}` was not imported: {advice}")),
+        );
     }
-    server.problem().map_or(Ok(()), |problem| Err(format!("it {problem}"))).map(|()| server)
+    server
+        .problem()
+        .map_or(Ok(()), |problem| Err(format!("it {problem}")))
+        .map(|()| server)
 }
 
 fn auth_of(entry: &Value) -> Option<Value> {
@@ -169,7 +239,9 @@ fn auth_of(entry: &Value) -> Option<Value> {
     if entry["auth"].is_string() || entry["auth"]["type"] == "bearer" {
         return Some(entry["auth"].clone());
     }
-    let client = [&entry["oauth"], &entry["auth"]].into_iter().find(|table| table.is_object())?;
+    let client = [&entry["oauth"], &entry["auth"]]
+        .into_iter()
+        .find(|table| table.is_object())?;
     let field = |names: [&str; 3]| names.into_iter().find_map(|name| client.get(name));
     Some(json!({
         "type": "oauth",
@@ -183,10 +255,18 @@ fn auth_of(entry: &Value) -> Option<Value> {
 /// The variables of Cursor and VS Code, as ours.
 fn translate(value: &mut Value, project: &Path, notes: &mut Vec<String>) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(|item| translate(item, project, notes)),
-        Value::Object(fields) => fields.values_mut().for_each(|item| translate(item, project, notes)),
+        Value::Array(items) => items
+            .iter_mut()
+            .for_each(|item| translate(item, project, notes)),
+        Value::Object(fields) => fields
+            .values_mut()
+            .for_each(|item| translate(item, project, notes)),
         Value::String(text) => {
-            for (name, _) in text.split("${input:").skip(1).filter_map(|rest| rest.split_once('}')) {
+            for (name, _) in text
+                .split("${input:")
+                .skip(1)
+                .filter_map(|rest| rest.split_once('}'))
+            {
                 notes.push(format!(
                     "it asked for an input: run `{}`",
                     crate::support::text::command_line(["toolplane", "secret", "set", name])
@@ -196,12 +276,23 @@ fn translate(value: &mut Value, project: &Path, notes: &mut Vec<String>) {
                 ("${env:", "${".to_owned()),
                 ("${input:", "${keyring://".to_owned()),
                 ("${workspaceFolder}", project.display().to_string()),
-                ("${workspaceFolderBasename}", project.file_name().unwrap_or_default().display().to_string()),
+                (
+                    "${workspaceFolderBasename}",
+                    project
+                        .file_name()
+                        .unwrap_or_default()
+                        .display()
+                        .to_string(),
+                ),
                 ("${userHome}", home().display().to_string()),
                 ("${pathSeparator}", std::path::MAIN_SEPARATOR_STR.to_owned()),
                 ("${/}", std::path::MAIN_SEPARATOR_STR.to_owned()),
             ];
-            *text = replacements.iter().fold(std::mem::take(text), |text, (theirs, ours)| text.replace(theirs, ours));
+            *text = replacements
+                .iter()
+                .fold(std::mem::take(text), |text, (theirs, ours)| {
+                    text.replace(theirs, ours)
+                });
         }
         _ => {}
     }

@@ -3,7 +3,11 @@
 use toml_edit::{Array, Decor, DocumentMut, Table, Value};
 
 fn prefix(decor: &Decor) -> String {
-    decor.prefix().and_then(|raw| raw.as_str()).unwrap_or_default().to_owned()
+    decor
+        .prefix()
+        .and_then(|raw| raw.as_str())
+        .unwrap_or_default()
+        .to_owned()
 }
 
 /// The rest of the line above, and what follows from its end on.
@@ -27,7 +31,10 @@ pub fn rescue(document: &mut DocumentMut, removed: &Table) {
         return;
     }
     visit_headers(document, &mut |table| {
-        next = next.into_iter().chain(table.position().filter(|at| Some(*at) > removed.position())).min()
+        next = next
+            .into_iter()
+            .chain(table.position().filter(|at| Some(*at) > removed.position()))
+            .min()
     });
     if next.is_none() {
         let trailing = document.trailing().as_str().unwrap_or_default().to_owned();
@@ -44,9 +51,10 @@ pub fn rescue(document: &mut DocumentMut, removed: &Table) {
 /// The entry's own comment, at the end of its line, goes with it.
 pub fn remove_entry(array: &mut Array, at: usize) {
     let before = prefix(array.remove(at).decor());
-    let after = array
-        .get(at)
-        .map_or_else(|| array.trailing().as_str().unwrap_or_default().to_owned(), |next| prefix(next.decor()));
+    let after = array.get(at).map_or_else(
+        || array.trailing().as_str().unwrap_or_default().to_owned(),
+        |next| prefix(next.decor()),
+    );
     let joined = match before.rfind('\n') {
         Some(end) if after.contains('\n') => format!("{}{}", &before[..end], split_line(&after).1),
         Some(end) if at == array.len() => before[..=end].to_owned(),
@@ -68,7 +76,12 @@ pub fn push_entry(array: &mut Array, text: &str) {
         return array.push(text);
     };
     // Without a trailing comma, the last entry's comment is its suffix.
-    let suffix = last.decor().suffix().and_then(|raw| raw.as_str()).unwrap_or_default().to_owned();
+    let suffix = last
+        .decor()
+        .suffix()
+        .and_then(|raw| raw.as_str())
+        .unwrap_or_default()
+        .to_owned();
     last.decor_mut().set_suffix("");
     let trailing = suffix + array.trailing().as_str().unwrap_or_default();
     let (comment, rest) = split_line(&trailing);

@@ -21,17 +21,29 @@ pub struct Editor {
 impl Editor {
     /// A file that does not exist is empty.
     pub fn open(path: &Path) -> Result<Self> {
-        let name = text::fingerprint(std::path::absolute(path).unwrap_or_default().as_os_str().as_encoded_bytes());
+        let name = text::fingerprint(
+            std::path::absolute(path)
+                .unwrap_or_default()
+                .as_os_str()
+                .as_encoded_bytes(),
+        );
         let lock = files::lock(&environment::state_dir().join("locks").join(name)).ok();
-        let text = if path.exists() { super::read(path)? } else { String::new() };
+        let text = if path.exists() {
+            super::read(path)?
+        } else {
+            String::new()
+        };
         let config = Config::parse(&text, path)?;
         let document: DocumentMut = text.parse().cannot(format!("edit {}", path.display()))?;
         // serde reads a struct from an array too.
-        if let Some(key) =
-            ["cli", "mcp", "packages"].iter().find(|key| document.get(key).is_some_and(|item| !item.is_table_like()))
+        if let Some(key) = ["cli", "mcp", "packages"]
+            .iter()
+            .find(|key| document.get(key).is_some_and(|item| !item.is_table_like()))
         {
-            return Err(Error::usage(format!("`{key}` is no table in {}", path.display()))
-                .with_hint(format!("Write it as [{key}].")));
+            return Err(
+                Error::usage(format!("`{key}` is no table in {}", path.display()))
+                    .with_hint(format!("Write it as [{key}].")),
+            );
         }
         Ok(Self {
             config,
@@ -47,48 +59,79 @@ impl Editor {
         for key in keys {
             let mut table = Table::new();
             table.set_implicit(true);
-            let new = if item.is_inline_table() { toml_edit::value(InlineTable::new()) } else { Item::Table(table) };
+            let new = if item.is_inline_table() {
+                toml_edit::value(InlineTable::new())
+            } else {
+                Item::Table(table)
+            };
             item = item[key].or_insert(new);
         }
-        item.as_table_like_mut().expect("`open` has checked that these are tables")
+        item.as_table_like_mut()
+            .expect("`open` has checked that these are tables")
     }
 
     pub fn add_server(&mut self, name: &str, server: &ServerConfig) {
         let mut table = Table::new();
         let fields = serde_json::json!(server);
-        for (key, value) in
-            fields.as_object().into_iter().flatten().filter(|(_, value)| **value != false || !server.is_enabled())
+        for (key, value) in fields
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(_, value)| **value != false || !server.is_enabled())
         {
             if let Some(value) = to_toml(value).filter(|_| key != "lazy" || server.lazy) {
                 table.insert(key, Item::Value(value));
             }
         }
-        if let Some(Item::Table(old)) = self.servers_with(name).and_then(|servers| servers.get_mut(name)) {
+        if let Some(Item::Table(old)) = self
+            .servers_with(name)
+            .and_then(|servers| servers.get_mut(name))
+        {
             // In its place, under its comments.
             old.clear();
             return old.extend(table);
         }
         self.remove_server(name);
         let short = self.document.contains_key("mcpServers") && !self.document.contains_key("mcp");
-        self.table(if short { &["mcpServers"] } else { &["mcp", "servers"] }).insert(name, Item::Table(table));
+        self.table(if short {
+            &["mcpServers"]
+        } else {
+            &["mcp", "servers"]
+        })
+        .insert(name, Item::Table(table));
     }
 
     fn servers_with(&mut self, name: &str) -> Option<&mut dyn TableLike> {
-        let has = |servers: Option<&Item>| servers.is_some_and(|servers| servers.get(name).is_some());
+        let has =
+            |servers: Option<&Item>| servers.is_some_and(|servers| servers.get(name).is_some());
         let is_long = has(self.document.get("mcp").and_then(|mcp| mcp.get("servers")));
-        (is_long || has(self.document.get("mcpServers")))
-            .then(|| self.table(if is_long { &["mcp", "servers"] } else { &["mcpServers"] }))
+        (is_long || has(self.document.get("mcpServers"))).then(|| {
+            self.table(if is_long {
+                &["mcp", "servers"]
+            } else {
+                &["mcpServers"]
+            })
+        })
     }
 
     pub fn remove_server(&mut self, name: &str) {
-        if let Some(Item::Table(removed)) = self.servers_with(name).and_then(|servers| servers.remove(name)) {
+        if let Some(Item::Table(removed)) = self
+            .servers_with(name)
+            .and_then(|servers| servers.remove(name))
+        {
             comments::rescue(&mut self.document, &removed);
         }
     }
 
     pub fn set_cli_mode(&mut self, mode: &str) {
-        let item = self.table(&["cli"]).entry("mode").or_insert(toml_edit::value(mode));
-        let decor = item.as_value().map(|value| value.decor().clone()).unwrap_or_default();
+        let item = self
+            .table(&["cli"])
+            .entry("mode")
+            .or_insert(toml_edit::value(mode));
+        let decor = item
+            .as_value()
+            .map(|value| value.decor().clone())
+            .unwrap_or_default();
         let mut value = toml_edit::Value::from(mode);
         *value.decor_mut() = decor;
         *item = Item::Value(value);
@@ -100,9 +143,17 @@ impl Editor {
         if !present && !cli.contains_key(list) {
             return;
         }
-        let Some(rules) = cli.entry(list).or_insert(toml_edit::value(Array::new())).as_array_mut() else { return };
+        let Some(rules) = cli
+            .entry(list)
+            .or_insert(toml_edit::value(Array::new()))
+            .as_array_mut()
+        else {
+            return;
+        };
         let same = |value: &toml_edit::Value| {
-            value.as_str().is_some_and(|text| text.split_whitespace().eq(rule.split_whitespace()))
+            value
+                .as_str()
+                .is_some_and(|text| text.split_whitespace().eq(rule.split_whitespace()))
         };
         let position = |rules: &Array| rules.iter().position(same);
         while let Some(at) = position(rules).filter(|_| !present) {
@@ -116,14 +167,23 @@ impl Editor {
     /// Adds to `packages.allow`, in place of what that has for the same package.
     pub fn allow_package(&mut self, entry: &str) -> Result<()> {
         let name = super::package_name(entry)?;
-        let list = self.table(&["packages"]).entry("allow").or_insert(toml_edit::value(Array::new()));
-        let Some(entries) = list.as_array_mut() else { return Ok(()) };
+        let list = self
+            .table(&["packages"])
+            .entry("allow")
+            .or_insert(toml_edit::value(Array::new()));
+        let Some(entries) = list.as_array_mut() else {
+            return Ok(());
+        };
         let is_same = |value: &toml_edit::Value| {
-            value.as_str().is_some_and(|known| super::package_name(known).is_ok_and(|known| known == name))
+            value
+                .as_str()
+                .is_some_and(|known| super::package_name(known).is_ok_and(|known| known == name))
         };
         let position = |entries: &Array| entries.iter().position(is_same);
         // A bare name says nothing of versions, so it leaves a pin alone.
-        let is_bare = entry.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+        let is_bare = entry
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
         if is_bare && position(entries).is_some() {
             return Ok(());
         }
@@ -137,16 +197,28 @@ impl Editor {
     /// Writes nothing unless the result is a valid config.
     pub fn save(mut self) -> Result<()> {
         // Comments that ended the file stay above the tables that were added.
-        let trailing = self.document.trailing().as_str().unwrap_or_default().to_owned();
-        if let Some(table) = first_new_table(self.document.as_table_mut()).filter(|_| !trailing.trim().is_empty()) {
+        let trailing = self
+            .document
+            .trailing()
+            .as_str()
+            .unwrap_or_default()
+            .to_owned();
+        if let Some(table) =
+            first_new_table(self.document.as_table_mut()).filter(|_| !trailing.trim().is_empty())
+        {
             table.decor_mut().set_prefix(format!("{trailing}\n"));
             self.document.set_trailing("");
         }
         let text = self.document.to_string();
         Config::parse(&text, &self.path)
             .map_err(|error| Error::usage(format!("nothing was changed: {}", error.sentence())))?;
-        let text = if self.crlf { text.replace('\n', "\r\n") } else { text };
-        files::write_atomically(&self.path, text.as_bytes()).cannot(format!("write {}", self.path.display()))?;
+        let text = if self.crlf {
+            text.replace('\n', "\r\n")
+        } else {
+            text
+        };
+        files::write_atomically(&self.path, text.as_bytes())
+            .cannot(format!("write {}", self.path.display()))?;
         // A file of the user's own making counts as seen before they commit it.
         super::trust::is_trusted(&self.path);
         Ok(())
@@ -159,14 +231,23 @@ fn first_new_table(root: &mut Table) -> Option<&mut Table> {
         if !table.get_values().is_empty() {
             return Some(table);
         }
-        table.iter_mut().find_map(|(_, item)| first_with_values(item.as_table_mut()?))
+        table
+            .iter_mut()
+            .find_map(|(_, item)| first_with_values(item.as_table_mut()?))
     }
     fn is_new(table: &Table) -> bool {
         table.position().is_none()
             && !table.is_dotted()
-            && table.iter().filter_map(|(_, item)| item.as_table()).all(is_new)
+            && table
+                .iter()
+                .filter_map(|(_, item)| item.as_table())
+                .all(is_new)
     }
-    first_with_values(root.iter_mut().filter_map(|(_, item)| item.as_table_mut()).find(|table| is_new(table))?)
+    first_with_values(
+        root.iter_mut()
+            .filter_map(|(_, item)| item.as_table_mut())
+            .find(|table| is_new(table))?,
+    )
 }
 
 /// `None` for what is not worth writing.
@@ -179,6 +260,9 @@ fn to_toml(value: &Value) -> Option<toml_edit::Value> {
         Value::Array(items) if items.is_empty() => return None,
         Value::Array(items) => items.iter().filter_map(to_toml).collect(),
         Value::Object(fields) if fields.is_empty() => return None,
-        Value::Object(fields) => fields.iter().filter_map(|(key, value)| Some((key, to_toml(value)?))).collect(),
+        Value::Object(fields) => fields
+            .iter()
+            .filter_map(|(key, value)| Some((key, to_toml(value)?)))
+            .collect(),
     })
 }

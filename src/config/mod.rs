@@ -68,7 +68,13 @@ impl Config {
     /// For a server with no file.
     pub fn empty() -> Self {
         let folder = std::env::current_dir().unwrap_or_default();
-        Self { origin: Origin { folder, ..Origin::default() }, ..Self::default() }
+        Self {
+            origin: Origin {
+                folder,
+                ..Origin::default()
+            },
+            ..Self::default()
+        }
     }
 
     pub fn load(path: &Path) -> Result<Self> {
@@ -80,7 +86,11 @@ impl Config {
         let mut config: Self = toml::from_str(text).map_err(|error| place.explain(&error))?;
         let file = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let folder = files::folder_of(&file);
-        config.origin.folder = folder.canonicalize().ok().filter(|_| cfg!(unix)).unwrap_or_else(|| folder.to_owned());
+        config.origin.folder = folder
+            .canonicalize()
+            .ok()
+            .filter(|_| cfg!(unix))
+            .unwrap_or_else(|| folder.to_owned());
         config.origin.file = file.file_name().map(|name| config.origin.folder.join(name));
         check::check(&mut config, &place)?;
         Ok(config)
@@ -93,11 +103,19 @@ impl Config {
     /// If it is enabled.
     pub fn audit_log(&self) -> Option<PathBuf> {
         let default = || environment::state_dir().join("audit.jsonl");
-        self.audit.enabled.then(|| self.audit.path.as_ref().map_or_else(default, |path| self.path(path)))
+        self.audit.enabled.then(|| {
+            self.audit
+                .path
+                .as_ref()
+                .map_or_else(default, |path| self.path(path))
+        })
     }
 
     pub fn memory_mb(&self) -> u32 {
-        self.limits.memory_mb.or(self.session.max_memory_mb).map_or(1024, Into::into)
+        self.limits
+            .memory_mb
+            .or(self.session.max_memory_mb)
+            .map_or(1024, Into::into)
     }
 }
 
@@ -116,8 +134,9 @@ fn read(path: &Path) -> Result<String> {
 /// The normalised name in an entry of `packages.allow`.
 pub fn package_name(entry: &str) -> Result<String> {
     let parsed = entry.trim().parse::<pep508_rs::Requirement>().ok();
-    let is_url =
-        |parsed: &pep508_rs::Requirement| matches!(parsed.version_or_url, Some(pep508_rs::VersionOrUrl::Url(_)));
+    let is_url = |parsed: &pep508_rs::Requirement| {
+        matches!(parsed.version_or_url, Some(pep508_rs::VersionOrUrl::Url(_)))
+    };
     parsed.filter(|parsed| !is_url(parsed)).map(|parsed| parsed.name.to_string()).ok_or_else(|| {
         Error::usage(format!("{entry:?} is no package's name with or without a version"))
             .with_hint(r#"Write "markdown" or "markdown<4". A wheel of your own goes in a packages.find_links folder."#)

@@ -78,23 +78,28 @@ impl ServerConfig {
     pub fn bearer(&self) -> Option<String> {
         match &self.auth {
             Some(Auth::Text(text)) if text != "oauth" => Some(text.clone()),
-            Some(Auth::Table(AuthTable::Bearer { env, token })) => {
-                token.clone().or_else(|| env.as_ref().map(|name| format!("env://{name}")))
-            }
+            Some(Auth::Table(AuthTable::Bearer { env, token })) => token
+                .clone()
+                .or_else(|| env.as_ref().map(|name| format!("env://{name}"))),
             _ => None,
         }
     }
 
     /// What is wrong with the table as a whole.
     pub fn problem(&self) -> Option<&'static str> {
-        let remote = matches!(self.transport, Some(Transport::Http | Transport::StreamableHttp | Transport::Sse));
+        let remote = matches!(
+            self.transport,
+            Some(Transport::Http | Transport::StreamableHttp | Transport::Sse)
+        );
         match (&self.command, &self.url) {
-            (None, None) if self.is_enabled() => Some("needs a `command` to start or a `url` to connect to"),
+            (None, None) if self.is_enabled() => {
+                Some("needs a `command` to start or a `url` to connect to")
+            }
             (Some(command), None) if command.trim().is_empty() => Some("has an empty `command`"),
             (Some(_), Some(_)) => Some("has both `command` and `url`; keep one"),
-            (Some(_), _) if remote => {
-                Some("has a `command`, so its transport is stdio; remove the transport or give a `url`")
-            }
+            (Some(_), _) if remote => Some(
+                "has a `command`, so its transport is stdio; remove the transport or give a `url`",
+            ),
             (_, Some(_)) if self.transport == Some(Transport::Stdio) => {
                 Some("has a `url`, so its transport cannot be stdio")
             }
@@ -113,13 +118,20 @@ impl ServerConfig {
 }
 
 /// People write `PORT = 8080` and `DEBUG = true`.
-fn scalars<'de, D: Deserializer<'de>>(deserializer: D) -> Result<IndexMap<String, String>, D::Error> {
+fn scalars<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<IndexMap<String, String>, D::Error> {
     let convert = |(name, value): (String, Value)| match value {
         Value::String(text) => Ok((name, text)),
         Value::Number(_) | Value::Bool(_) => Ok((name, value.to_string())),
-        _ => Err(de::Error::custom(format!("the value of {name} must be a string"))),
+        _ => Err(de::Error::custom(format!(
+            "the value of {name} must be a string"
+        ))),
     };
-    IndexMap::<String, Value>::deserialize(deserializer)?.into_iter().map(convert).collect()
+    IndexMap::<String, Value>::deserialize(deserializer)?
+        .into_iter()
+        .map(convert)
+        .collect()
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]

@@ -147,7 +147,9 @@ table!(Limits {
 
 impl Limits {
     pub fn for_run(&self, asked: Option<Duration>) -> Duration {
-        asked.unwrap_or(self.timeout_seconds.duration()).min(self.max_timeout_seconds.duration())
+        asked
+            .unwrap_or(self.timeout_seconds.duration())
+            .min(self.max_timeout_seconds.duration())
     }
 }
 

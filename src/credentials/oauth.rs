@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use rmcp::transport::auth::{
-    self, AuthError, AuthorizationManager, AuthorizationRequest, AuthorizationSession, CredentialRefreshGuard,
-    CredentialStore, OAuthClientConfig, OAuthHttpClient, OAuthHttpClientFuture, OAuthHttpRequest, StoredCredentials,
-    WWWAuthenticateParams,
+    self, AuthError, AuthorizationManager, AuthorizationRequest, AuthorizationSession,
+    CredentialRefreshGuard, CredentialStore, OAuthClientConfig, OAuthHttpClient,
+    OAuthHttpClientFuture, OAuthHttpRequest, StoredCredentials, WWWAuthenticateParams,
 };
 use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
@@ -29,15 +29,26 @@ struct Login {
 
 impl Login {
     fn remember_secrets(&self) {
-        let tokens = json!(self.credentials.as_ref().map(|stored| &stored.token_response));
-        let secrets =
-            [tokens["access_token"].as_str(), tokens["refresh_token"].as_str(), self.client_secret.as_deref()];
+        let tokens = json!(
+            self.credentials
+                .as_ref()
+                .map(|stored| &stored.token_response)
+        );
+        let secrets = [
+            tokens["access_token"].as_str(),
+            tokens["refresh_token"].as_str(),
+            self.client_secret.as_deref(),
+        ];
         secrets.into_iter().flatten().for_each(redact::remember);
     }
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.cannot("reach the credentials")?
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .cannot("reach the credentials")?
 }
 
 #[derive(Clone)]
@@ -49,12 +60,17 @@ struct Store {
 
 impl Store {
     fn of(url: &str) -> Self {
-        Self { url: url.to_owned(), new_secret: None }
+        Self {
+            url: url.to_owned(),
+            new_secret: None,
+        }
     }
 
     async fn read(&self) -> Result<Login> {
         let stored = blocking(vault::read).await?.logins.remove(&self.url);
-        let login: Login = stored.and_then(|login| serde_json::from_value(login).ok()).unwrap_or_default();
+        let login: Login = stored
+            .and_then(|login| serde_json::from_value(login).ok())
+            .unwrap_or_default();
         login.remember_secrets();
         Ok(login)
     }
@@ -92,13 +108,19 @@ impl CredentialStore for Store {
     }
 
     async fn clear(&self) -> Result<(), AuthError> {
-        self.change(|login| *login = Login::default()).await.map_err(store_error)
+        self.change(|login| *login = Login::default())
+            .await
+            .map_err(store_error)
     }
 
     /// rmcp reads the tokens again once it has this, so two processes never spend one rotating refresh token.
     async fn acquire_refresh_guard(&self) -> Result<Option<CredentialRefreshGuard>, AuthError> {
-        let path = environment::state_dir().join("locks").join(text::fingerprint(&self.url));
-        let lock = blocking(move || files::lock(&path).cannot("lock the login")).await.map_err(store_error)?;
+        let path = environment::state_dir()
+            .join("locks")
+            .join(text::fingerprint(&self.url));
+        let lock = blocking(move || files::lock(&path).cannot("lock the login"))
+            .await
+            .map_err(store_error)?;
         Ok(Some(CredentialRefreshGuard::new(lock)))
     }
 }
@@ -106,7 +128,13 @@ impl CredentialStore for Store {
 fn with_resource(form: &[u8], resource: &str) -> String {
     let pairs = url::form_urlencoded::parse(form).filter(|(key, _)| key != "resource");
     let mut form = url::form_urlencoded::Serializer::new(String::new());
-    form.extend_pairs(pairs).extend_pairs([("resource", resource)].iter().filter(|_| !resource.is_empty())).finish()
+    form.extend_pairs(pairs)
+        .extend_pairs(
+            [("resource", resource)]
+                .iter()
+                .filter(|_| !resource.is_empty()),
+        )
+        .finish()
 }
 
 /// rmcp has no setting for the `resource` parameter, which some providers refuse.
@@ -135,21 +163,38 @@ async fn new_manager(url: &str, config: &OAuthConfig) -> Result<AuthorizationMan
 
 async fn configured(name: &'static str, value: &Option<String>) -> Result<Option<String>> {
     let value = value.clone();
-    blocking(move || value.map(|value| Ok(references::resolve(name, &value)?.expose_secret().to_owned())).transpose())
-        .await
+    blocking(move || {
+        value
+            .map(|value| {
+                Ok(references::resolve(name, &value)?
+                    .expose_secret()
+                    .to_owned())
+            })
+            .transpose()
+    })
+    .await
 }
 
 /// What supplies and refreshes the tokens of a server's login, if it has one.
 pub async fn authorizer(url: &str, config: &OAuthConfig) -> Result<Option<AuthorizationManager>> {
     let store = Store::of(url);
     let login = store.read().await?;
-    let Some(credentials) = login.credentials else { return Ok(None) };
+    let Some(credentials) = login.credentials else {
+        return Ok(None);
+    };
     let mut manager = new_manager(url, config).await.cannot("use the login")?;
     manager.set_credential_store(store);
-    if !manager.initialize_from_store().await.cannot("use the login")? {
+    if !manager
+        .initialize_from_store()
+        .await
+        .cannot("use the login")?
+    {
         return Ok(None);
     }
-    if let Some(secret) = configured("client_secret", &config.client_secret).await?.or(login.client_secret) {
+    if let Some(secret) = configured("client_secret", &config.client_secret)
+        .await?
+        .or(login.client_secret)
+    {
         let client = OAuthClientConfig::new(credentials.client_id, url).with_client_secret(secret);
         manager.configure_client(client).cannot("use the login")?;
     }
@@ -158,13 +203,28 @@ pub async fn authorizer(url: &str, config: &OAuthConfig) -> Result<Option<Author
 
 /// Keeps the scopes that a refusal demands, so that the next login steps up to them.
 pub async fn note_challenge(url: &str, challenge: &str) {
-    let demanded = url::Url::parse(url).ok().map(|base| WWWAuthenticateParams::parse(challenge, &base));
+    let demanded = url::Url::parse(url)
+        .ok()
+        .map(|base| WWWAuthenticateParams::parse(challenge, &base));
     let store = Store::of(url);
-    let Some(demanded) = demanded.and_then(|params| params.scope) else { return };
-    if store.read().await.is_ok_and(|login| login.credentials.is_some()) {
+    let Some(demanded) = demanded.and_then(|params| params.scope) else {
+        return;
+    };
+    if store
+        .read()
+        .await
+        .is_ok_and(|login| login.credentials.is_some())
+    {
         let add = move |login: &mut Login| {
-            let granted = login.credentials.iter().flat_map(|stored| stored.granted_scopes.clone());
-            login.scopes.extend(granted.chain(demanded.split_whitespace().map(Into::into)).collect::<Vec<_>>());
+            let granted = login
+                .credentials
+                .iter()
+                .flat_map(|stored| stored.granted_scopes.clone());
+            login.scopes.extend(
+                granted
+                    .chain(demanded.split_whitespace().map(Into::into))
+                    .collect::<Vec<_>>(),
+            );
             login.scopes.sort();
             login.scopes.dedup();
         };
@@ -177,7 +237,10 @@ pub async fn note_challenge(url: &str, challenge: &str) {
 /// Whether there was one.
 pub async fn log_out(url: &str) -> Result<bool> {
     let url = url.to_owned();
-    blocking(move || Ok(vault::exists() && vault::update(|contents| contents.logins.remove(&url).is_some())?)).await
+    blocking(move || {
+        Ok(vault::exists() && vault::update(|contents| contents.logins.remove(&url).is_some())?)
+    })
+    .await
 }
 
 pub struct PendingLogin {
@@ -188,14 +251,24 @@ pub struct PendingLogin {
 
 impl PendingLogin {
     /// `challenge` is the `WWW-Authenticate` header with which the server refused us.
-    pub async fn start(url: &str, config: &OAuthConfig, challenge: Option<&str>, redirect: &str) -> Result<Self> {
+    pub async fn start(
+        url: &str,
+        config: &OAuthConfig,
+        challenge: Option<&str>,
+        redirect: &str,
+    ) -> Result<Self> {
         // Better to learn that tokens cannot be saved before the user has logged in.
         blocking(vault::check).await?;
         let mut manager = new_manager(url, config).await.cannot("start the login")?;
-        let found =
-            manager.resolve_metadata_from_challenge(challenge).await.cannot("find the server's OAuth settings")?;
-        let accepts_url =
-            found.metadata.additional_fields.get("client_id_metadata_document_supported") == Some(&json!(true));
+        let found = manager
+            .resolve_metadata_from_challenge(challenge)
+            .await
+            .cannot("find the server's OAuth settings")?;
+        let accepts_url = found
+            .metadata
+            .additional_fields
+            .get("client_id_metadata_document_supported")
+            == Some(&json!(true));
         manager.set_metadata(found.metadata);
 
         let mut scopes = [config.scopes.clone(), Store::of(url).read().await?.scopes].concat();
@@ -204,26 +277,37 @@ impl PendingLogin {
         }
         scopes.sort();
         scopes.dedup();
-        let mut request = AuthorizationRequest::new(redirect).with_scopes(&scopes).with_initial_scope_selection();
+        let mut request = AuthorizationRequest::new(redirect)
+            .with_scopes(&scopes)
+            .with_initial_scope_selection();
         let mut registered_secret = None;
         request.client_id = configured("client_id", &config.client_id).await?;
         request.client_secret = configured("client_secret", &config.client_secret).await?;
         request.client_metadata_url = config.client_metadata_url.clone().filter(|_| accepts_url);
         if request.client_id.is_none() && request.client_metadata_url.is_none() {
             let scopes: Vec<&str> = scopes.iter().map(String::as_str).collect();
-            let client =
-                manager.register_client("toolplane", redirect, &scopes).await.cannot("register with the server");
+            let client = manager
+                .register_client("toolplane", redirect, &scopes)
+                .await
+                .cannot("register with the server");
             let client = client.map_err(|error| error.with_hint(
                 "Create an OAuth app with the provider and configure it: auth = { type = \"oauth\", client_id = \"...\", \
                  client_secret = \"keyring://NAME\", callback_port = 8765 }. Its redirect is http://127.0.0.1:8765/callback."
             ))?;
-            (request.client_id, request.client_secret) = (Some(client.client_id), client.client_secret.clone());
+            (request.client_id, request.client_secret) =
+                (Some(client.client_id), client.client_secret.clone());
             registered_secret = client.client_secret;
         }
-        manager.set_credential_store(Store { new_secret: Some(registered_secret), ..Store::of(url) });
-        let session =
-            AuthorizationSession::new(manager, request).await.map_err(|(_, error)| error).cannot("start the login")?;
-        let mut page = url::Url::parse(session.get_authorization_url()).cannot("start the login")?;
+        manager.set_credential_store(Store {
+            new_secret: Some(registered_secret),
+            ..Store::of(url)
+        });
+        let session = AuthorizationSession::new(manager, request)
+            .await
+            .map_err(|(_, error)| error)
+            .cannot("start the login")?;
+        let mut page =
+            url::Url::parse(session.get_authorization_url()).cannot("start the login")?;
         if !matches!(page.scheme(), "https" | "http") {
             return Err(Error::failed(format!(
                 "the server's login page is a {}: URL, which is no web page",
@@ -231,19 +315,33 @@ impl PendingLogin {
             )));
         }
         if let Some(resource) = &config.resource {
-            page.set_query(Some(&with_resource(page.query().unwrap_or_default().as_bytes(), resource)));
+            page.set_query(Some(&with_resource(
+                page.query().unwrap_or_default().as_bytes(),
+                resource,
+            )));
         }
-        Ok(Self { session, url: page.into() })
+        Ok(Self {
+            session,
+            url: page.into(),
+        })
     }
 
     pub async fn finish(self, redirect: &str) -> Result<()> {
         if let Some(error) = query_value(redirect, "error") {
             let detail = query_value(redirect, "error_description").unwrap_or_default();
-            let refused =
-                format!("the provider refused the login: {}", text::one_line(&format!("{error} {detail}"), 300));
-            return Err(Error::failed(refused).with_hint("Run the command again and approve the request."));
+            let refused = format!(
+                "the provider refused the login: {}",
+                text::one_line(&format!("{error} {detail}"), 300)
+            );
+            return Err(
+                Error::failed(refused).with_hint("Run the command again and approve the request.")
+            );
         }
-        self.session.handle_callback_url(redirect).await.map(drop).cannot("finish the login")
+        self.session
+            .handle_callback_url(redirect)
+            .await
+            .map(drop)
+            .cannot("finish the login")
     }
 }
 
@@ -253,5 +351,9 @@ pub fn answers(redirect: &str, page: &str) -> bool {
 }
 
 fn query_value(url: &str, name: &str) -> Option<String> {
-    url::Url::parse(url).ok()?.query_pairs().find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
+    url::Url::parse(url)
+        .ok()?
+        .query_pairs()
+        .find(|(key, _)| key == name)
+        .map(|(_, value)| value.into_owned())
 }

@@ -35,8 +35,11 @@ fn parts(value: &str) -> Vec<Part<'_>> {
     while let Some((before, after)) = rest.split_once("${")
         && let Some((inside, after)) = after.split_once('}')
     {
-        let (name, default) = inside.split_once(":-").map_or((inside, None), |(name, default)| (name, Some(default)));
-        let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        let (name, default) = inside
+            .split_once(":-")
+            .map_or((inside, None), |(name, default)| (name, Some(default)));
+        let is_name =
+            !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         match inside.strip_prefix(KEYRING) {
             Some(name) => found.extend([Part::Text(before), Part::Stored(name)]),
             None if is_name => found.extend([Part::Text(before), Part::Variable(name, default)]),
@@ -49,7 +52,9 @@ fn parts(value: &str) -> Vec<Part<'_>> {
 }
 
 pub fn is_literal(value: &str) -> bool {
-    parts(value).iter().all(|part| matches!(part, Part::Text(_)))
+    parts(value)
+        .iter()
+        .all(|part| matches!(part, Part::Text(_)))
 }
 
 /// `name` is what the value stands under, which decides whether it is a secret. Blocks on the keychain.
@@ -60,7 +65,11 @@ pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
             Part::Text(text) => resolved.push_str(text),
             Part::Stored(stored) => resolved.push_str(vault::secret(stored)?.expose_secret()),
             Part::Variable(variable, default) => {
-                let set = if default.is_some() { environment::var(variable) } else { std::env::var(variable).ok() };
+                let set = if default.is_some() {
+                    environment::var(variable)
+                } else {
+                    std::env::var(variable).ok()
+                };
                 let text = set.or(default.map(Into::into)).ok_or_else(|| {
                     Error::failed(format!("the environment variable {variable} is not set")).with_hint(String::from(
                         "Set it where toolplane is started (some clients pass on only the variables that their own \
@@ -78,43 +87,74 @@ pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
         remember(&resolved);
     }
     // A user's name in a URL is no secret, even if the password repeats it. A token in that place is longer.
-    if let Some(user) =
-        url::Url::parse(&resolved).ok().map(|url| url.username().to_owned()).filter(|user| user.len() < 16)
+    if let Some(user) = url::Url::parse(&resolved)
+        .ok()
+        .map(|url| url.username().to_owned())
+        .filter(|user| user.len() < 16)
     {
         redact::remember_name(&user);
     }
-    embedded_secrets(&resolved).iter().for_each(|secret| remember(secret));
+    embedded_secrets(&resolved)
+        .iter()
+        .for_each(|secret| remember(secret));
     Ok(resolved.into())
 }
 
 /// Without the `Bearer` that people paste along with it.
 pub fn bare_token(value: &str) -> &str {
-    value.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map_or(value, |(_, token)| token)
+    value
+        .split_once(' ')
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map_or(value, |(_, token)| token)
 }
 
 /// The secrets in a URL, a JSON object or `key=value;key=value`, as they are written there.
 pub fn embedded_secrets(value: &str) -> Vec<&str> {
-    let is_secret = |key: &str, value: &str| is_secret_name(key) && !is_path(value) || looks_like_a_token(value);
+    let is_secret = |key: &str, value: &str| {
+        is_secret_name(key) && !is_path(value) || looks_like_a_token(value)
+    };
     let fields = serde_json::from_str::<IndexMap<String, &RawValue>>(value).unwrap_or_default();
-    let texts = fields.iter().filter_map(|(key, &json)| Some((key, json.get().strip_prefix('"')?.strip_suffix('"')?)));
-    let mut found: Vec<&str> =
-        texts.filter(|(key, value)| is_secret(key, value)).map(|(_, value)| bare_token(value)).collect();
+    let texts = fields
+        .iter()
+        .filter_map(|(key, &json)| Some((key, json.get().strip_prefix('"')?.strip_suffix('"')?)));
+    let mut found: Vec<&str> = texts
+        .filter(|(key, value)| is_secret(key, value))
+        .map(|(_, value)| bare_token(value))
+        .collect();
     // A script has such pairs too, with more in them.
     let is_plain = |(key, value): &(&str, &str)| {
-        key.chars().all(|c| c.is_ascii_alphanumeric() || "_- ".contains(c))
+        key.chars()
+            .all(|c| c.is_ascii_alphanumeric() || "_- ".contains(c))
             && !value.contains([' ', '\n'])
             && !value.starts_with(['$', '"', '\'', '`'])
     };
-    let pairs = value.split(';').filter_map(|pair| pair.split_once('=')).filter(is_plain);
-    found.extend(pairs.filter(|(key, value)| is_secret(key, value)).map(|(_, value)| value));
+    let pairs = value
+        .split(';')
+        .filter_map(|pair| pair.split_once('='))
+        .filter(is_plain);
+    found.extend(
+        pairs
+            .filter(|(key, value)| is_secret(key, value))
+            .map(|(_, value)| value),
+    );
     if let Some((_, rest)) = value.split_once("://") {
         let authority = rest.split(['/', '?']).next().unwrap_or_default();
         found.extend(
-            authority.rsplit_once('@').and_then(|(user, _)| user.split_once(':')).map(|(_, password)| password),
+            authority
+                .rsplit_once('@')
+                .and_then(|(user, _)| user.split_once(':'))
+                .map(|(_, password)| password),
         );
-        let query =
-            rest.split_once('?').map_or("", |(_, query)| query).split('&').filter_map(|pair| pair.split_once('='));
-        found.extend(query.filter(|(key, _)| is_secret_name(key)).map(|(_, value)| value));
+        let query = rest
+            .split_once('?')
+            .map_or("", |(_, query)| query)
+            .split('&')
+            .filter_map(|pair| pair.split_once('='));
+        found.extend(
+            query
+                .filter(|(key, _)| is_secret_name(key))
+                .map(|(_, value)| value),
+        );
     }
     found
 }
@@ -124,7 +164,11 @@ fn is_path(value: &str) -> bool {
     let may_be_a_key = || {
         value.len() >= 32
             && !value.contains(['.', '_', '-'])
-            && !Path::new(value).components().take(2).collect::<PathBuf>().exists()
+            && !Path::new(value)
+                .components()
+                .take(2)
+                .collect::<PathBuf>()
+                .exists()
     };
     value.starts_with(['.', '~']) || value.starts_with('/') && !may_be_a_key()
 }
@@ -134,11 +178,18 @@ pub fn argument_names(args: &[String]) -> Vec<(String, usize)> {
     let name = |(index, arg): (usize, &String)| {
         let previous = index.checked_sub(1).map(|before| args[before].as_str());
         // `--token=x` and `-e TOKEN=x`; `--header "Authorization: x"`.
-        match arg.find(['=', ':']).filter(|at| is_secret_name(&arg[..*at]) && !arg[..*at].contains(['/', ' ', '$'])) {
-            Some(at) => (arg[..at].to_owned(), arg.len() - arg[at + 1..].trim_start().len()),
+        match arg
+            .find(['=', ':'])
+            .filter(|at| is_secret_name(&arg[..*at]) && !arg[..*at].contains(['/', ' ', '$']))
+        {
+            Some(at) => (
+                arg[..at].to_owned(),
+                arg.len() - arg[at + 1..].trim_start().len(),
+            ),
             None => {
-                let option =
-                    previous.filter(|option| option.starts_with('-') && !option.contains('=') && !arg.starts_with('-'));
+                let option = previous.filter(|option| {
+                    option.starts_with('-') && !option.contains('=') && !arg.starts_with('-')
+                });
                 (option.unwrap_or_default().to_owned(), 0)
             }
         }
@@ -148,16 +199,28 @@ pub fn argument_names(args: &[String]) -> Vec<(String, usize)> {
 
 pub fn resolve_arguments(args: &[String]) -> Result<Vec<SecretString>> {
     let one = |(arg, (name, start)): (&String, (String, usize))| {
-        Ok(format!("{}{}", &arg[..start], resolve(&name, &arg[start..])?.expose_secret()).into())
+        Ok(format!(
+            "{}{}",
+            &arg[..start],
+            resolve(&name, &arg[start..])?.expose_secret()
+        )
+        .into())
     };
     args.iter().zip(argument_names(args)).map(one).collect()
 }
 
 fn named_values(server: &ServerConfig) -> Vec<(String, String)> {
-    let tokens = server.bearer().into_iter().chain(server.oauth().and_then(|oauth| oauth.client_secret));
+    let tokens = server
+        .bearer()
+        .into_iter()
+        .chain(server.oauth().and_then(|oauth| oauth.client_secret));
     let arguments = server.args.iter().zip(argument_names(&server.args));
-    let mut values: Vec<_> =
-        server.env.iter().chain(&server.headers).map(|(name, value)| (name.clone(), value.clone())).collect();
+    let mut values: Vec<_> = server
+        .env
+        .iter()
+        .chain(&server.headers)
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect();
     values.extend(tokens.map(|token| ("token".to_owned(), token)));
     values.extend(server.url.iter().map(|url| (String::new(), url.clone())));
     values.extend(arguments.map(|(arg, (name, start))| (name, arg[start..].to_owned())));
@@ -173,8 +236,11 @@ pub fn take_literal_secrets(
     let mut take = |label: &str, text: &mut String, start: usize| {
         let value = text[start..].to_owned();
         let is_whole = is_secret_name(label) || looks_like_a_token(&value);
-        let mut secrets =
-            if is_whole && !is_path(&value) { vec![bare_token(&value)] } else { embedded_secrets(&value) };
+        let mut secrets = if is_whole && !is_path(&value) {
+            vec![bare_token(&value)]
+        } else {
+            embedded_secrets(&value)
+        };
         // Each goes from its own place alone, since a URL's user or host may be the same word as its password.
         let offset_of = |secret: &str| secret.as_ptr().addr() - value.as_ptr().addr();
         secrets.retain(|secret| secret.chars().count() >= MIN_SECRET_CHARS && is_literal(secret));
@@ -182,27 +248,43 @@ pub fn take_literal_secrets(
         text.truncate(start);
         let mut copied = 0;
         for secret in secrets {
-            let Some(before) = value.get(copied..offset_of(secret)) else { continue };
+            let Some(before) = value.get(copied..offset_of(secret)) else {
+                continue;
+            };
             let name = name_for(if label.is_empty() { "secret" } else { label }, secret);
             let is_all = start == 0 && secret == value;
             text.push_str(before);
-            text.push_str(&if is_all { format!("{KEYRING}{name}") } else { format!("${{{KEYRING}{name}}}") });
+            text.push_str(&if is_all {
+                format!("{KEYRING}{name}")
+            } else {
+                format!("${{{KEYRING}{name}}}")
+            });
             copied = offset_of(secret) + secret.len();
             taken.push((name, secret.to_owned()));
         }
         text.push_str(&value[copied..]);
     };
-    server.env.iter_mut().chain(&mut server.headers).for_each(|(name, value)| take(name, value, 0));
+    server
+        .env
+        .iter_mut()
+        .chain(&mut server.headers)
+        .for_each(|(name, value)| take(name, value, 0));
     server.url.iter_mut().for_each(|url| take("", url, 0));
     argument_names(&server.args)
         .into_iter()
         .zip(&mut server.args)
         .for_each(|((name, start), arg)| take(&name, arg, start));
     match &mut server.auth {
-        Some(Auth::Text(token) | Auth::Table(AuthTable::Bearer { token: Some(token), .. })) => take("token", token, 0),
-        Some(Auth::Table(AuthTable::Oauth(OAuthConfig { client_secret: Some(secret), .. }))) => {
-            take("client_secret", secret, 0)
-        }
+        Some(
+            Auth::Text(token)
+            | Auth::Table(AuthTable::Bearer {
+                token: Some(token), ..
+            }),
+        ) => take("token", token, 0),
+        Some(Auth::Table(AuthTable::Oauth(OAuthConfig {
+            client_secret: Some(secret),
+            ..
+        }))) => take("client_secret", secret, 0),
         _ => {}
     }
     taken
@@ -211,14 +293,26 @@ pub fn take_literal_secrets(
 /// By the prefixes of well-known issuers, for a token under a name that does not give it away.
 fn looks_like_a_token(value: &str) -> bool {
     const PREFIXES: &str = "ghp_ gho_ ghs_ ghu_ github_pat_ glpat- sk- sk_live_ sk_test_ rk_live_ xoxb- xoxp- xapp- lin_api_ ntn_ hf_ AIza eyJ";
-    value.len() >= 20 && !value.contains([' ', '/']) && PREFIXES.split(' ').any(|prefix| value.starts_with(prefix))
+    value.len() >= 20
+        && !value.contains([' ', '/'])
+        && PREFIXES.split(' ').any(|prefix| value.starts_with(prefix))
 }
 
 /// Every value of the config that can hold a secret, but for `cli.env`.
 fn values_kept_from_binaries(config: &Config) -> Vec<(String, String)> {
     let mut values: Vec<_> = config.mcp.servers.values().flat_map(named_values).collect();
-    values.extend(config.http.tokens.values().map(|token| ("token".to_owned(), token.clone())));
-    let tables = config.python.values().flat_map(|helper| &helper.env).chain(&config.store.options);
+    values.extend(
+        config
+            .http
+            .tokens
+            .values()
+            .map(|token| ("token".to_owned(), token.clone())),
+    );
+    let tables = config
+        .python
+        .values()
+        .flat_map(|helper| &helper.env)
+        .chain(&config.store.options);
     values.extend(tables.map(|(name, value)| (name.clone(), value.clone())));
     values
 }
@@ -226,9 +320,18 @@ fn values_kept_from_binaries(config: &Config) -> Vec<(String, String)> {
 /// Learns the secrets that need no keychain, and returns the variables that hold them, which binaries must not inherit.
 pub fn learn(config: &Config) -> HashSet<String> {
     let binaries = config.cli.allow.iter().chain(&config.cli.ask);
-    config.mcp.servers.keys().chain(config.python.keys()).chain(binaries).for_each(|name| redact::remember_name(name));
+    config
+        .mcp
+        .servers
+        .keys()
+        .chain(config.python.keys())
+        .chain(binaries)
+        .for_each(|name| redact::remember_name(name));
     let mut values = values_kept_from_binaries(config);
-    values.push(("key".to_owned(), format!("{ENV}{}", environment::STORAGE_KEY)));
+    values.push((
+        "key".to_owned(),
+        format!("{ENV}{}", environment::STORAGE_KEY),
+    ));
     learn_values(&Vec::from_iter(config.cli.env.clone()));
     learn_values(&values)
 }
@@ -242,31 +345,57 @@ pub fn learn_inherited() {
 }
 
 fn stored_in(values: &[(String, String)]) -> Vec<String> {
-    let stored = |part| if let Part::Stored(name) = part { Some(name.to_owned()) } else { None };
-    values.iter().flat_map(|(_, value)| parts(value)).filter_map(stored).collect()
+    let stored = |part| {
+        if let Part::Stored(name) = part {
+            Some(name.to_owned())
+        } else {
+            None
+        }
+    };
+    values
+        .iter()
+        .flat_map(|(_, value)| parts(value))
+        .filter_map(stored)
+        .collect()
 }
 
 /// The names behind the config's `keyring://` references.
 pub fn stored_names(config: &Config) -> Vec<String> {
-    stored_in(&[values_kept_from_binaries(config), Vec::from_iter(config.cli.env.clone())].concat())
+    stored_in(
+        &[
+            values_kept_from_binaries(config),
+            Vec::from_iter(config.cli.env.clone()),
+        ]
+        .concat(),
+    )
 }
 
 /// The same for one server, in whatever key they stand.
 pub fn stored_names_of(server: &ServerConfig) -> Vec<String> {
-    let others = server.command.iter().chain(&server.cwd).map(|value| (String::new(), value.clone()));
-    stored_in(&Vec::from_iter(named_values(server).into_iter().chain(others)))
+    let others = server
+        .command
+        .iter()
+        .chain(&server.cwd)
+        .map(|value| (String::new(), value.clone()));
+    stored_in(&Vec::from_iter(
+        named_values(server).into_iter().chain(others),
+    ))
 }
 
 /// Learns the stored secrets if the config uses any, whether or not their servers have started. Blocks on the keychain.
 pub fn learn_stored(config: &Config) {
     // What is missing is reported when it is needed.
-    stored_names(config).iter().for_each(|name| drop(vault::secret(name)));
+    stored_names(config)
+        .iter()
+        .for_each(|name| drop(vault::secret(name)));
 }
 
 /// The places in the config that have a secret which is also a word or a name. Blocks on the keychain.
 pub fn places_of_word_secrets(config: &Config) -> Vec<String> {
     let is_word = |(name, value): &(String, String)| {
-        let Ok(resolved) = resolve(name, value) else { return false };
+        let Ok(resolved) = resolve(name, value) else {
+            return false;
+        };
         let resolved = resolved.expose_secret();
         let is_whole = is_secret_name(name)
             || parts(value).iter().any(|part| match part {
@@ -274,22 +403,43 @@ pub fn places_of_word_secrets(config: &Config) -> Vec<String> {
                 Part::Variable(variable, _) => is_secret_name(variable),
                 Part::Stored(_) => true,
             });
-        embedded_secrets(resolved).into_iter().chain(is_whole.then(|| bare_token(resolved))).any(redact::is_word)
+        embedded_secrets(resolved)
+            .into_iter()
+            .chain(is_whole.then(|| bare_token(resolved)))
+            .any(redact::is_word)
     };
-    let servers =
-        config.mcp.servers.iter().map(|(name, server)| (format!("the server `{name}`"), named_values(server)));
-    let helpers =
-        config.python.iter().map(|(name, helper)| (format!("the helper `{name}`"), Vec::from_iter(helper.env.clone())));
+    let servers = config
+        .mcp
+        .servers
+        .iter()
+        .map(|(name, server)| (format!("the server `{name}`"), named_values(server)));
+    let helpers = config.python.iter().map(|(name, helper)| {
+        (
+            format!("the helper `{name}`"),
+            Vec::from_iter(helper.env.clone()),
+        )
+    });
     let tables = [
         ("cli.env".to_owned(), Vec::from_iter(config.cli.env.clone())),
-        ("store.options".to_owned(), Vec::from_iter(config.store.options.clone())),
+        (
+            "store.options".to_owned(),
+            Vec::from_iter(config.store.options.clone()),
+        ),
         (
             "http.tokens".to_owned(),
-            config.http.tokens.values().map(|token| ("token".to_owned(), token.clone())).collect(),
+            config
+                .http
+                .tokens
+                .values()
+                .map(|token| ("token".to_owned(), token.clone()))
+                .collect(),
         ),
     ];
     let places = servers.chain(helpers).chain(tables);
-    places.filter(|(_, values)| values.iter().any(is_word)).map(|(place, _)| place).collect()
+    places
+        .filter(|(_, values)| values.iter().any(is_word))
+        .map(|(place, _)| place)
+        .collect()
 }
 
 pub fn learn_server(server: &ServerConfig) -> HashSet<String> {
@@ -302,7 +452,8 @@ fn learn_values(values: &[(String, String)]) -> HashSet<String> {
         let parts = parts(value);
         for part in &parts {
             if let Part::Variable(variable, _) = part {
-                let holds_password = environment::var(variable).is_some_and(|text| !embedded_secrets(&text).is_empty());
+                let holds_password = environment::var(variable)
+                    .is_some_and(|text| !embedded_secrets(&text).is_empty());
                 if is_secret_name(name) || is_secret_name(variable) || holds_password {
                     variables.insert((*variable).to_owned());
                 }
@@ -323,28 +474,67 @@ mod tests {
     #[test]
     fn references_are_found_and_other_text_stays() {
         use Part::*;
-        assert_eq!(parts("a${B:-c}d"), [Text("a"), Variable("B", Some("c")), Text("d")]);
-        assert_eq!(parts("Bearer ${keyring://x}"), [Text("Bearer "), Stored("x"), Text("")]);
+        assert_eq!(
+            parts("a${B:-c}d"),
+            [Text("a"), Variable("B", Some("c")), Text("d")]
+        );
+        assert_eq!(
+            parts("Bearer ${keyring://x}"),
+            [Text("Bearer "), Stored("x"), Text("")]
+        );
         assert_eq!(parts("$B ${1+2} ${"), [Text("$B ${1+2}"), Text(" ${")]);
     }
 
     #[test]
     fn only_the_password_of_a_url_is_taken() {
         let url = "postgresql://postgres:postgres@postgres/postgres";
-        let mut server = ServerConfig { args: vec![url.into(), "--token=abcdefgh".into()], ..ServerConfig::default() };
+        let mut server = ServerConfig {
+            args: vec![url.into(), "--token=abcdefgh".into()],
+            ..ServerConfig::default()
+        };
         let taken = take_literal_secrets(&mut server, |_, value| value[..1].to_owned());
-        assert_eq!(server.args, ["postgresql://postgres:${keyring://p}@postgres/postgres", "--token=${keyring://a}"]);
-        assert_eq!(taken, [("p".into(), "postgres".into()), ("a".into(), "abcdefgh".into())]);
+        assert_eq!(
+            server.args,
+            [
+                "postgresql://postgres:${keyring://p}@postgres/postgres",
+                "--token=${keyring://a}"
+            ]
+        );
+        assert_eq!(
+            taken,
+            [
+                ("p".into(), "postgres".into()),
+                ("a".into(), "abcdefgh".into())
+            ]
+        );
     }
 
     #[test]
     fn secrets_inside_urls_and_arguments() {
-        assert_eq!(embedded_secrets("postgres://me:p%40ss@db/x?apiKey=abc&page=2"), ["p%40ss", "abc"]);
-        assert_eq!(embedded_secrets(r#"{"Authorization": "Bearer abc", "Version": "1"}"#), ["abc"]);
-        assert_eq!(embedded_secrets(r#"{"db": "postgres://me:abc@db/x"}"#), ["abc"]);
-        assert_eq!(embedded_secrets("Server=db;User Id=me;Password=abc;Key=./a.pem"), ["abc"]);
-        assert_eq!(embedded_secrets("GH=ghp_0123456789abcdefghij"), ["ghp_0123456789abcdefghij"]);
-        assert_eq!(embedded_secrets("cd x; token=$(cat t) run; key=a b"), [""; 0]);
+        assert_eq!(
+            embedded_secrets("postgres://me:p%40ss@db/x?apiKey=abc&page=2"),
+            ["p%40ss", "abc"]
+        );
+        assert_eq!(
+            embedded_secrets(r#"{"Authorization": "Bearer abc", "Version": "1"}"#),
+            ["abc"]
+        );
+        assert_eq!(
+            embedded_secrets(r#"{"db": "postgres://me:abc@db/x"}"#),
+            ["abc"]
+        );
+        assert_eq!(
+            embedded_secrets("Server=db;User Id=me;Password=abc;Key=./a.pem"),
+            ["abc"]
+        );
+        assert_eq!(
+            embedded_secrets("GH=ghp_0123456789abcdefghij"),
+            ["ghp_0123456789abcdefghij"]
+        );
+        assert_eq!(
+            embedded_secrets("cd x; token=$(cat t) run; key=a b"),
+            [""; 0]
+        );
         assert!(
             is_path("/run/secrets/a")
                 && is_path("/app/key.pem")

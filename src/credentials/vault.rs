@@ -60,9 +60,13 @@ fn keychain_entry(name: &str) -> Result<Option<String>> {
 }
 
 fn no_keychain(error: &keyring::Error) -> Error {
-    let cause = keyring::Entry::store_status().as_ref().err().unwrap_or(error);
-    Error::failed(format!("the OS keychain is not available: {cause}"))
-        .with_hint(format!("Unlock it, or set {STORAGE_KEY} to a passphrase of your choice wherever toolplane runs."))
+    let cause = keyring::Entry::store_status()
+        .as_ref()
+        .err()
+        .unwrap_or(error);
+    Error::failed(format!("the OS keychain is not available: {cause}")).with_hint(format!(
+        "Unlock it, or set {STORAGE_KEY} to a passphrase of your choice wherever toolplane runs."
+    ))
 }
 
 /// Deriving a key is slow on purpose, and a keychain may prompt.
@@ -85,15 +89,23 @@ fn derive_key(salt: &str) -> Result<[u8; 32]> {
             .with_hint("Set it where toolplane is started; for a client, that is the server's `env` in its config.")
     })?;
     let parameters = argon2::Params::new(19 * 1024, 2, 1, None).cannot("derive the key")?;
-    let argon = argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, parameters);
+    let argon = argon2::Argon2::new(
+        argon2::Algorithm::Argon2id,
+        argon2::Version::V0x13,
+        parameters,
+    );
     let mut key = [0; 32];
-    argon.hash_password_into(passphrase.as_bytes(), &decode(salt)?, &mut key).cannot("derive the key")?;
+    argon
+        .hash_password_into(passphrase.as_bytes(), &decode(salt)?, &mut key)
+        .cannot("derive the key")?;
     Ok(key)
 }
 
 fn keychain_key(create: bool) -> Result<[u8; 32]> {
     match keychain_entry(KEY_ENTRY)? {
-        Some(stored) => decode(&stored)?.try_into().map_err(|_| unreadable("its key in the keychain is damaged")),
+        Some(stored) => decode(&stored)?
+            .try_into()
+            .map_err(|_| unreadable("its key in the keychain is damaged")),
         None if create => {
             let key = text::random_bytes();
             let stored = keyring::Entry::new(SERVICE, KEY_ENTRY)
@@ -105,7 +117,9 @@ fn keychain_key(create: bool) -> Result<[u8; 32]> {
 }
 
 fn decode(base64: &str) -> Result<Vec<u8>> {
-    BASE64_STANDARD.decode(base64).map_err(|_| unreadable("it is damaged"))
+    BASE64_STANDARD
+        .decode(base64)
+        .map_err(|_| unreadable("it is damaged"))
 }
 
 fn unreadable(why: &str) -> Error {
@@ -118,20 +132,39 @@ fn open() -> Result<Option<(Envelope, Contents)>> {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
         other => other.cannot(format!("read {}", path().display()))?,
     };
-    let json: serde_json::Value = serde_json::from_slice(&bytes).map_err(|_| unreadable("it is damaged"))?;
-    if json["version"].as_u64().is_some_and(|version| version > VERSION.into()) {
-        return Err(Error::failed(format!("{} was written by a newer toolplane", path().display()))
-            .with_hint("Upgrade this one."));
+    let json: serde_json::Value =
+        serde_json::from_slice(&bytes).map_err(|_| unreadable("it is damaged"))?;
+    if json["version"]
+        .as_u64()
+        .is_some_and(|version| version > VERSION.into())
+    {
+        return Err(Error::failed(format!(
+            "{} was written by a newer toolplane",
+            path().display()
+        ))
+        .with_hint("Upgrade this one."));
     }
-    let envelope: Envelope = serde_json::from_value(json).map_err(|_| unreadable("it is damaged"))?;
-    let nonce: [u8; 24] = decode(&envelope.nonce)?.try_into().map_err(|_| unreadable("it is damaged"))?;
-    let plain = cipher(envelope.key, &envelope.salt, false)?.decrypt(&nonce.into(), &decode(&envelope.data)?[..]);
+    let envelope: Envelope =
+        serde_json::from_value(json).map_err(|_| unreadable("it is damaged"))?;
+    let nonce: [u8; 24] = decode(&envelope.nonce)?
+        .try_into()
+        .map_err(|_| unreadable("it is damaged"))?;
+    let plain = cipher(envelope.key, &envelope.salt, false)?
+        .decrypt(&nonce.into(), &decode(&envelope.data)?[..]);
     let plain = plain.map_err(|_| match envelope.key {
-        KeySource::Passphrase => unreadable(&format!("{STORAGE_KEY} is not the passphrase that it was locked with")),
-        KeySource::Keychain => unreadable("the key in the keychain is not the one that it was locked with"),
+        KeySource::Passphrase => unreadable(&format!(
+            "{STORAGE_KEY} is not the passphrase that it was locked with"
+        )),
+        KeySource::Keychain => {
+            unreadable("the key in the keychain is not the one that it was locked with")
+        }
     })?;
-    let contents: Contents = serde_json::from_slice(&plain).map_err(|_| unreadable("it is damaged"))?;
-    contents.secrets.values().for_each(|secret| redact::remember(secret));
+    let contents: Contents =
+        serde_json::from_slice(&plain).map_err(|_| unreadable("it is damaged"))?;
+    contents
+        .secrets
+        .values()
+        .for_each(|secret| redact::remember(secret));
     Ok(Some((envelope, contents)))
 }
 
@@ -143,20 +176,38 @@ pub fn update<T>(change: impl FnOnce(&mut Contents) -> T) -> Result<T> {
     let _lock = files::lock(&path().with_extension("lock")).cannot("lock the credentials")?;
     let (key, salt, mut contents) = match open()? {
         Some((envelope, contents)) => (envelope.key, envelope.salt, contents),
-        None => (new_key_source(), BASE64_STANDARD.encode(text::random_bytes::<16>()), Contents::default()),
+        None => (
+            new_key_source(),
+            BASE64_STANDARD.encode(text::random_bytes::<16>()),
+            Contents::default(),
+        ),
     };
     let result = change(&mut contents);
     let nonce = text::random_bytes::<24>();
-    let sealed = cipher(key, &salt, true)?.encrypt(&nonce.into(), serde_json::json!(contents).to_string().as_bytes());
-    let data = BASE64_STANDARD.encode(sealed.map_err(|_| Error::failed("cannot encrypt the credentials"))?);
-    let envelope = Envelope { version: VERSION, key, salt, nonce: BASE64_STANDARD.encode(nonce), data };
+    let sealed = cipher(key, &salt, true)?.encrypt(
+        &nonce.into(),
+        serde_json::json!(contents).to_string().as_bytes(),
+    );
+    let data = BASE64_STANDARD
+        .encode(sealed.map_err(|_| Error::failed("cannot encrypt the credentials"))?);
+    let envelope = Envelope {
+        version: VERSION,
+        key,
+        salt,
+        nonce: BASE64_STANDARD.encode(nonce),
+        data,
+    };
     files::write_atomically(&path(), serde_json::json!(envelope).to_string().as_bytes())
         .cannot(format!("write {}", path().display()))?;
     Ok(result)
 }
 
 fn new_key_source() -> KeySource {
-    if environment::var(STORAGE_KEY).is_some() { KeySource::Passphrase } else { KeySource::Keychain }
+    if environment::var(STORAGE_KEY).is_some() {
+        KeySource::Passphrase
+    } else {
+        KeySource::Keychain
+    }
 }
 
 /// Says where the key is, or fails as saving a secret would.
@@ -164,7 +215,9 @@ pub fn check() -> Result<&'static str> {
     let source = open()?.map_or_else(new_key_source, |(envelope, _)| envelope.key);
     match source {
         KeySource::Passphrase => Ok("the key comes from TOOLPLANE_STORAGE_KEY"),
-        KeySource::Keychain => keychain_entry(KEY_ENTRY).map(|_| "the key is kept in the OS keychain"),
+        KeySource::Keychain => {
+            keychain_entry(KEY_ENTRY).map(|_| "the key is kept in the OS keychain")
+        }
     }
 }
 
@@ -173,11 +226,17 @@ pub fn exists() -> bool {
 }
 
 pub fn secret(name: &str) -> Result<SecretString> {
-    let stored =
-        read()?.secrets.remove(name).or_else(|| keychain_entry(name).ok().flatten().filter(|_| name != KEY_ENTRY));
+    let stored = read()?.secrets.remove(name).or_else(|| {
+        keychain_entry(name)
+            .ok()
+            .flatten()
+            .filter(|_| name != KEY_ENTRY)
+    });
     let value = stored.ok_or_else(|| {
-        Error::failed(format!("no secret is stored as keyring://{name}"))
-            .with_users_step(&format!("run `toolplane secret set {}`", text::command_line([name])), "")
+        Error::failed(format!("no secret is stored as keyring://{name}")).with_users_step(
+            &format!("run `toolplane secret set {}`", text::command_line([name])),
+            "",
+        )
     })?;
     redact::remember(&value);
     Ok(value.into())
@@ -186,6 +245,10 @@ pub fn secret(name: &str) -> Result<SecretString> {
 /// From wherever [`secret`] would find it. False if it was nowhere.
 pub fn remove_secret(name: &str) -> Result<bool> {
     let was_in_file = exists() && update(|contents| contents.secrets.remove(name))?.is_some();
-    let from_keychain = || keyring::Entry::new(SERVICE, name).and_then(|entry| entry.delete_credential()).is_ok();
+    let from_keychain = || {
+        keyring::Entry::new(SERVICE, name)
+            .and_then(|entry| entry.delete_credential())
+            .is_ok()
+    };
     Ok((name != KEY_ENTRY && from_keychain()) || was_in_file)
 }

@@ -33,7 +33,12 @@ pub struct Embeddings {
 
 impl Embeddings {
     pub fn new(folder: Option<PathBuf>) -> Arc<Self> {
-        Arc::new(Self { folder, model: OnceCell::new(), ready: Mutex::default(), working: Default::default() })
+        Arc::new(Self {
+            folder,
+            model: OnceCell::new(),
+            ready: Mutex::default(),
+            working: Default::default(),
+        })
     }
 
     pub fn problem(&self) -> Option<String> {
@@ -44,7 +49,11 @@ impl Embeddings {
     }
 
     fn vectors_of(&self, catalog: &Arc<Catalog>) -> Option<Vectors> {
-        self.ready.lock().as_ref().filter(|(known, _)| Arc::ptr_eq(known, catalog)).map(|(_, vectors)| vectors.clone())
+        self.ready
+            .lock()
+            .as_ref()
+            .filter(|(known, _)| Arc::ptr_eq(known, catalog))
+            .map(|(_, vectors)| vectors.clone())
     }
 
     pub fn prepare(self: &Arc<Self>, catalog: Arc<Catalog>) -> tokio::task::JoinHandle<()> {
@@ -60,10 +69,17 @@ impl Embeddings {
                 .map(Arc::new)
                 .inspect_err(|error| tracing::warn!("{}", error.sentence()))
         };
-        let (Ok(model), None) = (self.model.get_or_init(|| load).await.clone(), self.vectors_of(&catalog)) else {
+        let (Ok(model), None) = (
+            self.model.get_or_init(|| load).await.clone(),
+            self.vectors_of(&catalog),
+        ) else {
             return;
         };
-        let gists: Vec<String> = catalog.capabilities.iter().map(|capability| capability.gist()).collect();
+        let gists: Vec<String> = catalog
+            .capabilities
+            .iter()
+            .map(|capability| capability.gist())
+            .collect();
         match tokio::task::spawn_blocking(move || embed_cached(&model, &gists))
             .await
             .cannot("embed the catalog")
@@ -75,32 +91,64 @@ impl Embeddings {
     }
 
     /// The cosine of the query and each capability, if the catalog's vectors are there.
-    pub async fn similarities(self: &Arc<Self>, catalog: &Arc<Catalog>, query: &str) -> Option<Vec<f32>> {
+    pub async fn similarities(
+        self: &Arc<Self>,
+        catalog: &Arc<Catalog>,
+        query: &str,
+    ) -> Option<Vec<f32>> {
         if self.vectors_of(catalog).is_none() && self.working.try_lock().is_ok() {
             // Enough for a catalog whose vectors are all in the cache.
-            let _ = tokio::time::timeout(std::time::Duration::from_millis(200), self.prepare(catalog.clone())).await;
+            let _ = tokio::time::timeout(
+                std::time::Duration::from_millis(200),
+                self.prepare(catalog.clone()),
+            )
+            .await;
         }
-        let (vectors, model, query) = (self.vectors_of(catalog)?, self.model.get()?.clone().ok()?, query.to_owned());
-        let query = tokio::task::spawn_blocking(move || model.embed(&query)).await.ok()?.ok()?;
-        Some(vectors.iter().map(|vector| vector.iter().zip(&query).map(|(a, b)| a * b).sum()).collect())
+        let (vectors, model, query) = (
+            self.vectors_of(catalog)?,
+            self.model.get()?.clone().ok()?,
+            query.to_owned(),
+        );
+        let query = tokio::task::spawn_blocking(move || model.embed(&query))
+            .await
+            .ok()?
+            .ok()?;
+        Some(
+            vectors
+                .iter()
+                .map(|vector| vector.iter().zip(&query).map(|(a, b)| a * b).sum())
+                .collect(),
+        )
     }
 }
 
 /// The cache is one file for each model: records of a text's fingerprint and its vector.
 fn embed_cached(model: &Model, texts: &[String]) -> Result<Vec<Vector>> {
-    let path = environment::cache_dir().join("embeddings").join(&model.identity);
+    let path = environment::cache_dir()
+        .join("embeddings")
+        .join(&model.identity);
     let stored = files::read_cached(&path).unwrap_or_default();
     let record = |bytes: &[u8]| {
         let (key, floats) = bytes.split_at(KEY_BYTES);
         (
             String::from_utf8_lossy(key).into_owned(),
-            floats.as_chunks().0.iter().copied().map(f32::from_le_bytes).collect(),
+            floats
+                .as_chunks()
+                .0
+                .iter()
+                .copied()
+                .map(f32::from_le_bytes)
+                .collect(),
         )
     };
-    let mut known: HashMap<String, Vector> =
-        stored.chunks_exact(KEY_BYTES + 4 * model.dimensions).map(record).collect();
+    let mut known: HashMap<String, Vector> = stored
+        .chunks_exact(KEY_BYTES + 4 * model.dimensions)
+        .map(record)
+        .collect();
     let keys: Vec<String> = texts.iter().map(text::fingerprint).collect();
-    let missing: Vec<usize> = (0..keys.len()).filter(|at| !known.contains_key(&keys[*at])).collect();
+    let missing: Vec<usize> = (0..keys.len())
+        .filter(|at| !known.contains_key(&keys[*at]))
+        .collect();
     if !missing.is_empty() && known.len() > keys.len() + MAX_OTHER_VECTORS {
         let current: std::collections::HashSet<&String> = keys.iter().collect();
         known.retain(|key, _| current.contains(key));
@@ -109,9 +157,10 @@ fn embed_cached(model: &Model, texts: &[String]) -> Result<Vec<Vector>> {
         for &at in batch {
             known.insert(keys[at].clone(), model.embed(&texts[at])?.into());
         }
-        let bytes = known
-            .iter()
-            .flat_map(|(key, vector)| key.bytes().chain(vector.iter().flat_map(|float| float.to_le_bytes())));
+        let bytes = known.iter().flat_map(|(key, vector)| {
+            key.bytes()
+                .chain(vector.iter().flat_map(|float| float.to_le_bytes()))
+        });
         files::write_cached(&path, &bytes.collect::<Vec<u8>>());
     }
     Ok(keys.iter().map(|key| known[key].clone()).collect())

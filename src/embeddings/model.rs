@@ -28,19 +28,35 @@ fn cache_folder() -> PathBuf {
 
 async fn fetch(folder: Option<&Path>, file: &'static str) -> Result<Vec<u8>> {
     if let Some(path) = folder.map(|folder| folder.join(file)) {
-        return tokio::fs::read(&path).await.cannot(format!("read {}", path.display()));
+        return tokio::fs::read(&path)
+            .await
+            .cannot(format!("read {}", path.display()));
     }
     let cache = cache_folder().join(file);
     let reading = cache.clone();
-    if let Ok(Some(bytes)) = tokio::task::spawn_blocking(move || files::read_cached(&reading)).await {
+    if let Ok(Some(bytes)) = tokio::task::spawn_blocking(move || files::read_cached(&reading)).await
+    {
         return Ok(bytes);
     }
     let hub = environment::var("HF_ENDPOINT").unwrap_or_else(|| "https://huggingface.co".into());
     tracing::info!("downloading {file} of {DEFAULT}");
-    let bytes =
-        net::download(&format!("{}/{DEFAULT}/resolve/main/{file}", hub.trim_end_matches('/')), MAX_FILE_BYTES).await?;
-    let bytes = bytes.ok_or_else(|| Error::failed(format!("{} has no {file} of {DEFAULT}", net::display_url(&hub))))?;
-    tokio::task::spawn_blocking(move || (files::write_cached(&cache, &bytes), bytes).1).await.cannot("cache the model")
+    let bytes = net::download(
+        &format!(
+            "{}/{DEFAULT}/resolve/main/{file}",
+            hub.trim_end_matches('/')
+        ),
+        MAX_FILE_BYTES,
+    )
+    .await?;
+    let bytes = bytes.ok_or_else(|| {
+        Error::failed(format!(
+            "{} has no {file} of {DEFAULT}",
+            net::display_url(&hub)
+        ))
+    })?;
+    tokio::task::spawn_blocking(move || (files::write_cached(&cache, &bytes), bytes).1)
+        .await
+        .cannot("cache the model")
 }
 
 impl Model {
@@ -51,7 +67,9 @@ impl Model {
                 fetch(folder, "tokenizer.json").await?,
                 fetch(folder, "model.safetensors").await?,
             ];
-            let model = tokio::task::spawn_blocking(|| Self::new(files)).await.cannot("load the model")?;
+            let model = tokio::task::spawn_blocking(|| Self::new(files))
+                .await
+                .cannot("load the model")?;
             if model.is_err() && folder.is_none() {
                 // A proxy may have answered with its own page.
                 let _ = std::fs::remove_dir_all(cache_folder());
@@ -64,14 +82,22 @@ impl Model {
     }
 
     fn new([config, tokenizer, weights]: [Vec<u8>; 3]) -> Result<Self> {
-        let identity =
-            text::fingerprint(format!("{} {} {MAX_TOKENS}", crc32fast::hash(&weights), crc32fast::hash(&tokenizer)));
-        let config: Config = serde_json::from_slice(&config).cannot("read the model's config.json")?;
-        let unreadable = |error| Error::failed(format!("cannot read the model's tokenizer.json: {error}"));
+        let identity = text::fingerprint(format!(
+            "{} {} {MAX_TOKENS}",
+            crc32fast::hash(&weights),
+            crc32fast::hash(&tokenizer)
+        ));
+        let config: Config =
+            serde_json::from_slice(&config).cannot("read the model's config.json")?;
+        let unreadable =
+            |error| Error::failed(format!("cannot read the model's tokenizer.json: {error}"));
         let mut tokenizer = Tokenizer::from_bytes(tokenizer).map_err(unreadable)?;
         tokenizer
             .with_padding(None)
-            .with_truncation(Some(TruncationParams { max_length: MAX_TOKENS, ..Default::default() }))
+            .with_truncation(Some(TruncationParams {
+                max_length: MAX_TOKENS,
+                ..Default::default()
+            }))
             .map_err(unreadable)?;
         let weights = VarBuilder::from_buffered_safetensors(weights, DType::F32, &Device::Cpu)
             .cannot("read the model's weights")?;
@@ -88,10 +114,19 @@ impl Model {
         let tokens = self.tokenizer.encode(text, true).map_err(Error::failed)?;
         let forward = || {
             let ids = Tensor::new(tokens.get_ids(), &Device::Cpu)?.unsqueeze(0)?;
-            self.bert.forward(&ids, &ids.zeros_like()?, None)?.mean(1)?.squeeze(0)?.to_vec1::<f32>()
+            self.bert
+                .forward(&ids, &ids.zeros_like()?, None)?
+                .mean(1)?
+                .squeeze(0)?
+                .to_vec1::<f32>()
         };
         let mean = forward().cannot("run the model")?;
-        let length = mean.iter().map(|part| part * part).sum::<f32>().sqrt().max(1e-9);
+        let length = mean
+            .iter()
+            .map(|part| part * part)
+            .sum::<f32>()
+            .sqrt()
+            .max(1e-9);
         Ok(mean.into_iter().map(|part| part / length).collect())
     }
 }

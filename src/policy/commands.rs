@@ -29,8 +29,16 @@ impl<'a> Invocation<'a> {
 
     /// For an option ahead of a subcommand.
     fn takes(self, option: &str) -> Takes {
-        const GIT_VALUED: [&str; 8] =
-            ["-C", "-c", "--git-dir", "--work-tree", "--namespace", "--config-env", "--attr-source", "--shallow-file"];
+        const GIT_VALUED: [&str; 8] = [
+            "-C",
+            "-c",
+            "--git-dir",
+            "--work-tree",
+            "--namespace",
+            "--config-env",
+            "--attr-source",
+            "--shallow-file",
+        ];
         const GIT_PLAIN: &str = "-p -P -v -h --paginate --no-pager --bare --version --help --no-replace-objects --no-lazy-fetch \
             --no-advice --no-optional-locks --literal-pathspecs --glob-pathspecs --noglob-pathspecs --icase-pathspecs";
         match (self.program().as_str(), option) {
@@ -71,7 +79,11 @@ impl<'a> Invocation<'a> {
                     return true;
                 }
                 if arg.starts_with(['-', '+']) || arg.is_empty() {
-                    let takes = if matched > 0 && program == "git" { Takes::Unknown } else { self.takes(arg) };
+                    let takes = if matched > 0 && program == "git" {
+                        Takes::Unknown
+                    } else {
+                        self.takes(arg)
+                    };
                     reached[at + 1].extend((takes != Takes::Next).then_some(matched));
                     reached[at + 2].extend((takes != Takes::Nothing).then_some(matched));
                 } else if guards::canonical_word(&program, &arg.to_lowercase())
@@ -101,10 +113,13 @@ impl<'a> Invocation<'a> {
 pub(super) fn spells(arg: &str, option: &str) -> bool {
     let name = arg.split('=').next().unwrap_or(arg);
     match (option.strip_prefix("--"), arg.strip_prefix('-')) {
-        (Some(long), _) => name.strip_prefix("--").is_some_and(|start| !start.is_empty() && long.starts_with(start)),
-        (None, Some(cluster)) if option.len() == 2 && !cluster.starts_with('-') => {
-            cluster.chars().take_while(char::is_ascii_alphanumeric).any(|letter| option.ends_with(letter))
-        }
+        (Some(long), _) => name
+            .strip_prefix("--")
+            .is_some_and(|start| !start.is_empty() && long.starts_with(start)),
+        (None, Some(cluster)) if option.len() == 2 && !cluster.starts_with('-') => cluster
+            .chars()
+            .take_while(char::is_ascii_alphanumeric)
+            .any(|letter| option.ends_with(letter)),
         _ => name == option,
     }
 }
@@ -119,12 +134,20 @@ struct Rule {
 impl Rule {
     fn new(text: &str) -> Self {
         let mut words = text.split_whitespace().map(String::from);
-        Self { text: text.to_owned(), binary: words.next().unwrap_or_default(), rest: words.collect() }
+        Self {
+            text: text.to_owned(),
+            binary: words.next().unwrap_or_default(),
+            rest: words.collect(),
+        }
     }
 
     fn may_match(&self, call: Invocation) -> bool {
         let rest: Vec<&str> = self.rest.iter().map(String::as_str).collect();
-        let (words, further) = rest.split_at(rest.iter().position(|word| word.starts_with('-')).unwrap_or(rest.len()));
+        let (words, further) = rest.split_at(
+            rest.iter()
+                .position(|word| word.starts_with('-'))
+                .unwrap_or(rest.len()),
+        );
         // A word after an option is its value, which may stand anywhere, and be attached to it.
         let has_value = |value: &str| {
             let value = value.to_lowercase();
@@ -146,8 +169,12 @@ impl Rule {
 
     fn surely_matches(&self, call: Invocation) -> bool {
         let words = call.certain_words();
-        let by_words =
-            self.rest.len() <= words.len() && self.rest.iter().zip(words).all(|(wanted, (_, word))| wanted == word);
+        let by_words = self.rest.len() <= words.len()
+            && self
+                .rest
+                .iter()
+                .zip(words)
+                .all(|(wanted, (_, word))| wanted == word);
         // Ahead of a script's name, an option such as `--eval=...` would replace it.
         let by_words = by_words && !guards::is_interpreter(&call.program());
         self.binary == call.binary && (by_words || call.args.starts_with(&self.rest))
@@ -166,14 +193,30 @@ pub struct CommandRules {
 impl CommandRules {
     pub fn new(config: &Cli) -> Self {
         let rules = |texts: &[String]| texts.iter().map(|text| Rule::new(text)).collect::<Vec<_>>();
-        let when_enabled = |texts: &[String]| rules(if config.mode == CliMode::Disabled { &[] } else { texts });
+        let when_enabled = |texts: &[String]| {
+            rules(if config.mode == CliMode::Disabled {
+                &[]
+            } else {
+                texts
+            })
+        };
         let (allow, ask) = (when_enabled(&config.allow), when_enabled(&config.ask));
-        Self { mode: config.mode, allow, ask, deny: rules(&config.deny), allow_options: rules(&config.allow_options) }
+        Self {
+            mode: config.mode,
+            allow,
+            ask,
+            deny: rules(&config.deny),
+            allow_options: rules(&config.allow_options),
+        }
     }
 
     /// For a binary that an embedding program registers.
     pub fn also_allow(&mut self, binary: &str) {
-        self.allow.push(Rule { text: binary.to_owned(), binary: binary.to_owned(), rest: Vec::new() });
+        self.allow.push(Rule {
+            text: binary.to_owned(),
+            binary: binary.to_owned(),
+            rest: Vec::new(),
+        });
     }
 
     pub fn is_ambient(&self) -> bool {
@@ -182,20 +225,45 @@ impl CommandRules {
 
     /// The binaries that rules name, each once.
     pub fn binaries(&self) -> indexmap::IndexSet<&str> {
-        self.allow.iter().chain(&self.ask).map(|rule| rule.binary.as_str()).collect()
+        self.allow
+            .iter()
+            .chain(&self.ask)
+            .map(|rule| rule.binary.as_str())
+            .collect()
     }
 
     /// The subcommands that rules name for a binary.
     pub fn named_subcommands(&self, binary: &str) -> Vec<Vec<String>> {
-        let rules = self.allow.iter().chain(&self.ask).filter(|rule| rule.binary == binary);
-        rules.map(|rule| rule.rest.iter().take_while(|word| !word.starts_with('-')).cloned().collect()).collect()
+        let rules = self
+            .allow
+            .iter()
+            .chain(&self.ask)
+            .filter(|rule| rule.binary == binary);
+        rules
+            .map(|rule| {
+                rule.rest
+                    .iter()
+                    .take_while(|word| !word.starts_with('-'))
+                    .cloned()
+                    .collect()
+            })
+            .collect()
     }
 
     pub fn decide(&self, call: Invocation) -> Decision {
         if let Some(rule) = self.deny.iter().find(|rule| rule.may_match(call)) {
-            return Decision::new(Verdict::Deny, format!("cli.deny has {:?}", rule.text), "remove it from cli.deny");
+            return Decision::new(
+                Verdict::Deny,
+                format!("cli.deny has {:?}", rule.text),
+                "remove it from cli.deny",
+            );
         }
-        let allowed = match self.allow.iter().chain(&self.ask).find(|rule| rule.surely_matches(call)) {
+        let allowed = match self
+            .allow
+            .iter()
+            .chain(&self.ask)
+            .find(|rule| rule.surely_matches(call))
+        {
             Some(rule) => Decision::allow(format!("cli.allow has {:?}", rule.text)),
             None if self.is_ambient() => Decision::allow("cli.mode is \"ambient\""),
             None => return self.not_listed(call),
@@ -210,17 +278,20 @@ impl CommandRules {
                     ..rule.clone()
                 };
                 rule.rest.join(" ") == name
-                    || (rule.rest.last().is_some_and(|last| last == name) && scope.surely_matches(call))
+                    || (rule.rest.last().is_some_and(|last| last == name)
+                        && scope.surely_matches(call))
             })
         };
         // A rule that names a subcommand is the user's word that they know it.
         let is_named = |name: &str| {
-            self.named_subcommands(call.binary).iter().any(|words| words.first().is_some_and(|first| first == name))
+            self.named_subcommands(call.binary)
+                .iter()
+                .any(|words| words.first().is_some_and(|first| first == name))
         };
         let mut dangers = guards::dangers(call).into_iter();
-        if let Some(danger) =
-            dangers.find(|danger| !(accepts(&danger.name) || (danger.is_only_unknown && is_named(&danger.name))))
-        {
+        if let Some(danger) = dangers.find(|danger| {
+            !(accepts(&danger.name) || (danger.is_only_unknown && is_named(&danger.name)))
+        }) {
             let entry = format!("{} {}", call.program(), danger.name);
             return Decision::new(
                 Verdict::Deny,
@@ -229,9 +300,11 @@ impl CommandRules {
             );
         }
         match self.ask.iter().find(|rule| rule.may_match(call)) {
-            Some(rule) => {
-                Decision::new(Verdict::Ask, format!("cli.ask has {:?}", rule.text), "move it from cli.ask to cli.allow")
-            }
+            Some(rule) => Decision::new(
+                Verdict::Ask,
+                format!("cli.ask has {:?}", rule.text),
+                "move it from cli.ask to cli.allow",
+            ),
             None => allowed,
         }
     }
@@ -244,17 +317,35 @@ impl CommandRules {
             .filter(|rule| rule.binary == call.binary)
             .map(|rule| rule.text.as_str())
             .collect();
-        let words =
-            call.certain_words().into_iter().take(if same_binary.is_empty() { 0 } else { 2 }).map(|(_, word)| word);
-        let wanted = std::iter::once(call.binary).chain(words).collect::<Vec<_>>().join(" ");
+        let words = call
+            .certain_words()
+            .into_iter()
+            .take(if same_binary.is_empty() { 0 } else { 2 })
+            .map(|(_, word)| word);
+        let wanted = std::iter::once(call.binary)
+            .chain(words)
+            .collect::<Vec<_>>()
+            .join(" ");
         let rule = match self.mode {
             CliMode::Disabled if self.allow.is_empty() => "cli.mode is \"disabled\"".to_owned(),
             _ if same_binary.is_empty() => {
-                format!("cli.allow lacks `{}`; it has: {}", call.binary, Vec::from_iter(self.binaries()).join(", "))
+                format!(
+                    "cli.allow lacks `{}`; it has: {}",
+                    call.binary,
+                    Vec::from_iter(self.binaries()).join(", ")
+                )
             }
-            _ => format!("of `{}`, cli.allow has only: {}", call.binary, same_binary.join(", ")),
+            _ => format!(
+                "of `{}`, cli.allow has only: {}",
+                call.binary,
+                same_binary.join(", ")
+            ),
         };
-        Decision::new(Verdict::Deny, rule, format!("run `toolplane cli allow {}`", command_line([wanted])))
+        Decision::new(
+            Verdict::Deny,
+            rule,
+            format!("run `toolplane cli allow {}`", command_line([wanted])),
+        )
     }
 }
 
@@ -267,14 +358,29 @@ mod tests {
         let list = |rules: &[&str]| rules.iter().map(|rule| (*rule).to_owned()).collect();
         let rules = CommandRules::new(&Cli {
             mode: CliMode::Allowlist,
-            allow: list(&["git", "git lfs", "gh pr list", "gh auth", "rg", "find", "tar", "tool", "node build.js"]),
+            allow: list(&[
+                "git",
+                "git lfs",
+                "gh pr list",
+                "gh auth",
+                "rg",
+                "find",
+                "tar",
+                "tool",
+                "node build.js",
+            ]),
             deny: list(&["git push", "git reset --hard", "tool db drop"]),
             ask: list(&["gh pr merge"]),
             allow_options: list(&["rg --hostname-bin", "git diff --output"]),
             ..Cli::default()
         });
         let words: Vec<String> = line.split(' ').map(String::from).collect();
-        rules.decide(Invocation { binary: &words[0], args: &words[1..] }).verdict
+        rules
+            .decide(Invocation {
+                binary: &words[0],
+                args: &words[1..],
+            })
+            .verdict
     }
 
     #[test]

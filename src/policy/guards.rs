@@ -9,8 +9,18 @@ const REVEALS: &str = "prints a secret";
 
 /// Program, subcommand (empty for any), options (empty for the subcommand itself), and why.
 const GUARDS: &[(&str, &str, &str, &str)] = &[
-    ("git", "", "--ext-diff --upload-pack --receive-pack --exec --open-files-in-pager", RUNS),
-    ("git", "", "--output --output-directory --unsafe-paths --separate-git-dir --index-output", WRITES),
+    (
+        "git",
+        "",
+        "--ext-diff --upload-pack --receive-pack --exec --open-files-in-pager",
+        RUNS,
+    ),
+    (
+        "git",
+        "",
+        "--output --output-directory --unsafe-paths --separate-git-dir --index-output",
+        WRITES,
+    ),
     ("git", "rebase", "-x", RUNS),
     ("git", "grep", "-O", RUNS),
     ("git", "clone", "-u -c --config --template", RUNS),
@@ -38,7 +48,12 @@ const GUARDS: &[(&str, &str, &str, &str)] = &[
         "--to-command --checkpoint-action --use-compress-program -I --info-script --new-volume-script -F --rsh-command --rmt-command",
         RUNS,
     ),
-    ("tar", "", "-P --absolute-names --index-file --volno-file --listed-incremental -g", WRITES),
+    (
+        "tar",
+        "",
+        "-P --absolute-names --index-file --volno-file --listed-incremental -g",
+        WRITES,
+    ),
     ("gh", "alias", "", RUNS),
     ("gh", "extension", "", RUNS),
     ("gh", "config set", "", RUNS),
@@ -86,13 +101,17 @@ fn is_own_option(program: &str, arg: &str) -> bool {
 
 pub fn is_interpreter(program: &str) -> bool {
     let name = program.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
-    "sh bash zsh fish pwsh powershell cmd python node deno bun ruby perl php awk".split(' ').any(|known| known == name)
+    "sh bash zsh fish pwsh powershell cmd python node deno bun ruby perl php awk"
+        .split(' ')
+        .any(|known| known == name)
 }
 
 /// Whether allowing all of a program allows any other.
 pub fn runs_anything(program: &str) -> bool {
     is_interpreter(program)
-        || "env xargs sudo ssh make npm npx uv uvx cargo docker".split(' ').any(|known| known == program)
+        || "env xargs sudo ssh make npm npx uv uvx cargo docker"
+            .split(' ')
+            .any(|known| known == program)
 }
 
 /// Built-in second names of a subcommand.
@@ -120,7 +139,11 @@ pub struct Danger {
 }
 
 fn danger(name: &str, why: &'static str) -> Danger {
-    Danger { name: name.to_owned(), why, is_only_unknown: false }
+    Danger {
+        name: name.to_owned(),
+        why,
+        is_only_unknown: false,
+    }
 }
 
 pub fn dangers(call: Invocation) -> Vec<Danger> {
@@ -139,12 +162,25 @@ pub fn dangers(call: Invocation) -> Vec<Danger> {
     for (_, subcommand, options, why) in GUARDS.iter().filter(|guard| guard.0 == program) {
         if call.may_start_with(&subcommand.split_whitespace().collect::<Vec<_>>()) {
             found.extend(options.is_empty().then(|| danger(subcommand, why)));
-            found.extend(options.split_whitespace().filter(|option| has(option)).map(|option| danger(option, why)));
+            found.extend(
+                options
+                    .split_whitespace()
+                    .filter(|option| has(option))
+                    .map(|option| danger(option, why)),
+            );
         }
     }
     match program.as_str() {
-        "git" => found.extend(git_dangers(call).into_iter().chain(unknown_subcommand(call, GIT_COMMANDS))),
-        "gh" => found.extend(unknown_subcommand(call, GH_COMMANDS).into_iter().chain(environment_in_jq(call.args))),
+        "git" => found.extend(
+            git_dangers(call)
+                .into_iter()
+                .chain(unknown_subcommand(call, GIT_COMMANDS)),
+        ),
+        "gh" => found.extend(
+            unknown_subcommand(call, GH_COMMANDS)
+                .into_iter()
+                .chain(environment_in_jq(call.args)),
+        ),
         "tar" => found.extend(remote_archive(call.args)),
         _ => {}
     }
@@ -155,38 +191,68 @@ pub fn dangers(call: Invocation) -> Vec<Danger> {
 fn normalized(program: &str, args: &[String]) -> Vec<String> {
     let tar_cluster = |(at, arg): (usize, &String)| match arg.strip_prefix('-') {
         None if at == 0 => format!("-{arg}"),
-        Some(cluster) if !cluster.starts_with('-') => {
-            arg[..cluster.find(['f', 'C', 'T', 'X']).map_or(arg.len(), |end| end + 2)].to_owned()
-        }
+        Some(cluster) if !cluster.starts_with('-') => arg[..cluster
+            .find(['f', 'C', 'T', 'X'])
+            .map_or(arg.len(), |end| end + 2)]
+            .to_owned(),
         _ => arg.clone(),
     };
-    if program == "tar" { args.iter().enumerate().map(tar_cluster).collect() } else { args.to_vec() }
+    if program == "tar" {
+        args.iter().enumerate().map(tar_cluster).collect()
+    } else {
+        args.to_vec()
+    }
 }
 
 /// For `host:file` tar starts a remote shell.
 fn remote_archive(args: &[String]) -> Option<Danger> {
     let is_remote = |arg: &String| {
-        let name = if arg.starts_with("--") { arg.strip_prefix("--f")?.split_once('=')?.1 } else { arg };
+        let name = if arg.starts_with("--") {
+            arg.strip_prefix("--f")?.split_once('=')?.1
+        } else {
+            arg
+        };
         name.split_once(':')
             .filter(|(host, _)| host.len() > usize::from(cfg!(windows)) && !host.contains('/'))
             .map(drop)
     };
     let remote = args.iter().any(|arg| is_remote(arg).is_some()) && !forces_local(args);
-    remote.then(|| danger("host:file", "starts a remote shell (pass force_local=True for a local name with a colon)"))
+    remote.then(|| {
+        danger(
+            "host:file",
+            "starts a remote shell (pass force_local=True for a local name with a colon)",
+        )
+    })
 }
 
 /// Only where `--force-local` can be neither a member's name nor another option's value.
 fn forces_local(args: &[String]) -> bool {
-    const PLAIN: [&str; 8] = ["--list", "--extract", "--create", "--verbose", "--gzip", "--bzip2", "--xz", "--zstd"];
+    const PLAIN: [&str; 8] = [
+        "--list",
+        "--extract",
+        "--create",
+        "--verbose",
+        "--gzip",
+        "--bzip2",
+        "--xz",
+        "--zstd",
+    ];
     let is_plain = |cluster: &str| cluster.chars().all(|letter| "txcvzjJ".contains(letter));
-    let Some(at) = args.iter().take_while(|arg| *arg != "--").position(|arg| arg == "--force-local") else {
+    let Some(at) = args
+        .iter()
+        .take_while(|arg| *arg != "--")
+        .position(|arg| arg == "--force-local")
+    else {
         return false;
     };
     // In the old style, the letters of the first argument take their values from the next ones.
     let old_values = if args[0].starts_with('-') {
         0
     } else {
-        args[0].chars().filter(|letter| !is_plain(&letter.to_string())).count()
+        args[0]
+            .chars()
+            .filter(|letter| !is_plain(&letter.to_string()))
+            .count()
     };
     let takes_nothing = |before: &str| {
         before.strip_prefix('-').is_none_or(is_plain)
@@ -206,9 +272,15 @@ fn environment_in_jq(args: &[String]) -> Option<Danger> {
         };
         filter.contains("$ENV") || filter.match_indices("env").any(|(at, _)| is_alone(at))
     };
-    let mut filters =
-        args.iter().enumerate().filter(|(_, arg)| spells(arg, "--jq") || spells(arg, "-q")).filter_map(|(at, arg)| {
-            let attached = arg.split_once('q').map(|(_, rest)| rest).filter(|rest| !rest.is_empty());
+    let mut filters = args
+        .iter()
+        .enumerate()
+        .filter(|(_, arg)| spells(arg, "--jq") || spells(arg, "-q"))
+        .filter_map(|(at, arg)| {
+            let attached = arg
+                .split_once('q')
+                .map(|(_, rest)| rest)
+                .filter(|rest| !rest.is_empty());
             attached.or(args.get(at + 1).map(String::as_str))
         });
     filters.any(reads).then(|| danger("--jq env", REVEALS))
@@ -216,32 +288,56 @@ fn environment_in_jq(args: &[String]) -> Option<Danger> {
 
 fn git_dangers(call: Invocation) -> Vec<Danger> {
     let first = call.certain_words().first().copied();
-    let (global, rest) = call.args.split_at(first.map_or(call.args.len(), |(at, _)| at));
+    let (global, rest) = call
+        .args
+        .split_at(first.map_or(call.args.len(), |(at, _)| at));
     let is_given = |option: &str| global.iter().any(|arg| arg.starts_with(option));
-    let mut found: Vec<Danger> =
-        GIT_GLOBAL.iter().filter(|(option, _)| is_given(option)).map(|(option, why)| danger(option, why)).collect();
-    if first.is_some_and(|(_, word)| word == "config") && !super::reading::git_config_only_reads(&rest[1..]) {
+    let mut found: Vec<Danger> = GIT_GLOBAL
+        .iter()
+        .filter(|(option, _)| is_given(option))
+        .map(|(option, why)| danger(option, why))
+        .collect();
+    if first.is_some_and(|(_, word)| word == "config")
+        && !super::reading::git_config_only_reads(&rest[1..])
+    {
         found.push(danger("config", "can set a program for git to run"));
     }
-    let in_git_folder = |arg: &String| arg.split(['/', '\\']).any(|part| part.eq_ignore_ascii_case(".git"));
-    if let Some((_, word @ ("mv" | "worktree"))) = first.filter(|_| rest.iter().any(in_git_folder)) {
-        found.push(danger(&format!("{word} .git"), "can set a program for git to run"));
+    let in_git_folder = |arg: &String| {
+        arg.split(['/', '\\'])
+            .any(|part| part.eq_ignore_ascii_case(".git"))
+    };
+    if let Some((_, word @ ("mv" | "worktree"))) = first.filter(|_| rest.iter().any(in_git_folder))
+    {
+        found.push(danger(
+            &format!("{word} .git"),
+            "can set a program for git to run",
+        ));
     }
     found
 }
 
 fn unknown_subcommand(call: Invocation, known: &str) -> Option<Danger> {
-    let is_known =
-        |word: &str| known.split(' ').any(|known| known == word || known == canonical_word(&call.program(), word));
+    let is_known = |word: &str| {
+        known
+            .split(' ')
+            .any(|known| known == word || known == canonical_word(&call.program(), word))
+    };
     // Behind an unknown option, any word may be the subcommand.
     let word = match call.certain_words().first() {
         Some((_, word)) => Some(*word).filter(|word| !is_known(word)),
-        None => call.args.iter().map(String::as_str).find(|arg| !arg.starts_with('-') && !is_known(arg)),
+        None => call
+            .args
+            .iter()
+            .map(String::as_str)
+            .find(|arg| !arg.starts_with('-') && !is_known(arg)),
     }?;
     let why = if word.contains(' ') {
         "is one argument with a space in it (pass each word on its own, and flags as keywords)"
     } else {
         "is not one of its everyday subcommands, so it may be an alias or run another program"
     };
-    Some(Danger { is_only_unknown: true, ..danger(word, why) })
+    Some(Danger {
+        is_only_unknown: true,
+        ..danger(word, why)
+    })
 }

@@ -34,7 +34,12 @@ pub struct Decision {
 
 impl Decision {
     fn new(verdict: Verdict, rule: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { verdict, rule: rule.into(), remedy: remedy.into(), is_unlisted: false }
+        Self {
+            verdict,
+            rule: rule.into(),
+            remedy: remedy.into(),
+            is_unlisted: false,
+        }
     }
 
     fn allow(rule: impl Into<String>) -> Self {
@@ -43,7 +48,11 @@ impl Decision {
 
     /// The stricter of the two; the first when they agree.
     pub fn and(self, other: Self) -> Self {
-        if other.verdict > self.verdict { other } else { self }
+        if other.verdict > self.verdict {
+            other
+        } else {
+            self
+        }
     }
 }
 
@@ -60,19 +69,44 @@ impl Policy {
     /// `table` is what the config calls it. Its globs were checked when it was read.
     pub fn new(table: &str, config: &PolicyConfig) -> Self {
         let compile = |globs: &[String]| {
-            globs.iter().flat_map(|glob| Glob::new(glob)).map(|glob| glob.compile_matcher()).collect()
+            globs
+                .iter()
+                .flat_map(|glob| Glob::new(glob))
+                .map(|glob| glob.compile_matcher())
+                .collect()
         };
-        let (allow, deny, ask) = (compile(&config.allow), compile(&config.deny), compile(&config.ask));
-        Self { table: table.to_owned(), allow, deny, ask, read_only: config.read_only }
+        let (allow, deny, ask) = (
+            compile(&config.allow),
+            compile(&config.deny),
+            compile(&config.ask),
+        );
+        Self {
+            table: table.to_owned(),
+            allow,
+            deny,
+            ask,
+            read_only: config.read_only,
+        }
     }
 
     /// The `deny` and `ask` globs that match none of these ids, and so protect nothing.
     pub fn idle_rules(&self, ids: &[&str]) -> Vec<String> {
-        let rules = self.deny.iter().map(|glob| ("deny", glob)).chain(self.ask.iter().map(|glob| ("ask", glob)));
-        let idle = rules
-            .filter(|(_, glob)| !glob.glob().glob().starts_with("cli:") && !ids.iter().any(|id| glob.is_match(id)));
-        idle.map(|(key, glob)| format!("{}.{key} has {:?}, which matches no id", self.table, glob.glob().glob()))
-            .collect()
+        let rules = self
+            .deny
+            .iter()
+            .map(|glob| ("deny", glob))
+            .chain(self.ask.iter().map(|glob| ("ask", glob)));
+        let idle = rules.filter(|(_, glob)| {
+            !glob.glob().glob().starts_with("cli:") && !ids.iter().any(|id| glob.is_match(id))
+        });
+        idle.map(|(key, glob)| {
+            format!(
+                "{}.{key} has {:?}, which matches no id",
+                self.table,
+                glob.glob().glob()
+            )
+        })
+        .collect()
     }
 
     pub fn decide(&self, id: &str, read_only: bool) -> Decision {
@@ -80,7 +114,10 @@ impl Policy {
         // `*` must not stop at a line break in a tool's name.
         let id = id.replace(['\n', '\r'], " ");
         let matching = |globs: &[GlobMatcher]| {
-            globs.iter().find(|glob| glob.is_match(&id)).map(|glob| glob.glob().glob().to_owned())
+            globs
+                .iter()
+                .find(|glob| glob.is_match(&id))
+                .map(|glob| glob.glob().glob().to_owned())
         };
         if let Some(glob) = matching(&self.deny) {
             return Decision::new(
@@ -91,7 +128,11 @@ impl Policy {
         }
         if self.read_only && !read_only {
             let rule = format!("{table}.read_only is true, and this is not known to only read");
-            return Decision::new(Verdict::Deny, rule, format!("set {table}.read_only = false"));
+            return Decision::new(
+                Verdict::Deny,
+                rule,
+                format!("set {table}.read_only = false"),
+            );
         }
         if let Some(glob) = matching(&self.ask) {
             return Decision::new(
@@ -104,9 +145,14 @@ impl Policy {
             Some(glob) => Decision::allow(format!("{table}.allow has {glob:?}")),
             None if self.allow.is_empty() => Decision::allow("no rule restricts it"),
             None => {
-                let (rule, remedy) =
-                    (format!("nothing in {table}.allow matches it"), format!("add it to {table}.allow"));
-                Decision { is_unlisted: true, ..Decision::new(Verdict::Deny, rule, remedy) }
+                let (rule, remedy) = (
+                    format!("nothing in {table}.allow matches it"),
+                    format!("add it to {table}.allow"),
+                );
+                Decision {
+                    is_unlisted: true,
+                    ..Decision::new(Verdict::Deny, rule, remedy)
+                }
             }
         }
     }
@@ -119,11 +165,30 @@ mod tests {
     #[test]
     fn deny_beats_ask_beats_allow() {
         let list = |glob: &str| vec![glob.to_owned()];
-        let config =
-            PolicyConfig { allow: list("mcp:a/*"), ask: list("mcp:*/d*"), deny: list("mcp:a/drop*"), read_only: false };
+        let config = PolicyConfig {
+            allow: list("mcp:a/*"),
+            ask: list("mcp:*/d*"),
+            deny: list("mcp:a/drop*"),
+            read_only: false,
+        };
         let policy = Policy::new("policy", &config);
-        let verdicts = ["mcp:a/get", "mcp:a/delete", "mcp:a/drop", "mcp:a/drop\nx", "mcp:b/get"]
-            .map(|id| policy.decide(id, false).verdict);
-        assert_eq!(verdicts, [Verdict::Allow, Verdict::Ask, Verdict::Deny, Verdict::Deny, Verdict::Deny]);
+        let verdicts = [
+            "mcp:a/get",
+            "mcp:a/delete",
+            "mcp:a/drop",
+            "mcp:a/drop\nx",
+            "mcp:b/get",
+        ]
+        .map(|id| policy.decide(id, false).verdict);
+        assert_eq!(
+            verdicts,
+            [
+                Verdict::Allow,
+                Verdict::Ask,
+                Verdict::Deny,
+                Verdict::Deny,
+                Verdict::Deny
+            ]
+        );
     }
 }

@@ -42,7 +42,12 @@ impl Client for Timed {
 
 impl Run {
     /// `shown` is the call as the person will see it.
-    pub(super) async fn approve(&self, id: &str, shown: &str, decision: &Decision) -> Result<(), Fault> {
+    pub(super) async fn approve(
+        &self,
+        id: &str,
+        shown: &str,
+        decision: &Decision,
+    ) -> Result<(), Fault> {
         let connection = &self.toolplane.connection;
         let _turn = connection.asking.lock().await;
         let key = format!("{id} {}", decision.rule);
@@ -50,12 +55,23 @@ impl Run {
             return Ok(());
         }
         let refuse = |why: &str, hint: String| {
-            Fault::new(Class::Permission, format!("{id} needs the user's approval ({}), {why}", decision.rule))
-                .with_hint(hint)
+            Fault::new(
+                Class::Permission,
+                format!("{id} needs the user's approval ({}), {why}", decision.rule),
+            )
+            .with_hint(hint)
         };
         if shown.chars().count() > MAX_SHOWN_CHARS {
-            let why = format!("and its arguments are longer than the {MAX_SHOWN_CHARS} characters that can be shown");
-            return Err(refuse(&why, format!("Send less at a time, or ask the user to {}.", decision.remedy)));
+            let why = format!(
+                "and its arguments are longer than the {MAX_SHOWN_CHARS} characters that can be shown"
+            );
+            return Err(refuse(
+                &why,
+                format!(
+                    "Send less at a time, or ask the user to {}.",
+                    decision.remedy
+                ),
+            ));
         }
         let remember = json!({"type": "boolean", "title": "Do not ask again on this connection", "default": false});
         let question = Question {
@@ -64,17 +80,26 @@ impl Run {
                 text::printable(&redact::redact(shown)),
                 decision.rule
             ),
-            form: QuestionForm::Fields(json!({"type": "object", "properties": {"remember": remember}})),
+            form: QuestionForm::Fields(
+                json!({"type": "object", "properties": {"remember": remember}}),
+            ),
         };
         match self.client.ask(question).await {
             Some(Answer::Accept(fields)) => {
-                connection.approved.lock().extend((fields["remember"] == true).then_some(key));
+                connection
+                    .approved
+                    .lock()
+                    .extend((fields["remember"] == true).then_some(key));
                 Ok(())
             }
-            Some(Answer::Decline) => {
-                Err(refuse("and they declined", "Do not try again; ask the user what they would like instead.".into()))
-            }
-            Some(Answer::Cancel) => Err(refuse("and they did not answer", "Ask the user whether to try again.".into())),
+            Some(Answer::Decline) => Err(refuse(
+                "and they declined",
+                "Do not try again; ask the user what they would like instead.".into(),
+            )),
+            Some(Answer::Cancel) => Err(refuse(
+                "and they did not answer",
+                "Ask the user whether to try again.".into(),
+            )),
             None => Err(refuse(
                 "but there is nobody to ask here",
                 format!(

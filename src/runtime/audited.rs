@@ -34,7 +34,9 @@ impl<'a> Audited<'a> {
 
 impl Drop for Audited<'_> {
     fn drop(&mut self) {
-        let Some(audit) = &self.run.toolplane.shared.audit else { return };
+        let Some(audit) = &self.run.toolplane.shared.audit else {
+            return;
+        };
         let mut line = json!({
             "time": text::timestamp(text::unix_millis(SystemTime::now())), "caller": &*self.run.toolplane.connection.caller.name, "run": self.run.id,
             "capability": self.capability, "decision": self.decision, "rule": self.rule, "duration_ms": text::milliseconds(self.began.elapsed()), "outcome": self.outcome,
@@ -42,6 +44,8 @@ impl Drop for Audited<'_> {
         if audit.with_arguments {
             line["arguments"] = self.arguments.take();
         }
-        audit.write(line).unwrap_or_else(|problem| self.run.note(problem));
+        audit
+            .write(line)
+            .unwrap_or_else(|problem| self.run.note(problem));
     }
 }

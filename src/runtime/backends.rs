@@ -16,7 +16,9 @@ impl Toolplane {
     /// What an agent may pick, the default first.
     pub(crate) fn offered_backends(&self) -> Vec<&'static str> {
         let general = &self.shared.config.toolplane;
-        let all = std::iter::once(&general.default_backend).chain(&general.backends).map(|backend| backend.name());
+        let all = std::iter::once(&general.default_backend)
+            .chain(&general.backends)
+            .map(|backend| backend.name());
         all.collect::<indexmap::IndexSet<_>>().into_iter().collect()
     }
 
@@ -26,15 +28,24 @@ impl Toolplane {
             return Ok(general.default_backend);
         };
         let offered = self.offered_backends();
-        let hint = format!("Leave `backend` out, or use one of: {}.", offered.join(", "));
+        let hint = format!(
+            "Leave `backend` out, or use one of: {}.",
+            offered.join(", ")
+        );
         match Backend::parse(name) {
-            Some(backend) if !request.restricts_backend || offered.contains(&backend.name()) => Ok(backend),
-            Some(_) => {
-                Err(refusal("PermissionError", format!("the backend {name} is not in toolplane.backends"), hint))
+            Some(backend) if !request.restricts_backend || offered.contains(&backend.name()) => {
+                Ok(backend)
             }
-            None if request.restricts_backend => {
-                Err(refusal("ValueError", format!("there is no backend {:?}", text::one_line(name, 60)), hint))
-            }
+            Some(_) => Err(refusal(
+                "PermissionError",
+                format!("the backend {name} is not in toolplane.backends"),
+                hint,
+            )),
+            None if request.restricts_backend => Err(refusal(
+                "ValueError",
+                format!("there is no backend {:?}", text::one_line(name, 60)),
+                hint,
+            )),
             None => Err(refusal(
                 "ValueError",
                 format!("there is no backend {:?}", text::one_line(name, 60)),
@@ -70,7 +81,10 @@ impl Run {
         if caller.is_remote && backend == Backend::Pyodide {
             shared.sandbox.keep_warm();
         }
-        Ok(Live { worker, _place: place })
+        Ok(Live {
+            worker,
+            _place: place,
+        })
     }
 
     /// The folders to import from, and the modules to import at once.
@@ -91,18 +105,40 @@ impl Run {
             return Ok(Default::default());
         }
         let (mut found, mut preload) = (Vec::new(), Vec::new());
-        for name in shared.config.packages.preload.iter().filter(|_| is_new_worker) {
-            match shared.sandbox.packages.install(vec![name.clone()], self.progress()).await {
+        for name in shared
+            .config
+            .packages
+            .preload
+            .iter()
+            .filter(|_| is_new_worker)
+        {
+            match shared
+                .sandbox
+                .packages
+                .install(vec![name.clone()], self.progress())
+                .await
+            {
                 Ok(packages) => {
-                    preload.extend(packages.first().and_then(|package| package.modules.first().cloned()));
+                    preload.extend(
+                        packages
+                            .first()
+                            .and_then(|package| package.modules.first().cloned()),
+                    );
                     found.extend(packages);
                 }
                 Err(error) => self.note(format!("packages.preload: {}", error.sentence())),
             }
         }
         if !request.packages.is_empty() {
-            let packages = shared.sandbox.packages.install(request.packages.clone(), self.progress()).await;
-            found.extend(packages.map_err(|error| failed_with(Status::Failure, "ModuleNotFoundError", &error))?);
+            let packages = shared
+                .sandbox
+                .packages
+                .install(request.packages.clone(), self.progress())
+                .await;
+            found
+                .extend(packages.map_err(|error| {
+                    failed_with(Status::Failure, "ModuleNotFoundError", &error)
+                })?);
         }
         Ok((self.mount(&found), preload))
     }

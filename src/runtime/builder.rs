@@ -51,7 +51,11 @@ pub struct Builder {
 
 impl Builder {
     pub(crate) fn new(config: Config) -> Self {
-        Self { config, additions: Vec::new(), hooks: Hooks::default() }
+        Self {
+            config,
+            additions: Vec::new(),
+            hooks: Hooks::default(),
+        }
     }
 
     /// Starts from a `toolplane.toml`.
@@ -59,7 +63,10 @@ impl Builder {
         Config::load(path.as_ref()).map(Self::new)
     }
 
-    fn add(mut self, addition: impl FnOnce(&Registry) -> Result<(), Error> + Send + 'static) -> Self {
+    fn add(
+        mut self,
+        addition: impl FnOnce(&Registry) -> Result<(), Error> + Send + 'static,
+    ) -> Self {
         self.additions.push(Box::new(addition));
         self
     }
@@ -82,7 +89,10 @@ impl Builder {
     }
 
     /// Runs ahead of each call that policy allows. An `Err` refuses it: the snippet gets a `PermissionError` with that text.
-    pub fn before_call(mut self, hook: impl Fn(CallInfo) -> Result<(), String> + Send + Sync + 'static) -> Self {
+    pub fn before_call(
+        mut self,
+        hook: impl Fn(CallInfo) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
         self.hooks.before.push(Box::new(hook));
         self
     }
@@ -100,18 +110,28 @@ impl Builder {
     pub fn build(self) -> Result<Toolplane, Error> {
         let config = Arc::new(self.config);
         let registry = Registry::new(&config);
-        self.additions.into_iter().try_for_each(|add| add(&registry))?;
+        self.additions
+            .into_iter()
+            .try_for_each(|add| add(&registry))?;
         let shared = Arc::new(Shared {
             registry,
             sandbox: Sandbox::new(config.clone()),
             sessions: Sessions::new(&config),
             artifacts: Artifacts::new(config.clone()),
-            history: config.history.enabled.then(|| Arc::new(History::new(&config.history))),
+            history: config
+                .history
+                .enabled
+                .then(|| Arc::new(History::new(&config.history))),
             audit: Audit::new(&config),
-            embeddings: config
-                .search
-                .semantic
-                .then(|| Embeddings::new(config.search.model.as_ref().map(|folder| config.path(folder)))),
+            embeddings: config.search.semantic.then(|| {
+                Embeddings::new(
+                    config
+                        .search
+                        .model
+                        .as_ref()
+                        .map(|folder| config.path(folder)),
+                )
+            }),
             policy: Policy::new("policy", &config.policy),
             hooks: self.hooks,
             secrets_learned: Default::default(),
@@ -119,6 +139,9 @@ impl Builder {
             config,
         });
         let caller = Caller::local(&shared.config, &text::random_hex::<8>());
-        Ok(Toolplane { connection: Arc::new(Connection::new(&shared, caller, true)), shared })
+        Ok(Toolplane {
+            connection: Arc::new(Connection::new(&shared, caller, true)),
+            shared,
+        })
     }
 }

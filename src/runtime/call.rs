@@ -30,7 +30,10 @@ impl Run {
             Ok(_) if audited.outcome == "cancelled" => audited.outcome = "ok".into(),
             Ok(_) => {}
         }
-        result.map_err(|fault| Fault { capability: audited.capability.clone(), ..fault })
+        result.map_err(|fault| Fault {
+            capability: audited.capability.clone(),
+            ..fault
+        })
     }
 
     async fn admit_and_send(
@@ -41,18 +44,30 @@ impl Run {
         audited: &mut Audited<'_>,
     ) -> Result<Payload, Fault> {
         let shared = &self.toolplane.shared;
-        let (positional, mut keywords): (Vec<Value>, Map<String, Value>) =
-            exact::from_slice(body).map_err(|error| {
-                Fault::new(Class::Value, format!("the arguments cannot be sent: {error}"))
-                    .with_hint("They may nest 100 levels deep at most.")
+        let (positional, mut keywords): (Vec<Value>, Map<String, Value>) = exact::from_slice(body)
+            .map_err(|error| {
+                Fault::new(
+                    Class::Value,
+                    format!("the arguments cannot be sent: {error}"),
+                )
+                .with_hint("They may nest 100 levels deep at most.")
             })?;
-        let again = keywords.shift_remove("_again").is_some_and(|again| again == true);
+        let again = keywords
+            .shift_remove("_again")
+            .is_some_and(|again| again == true);
         let call = match name.strip_prefix("cli:") {
-            Some(binary) => self.prepare_command(self.toolplane.binary(binary)?, positional, keywords).await?,
+            Some(binary) => {
+                self.prepare_command(self.toolplane.binary(binary)?, positional, keywords)
+                    .await?
+            }
             None => self.prepare_tool(name, positional, keywords, raw).await?,
         };
         (audited.capability, audited.rule) = (call.id.clone(), call.decision.rule.clone());
-        if shared.audit.as_ref().is_some_and(|audit| audit.with_arguments) {
+        if shared
+            .audit
+            .as_ref()
+            .is_some_and(|audit| audit.with_arguments)
+        {
             audited.arguments = call.arguments.clone();
         }
 
@@ -64,18 +79,34 @@ impl Run {
             );
             return Err(Fault::new(
                 Class::Permission,
-                format!("{} is not allowed: {}", text::one_line(&call.headline(), 300), call.decision.rule),
+                format!(
+                    "{} is not allowed: {}",
+                    text::one_line(&call.headline(), 300),
+                    call.decision.rule
+                ),
             )
             .with_hint(hint));
         }
         let for_hooks = exact::rounded(&call.arguments);
-        let info = CallInfo { capability: &call.id, arguments: &for_hooks, run: &self.id };
-        shared.hooks.before.iter().try_for_each(|hook| hook(info)).map_err(|why| Fault::new(Class::Permission, why))?;
+        let info = CallInfo {
+            capability: &call.id,
+            arguments: &for_hooks,
+            run: &self.id,
+        };
+        shared
+            .hooks
+            .before
+            .iter()
+            .try_for_each(|hook| hook(info))
+            .map_err(|why| Fault::new(Class::Permission, why))?;
         audited.decision = "allow";
 
         self.count()?;
-        let fingerprint =
-            if self.journal.is_some() { replay::fingerprint(&call.id, &call.arguments, raw) } else { String::new() };
+        let fingerprint = if self.journal.is_some() {
+            replay::fingerprint(&call.id, &call.arguments, raw)
+        } else {
+            String::new()
+        };
         let mut record = CallStart {
             capability: &call.id,
             fingerprint: &fingerprint,
@@ -98,14 +129,18 @@ impl Run {
         }
         if call.decision.verdict == Verdict::Ask {
             audited.decision = "ask_refused";
-            self.approve(&call.id, &call.in_full(), &call.decision).await?;
+            self.approve(&call.id, &call.in_full(), &call.decision)
+                .await?;
             audited.decision = "ask_approved";
         }
         self.send(&call, &record, info).await
     }
 
     fn count(&self) -> Result<(), Fault> {
-        let (limit, mut tally) = (self.toolplane.shared.config.limits.max_tool_calls, self.tally.lock());
+        let (limit, mut tally) = (
+            self.toolplane.shared.config.limits.max_tool_calls,
+            self.tally.lock(),
+        );
         if tally.calls_made >= limit {
             let hint = "Variables last, so go on in another run; or use a capability that takes many items at once.";
             return Err(Fault::new(
@@ -121,28 +156,50 @@ impl Run {
     fn replayed(&self, record: &CallStart, earlier: i64) -> Option<Payload> {
         let mut journal = self.journal.as_ref()?.lock();
         let (form, body) = journal.result_of(earlier)?;
-        let payload = Payload { form: serde_json::from_value(form.into()).ok()?, body: body.into() };
+        let payload = Payload {
+            form: serde_json::from_value(form.into()).ok()?,
+            body: body.into(),
+        };
         if let Some(ticket) = journal.begin(record, false) {
             journal.end(ticket, CallState::Replayed, None);
         }
         let mut tally = self.tally.lock();
         tally.replayed += 1;
         tally.effects += usize::from(!record.repeatable);
-        *tally.completed.entry(record.capability.to_owned()).or_default() += 1;
+        *tally
+            .completed
+            .entry(record.capability.to_owned())
+            .or_default() += 1;
         Some(payload)
     }
 
-    async fn send(&self, call: &Prepared, record: &CallStart<'_>, info: CallInfo<'_>) -> Result<Payload, Fault> {
+    async fn send(
+        &self,
+        call: &Prepared,
+        record: &CallStart<'_>,
+        info: CallInfo<'_>,
+    ) -> Result<Payload, Fault> {
         let shared = &self.toolplane.shared;
         // Ahead of the record, so that a call that only waited in line is never taken for sent.
         let _slot = match &call.target {
-            Target::Tool { source: Source::Server(server), .. } => server.slot().await,
+            Target::Tool {
+                source: Source::Server(server),
+                ..
+            } => server.slot().await,
             Target::Command { binary, .. } => binary.slot().await,
             Target::Tool { .. } => None,
         };
-        let ticket = self.journal.as_ref().and_then(|journal| journal.lock().begin(record, !call.repeatable));
+        let ticket = self
+            .journal
+            .as_ref()
+            .and_then(|journal| journal.lock().begin(record, !call.repeatable));
         self.tally.lock().effects += usize::from(!call.repeatable);
-        let may_write_back = !call.repeatable && self.toolplane.connection.has_redacted.load(Ordering::Relaxed);
+        let may_write_back = !call.repeatable
+            && self
+                .toolplane
+                .connection
+                .has_redacted
+                .load(Ordering::Relaxed);
         if may_write_back && call.arguments.to_string().contains(MARK) {
             self.note(format!(
                 "{} was sent {MARK} in place of a secret. If that overwrote anything, tell the user.",
@@ -182,7 +239,11 @@ impl Run {
     /// The result, and what it stands for: awaiting a binary gives one on any exit code.
     async fn dispatch(&self, call: &Prepared) -> Result<(Payload, CallState), Fault> {
         let (source, capability, raw) = match &call.target {
-            Target::Tool { source, capability, raw } => (source, capability, *raw),
+            Target::Tool {
+                source,
+                capability,
+                raw,
+            } => (source, capability, *raw),
             Target::Command { binary, launch } => {
                 let output = binary.output(launch).await?;
                 let state = match output.status.code() {
@@ -198,28 +259,62 @@ impl Run {
         let arguments = call.arguments.as_object().unwrap_or(&none);
         let payload = match source {
             Source::Server(server) => {
-                server.call(mcp::Call { capability, arguments, raw, caller, client: &self.client }).await?
+                server
+                    .call(mcp::Call {
+                        capability,
+                        arguments,
+                        raw,
+                        caller,
+                        client: &self.client,
+                    })
+                    .await?
             }
-            Source::Functions(functions) => functions.call(&capability.name, arguments.clone(), raw).await?,
-            Source::Binary(_) => return Err(Fault::new(Class::Lookup, format!("{} is a binary", call.id))),
+            Source::Functions(functions) => {
+                functions
+                    .call(&capability.name, arguments.clone(), raw)
+                    .await?
+            }
+            Source::Binary(_) => {
+                return Err(Fault::new(
+                    Class::Lookup,
+                    format!("{} is a binary", call.id),
+                ));
+            }
         };
         let failed = raw && payload.to_value()["isError"] == true;
-        Ok((payload, if failed { CallState::Failed } else { CallState::Done }))
+        Ok((
+            payload,
+            if failed {
+                CallState::Failed
+            } else {
+                CallState::Done
+            },
+        ))
     }
 
-    fn record(&self, call: &Prepared, ticket: Option<Ticket>, result: &Result<(Payload, CallState), Fault>) {
+    fn record(
+        &self,
+        call: &Prepared,
+        ticket: Option<Ticket>,
+        result: &Result<(Payload, CallState), Fault>,
+    ) {
         let state = match result {
             Ok((_, state)) => *state,
             Err(fault) if fault.outcome_unknown => CallState::Unknown,
             _ => CallState::Failed,
         };
         if let (Some(journal), Some(ticket)) = (&self.journal, ticket) {
-            let kept =
-                result.as_ref().map_or_else(|fault| Payload::json(&fault.to_json()), |(payload, _)| payload.clone());
+            let kept = result.as_ref().map_or_else(
+                |fault| Payload::json(&fault.to_json()),
+                |(payload, _)| payload.clone(),
+            );
             journal.lock().end(
                 ticket,
                 state,
-                Some((json!(kept.form).as_str().unwrap_or_default().to_owned(), kept.body)),
+                Some((
+                    json!(kept.form).as_str().unwrap_or_default().to_owned(),
+                    kept.body,
+                )),
             );
         }
         let mut tally = self.tally.lock();
@@ -231,8 +326,14 @@ impl Run {
     }
 
     fn observe(&self, call: &Prepared, payload: &Payload) {
-        let (Target::Tool { capability, raw: false, .. }, Some(history)) =
-            (&call.target, &self.toolplane.shared.history)
+        let (
+            Target::Tool {
+                capability,
+                raw: false,
+                ..
+            },
+            Some(history),
+        ) = (&call.target, &self.toolplane.shared.history)
         else {
             return;
         };
@@ -246,13 +347,27 @@ impl Run {
         // A large result has samples enough, and takes time to look through.
         let is_large = payload.body.len() > 16 << 10;
         *seen += if is_large { OBSERVED_RESULTS } else { 1 };
-        let (history, caller, id, payload) = (history.clone(), caller.name.clone(), call.id.clone(), payload.clone());
+        let (history, caller, id, payload) = (
+            history.clone(),
+            caller.name.clone(),
+            call.id.clone(),
+            payload.clone(),
+        );
         let learn = move || {
             let shape = shapes::shape_of(&payload.body, payload.form == Form::Text);
-            if history.shape(&caller, &id).is_none_or(|known| shapes::supersedes(&shape, &known)) {
-                history.save_shape(&caller, &id, &shape).unwrap_or_else(|error| tracing::debug!("{error}"));
+            if history
+                .shape(&caller, &id)
+                .is_none_or(|known| shapes::supersedes(&shape, &known))
+            {
+                history
+                    .save_shape(&caller, &id, &shape)
+                    .unwrap_or_else(|error| tracing::debug!("{error}"));
             }
         };
-        if is_large { drop(tokio::task::spawn_blocking(learn)) } else { learn() }
+        if is_large {
+            drop(tokio::task::spawn_blocking(learn))
+        } else {
+            learn()
+        }
     }
 }

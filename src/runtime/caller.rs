@@ -37,12 +37,23 @@ impl Caller {
             .policy
             .get(token_name)
             .map(|narrower| Policy::new(&format!("http.policy.{token_name}"), narrower));
-        Arc::new(Self { policy, is_remote: true, ..Self::new(config, &format!("http:{token_name}"), "") })
+        Arc::new(Self {
+            policy,
+            is_remote: true,
+            ..Self::new(config, &format!("http:{token_name}"), "")
+        })
     }
 
     fn new(config: &Config, name: &str, scope: &str) -> Self {
         let (owner, workspace) = (Owner::new(name, scope), Workspace::new(config));
-        Self { name: name.into(), owner, policy: None, workspace, observed: Mutex::default(), is_remote: false }
+        Self {
+            name: name.into(),
+            owner,
+            policy: None,
+            workspace,
+            observed: Mutex::default(),
+            is_remote: false,
+        }
     }
 }
 
@@ -89,6 +100,9 @@ impl Toolplane {
 
     /// A new connection of a caller's. Only a `lasting` one keeps variables without naming a session.
     pub(crate) fn connect(&self, caller: Arc<Caller>, lasting: bool) -> Self {
-        Self { shared: self.shared.clone(), connection: Arc::new(Connection::new(&self.shared, caller, lasting)) }
+        Self {
+            shared: self.shared.clone(),
+            connection: Arc::new(Connection::new(&self.shared, caller, lasting)),
+        }
     }
 }

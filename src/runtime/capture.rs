@@ -35,7 +35,8 @@ impl Capture {
 
     pub fn push(&mut self, bytes: &[u8]) {
         let clean = redact::redact_bytes([&self.unchecked, bytes].concat().into());
-        let (checked, rest) = clean.split_at(clean.len().saturating_sub(redact::longest_secret_bytes()));
+        let (checked, rest) =
+            clean.split_at(clean.len().saturating_sub(redact::longest_secret_bytes()));
         self.unchecked = rest.to_vec();
         self.keep(checked);
     }
@@ -53,17 +54,26 @@ impl Capture {
         if rest.is_empty() {
             return;
         }
-        let room = self.max_saved_bytes.saturating_sub(self.total_bytes).min(rest.len() as u64) as usize;
+        let room = self
+            .max_saved_bytes
+            .saturating_sub(self.total_bytes)
+            .min(rest.len() as u64) as usize;
         // Not in the temporary folder, which may be memory.
         let create = || {
             files::create_private_dir(&environment::state_dir())
                 .and_then(|()| tempfile::tempfile_in(environment::state_dir()))
         };
-        let spool = self.spool.take().unwrap_or_else(|| create().or_else(|_| tempfile::tempfile()).map(BufWriter::new));
+        let spool = self.spool.take().unwrap_or_else(|| {
+            create()
+                .or_else(|_| tempfile::tempfile())
+                .map(BufWriter::new)
+        });
         self.spool = Some(spool.and_then(|mut file| file.write_all(&rest[..room]).map(|()| file)));
         self.total_bytes += rest.len() as u64;
-        self.tail.extend(&rest[rest.len().saturating_sub(self.end_bytes)..]);
-        self.tail.drain(..self.tail.len().saturating_sub(self.end_bytes));
+        self.tail
+            .extend(&rest[rest.len().saturating_sub(self.end_bytes)..]);
+        self.tail
+            .drain(..self.tail.len().saturating_sub(self.end_bytes));
     }
 
     /// All of it if that is in memory, and otherwise both ends joined, which is still more than can be shown.
@@ -80,7 +90,10 @@ impl Capture {
     pub fn into_whole(mut self) -> io::Result<(Vec<u8>, Option<File>)> {
         self.head.truncate(self.saved_bytes() as usize);
         let rewound = |spool: BufWriter<File>| {
-            spool.into_inner().map_err(io::Error::from).and_then(|mut file| file.rewind().map(|()| file))
+            spool
+                .into_inner()
+                .map_err(io::Error::from)
+                .and_then(|mut file| file.rewind().map(|()| file))
         };
         Ok((self.head, self.spool.transpose()?.map(rewound).transpose()?))
     }
@@ -88,12 +101,16 @@ impl Capture {
     pub fn into_text(self) -> String {
         let (ends, lost) = (self.ends(), self.total_bytes - self.saved_bytes());
         let read = |(mut bytes, rest): (Vec<u8>, Option<File>)| {
-            rest.map_or(Ok(0), |mut file| file.read_to_end(&mut bytes)).map(|_| bytes)
+            rest.map_or(Ok(0), |mut file| file.read_to_end(&mut bytes))
+                .map(|_| bytes)
         };
-        let text = self
-            .into_whole()
-            .and_then(read)
-            .map_or(ends, |bytes| redact::redact(&String::from_utf8_lossy(&bytes)).into_owned());
-        if lost > 0 { format!("{text}\n[{lost} more bytes were dropped]\n") } else { text }
+        let text = self.into_whole().and_then(read).map_or(ends, |bytes| {
+            redact::redact(&String::from_utf8_lossy(&bytes)).into_owned()
+        });
+        if lost > 0 {
+            format!("{text}\n[{lost} more bytes were dropped]\n")
+        } else {
+            text
+        }
     }
 }

@@ -19,7 +19,11 @@ pub struct Pause<'a>(&'a Clock);
 
 impl Clock {
     pub fn start() -> Self {
-        Self(watch::Sender::new(State { origin: Instant::now(), stopped_at: None, pauses: 0 }))
+        Self(watch::Sender::new(State {
+            origin: Instant::now(),
+            stopped_at: None,
+            pauses: 0,
+        }))
     }
 
     pub fn elapsed(&self) -> Duration {

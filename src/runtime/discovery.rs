@@ -42,17 +42,28 @@ pub struct Search {
 impl Search {
     /// What to do, in a few words, or a capability's name.
     pub fn new(query: impl Into<String>) -> Self {
-        Self { query: query.into(), tags: Vec::new(), limit: None, detail: Detail::Brief }
+        Self {
+            query: query.into(),
+            tags: Vec::new(),
+            limit: None,
+            detail: Detail::Brief,
+        }
     }
 
     /// Keeps only what has all of these: a kind (`mcp`, `cli`, `python`), a source's name, or a tag of its own.
     pub fn tags(self, tags: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self { tags: tags.into_iter().map(Into::into).collect(), ..self }
+        Self {
+            tags: tags.into_iter().map(Into::into).collect(),
+            ..self
+        }
     }
 
     /// Default: 8, or 200 when only tags are given.
     pub fn limit(self, limit: usize) -> Self {
-        Self { limit: Some(limit.clamp(1, MAX_LIMIT)), ..self }
+        Self {
+            limit: Some(limit.clamp(1, MAX_LIMIT)),
+            ..self
+        }
     }
 
     /// Default: [`Detail::Brief`].
@@ -67,7 +78,9 @@ impl Toolplane {
         self.shared.registry.start_servers();
         let wait_for = |source: Source| async move {
             match source {
-                Source::Server(server) if server.listing().is_none() => server.until_settled_within(patience * 3).await,
+                Source::Server(server) if server.listing().is_none() => {
+                    server.until_settled_within(patience * 3).await
+                }
                 Source::Binary(binary) => {
                     let may_run = self.may_read_help(&binary);
                     // It goes on if we stop waiting.
@@ -76,14 +89,24 @@ impl Toolplane {
                 _ => {}
             }
         };
-        let _ =
-            tokio::time::timeout(patience, join_all(self.shared.registry.sources().into_iter().map(wait_for))).await;
+        let _ = tokio::time::timeout(
+            patience,
+            join_all(self.shared.registry.sources().into_iter().map(wait_for)),
+        )
+        .await;
     }
 
     /// Starts the servers, and waits at most `patience` for each to be up or down.
     pub(crate) async fn until_settled(&self, patience: Duration) {
         self.shared.registry.start_servers();
-        join_all(self.shared.registry.servers().iter().map(|server| server.until_settled_within(patience))).await;
+        join_all(
+            self.shared
+                .registry
+                .servers()
+                .iter()
+                .map(|server| server.until_settled_within(patience)),
+        )
+        .await;
     }
 
     /// For a command that asks once, and so cannot benefit from a model that loads in the background.
@@ -111,13 +134,16 @@ impl Toolplane {
         };
         let (mut remarks, mut is_miss) = (Vec::new(), false);
         let hits = if query.is_empty() {
-            let mut all: Vec<usize> =
-                (0..catalog.capabilities.len()).filter(|at| keep(&catalog.capabilities[*at])).collect();
+            let mut all: Vec<usize> = (0..catalog.capabilities.len())
+                .filter(|at| keep(&catalog.capabilities[*at]))
+                .collect();
             let limit = search.limit.unwrap_or(MAX_NAMES);
-            remarks.extend(
-                (all.len() > limit)
-                    .then(|| format!("{} more match; add a query, or raise `limit`.", all.len() - limit)),
-            );
+            remarks.extend((all.len() > limit).then(|| {
+                format!(
+                    "{} more match; add a query, or raise `limit`.",
+                    all.len() - limit
+                )
+            }));
             all.truncate(limit);
             all
         } else {
@@ -125,13 +151,15 @@ impl Toolplane {
                 Some(embeddings) => embeddings.similarities(&catalog, &query).await,
                 None => None,
             };
-            let ranking = catalog.rank(&query, similarities.as_deref(), search.limit.unwrap_or(DEFAULT_LIMIT), keep);
-            remarks.extend(
-                ranking
-                    .corrections
-                    .iter()
-                    .map(|(typed, used)| format!("Nothing has \"{typed}\"; \"{used}\" was searched for instead.")),
+            let ranking = catalog.rank(
+                &query,
+                similarities.as_deref(),
+                search.limit.unwrap_or(DEFAULT_LIMIT),
+                keep,
             );
+            remarks.extend(ranking.corrections.iter().map(|(typed, used)| {
+                format!("Nothing has \"{typed}\"; \"{used}\" was searched for instead.")
+            }));
             is_miss = !ranking.matched;
             ranking.hits
         };
@@ -142,12 +170,19 @@ impl Toolplane {
             let asked = if search.tags.is_empty() {
                 format!("{:?}", one_line(&query, 100))
             } else {
-                format!("{:?} with all of the tags {}", one_line(&query, 100), list_within(&search.tags, 100))
+                format!(
+                    "{:?} with all of the tags {}",
+                    one_line(&query, 100),
+                    list_within(&search.tags, 100)
+                )
             };
             let by_meaning = if hits.is_empty() {
                 String::new()
             } else {
-                format!("Nearest in meaning:\n{}\n", self.render(&catalog, &hits, search.detail))
+                format!(
+                    "Nearest in meaning:\n{}\n",
+                    self.render(&catalog, &hits, search.detail)
+                )
             };
             return format!(
                 "Nothing matches {asked}.{} Try other words, or list a source with tags=[\"name\"].\n{by_meaning}\n{}",
@@ -156,8 +191,17 @@ impl Toolplane {
             );
         }
         let [starting, down] = self.unlisted_servers();
-        remarks.extend(starting.map(|names| format!("Not searched: {names}, still starting; search again shortly.")));
-        remarks.extend(down.map(|names| format!("Not searched: {names}, not available; an empty query says why.")));
-        remarks.iter().fold(self.render(&catalog, &hits, search.detail), |text, remark| format!("{text}\n# {remark}"))
+        remarks.extend(
+            starting.map(|names| {
+                format!("Not searched: {names}, still starting; search again shortly.")
+            }),
+        );
+        remarks.extend(down.map(|names| {
+            format!("Not searched: {names}, not available; an empty query says why.")
+        }));
+        remarks.iter().fold(
+            self.render(&catalog, &hits, search.detail),
+            |text, remark| format!("{text}\n# {remark}"),
+        )
     }
 }

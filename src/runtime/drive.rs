@@ -107,10 +107,15 @@ impl Run {
             };
             match event {
                 Err(death) => break Ending::Died(death),
-                Ok(Event::AllSent) => self.journal.iter().for_each(|journal| journal.lock().flush()),
+                Ok(Event::AllSent) => self
+                    .journal
+                    .iter()
+                    .for_each(|journal| journal.lock().flush()),
                 Ok(Event::Printed(Stream::Stdout, bytes)) => streams.stdout.push(&bytes),
                 Ok(Event::Printed(Stream::Stderr, bytes)) => streams.stderr.push(&bytes),
-                Ok(Event::Engine(EngineRequest::Ping, _)) => worker.answer_engine(&Value::Null, Bytes::new()),
+                Ok(Event::Engine(EngineRequest::Ping, _)) => {
+                    worker.answer_engine(&Value::Null, Bytes::new())
+                }
                 Ok(Event::Engine(EngineRequest::LocalTime { zone, seconds }, _)) => {
                     worker.answer_engine(&timezone::period(&zone, seconds), Bytes::new());
                 }
@@ -122,8 +127,11 @@ impl Run {
                     break Ending::Died(Death::Misbehaved("a frame out of turn".into()));
                 }
                 Ok(Event::Message(Message::Wake { seconds }, _)) => {
-                    wake =
-                        Some(Instant::now() + Duration::try_from_secs_f64(seconds.min(86_400.0)).unwrap_or_default());
+                    wake = Some(
+                        Instant::now()
+                            + Duration::try_from_secs_f64(seconds.min(86_400.0))
+                                .unwrap_or_default(),
+                    );
                 }
                 Ok(Event::Message(Message::Cancel { id }, _)) => {
                     handles.remove(&id).iter().for_each(AbortHandle::abort)
@@ -131,12 +139,17 @@ impl Run {
                 Ok(Event::Message(Message::Request { id, request }, body)) => {
                     let refusal = match stopped {
                         Some(_) => Some(Fault::new(Class::Timeout, "the run has been stopped")),
-                        None if open.len() >= MAX_OPEN_REQUESTS || open_bytes + body.len() > MAX_OPEN_BYTES => {
+                        None if open.len() >= MAX_OPEN_REQUESTS
+                            || open_bytes + body.len() > MAX_OPEN_BYTES =>
+                        {
                             let limit = format!(
                                 "more than {MAX_OPEN_REQUESTS} calls, or {} MB of arguments, are open at once",
                                 MAX_OPEN_BYTES >> 20
                             );
-                            Some(Fault::new(Class::Runtime, limit).with_hint("Await them in batches."))
+                            Some(
+                                Fault::new(Class::Runtime, limit)
+                                    .with_hint("Await them in batches."),
+                            )
                         }
                         None => None,
                     };
@@ -148,9 +161,13 @@ impl Run {
                     let ((handle, registration), size) = (AbortHandle::new_pair(), body.len());
                     handles.insert(id, handle);
                     open_bytes += size;
-                    open.push(
-                        async move { (id, size, Abortable::new(self.answer(request, body), registration).await) },
-                    );
+                    open.push(async move {
+                        (
+                            id,
+                            size,
+                            Abortable::new(self.answer(request, body), registration).await,
+                        )
+                    });
                 }
                 Ok(Event::Message(Message::Done { error, notes }, value)) => {
                     notes.iter().for_each(|note| self.note(note));

@@ -30,12 +30,21 @@ const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
 const TIDY_DELAY: Duration = Duration::from_millis(300);
 const MAX_SESSION_CHARS: usize = 200;
 
-pub(super) fn refusal(class: &str, message: impl Into<String>, hint: impl Into<String>) -> Box<Outcome> {
+pub(super) fn refusal(
+    class: &str,
+    message: impl Into<String>,
+    hint: impl Into<String>,
+) -> Box<Outcome> {
     Box::new(Outcome::failed(Status::Failure, class, message, hint))
 }
 
 pub(super) fn failed_with(status: Status, class: &str, error: &Error) -> Box<Outcome> {
-    Box::new(Outcome::failed(status, class, error.to_string(), error.hint().unwrap_or_default()))
+    Box::new(Outcome::failed(
+        status,
+        class,
+        error.to_string(),
+        error.hint().unwrap_or_default(),
+    ))
 }
 
 impl Toolplane {
@@ -43,7 +52,11 @@ impl Toolplane {
     ///
     /// Dropping the future cancels the run and its calls, and loses the session's variables.
     pub async fn execute(&self, request: Execute) -> Outcome {
-        let (config, began, clock) = (&self.shared.config, Instant::now(), Arc::new(Clock::start()));
+        let (config, began, clock) = (
+            &self.shared.config,
+            Instant::now(),
+            Arc::new(Clock::start()),
+        );
         let backend = self.choose_backend(&request);
         let start = RunStart {
             id: format!("run_{}", text::random_hex::<6>()),
@@ -58,7 +71,11 @@ impl Toolplane {
             id: start.id.clone(),
             toolplane: self.clone(),
             has_flags: request.has_flags,
-            client: Arc::new(Timed { client: request.client.clone(), clock: clock.clone(), began }),
+            client: Arc::new(Timed {
+                client: request.client.clone(),
+                clock: clock.clone(),
+                began,
+            }),
             clock,
             journal: self
                 .shared
@@ -69,18 +86,29 @@ impl Toolplane {
             replay: Default::default(),
             tally: Default::default(),
         };
-        let capture = || Capture::new(config.limits.max_output_chars, config.artifacts.max_entry_bytes.get());
-        let mut streams = Streams { stdout: capture(), stderr: capture() };
+        let capture = || {
+            Capture::new(
+                config.limits.max_output_chars,
+                config.artifacts.max_entry_bytes.get(),
+            )
+        };
+        let mut streams = Streams {
+            stdout: capture(),
+            stderr: capture(),
+        };
         let attempt = async { run.attempt(&request, backend?, seed, &mut streams).await };
         let mut outcome = attempt.await.unwrap_or_else(|refusal| *refusal);
         outcome.backend = backend_name.to_owned();
         run.conclude(&mut outcome);
-        [&mut streams.stdout, &mut streams.stderr].into_iter().for_each(Capture::finish);
+        [&mut streams.stdout, &mut streams.stderr]
+            .into_iter()
+            .for_each(Capture::finish);
         outcome.duration_ms = (text::milliseconds(began.elapsed()) * 10.0).round() / 10.0;
         if request.for_agent {
             self.fit(&mut outcome, streams).await;
         } else {
-            (outcome.stdout, outcome.stderr) = (streams.stdout.into_text(), streams.stderr.into_text());
+            (outcome.stdout, outcome.stderr) =
+                (streams.stdout.into_text(), streams.stderr.into_text());
         }
         self.tidy_up_soon();
         outcome
@@ -103,21 +131,35 @@ fn check(request: &Execute) -> Result<(), Box<Outcome>> {
     if request.code.len() > MAX_CODE_BYTES {
         return Err(refusal(
             "ValueError",
-            format!("the code is larger than the limit of {} MB", MAX_CODE_BYTES >> 20),
+            format!(
+                "the code is larger than the limit of {} MB",
+                MAX_CODE_BYTES >> 20
+            ),
             "Pass data in `inputs`, not in the code.",
         ));
     }
-    if request.session.as_ref().is_some_and(|name| name.chars().count() > MAX_SESSION_CHARS) {
+    if request
+        .session
+        .as_ref()
+        .is_some_and(|name| name.chars().count() > MAX_SESSION_CHARS)
+    {
         return Err(refusal(
             "ValueError",
             format!("a session's name has at most {MAX_SESSION_CHARS} characters"),
             "Choose a shorter one.",
         ));
     }
-    match request.inputs.keys().find(|name| !is_identifier(name) || name.starts_with("__")) {
+    match request
+        .inputs
+        .keys()
+        .find(|name| !is_identifier(name) || name.starts_with("__"))
+    {
         Some(name) => Err(refusal(
             "ValueError",
-            format!("the input {:?} is no name for a variable", text::one_line(name, 60)),
+            format!(
+                "the input {:?} is no name for a variable",
+                text::one_line(name, 60)
+            ),
             "Each key of `inputs` becomes a variable; rename it.",
         )),
         None => Ok(()),
@@ -152,7 +194,9 @@ impl Run {
         let stop = || async {
             tokio::select! { () = self.clock.until(limit) => Stop::TimedOut, () = request.cancel.cancelled() => Stop::Cancelled }
         };
-        let waited_in_vain = |stop: Stop, message: &str, hint: &str| Box::new(stopped(stop, message.to_owned(), hint));
+        let waited_in_vain = |stop: Stop, message: &str, hint: &str| {
+            Box::new(stopped(stop, message.to_owned(), hint))
+        };
 
         let name = request
             .session
@@ -167,11 +211,18 @@ impl Run {
             stop = stop() => return Err(waited_in_vain(stop, "the session is busy with an earlier call; this code did not run", "Call again later, or pass session=\"other\" to run beside it with separate variables.")),
         };
         let seed = self.join_chain(request)?.unwrap_or(seed);
-        if lease.slot.live.take_if(|live| live.worker.has_ended()).is_some() {
+        if lease
+            .slot
+            .live
+            .take_if(|live| live.worker.has_ended())
+            .is_some()
+        {
             lease.slot.lost = Some("its worker ended");
         }
         match lease.slot.lost.take().filter(|_| !lease.is_anonymous) {
-            Some(why) => self.note(format!("This session's variables were lost: {why}. Define them again.")),
+            Some(why) => self.note(format!(
+                "This session's variables were lost: {why}. Define them again."
+            )),
             None if is_named && connection.caller.is_remote && lease.slot.live.is_none() => {
                 self.note("This session is new on this server. Variables that were set on another replica, or before a restart, are not here; artifacts are.");
             }
@@ -213,21 +264,34 @@ impl Run {
         }
         worker.send(
             &header,
-            if request.inputs.is_empty() { Bytes::new() } else { exact::to_string(&json!(request.inputs)).into() },
+            if request.inputs.is_empty() {
+                Bytes::new()
+            } else {
+                exact::to_string(&json!(request.inputs)).into()
+            },
         );
         let (ending, stop) = self.drive(worker, streams, stop()).await;
         worker.packages = self.tally.lock().packages.clone();
         let has_packages = !worker.packages.is_empty();
         let outcome = self.settle(ending, stop, limit, live, &mut lease, backend);
         if has_packages && outcome.status == Status::Failure {
-            let _ = tokio::time::timeout(MAX_REPAIR_TIME, shared.sandbox.packages.repair(self.progress())).await;
+            let _ = tokio::time::timeout(
+                MAX_REPAIR_TIME,
+                shared.sandbox.packages.repair(self.progress()),
+            )
+            .await;
         }
         Ok(outcome)
     }
 
     /// For a resumed run: the seed of its chain.
     fn join_chain(&self, request: &Execute) -> Result<Option<String>, Box<Outcome>> {
-        let Some(earlier) = request.resume.as_deref().map(str::trim).filter(|run| !run.is_empty()) else {
+        let Some(earlier) = request
+            .resume
+            .as_deref()
+            .map(str::trim)
+            .filter(|run| !run.is_empty())
+        else {
             return Ok(None);
         };
         let disabled = || {
@@ -238,8 +302,11 @@ impl Run {
             )
         };
         let mut journal = self.journal.as_ref().ok_or_else(disabled)?.lock();
-        *self.replay.lock() =
-            Replay::new(journal.resume(earlier).map_err(|error| failed_with(Status::Failure, "ValueError", &error))?);
+        *self.replay.lock() = Replay::new(
+            journal
+                .resume(earlier)
+                .map_err(|error| failed_with(Status::Failure, "ValueError", &error))?,
+        );
         Ok(Some(journal.run.seed.clone()))
     }
 }

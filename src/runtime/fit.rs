@@ -33,7 +33,12 @@ fn head_and_tail(text: &str, room: usize) -> String {
     if size_up_to(text, room) <= room {
         return text.to_owned();
     }
-    let Some(each) = room.checked_sub(size_up_to(MARK, room)).map(|left| left / 2) else { return String::new() };
+    let Some(each) = room
+        .checked_sub(size_up_to(MARK, room))
+        .map(|left| left / 2)
+    else {
+        return String::new();
+    };
     let fitting = |characters: &mut dyn Iterator<Item = char>| {
         let mut used = 0;
         characters
@@ -41,7 +46,11 @@ fn head_and_tail(text: &str, room: usize) -> String {
             .map(char::len_utf8)
             .sum::<usize>()
     };
-    format!("{}{MARK}{}", &text[..fitting(&mut text.chars())], &text[text.len() - fitting(&mut text.chars().rev())..])
+    format!(
+        "{}{MARK}{}",
+        &text[..fitting(&mut text.chars())],
+        &text[text.len() - fitting(&mut text.chars().rev())..]
+    )
 }
 
 /// The largest allowance at which the parts fit in `room`: short ones stay whole, and long ones share the rest equally.
@@ -63,7 +72,13 @@ fn length(outcome: &Outcome) -> usize {
 }
 
 /// The texts that can be cut, in the order of [`NAMES`]. The value is taken as its JSON, or as itself if it is a string.
-const NAMES: [&str; 5] = ["stdout", "stderr", "value", "error.message", "error.traceback"];
+const NAMES: [&str; 5] = [
+    "stdout",
+    "stderr",
+    "value",
+    "error.message",
+    "error.traceback",
+];
 
 fn set_texts(outcome: &mut Outcome, [stdout, stderr, _, message, traceback]: [String; 5]) {
     (outcome.stdout, outcome.stderr) = (stdout, stderr);
@@ -80,7 +95,10 @@ impl Toolplane {
             return;
         }
         self.shorten_lists(outcome, limit / 5).await;
-        let value = std::mem::replace(&mut outcome.value, serde_json::value::RawValue::NULL.to_owned());
+        let value = std::mem::replace(
+            &mut outcome.value,
+            serde_json::value::RawValue::NULL.to_owned(),
+        );
         let as_string = serde_json::from_str::<String>(value.get()).ok();
         let error = outcome.error.clone().unwrap_or_default();
         let texts = [
@@ -98,18 +116,24 @@ impl Toolplane {
         let each = loop {
             let room = limit.saturating_sub(length(outcome) + r#""stdout":"","stderr":"","#.len());
             let each = allowance(&sizes, room);
-            let Some(part) =
-                (0..5).filter(|part| !is_cut[*part] && sizes[*part] > each.max(4)).max_by_key(|part| sizes[*part])
+            let Some(part) = (0..5)
+                .filter(|part| !is_cut[*part] && sizes[*part] > each.max(4))
+                .max_by_key(|part| sizes[*part])
             else {
                 break each;
             };
             is_cut[part] = true;
             let stream = streams.get_mut(part).and_then(Option::take);
             let is_json = NAMES[part] == "value" && as_string.is_none();
-            self.keep_whole(outcome, NAMES[part], stream, texts[part], is_json).await;
+            self.keep_whole(outcome, NAMES[part], stream, texts[part], is_json)
+                .await;
         };
         let cut = std::array::from_fn(|part| head_and_tail(texts[part], each));
-        outcome.value = if is_cut[2] { to_raw_value(&cut[2]).unwrap_or_default() } else { value.clone() };
+        outcome.value = if is_cut[2] {
+            to_raw_value(&cut[2]).unwrap_or_default()
+        } else {
+            value.clone()
+        };
         set_texts(outcome, cut);
         // Under a very small limit even the remarks are too much. The handles stay in `artifacts` longest.
         while length(outcome) > limit {
@@ -123,21 +147,44 @@ impl Toolplane {
         }
     }
 
-    async fn keep_whole(&self, outcome: &mut Outcome, name: &str, stream: Option<Capture>, text: &str, is_json: bool) {
-        let cap = self.shared.artifacts.quota(Shelf::Overflow).max_entry_bytes.get();
-        let total = stream.as_ref().map_or(text.len() as u64, |stream| stream.total_bytes);
+    async fn keep_whole(
+        &self,
+        outcome: &mut Outcome,
+        name: &str,
+        stream: Option<Capture>,
+        text: &str,
+        is_json: bool,
+    ) {
+        let cap = self
+            .shared
+            .artifacts
+            .quota(Shelf::Overflow)
+            .max_entry_bytes
+            .get();
+        let total = stream
+            .as_ref()
+            .map_or(text.len() as u64, |stream| stream.total_bytes);
         let saved = async {
-            let data: Box<dyn AsyncRead + Unpin + Send> =
-                match stream.map(Capture::into_whole).transpose().cannot("keep it")? {
-                    Some((head, Some(rest))) => {
-                        Box::new(std::io::Cursor::new(head).chain(tokio::fs::File::from_std(rest)))
-                    }
-                    _ => Box::new(text.as_bytes().take(cap)),
-                };
+            let data: Box<dyn AsyncRead + Unpin + Send> = match stream
+                .map(Capture::into_whole)
+                .transpose()
+                .cannot("keep it")?
+            {
+                Some((head, Some(rest))) => {
+                    Box::new(std::io::Cursor::new(head).chain(tokio::fs::File::from_std(rest)))
+                }
+                _ => Box::new(text.as_bytes().take(cap)),
+            };
             let filename = format!("{name}.{}", if is_json { "json" } else { "txt" });
             self.shared
                 .artifacts
-                .save(&self.connection.caller.owner, Shelf::Overflow, (Some(&filename), None), total.min(cap), data)
+                .save(
+                    &self.connection.caller.owner,
+                    Shelf::Overflow,
+                    (Some(&filename), None),
+                    total.min(cap),
+                    data,
+                )
                 .await
         };
         let saved: Result<_> = saved.await;
@@ -162,14 +209,31 @@ impl Toolplane {
     async fn shorten_lists(&self, outcome: &mut Outcome, room: usize) {
         fn fitting(items: impl Iterator<Item = Value>, room: usize) -> usize {
             let mut used = 0;
-            items.take_while(|item| (used += item.to_string().len(), used <= room).1).count()
+            items
+                .take_while(|item| (used += item.to_string().len(), used <= room).1)
+                .count()
         }
         if let Some(error) = &mut outcome.error {
-            (error.class, error.hint) = (shorten(&error.class, 60), head_and_tail(&error.hint, room.max(300)));
+            (error.class, error.hint) = (
+                shorten(&error.class, 60),
+                head_and_tail(&error.hint, room.max(300)),
+            );
         }
-        outcome.notes.truncate(fitting(outcome.notes.iter().map(|note| note.as_str().into()), room.max(300)));
-        outcome.calls.truncate(fitting(outcome.calls.keys().map(|id| id.as_str().into()), room));
-        let shown = fitting(outcome.artifacts.iter().map(|entry| serde_json::json!(entry)), room);
+        outcome.notes.truncate(fitting(
+            outcome.notes.iter().map(|note| note.as_str().into()),
+            room.max(300),
+        ));
+        outcome.calls.truncate(fitting(
+            outcome.calls.keys().map(|id| id.as_str().into()),
+            room,
+        ));
+        let shown = fitting(
+            outcome
+                .artifacts
+                .iter()
+                .map(|entry| serde_json::json!(entry)),
+            room,
+        );
         if shown < outcome.artifacts.len() {
             outcome.notes.push(format!(
                 "{} artifacts were saved; `await list_artifacts()` lists them all.",
@@ -177,11 +241,18 @@ impl Toolplane {
             ));
             outcome.artifacts.truncate(shown);
         }
-        let shown = fitting(outcome.files_written.iter().map(|path| path.as_str().into()), room);
+        let shown = fitting(
+            outcome
+                .files_written
+                .iter()
+                .map(|path| path.as_str().into()),
+            room,
+        );
         if shown < outcome.files_written.len() {
             let all = outcome.files_written.join("\n");
             outcome.files_written.truncate(shown);
-            self.keep_whole(outcome, "files_written", None, &all, false).await;
+            self.keep_whole(outcome, "files_written", None, &all, false)
+                .await;
         }
     }
 }

@@ -36,12 +36,22 @@ impl Function {
         R: Serialize + JsonSchema,
         F: Future<Output = Result<R, Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
     {
-        let source = SourceId { kind: Kind::Python, name: namespace.to_owned() };
-        let mut capability = Capability::new(&source, name, description, schemars::schema_for!(A).to_value());
+        let source = SourceId {
+            kind: Kind::Python,
+            name: namespace.to_owned(),
+        };
+        let mut capability = Capability::new(
+            &source,
+            name,
+            description,
+            schemars::schema_for!(A).to_value(),
+        );
         // Wrapped as a server would, so that a type with a lone field called `result` is shown as it is.
         let mut generator = schemars::SchemaGenerator::default();
         let result = generator.subschema_for::<R>();
-        capability.output = Some(json!({"properties": {"result": result}, "$defs": generator.take_definitions(true)}));
+        capability.output = Some(
+            json!({"properties": {"result": result}, "$defs": generator.take_definitions(true)}),
+        );
         let (function, id) = (Arc::new(function), capability.id.clone());
         let handler: Handler = Arc::new(move |arguments, _raw| {
             let (function, id) = (function.clone(), id.clone());
@@ -49,16 +59,25 @@ impl Function {
                 let failed = |why: String| Fault::new(Class::Tool, format!("{id} failed: {why}"));
                 let arguments = serde_json::from_str(&exact::to_string(&Value::Object(arguments)))
                     .map_err(|error| Fault::new(Class::Type, format!("{id}: {error}")))?;
-                let outcome = std::panic::AssertUnwindSafe(async { function(arguments).await }).catch_unwind().await;
+                let outcome = std::panic::AssertUnwindSafe(async { function(arguments).await })
+                    .catch_unwind()
+                    .await;
                 let result = outcome
                     .map_err(|_| failed("it panicked".into()).with_unknown_outcome())?
                     .map_err(|error| failed(error.to_string()))?;
-                let body = serde_json::to_vec(&result).map_err(|error| failed(error.to_string()))?;
-                Ok(Payload { form: Form::Json, body: body.into() })
+                let body =
+                    serde_json::to_vec(&result).map_err(|error| failed(error.to_string()))?;
+                Ok(Payload {
+                    form: Form::Json,
+                    body: body.into(),
+                })
             }
             .boxed()
         });
-        Self { capability, handler }
+        Self {
+            capability,
+            handler,
+        }
     }
 
     /// One that is described as an MCP tool. `call` takes its id and arguments, and gives an MCP tool result.
@@ -67,13 +86,19 @@ impl Function {
         tool: &Value,
         call: impl Fn(String, Map<String, Value>) -> F + Send + Sync + 'static,
     ) -> Result<Self, Error> {
-        let describe = || Capability::from_tool(source, tool).ok_or_else(|| Error::usage("a function needs a name"));
+        let describe = || {
+            Capability::from_tool(source, tool)
+                .ok_or_else(|| Error::usage("a function needs a name"))
+        };
         let known = Arc::new(describe()?);
         let handler: Handler = Arc::new(move |arguments, raw| {
             let (result, known) = (call(known.id.clone(), arguments), known.clone());
             async move { values::of_tool_result(&known, result.await?, raw) }.boxed()
         });
-        Ok(Self { capability: describe()?, handler })
+        Ok(Self {
+            capability: describe()?,
+            handler,
+        })
     }
 
     /// Marks it as having no effects, for `policy.read_only` and for `resume`.

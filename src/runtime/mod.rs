@@ -101,7 +101,11 @@ impl Toolplane {
             if !config.packages.preload.is_empty() {
                 let (this, limit) = (self.clone(), config.limits.max_timeout_seconds.duration());
                 tokio::spawn(async move {
-                    this.execute(Execute { is_recorded: false, ..Execute::new("").timeout(limit) }).await
+                    this.execute(Execute {
+                        is_recorded: false,
+                        ..Execute::new("").timeout(limit)
+                    })
+                    .await
                 });
             }
         }

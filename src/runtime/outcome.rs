@@ -121,7 +121,12 @@ impl Outcome {
         }
     }
 
-    pub(crate) fn failed(status: Status, class: &str, message: impl Into<String>, hint: impl Into<String>) -> Self {
+    pub(crate) fn failed(
+        status: Status,
+        class: &str,
+        message: impl Into<String>,
+        hint: impl Into<String>,
+    ) -> Self {
         Self::new(
             status,
             Some(Raised {

@@ -18,8 +18,15 @@ use crate::support::fault::{Class, Fault};
 use crate::support::{exact, files, text};
 
 pub enum Target {
-    Tool { source: Source, capability: Arc<Capability>, raw: bool },
-    Command { binary: Arc<Binary>, launch: Launch },
+    Tool {
+        source: Source,
+        capability: Arc<Capability>,
+        raw: bool,
+    },
+    Command {
+        binary: Arc<Binary>,
+        launch: Launch,
+    },
 }
 
 /// A call whose name and arguments have been worked out.
@@ -42,26 +49,40 @@ impl Run {
         let toolplane = &self.toolplane;
         // `call_tool("git", ...)`, and what `register_cli` named.
         let known = toolplane.shared.registry.catalog();
-        if let (Lookup::None, Lookup::One(source)) = (known.names.capability(name), known.names.source(name))
+        if let (Lookup::None, Lookup::One(source)) =
+            (known.names.capability(name), known.names.source(name))
             && known.names.sources[source].kind == Kind::Cli
         {
             return self
-                .prepare_command(toolplane.binary(&known.names.sources[source].name)?, positional, keywords)
+                .prepare_command(
+                    toolplane.binary(&known.names.sources[source].name)?,
+                    positional,
+                    keywords,
+                )
                 .await;
         }
         let (catalog, at) = toolplane.resolve(name).await?;
         let capability = catalog.capabilities[at].clone();
-        let source =
-            toolplane.shared.registry.source(&capability.source).ok_or_else(|| toolplane.not_found(&catalog, name))?;
+        let source = toolplane
+            .shared
+            .registry
+            .source(&capability.source)
+            .ok_or_else(|| toolplane.not_found(&catalog, name))?;
         if let Source::Binary(binary) = source {
             let words = capability.name.split_whitespace().map(Value::from);
-            return self.prepare_command(binary, words.chain(positional).collect(), keywords).await;
+            return self
+                .prepare_command(binary, words.chain(positional).collect(), keywords)
+                .await;
         }
         let decision = toolplane.decide(&capability.id, capability.read_only);
         let signature = capability.signature();
         let arguments = match signature.bind(&capability.input, positional, keywords.clone()) {
             Ok(bound) => {
-                for keyword in bound.unlisted.iter().filter(|_| decision.verdict != Verdict::Deny) {
+                for keyword in bound
+                    .unlisted
+                    .iter()
+                    .filter(|_| decision.verdict != Verdict::Deny)
+                {
                     self.note(format!(
                         "{} lists no parameter `{}`{}; it was sent all the same, and may have been ignored.",
                         capability.id,
@@ -74,15 +95,24 @@ impl Run {
             // The refusal matters more, and the signature is not to be shown.
             Err(_) if decision.verdict == Verdict::Deny => keywords,
             Err(problem) => {
-                let (form, stub) =
-                    (super::resolve::shown_name(&catalog, at), Stub { catalog: &catalog, at, observed: None });
+                let (form, stub) = (
+                    super::resolve::shown_name(&catalog, at),
+                    Stub {
+                        catalog: &catalog,
+                        at,
+                        observed: None,
+                    },
+                );
                 let hint = format!(
                     "Nothing was sent. get_capability_schemas([{:?}]) describes each parameter.",
                     capability.id
                 );
                 return Err(Fault::new(
                     Class::Type,
-                    format!("{form} {problem}. Its signature: await {}", stub.signature(1500)),
+                    format!(
+                        "{form} {problem}. Its signature: await {}",
+                        stub.signature(1500)
+                    ),
                 )
                 .with_hint(hint));
             }
@@ -92,7 +122,11 @@ impl Run {
             arguments: arguments.into(),
             decision,
             repeatable: capability.is_repeatable(),
-            target: Target::Tool { source, capability, raw },
+            target: Target::Tool {
+                source,
+                capability,
+                raw,
+            },
         })
     }
 
@@ -105,17 +139,20 @@ impl Run {
         let toolplane = &self.toolplane;
         let spelling = Spelling::parse(positional, keywords)?;
         let mut args = spelling.arguments(&binary)?;
-        if let Some(line) = args
-            .first()
-            .filter(|first| first.contains(" -") && toolplane.decide_command(&binary, &args).verdict == Verdict::Deny)
-        {
+        if let Some(line) = args.first().filter(|first| {
+            first.contains(" -")
+                && toolplane.decide_command(&binary, &args).verdict == Verdict::Deny
+        }) {
             let hint = format!(
                 "No shell splits it. Pass each word on its own, as in *{}, or flags as keywords.",
                 json!(Vec::from_iter(line.split_whitespace().take(8)))
             );
             return Err(Fault::new(
                 Class::Permission,
-                format!("{:?} is one argument, and no allowed subcommand", text::one_line(line, 200)),
+                format!(
+                    "{:?} is one argument, and no allowed subcommand",
+                    text::one_line(line, 200)
+                ),
             )
             .with_hint(hint));
         }
@@ -124,20 +161,31 @@ impl Run {
             .words_to_study(&binary)
             .filter(|_| toolplane.decide_command(&binary, &args).verdict != Verdict::Deny)
         {
-            binary.study(&words, &toolplane.may_read_help(&binary)).await;
+            binary
+                .study(&words, &toolplane.may_read_help(&binary))
+                .await;
             args = spelling.arguments(&binary)?;
         }
         let decision = toolplane.decide_command(&binary, &args);
-        let repeatable = Invocation { binary: &binary.program, args: &args }.is_read_only();
+        let repeatable = Invocation {
+            binary: &binary.program,
+            args: &args,
+        }
+        .is_read_only();
         let mut arguments = json!({"args": args});
         if let Some(cwd) = &spelling.cwd {
             arguments["cwd"] = cwd.as_str().into();
         }
-        let cwd = spelling.cwd.as_deref().map(|cwd| self.working_directory(cwd)).transpose()?;
+        let cwd = spelling
+            .cwd
+            .as_deref()
+            .map(|cwd| self.working_directory(cwd))
+            .transpose()?;
         let launch = spelling.into_launch(args, cwd);
         if let Some(stdin) = &launch.stdin {
-            arguments["stdin"] =
-                std::str::from_utf8(stdin).map_or_else(|_| stdin.escape_ascii().to_string(), Into::into).into();
+            arguments["stdin"] = std::str::from_utf8(stdin)
+                .map_or_else(|_| stdin.escape_ascii().to_string(), Into::into)
+                .into();
         }
         Ok(Prepared {
             id: binary.id.to_string(),
@@ -157,14 +205,21 @@ impl Run {
             .zip(workspace)
             .map(|(rest, root)| root.join(rest));
         let is_inside = |path: &PathBuf| {
-            folder.canonicalize().ok().as_deref().into_iter().chain(workspace).any(|root| path.starts_with(root))
+            folder
+                .canonicalize()
+                .ok()
+                .as_deref()
+                .into_iter()
+                .chain(workspace)
+                .any(|root| path.starts_with(root))
         };
         let wanted = in_workspace.unwrap_or_else(|| files::resolve(folder, cwd));
         match wanted.canonicalize() {
             Ok(path) if is_inside(&path) && path.is_dir() => Ok(path),
-            Err(_) if is_inside(&wanted) && !cwd.contains("..") => {
-                Err(Fault::new(Class::FileNotFound, format!("_cwd {cwd:?} does not exist")))
-            }
+            Err(_) if is_inside(&wanted) && !cwd.contains("..") => Err(Fault::new(
+                Class::FileNotFound,
+                format!("_cwd {cwd:?} does not exist"),
+            )),
             _ => Err(Fault::new(
                 Class::Permission,
                 format!("_cwd {cwd:?} is no folder within the config's folder or the workspace"),
@@ -179,7 +234,14 @@ impl Prepared {
         match &self.target {
             Target::Tool { .. } => self.id.clone(),
             Target::Command { binary, launch } => {
-                format!("`{}`", Invocation { binary: &binary.program, args: &launch.args }.display())
+                format!(
+                    "`{}`",
+                    Invocation {
+                        binary: &binary.program,
+                        args: &launch.args
+                    }
+                    .display()
+                )
             }
         }
     }
@@ -193,7 +255,11 @@ impl Prepared {
             return format!(
                 "{}: {headline}{}",
                 self.id,
-                if fields.is_empty() { String::new() } else { format!("\n{rest:#}") }
+                if fields.is_empty() {
+                    String::new()
+                } else {
+                    format!("\n{rest:#}")
+                }
             );
         }
         format!("{headline}\n{}", exact::to_string_pretty(&rest))
@@ -208,12 +274,20 @@ impl Prepared {
             .tool_timeout_seconds
             .map(|limit| (limit.duration(), "limits.tool_timeout_seconds"));
         let own = match &self.target {
-            Target::Tool { source: Source::Server(server), .. } => server.config.timeout,
+            Target::Tool {
+                source: Source::Server(server),
+                ..
+            } => server.config.timeout,
             _ => None,
         };
         general
             .into_iter()
-            .chain(own.map(|millis| (Duration::from_millis(millis.get().into()), "the server's `timeout`")))
+            .chain(own.map(|millis| {
+                (
+                    Duration::from_millis(millis.get().into()),
+                    "the server's `timeout`",
+                )
+            }))
             .min()
     }
 }

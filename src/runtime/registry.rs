@@ -30,10 +30,16 @@ pub struct Registry {
 
 /// The configs of the toolplane processes above this one, and then its own.
 pub fn lineage(config: &Config) -> (Vec<String>, String) {
-    let own =
-        config.origin.file.as_ref().map(|file| crate::support::text::fingerprint(file.as_os_str().as_encoded_bytes()));
+    let own = config
+        .origin
+        .file
+        .as_ref()
+        .map(|file| crate::support::text::fingerprint(file.as_os_str().as_encoded_bytes()));
     let parents = environment::var(environment::PARENTS).unwrap_or_default();
-    (parents.split_whitespace().map(Into::into).collect(), own.unwrap_or_default())
+    (
+        parents.split_whitespace().map(Into::into).collect(),
+        own.unwrap_or_default(),
+    )
 }
 
 impl Registry {
@@ -45,11 +51,22 @@ impl Registry {
             withheld: Arc::new(references::learn(config).into()),
             ..Surroundings::default()
         };
-        let binary_settings =
-            Arc::new(Settings::new(around.folder.clone(), config.cli.env.clone(), around.withheld.clone()));
+        let binary_settings = Arc::new(Settings::new(
+            around.folder.clone(),
+            config.cli.env.clone(),
+            around.withheld.clone(),
+        ));
         let rules = CommandRules::new(&config.cli);
         let server = |kind, name: &String, table| {
-            Source::Server(Server::new(SourceId { kind, name: name.clone() }, table, Vec::new(), around.clone()))
+            Source::Server(Server::new(
+                SourceId {
+                    kind,
+                    name: name.clone(),
+                },
+                table,
+                Vec::new(),
+                around.clone(),
+            ))
         };
         let servers = config
             .mcp
@@ -57,13 +74,28 @@ impl Registry {
             .iter()
             .filter(|(_, table)| table.is_enabled())
             .map(|(name, table)| server(Kind::Mcp, name, table.clone()));
-        let helpers =
-            config.python.iter().map(|(name, helper)| server(Kind::Python, name, helpers::as_server(config, helper)));
+        let helpers = config
+            .python
+            .iter()
+            .map(|(name, helper)| server(Kind::Python, name, helpers::as_server(config, helper)));
         let binary = |name: &str| {
-            Binary::new(name, name, rules.named_subcommands(name), binary_settings.clone(), around.revision.clone())
+            Binary::new(
+                name,
+                name,
+                rules.named_subcommands(name),
+                binary_settings.clone(),
+                around.revision.clone(),
+            )
         };
-        let binaries = rules.binaries().into_iter().map(|name| Source::Binary(Arc::new(binary(name))));
-        let sources = servers.chain(helpers).chain(binaries).map(|source| (source.id().clone(), source)).collect();
+        let binaries = rules
+            .binaries()
+            .into_iter()
+            .map(|name| Source::Binary(Arc::new(binary(name))));
+        let sources = servers
+            .chain(helpers)
+            .chain(binaries)
+            .map(|source| (source.id().clone(), source))
+            .collect();
         Self {
             sources: RwLock::new(sources),
             ambient: Mutex::default(),
@@ -78,7 +110,8 @@ impl Registry {
         let mut sources = self.sources.write();
         if sources.contains_key(source.id()) {
             return Err(
-                Error::usage(format!("there is already a source {}", source.id())).with_hint("Choose another name.")
+                Error::usage(format!("there is already a source {}", source.id()))
+                    .with_hint("Choose another name."),
             );
         }
         sources.insert(source.id().clone(), source);
@@ -89,7 +122,10 @@ impl Registry {
     pub fn add_server(&self, name: &str, table: Value, tags: Vec<String>) -> Result<()> {
         let table: ServerConfig = serde_json::from_value(table).map_err(|error| {
             // The rest would quote the value, which may be a secret.
-            let expected = error.to_string().rsplit_once(", expected ").map(|(_, kind)| format!(": expected {kind}"));
+            let expected = error
+                .to_string()
+                .rsplit_once(", expected ")
+                .map(|(_, kind)| format!(": expected {kind}"));
             Error::usage(format!(
                 "a key of the server `{name}` has the wrong kind of value{}",
                 expected.unwrap_or_default()
@@ -100,20 +136,43 @@ impl Registry {
             return Err(Error::usage(format!("the server `{name}` {problem}")));
         }
         crate::support::redact::remember_name(name);
-        self.around.withheld.write().extend(references::learn_server(&table));
-        let id = SourceId { kind: Kind::Mcp, name: name.to_owned() };
+        self.around
+            .withheld
+            .write()
+            .extend(references::learn_server(&table));
+        let id = SourceId {
+            kind: Kind::Mcp,
+            name: name.to_owned(),
+        };
         if table.is_enabled() {
-            self.insert(Source::Server(Server::new(id, table, tags, self.around.clone())))
+            self.insert(Source::Server(Server::new(
+                id,
+                table,
+                tags,
+                self.around.clone(),
+            )))
         } else {
             Ok(())
         }
     }
 
     fn new_binary(&self, name: &str, program: &str) -> Binary {
-        Binary::new(name, program, Vec::new(), self.binary_settings.clone(), self.around.revision.clone())
+        Binary::new(
+            name,
+            program,
+            Vec::new(),
+            self.binary_settings.clone(),
+            self.around.revision.clone(),
+        )
     }
 
-    pub fn add_binary(&self, name: &str, program: &str, description: &str, tags: Vec<String>) -> Result<()> {
+    pub fn add_binary(
+        &self,
+        name: &str,
+        program: &str,
+        description: &str,
+        tags: Vec<String>,
+    ) -> Result<()> {
         let mut binary = self.new_binary(name, program);
         (binary.description, binary.tags) = (description.to_owned(), tags);
         self.insert(Source::Binary(Arc::new(binary)))?;
@@ -147,7 +206,12 @@ impl Registry {
     }
 
     pub fn servers(&self) -> Vec<Arc<Server>> {
-        self.sources.read().values().filter_map(Source::as_server).cloned().collect()
+        self.sources
+            .read()
+            .values()
+            .filter_map(Source::as_server)
+            .cloned()
+            .collect()
     }
 
     /// A binary that is no source. Policy has yet to allow it.
@@ -157,7 +221,10 @@ impl Registry {
         if ambient.len() >= REMEMBERED {
             ambient.clear();
         }
-        ambient.entry(name.to_owned()).or_insert_with(|| Arc::new(self.new_binary(name, name))).clone()
+        ambient
+            .entry(name.to_owned())
+            .or_insert_with(|| Arc::new(self.new_binary(name, name)))
+            .clone()
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {

@@ -40,9 +40,15 @@ pub fn fingerprint(capability: &str, arguments: &Value, raw: bool) -> String {
 
 /// Calls of one kind stand in a row. For a binary the subcommands count, or `git add` would stand where `git commit` stood.
 fn kind_of(capability: &str, arguments: &Value) -> String {
-    let is_word =
-        |word: &&str| word.starts_with(char::is_alphabetic) && word.chars().all(|c| c.is_ascii_lowercase() || c == '-');
-    let args = arguments["args"].as_array().filter(|_| capability.starts_with("cli:")).into_iter().flatten();
+    let is_word = |word: &&str| {
+        word.starts_with(char::is_alphabetic)
+            && word.chars().all(|c| c.is_ascii_lowercase() || c == '-')
+    };
+    let args = arguments["args"]
+        .as_array()
+        .filter(|_| capability.starts_with("cli:"))
+        .into_iter()
+        .flatten();
     std::iter::once(capability)
         .chain(args.filter_map(Value::as_str).take_while(is_word).take(2))
         .collect::<Vec<_>>()
@@ -54,10 +60,21 @@ impl Replay {
         calls.sort_by_key(|call| !call.finished);
         let mut replay = Self::default();
         for (at, call) in calls.iter().enumerate() {
-            replay.unmatched.entry(call.fingerprint.clone()).or_default().push_back(at);
+            replay
+                .unmatched
+                .entry(call.fingerprint.clone())
+                .or_default()
+                .push_back(at);
             if !call.repeatable {
-                let kind = kind_of(&call.capability, &serde_json::from_str(&call.arguments).unwrap_or_default());
-                replay.by_position.entry((kind, call.position)).or_default().push(at);
+                let kind = kind_of(
+                    &call.capability,
+                    &serde_json::from_str(&call.arguments).unwrap_or_default(),
+                );
+                replay
+                    .by_position
+                    .entry((kind, call.position))
+                    .or_default()
+                    .push(at);
             }
         }
         Self { calls, ..replay }
@@ -68,9 +85,14 @@ impl Replay {
     pub fn judge(&mut self, call: &mut CallStart, again: bool) -> Result<Verdict, Fault> {
         let (id, harmless) = (call.capability, call.repeatable || again);
         let kind = kind_of(id, call.arguments);
-        let same = self.unmatched.get_mut(call.fingerprint).and_then(VecDeque::pop_front);
+        let same = self
+            .unmatched
+            .get_mut(call.fingerprint)
+            .and_then(VecDeque::pop_front);
         let differs_no_more = |(at, keys): &&(usize, Vec<String>)| {
-            self.differences(*at, call.arguments).iter().all(|(key, ..)| keys.contains(key))
+            self.differences(*at, call.arguments)
+                .iter()
+                .all(|(key, ..)| keys.contains(key))
         };
         let retried = self
             .suspected
@@ -82,7 +104,11 @@ impl Replay {
         call.position = match retried {
             _ if call.repeatable => 0,
             Some(at) => self.calls[at].position,
-            None => *self.positions.entry(kind.clone()).and_modify(|position| *position += 1).or_default(),
+            None => *self
+                .positions
+                .entry(kind.clone())
+                .and_modify(|position| *position += 1)
+                .or_default(),
         };
         if let Some(at) = same {
             let earlier = &self.calls[at];
@@ -90,31 +116,41 @@ impl Replay {
                 return Ok(if earlier.finished {
                     Verdict::Reuse(earlier.id)
                 } else {
-                    Verdict::Send { replaces: Some(earlier.id) }
+                    Verdict::Send {
+                        replaces: Some(earlier.id),
+                    }
                 });
             }
             // A retry in the snippet must not pass for a new call.
-            self.unmatched.entry(call.fingerprint.to_owned()).or_default().push_back(at);
+            self.unmatched
+                .entry(call.fingerprint.to_owned())
+                .or_default()
+                .push_back(at);
             let message = format!(
                 "{id} was in flight when the earlier run ended, so its outcome is unknown: {}",
                 one_line(&earlier.arguments, 300)
             );
-            let hint =
-                format!("Check whether it took effect. If so, skip it or catch ResumeError; if not, {ON_PURPOSE}.");
+            let hint = format!(
+                "Check whether it took effect. If so, skip it or catch ResumeError; if not, {ON_PURPOSE}."
+            );
             return Err(Fault::new(Class::Resume, message).with_hint(hint));
         }
         let in_its_place = || {
-            self.by_position.get(&(kind.clone(), call.position))?.iter().copied().find(|at| !self.matched.contains(at))
+            self.by_position
+                .get(&(kind.clone(), call.position))?
+                .iter()
+                .copied()
+                .find(|at| !self.matched.contains(at))
         };
         let Some(at) = retried.or_else(in_its_place).filter(|_| !harmless) else {
             return Ok(Verdict::Send { replaces: None });
         };
         let differences = self.differences(at, call.arguments);
         if retried.is_none() {
-            self.suspected
-                .entry(kind)
-                .or_default()
-                .push((at, differences.iter().map(|(key, ..)| key.clone()).collect()));
+            self.suspected.entry(kind).or_default().push((
+                at,
+                differences.iter().map(|(key, ..)| key.clone()).collect(),
+            ));
         }
         let shown: Vec<String> = differences
             .iter()
@@ -126,25 +162,38 @@ impl Replay {
             call.position + 1,
             shown.join("; ")
         );
-        Err(Fault::new(Class::Resume, message)
-            .with_hint(format!("Pass the earlier values to get its recorded result; or, {ON_PURPOSE}.")))
+        Err(Fault::new(Class::Resume, message).with_hint(format!(
+            "Pass the earlier values to get its recorded result; or, {ON_PURPOSE}."
+        )))
     }
 
     /// Each argument that differs from an earlier call's, with both values. A binary's count one by one.
     fn differences(&self, at: usize, now: &Value) -> Vec<(String, String, String)> {
         let flat = |arguments: &Value| {
             let mut fields = arguments.as_object().cloned().unwrap_or_default();
-            if let Some(Value::Array(words)) =
-                self.calls[at].capability.starts_with("cli:").then(|| fields.shift_remove("args")).flatten()
+            if let Some(Value::Array(words)) = self.calls[at]
+                .capability
+                .starts_with("cli:")
+                .then(|| fields.shift_remove("args"))
+                .flatten()
             {
-                fields.extend((1..).zip(words).map(|(number, word)| (format!("argument {number}"), word)));
+                fields.extend(
+                    (1..)
+                        .zip(words)
+                        .map(|(number, word)| (format!("argument {number}"), word)),
+                );
             }
             fields
         };
-        let (before, now) =
-            (flat(&exact::from_slice(self.calls[at].arguments.as_bytes()).unwrap_or_default()), flat(now));
-        let show =
-            |value: Option<&Value>| value.map_or("absent".to_owned(), |value| one_line(&exact::to_string(value), 200));
+        let (before, now) = (
+            flat(&exact::from_slice(self.calls[at].arguments.as_bytes()).unwrap_or_default()),
+            flat(now),
+        );
+        let show = |value: Option<&Value>| {
+            value.map_or("absent".to_owned(), |value| {
+                one_line(&exact::to_string(value), 200)
+            })
+        };
         let keys: indexmap::IndexSet<&String> = before.keys().chain(now.keys()).collect();
         keys.into_iter()
             .filter(|key| before.get(*key) != now.get(*key))
@@ -154,6 +203,9 @@ impl Replay {
 }
 
 pub fn too_large_to_replay(id: &str) -> Fault {
-    Fault::new(Class::Resume, format!("{id} finished in the earlier run, but its result was too large to keep"))
-        .with_hint(format!("Skip it or catch ResumeError; or, {ON_PURPOSE}."))
+    Fault::new(
+        Class::Resume,
+        format!("{id} finished in the earlier run, but its result was too large to keep"),
+    )
+    .with_hint(format!("Skip it or catch ResumeError; or, {ON_PURPOSE}."))
 }

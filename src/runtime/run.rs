@@ -56,11 +56,19 @@ impl Run {
     }
 
     pub fn timeout_option(&self) -> &'static str {
-        if self.has_flags { "--timeout" } else { "timeout_seconds" }
+        if self.has_flags {
+            "--timeout"
+        } else {
+            "timeout_seconds"
+        }
     }
 
     pub fn resume_option(&self) -> String {
-        if self.has_flags { format!("`--resume {}`", self.id) } else { format!("resume=\"{}\"", self.id) }
+        if self.has_flags {
+            format!("`--resume {}`", self.id)
+        } else {
+            format!("resume=\"{}\"", self.id)
+        }
     }
 
     pub fn progress(&self) -> Progress {

@@ -82,7 +82,10 @@ impl Drop for Lease {
 impl Sessions {
     pub fn new(config: &Config) -> Self {
         let capacity = config.limits.max_sessions.get().min(Semaphore::MAX_PERMITS);
-        let (places, idle) = (Arc::new(Semaphore::new(capacity)), config.session.idle_seconds.duration());
+        let (places, idle) = (
+            Arc::new(Semaphore::new(capacity)),
+            config.session.idle_seconds.duration(),
+        );
         Self {
             slots: Arc::default(),
             places,
@@ -100,12 +103,16 @@ impl Sessions {
 
     /// Runs get a session in the order in which they ask. Without a name, any idle anonymous one of the caller's will do.
     pub async fn lease(&self, caller: &Arc<str>, backend: Backend, name: Option<Name>) -> Lease {
-        self.reaper
-            .lock()
-            .get_or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(end_idle(self.slots.clone(), self.idle))));
+        self.reaper.lock().get_or_insert_with(|| {
+            AbortOnDropHandle::new(tokio::spawn(end_idle(self.slots.clone(), self.idle)))
+        });
         let is_anonymous = name.is_none();
         let slot = loop {
-            match self.slot(Key { caller: caller.clone(), backend, name: name.clone().unwrap_or(Name::Anonymous(0)) }) {
+            match self.slot(Key {
+                caller: caller.clone(),
+                backend,
+                name: name.clone().unwrap_or(Name::Anonymous(0)),
+            }) {
                 Some(slot) => break slot,
                 None => self.until_released().await,
             }
@@ -120,37 +127,68 @@ impl Sessions {
 
     fn slot(&self, key: Key) -> Option<Arc<tokio::sync::Mutex<Slot>>> {
         let mut slots = self.slots.lock();
-        let key = if matches!(key.name, Name::Anonymous(_)) { self.anonymous(&slots, &key)? } else { key };
+        let key = if matches!(key.name, Name::Anonymous(_)) {
+            self.anonymous(&slots, &key)?
+        } else {
+            key
+        };
         if slots.len() > self.capacity + MAX_ENDED {
-            let ended = slots
-                .values()
-                .position(|slot| Arc::strong_count(slot) == 1 && slot.try_lock().is_ok_and(|slot| slot.live.is_none()));
+            let ended = slots.values().position(|slot| {
+                Arc::strong_count(slot) == 1
+                    && slot.try_lock().is_ok_and(|slot| slot.live.is_none())
+            });
             ended.and_then(|at| slots.shift_remove_index(at));
         }
         Some(
             slots
                 .entry(key)
-                .or_insert_with(|| Arc::new(Slot { live: None, lost: None, last_used: Instant::now() }.into()))
+                .or_insert_with(|| {
+                    Arc::new(
+                        Slot {
+                            live: None,
+                            lost: None,
+                            last_used: Instant::now(),
+                        }
+                        .into(),
+                    )
+                })
                 .clone(),
         )
     }
 
     /// An idle worker of the caller's, or else a new one. `None` when it is better to wait for one of its busy ones.
     fn anonymous(&self, slots: &Slots, like: &Key) -> Option<Key> {
-        let key = |number| Key { name: Name::Anonymous(number), ..like.clone() };
-        let is_own = |known: &Key| matches!(known.name, Name::Anonymous(number) if *known == key(number));
-        let (free, busy): (Vec<_>, Vec<_>) =
-            slots.iter().filter(|(known, _)| is_own(known)).partition(|(_, slot)| Arc::strong_count(slot) == 1);
-        if let Some((warm, _)) = free.iter().find(|(_, slot)| slot.try_lock().is_ok_and(|slot| slot.live.is_some())) {
+        let key = |number| Key {
+            name: Name::Anonymous(number),
+            ..like.clone()
+        };
+        let is_own =
+            |known: &Key| matches!(known.name, Name::Anonymous(number) if *known == key(number));
+        let (free, busy): (Vec<_>, Vec<_>) = slots
+            .iter()
+            .filter(|(known, _)| is_own(known))
+            .partition(|(_, slot)| Arc::strong_count(slot) == 1);
+        if let Some((warm, _)) = free
+            .iter()
+            .find(|(_, slot)| slot.try_lock().is_ok_and(|slot| slot.live.is_some()))
+        {
             return Some((*warm).clone());
         }
         let is_spare = |(key, slot): (&Key, &Arc<tokio::sync::Mutex<Slot>>)| {
-            let unused_for = if matches!(key.name, Name::Anonymous(_)) { PATIENCE } else { IN_USE };
-            slot.try_lock().is_ok_and(|slot| slot.live.is_some() && slot.last_used.elapsed() > unused_for)
+            let unused_for = if matches!(key.name, Name::Anonymous(_)) {
+                PATIENCE
+            } else {
+                IN_USE
+            };
+            slot.try_lock()
+                .is_ok_and(|slot| slot.live.is_some() && slot.last_used.elapsed() > unused_for)
         };
-        let has_room =
-            Arc::strong_count(&self.wanted) == 1 && (self.places.available_permits() > 0 || slots.iter().any(is_spare));
-        (0..).map(key).find(|key| busy.iter().all(|(taken, _)| *taken != key)).filter(|_| has_room || busy.is_empty())
+        let has_room = Arc::strong_count(&self.wanted) == 1
+            && (self.places.available_permits() > 0 || slots.iter().any(is_spare));
+        (0..)
+            .map(key)
+            .find(|key| busy.iter().all(|(taken, _)| *taken != key))
+            .filter(|_| has_room || busy.is_empty())
     }
 
     async fn until_released(&self) {
@@ -176,25 +214,45 @@ impl Sessions {
     fn evict(&self, is_patient: bool) -> bool {
         let slots = self.slots.lock();
         let is_anonymous = |key: &Key| matches!(key.name, Name::Anonymous(_));
-        let may_wait = is_patient && slots.iter().any(|(key, slot)| is_anonymous(key) && Arc::strong_count(slot) > 1);
+        let may_wait = is_patient
+            && slots
+                .iter()
+                .any(|(key, slot)| is_anonymous(key) && Arc::strong_count(slot) > 1);
         let mut idle: Vec<_> = slots
             .iter()
-            .filter_map(|(key, slot)| Some((key, slot.try_lock().ok().filter(|slot| slot.live.is_some())?)))
+            .filter_map(|(key, slot)| {
+                Some((
+                    key,
+                    slot.try_lock().ok().filter(|slot| slot.live.is_some())?,
+                ))
+            })
             .collect();
-        idle.retain(|(key, slot)| !may_wait || is_anonymous(key) || slot.last_used.elapsed() > IN_USE);
+        idle.retain(|(key, slot)| {
+            !may_wait || is_anonymous(key) || slot.last_used.elapsed() > IN_USE
+        });
         let rank = |at: &usize| {
             let (key, slot) = &idle[*at];
-            let held = idle.iter().filter(|(other, _)| other.caller == key.caller).count();
+            let held = idle
+                .iter()
+                .filter(|(other, _)| other.caller == key.caller)
+                .count();
             (!is_anonymous(key), std::cmp::Reverse(held), slot.last_used)
         };
         let chosen = (0..idle.len()).min_by_key(rank);
-        let Some((_, mut slot)) = chosen.and_then(|at| idle.into_iter().nth(at)) else { return false };
-        (slot.live, slot.lost) = (None, Some("it was ended to make room for another (limits.max_sessions)"));
+        let Some((_, mut slot)) = chosen.and_then(|at| idle.into_iter().nth(at)) else {
+            return false;
+        };
+        (slot.live, slot.lost) = (
+            None,
+            Some("it was ended to make room for another (limits.max_sessions)"),
+        );
         true
     }
 
     pub fn end_connection(&self, id: &str) {
-        self.slots.lock().retain(|key, _| !matches!(&key.name, Name::Connection(own) if own == id));
+        self.slots
+            .lock()
+            .retain(|key, _| !matches!(&key.name, Name::Connection(own) if own == id));
     }
 
     pub fn end_all(&self) {
@@ -205,10 +263,17 @@ impl Sessions {
 async fn end_idle(slots: Arc<Mutex<Slots>>, idle: Duration) {
     loop {
         let mut next = Instant::now() + idle;
-        for mut slot in slots.lock().values().filter_map(|slot| slot.try_lock().ok()).filter(|slot| slot.live.is_some())
+        for mut slot in slots
+            .lock()
+            .values()
+            .filter_map(|slot| slot.try_lock().ok())
+            .filter(|slot| slot.live.is_some())
         {
             if slot.last_used.elapsed() >= idle {
-                (slot.live, slot.lost) = (None, Some("it expired after being idle (session.idle_seconds)"));
+                (slot.live, slot.lost) = (
+                    None,
+                    Some("it expired after being idle (session.idle_seconds)"),
+                );
             } else {
                 next = next.min(slot.last_used + idle);
             }

@@ -52,7 +52,10 @@ impl Execute {
 
     /// `pyodide`, `bwrap`, `docker` or `local_unsafe`. Any is accepted, so do not pass on an agent's choice unchecked.
     pub fn backend(self, name: impl Into<String>) -> Self {
-        Self { backend: Some(name.into()), ..self }
+        Self {
+            backend: Some(name.into()),
+            ..self
+        }
     }
 
     /// Installs a package ahead of the code. Importing it does the same.
@@ -69,21 +72,33 @@ impl Execute {
 
     /// Uses a separate set of variables, which can run in parallel with others.
     pub fn session(self, name: impl Into<String>) -> Self {
-        Self { session: Some(name.into()), ..self }
+        Self {
+            session: Some(name.into()),
+            ..self
+        }
     }
 
     /// Default: `limits.timeout_seconds`. At most `limits.max_timeout_seconds`.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: Some(timeout), ..self }
+        Self {
+            timeout: Some(timeout),
+            ..self
+        }
     }
 
     /// Calls that the run with this id had finished get their recorded results, and are not sent again.
     pub fn resume(self, run: impl Into<String>) -> Self {
-        Self { resume: Some(run.into()), ..self }
+        Self {
+            resume: Some(run.into()),
+            ..self
+        }
     }
 
     /// Cuts the outcome to `limits.max_output_chars`, as `execute_code` does. By default it is whole.
     pub fn for_agent(self) -> Self {
-        Self { for_agent: true, ..self }
+        Self {
+            for_agent: true,
+            ..self
+        }
     }
 }

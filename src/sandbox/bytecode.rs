@@ -29,19 +29,29 @@ fn stdlib_source(name: &str) -> Option<Vec<u8>> {
     static ARCHIVE: LazyLock<Option<zip::ZipArchive<Cursor<&[u8]>>>> =
         LazyLock::new(|| zip::ZipArchive::new(Cursor::new(pyodide::STDLIB)).ok());
     let mut source = Vec::new();
-    ARCHIVE.clone()?.by_name(name).ok()?.read_to_end(&mut source).ok()?;
+    ARCHIVE
+        .clone()?
+        .by_name(name)
+        .ok()?
+        .read_to_end(&mut source)
+        .ok()?;
     Some(source)
 }
 
 pub fn is_stdlib(module: &str) -> bool {
     const IN_C: [&str; 6] = ["sys", "math", "time", "itertools", "zlib", "unicodedata"];
     IN_C.contains(&module)
-        || [".py", "/__init__.py"].iter().any(|ending| stdlib_source(&format!("{module}{ending}")).is_some())
+        || [".py", "/__init__.py"]
+            .iter()
+            .any(|ending| stdlib_source(&format!("{module}{ending}")).is_some())
 }
 
 impl Bytecode {
     pub(super) fn new(pyodide: Arc<Pyodide>) -> Self {
-        Self { pyodide, compiler: Mutex::default() }
+        Self {
+            pyodide,
+            compiler: Mutex::default(),
+        }
     }
 
     /// `None` leaves the compiling to the worker that asked.
@@ -49,15 +59,22 @@ impl Bytecode {
         let source = match path.strip_prefix(STDLIB_PATH) {
             Some(name) => stdlib_source(name)?,
             None => {
-                let (dir, inner) =
-                    packages::open(path.strip_prefix(packages::MOUNT)?.strip_prefix('/')?, packages).ok()?;
+                let (dir, inner) = packages::open(
+                    path.strip_prefix(packages::MOUNT)?.strip_prefix('/')?,
+                    packages,
+                )
+                .ok()?;
                 // One spelling of each path, or a snippet could fill the cache with copies.
-                let is_plain = !path.contains("//") && !path.contains("/.") && path.ends_with(".py");
+                let is_plain =
+                    !path.contains("//") && !path.contains("/.") && path.ends_with(".py");
                 dir.read(inner).ok().filter(|_| is_plain)?
             }
         };
         let key = text::fingerprint([path.as_bytes(), b"\0", &source].concat());
-        let cache = environment::cache_dir().join("bytecode").join(pyodide::VERSION).join(key);
+        let cache = environment::cache_dir()
+            .join("bytecode")
+            .join(pyodide::VERSION)
+            .join(key);
         if let Some(compiled) = files::read_cached(&cache) {
             return Some(compiled.into());
         }
@@ -76,8 +93,12 @@ impl Bytecode {
         let compiled = loop {
             match worker.next().await.ok()? {
                 Event::Message(Message::Done { .. }, compiled) => break compiled,
-                Event::Engine(EngineRequest::Ping, _) => worker.answer_engine(&Value::Null, Bytes::new()),
-                Event::Engine(..) => worker.answer_engine(&json!({"errno": "ENOENT"}), Bytes::new()),
+                Event::Engine(EngineRequest::Ping, _) => {
+                    worker.answer_engine(&Value::Null, Bytes::new())
+                }
+                Event::Engine(..) => {
+                    worker.answer_engine(&json!({"errno": "ENOENT"}), Bytes::new())
+                }
                 _ => {}
             }
         };

@@ -28,25 +28,38 @@ pub struct Frame {
 /// The prefix and the header; the body follows as it is.
 pub fn start(lane: Lane, header: &[u8], body_length: usize) -> BytesMut {
     let mut bytes = BytesMut::with_capacity(PREFIX_BYTES + header.len() + body_length.min(4096));
-    [lane as usize, header.len(), body_length].into_iter().for_each(|word| bytes.put_u32_le(word as u32));
+    [lane as usize, header.len(), body_length]
+        .into_iter()
+        .for_each(|word| bytes.put_u32_le(word as u32));
     bytes.put_slice(header);
     bytes
 }
 
 /// Takes one frame off the buffer if it is all there. An oversized one is refused before its bytes arrive.
 pub fn take(buffer: &mut BytesMut) -> Result<Option<Frame>, String> {
-    let Some(mut prefix) = buffer.get(..PREFIX_BYTES) else { return Ok(None) };
+    let Some(mut prefix) = buffer.get(..PREFIX_BYTES) else {
+        return Ok(None);
+    };
     let [lane, header, body] = [(); 3].map(|()| prefix.get_u32_le() as usize);
-    let lane = *[Lane::Message, Lane::Stdout, Lane::Stderr, Lane::Engine].get(lane).ok_or("a malformed frame")?;
+    let lane = *[Lane::Message, Lane::Stdout, Lane::Stderr, Lane::Engine]
+        .get(lane)
+        .ok_or("a malformed frame")?;
     if header > MAX_HEADER_BYTES || body > MAX_BODY_BYTES {
-        return Err(format!("a frame above the limit of {} MB", MAX_BODY_BYTES >> 20));
+        return Err(format!(
+            "a frame above the limit of {} MB",
+            MAX_BODY_BYTES >> 20
+        ));
     }
     if buffer.len() < PREFIX_BYTES + header + body {
         buffer.reserve(PREFIX_BYTES + header + body - buffer.len());
         return Ok(None);
     }
     buffer.advance(PREFIX_BYTES);
-    Ok(Some(Frame { lane, header: buffer.split_to(header).freeze(), body: buffer.split_to(body).freeze() }))
+    Ok(Some(Frame {
+        lane,
+        header: buffer.split_to(header).freeze(),
+        body: buffer.split_to(body).freeze(),
+    }))
 }
 
 #[cfg(test)]
@@ -61,11 +74,22 @@ mod tests {
             assert_eq!(take(&mut buffer), Ok(None));
             buffer.put_u8(*byte);
         }
-        assert_eq!(take(&mut buffer), Ok(Some(Frame { lane: Lane::Message, header: "{}".into(), body: "abc".into() })));
+        assert_eq!(
+            take(&mut buffer),
+            Ok(Some(Frame {
+                lane: Lane::Message,
+                header: "{}".into(),
+                body: "abc".into()
+            }))
+        );
     }
 
     #[test]
     fn an_oversized_frame_is_refused_from_its_prefix() {
-        assert!(take(&mut start(Lane::Stdout, b"", MAX_BODY_BYTES + 1)).unwrap_err().contains("limit"));
+        assert!(
+            take(&mut start(Lane::Stdout, b"", MAX_BODY_BYTES + 1))
+                .unwrap_err()
+                .contains("limit")
+        );
     }
 }

@@ -16,10 +16,16 @@ const MODULES: &[(&str, &str)] = &modules!(
 
 /// Imports the package `_toolplane`.
 pub static PROGRAM: LazyLock<String> = LazyLock::new(|| {
-    let sources: serde_json::Map<_, _> =
-        MODULES.iter().map(|(name, source)| ((*name).to_owned(), python::self_contained(source).into())).collect();
+    let sources: serde_json::Map<_, _> = MODULES
+        .iter()
+        .map(|(name, source)| ((*name).to_owned(), python::self_contained(source).into()))
+        .collect();
     // A JSON object of strings is a Python dict too.
-    format!("{}\ninstall({})\n", include_str!("guest/boot.py"), serde_json::Value::Object(sources))
+    format!(
+        "{}\ninstall({})\n",
+        include_str!("guest/boot.py"),
+        serde_json::Value::Object(sources)
+    )
 });
 
 /// Runs after the snapshot is taken.

@@ -104,7 +104,10 @@ impl Raised {
 
     /// The traceback without a last line that only repeats the headline.
     pub(crate) fn frames(&self) -> &str {
-        self.traceback.trim_end().trim_end_matches(self.headline().trim_end()).trim_end()
+        self.traceback
+            .trim_end()
+            .trim_end_matches(self.headline().trim_end())
+            .trim_end()
     }
 }
 

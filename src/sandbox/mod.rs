@@ -38,7 +38,12 @@ impl Sandbox {
     pub fn new(config: Arc<Config>) -> Self {
         let pyodide = Arc::new(pyodide::Pyodide::new(config.memory_mb()));
         let bytecode = Arc::new(bytecode::Bytecode::new(pyodide.clone()));
-        Self { packages: Arc::new(packages::Packages::new(config.clone())), config, pyodide, bytecode }
+        Self {
+            packages: Arc::new(packages::Packages::new(config.clone())),
+            config,
+            pyodide,
+            bytecode,
+        }
     }
 
     /// Gets a Pyodide worker ready in the background, for the next `start`.
@@ -55,7 +60,11 @@ impl Sandbox {
             }
         };
         let late = || {
-            Error::failed(format!("the {} backend did not start within {} s", backend.name(), START_TIMEOUT.as_secs()))
+            Error::failed(format!(
+                "the {} backend did not start within {} s",
+                backend.name(),
+                START_TIMEOUT.as_secs()
+            ))
         };
         tokio::time::timeout(START_TIMEOUT, starting)
             .await

@@ -30,37 +30,75 @@ pub async fn start(backend: Backend, config: &Config, workspace: &Workspace) -> 
         }
         _ => "Set [backends.local_unsafe] python to Python 3.11 or later.",
     };
-    let fail =
-        |why: String| Error::failed(format!("the {} backend did not start: {why}", backend.name())).with_hint(hint);
+    let fail = |why: String| {
+        Error::failed(format!(
+            "the {} backend did not start: {why}",
+            backend.name()
+        ))
+        .with_hint(hint)
+    };
     let prepared = match backend {
-        Backend::Bwrap => bubblewrap(config, workspace, root).await.map(|command| (command, None)),
+        Backend::Bwrap => bubblewrap(config, workspace, root)
+            .await
+            .map(|command| (command, None)),
         Backend::Docker => container(config, workspace, root),
-        _ => interpreter(config, &config.backends.local_unsafe).map(|python| (plain(&python, root), None)),
+        _ => interpreter(config, &config.backends.local_unsafe)
+            .map(|python| (plain(&python, root), None)),
     };
     let (mut command, cleanup) = prepared.map_err(|error| fail(error.to_string()))?;
     command.args(PYTHON_ARGUMENTS);
     let mut worker = Worker::spawn(command).map_err(|error| fail(error.to_string()))?;
     worker.cleanup = cleanup;
     // A container's limits are the engine's to enforce.
-    let processes = if backend == Backend::Bwrap { MAX_PROCESSES } else { 0 };
-    let memory_mb = if backend == Backend::Docker { 0 } else { config.memory_mb() };
-    let program =
-        format!("{}\nsys.modules['_toolplane.main'].serve_natively({memory_mb}, {processes})\n", *guest::PROGRAM);
+    let processes = if backend == Backend::Bwrap {
+        MAX_PROCESSES
+    } else {
+        0
+    };
+    let memory_mb = if backend == Backend::Docker {
+        0
+    } else {
+        config.memory_mb()
+    };
+    let program = format!(
+        "{}\nsys.modules['_toolplane.main'].serve_natively({memory_mb}, {processes})\n",
+        *guest::PROGRAM
+    );
     worker.send_raw([format!("{}\n{program}", program.len()).into()]);
-    while !matches!(worker.next().await.map_err(|death| fail(death.to_string()))?, Event::Message(Message::Ready, _)) {}
+    while !matches!(
+        worker
+            .next()
+            .await
+            .map_err(|death| fail(death.to_string()))?,
+        Event::Message(Message::Ready, _)
+    ) {}
     Ok(worker)
 }
 
 fn interpreter(config: &Config, backend: &NativePython) -> Result<PathBuf> {
-    let name = backend.python.as_deref().unwrap_or(if cfg!(windows) { "python" } else { "python3" });
-    let in_environment = config.path(name).join(if cfg!(windows) { "Scripts/python.exe" } else { "bin/python" });
-    if in_environment.exists() { Ok(in_environment) } else { find_program(name, None, &config.origin.folder) }
+    let name =
+        backend
+            .python
+            .as_deref()
+            .unwrap_or(if cfg!(windows) { "python" } else { "python3" });
+    let in_environment = config.path(name).join(if cfg!(windows) {
+        "Scripts/python.exe"
+    } else {
+        "bin/python"
+    });
+    if in_environment.exists() {
+        Ok(in_environment)
+    } else {
+        find_program(name, None, &config.origin.folder)
+    }
 }
 
 fn plain(python: &Path, root: &Path) -> Command {
     let mut command = Command::new(python);
     let needed = std::env::vars_os().filter(|(name, _)| {
-        ["PATH", "HOME", "SYSTEMROOT", "TEMP"].iter().any(|known| name.eq_ignore_ascii_case(known))
+        ["PATH", "HOME", "SYSTEMROOT", "TEMP"]
+            .iter()
+            .any(|known| name.eq_ignore_ascii_case(known))
     });
     command.current_dir(root).env_clear().envs(needed);
     command
@@ -68,7 +106,8 @@ fn plain(python: &Path, root: &Path) -> Command {
 
 /// The real executable behind a version manager's shim, then the folders that it needs.
 async fn installation(python: &Path, folder: &Path) -> Result<Vec<PathBuf>> {
-    const ASK: &str = "import json, sys; print(json.dumps([sys.executable, sys.prefix, sys.base_prefix]))";
+    const ASK: &str =
+        "import json, sys; print(json.dumps([sys.executable, sys.prefix, sys.base_prefix]))";
     let output = Command::new(python)
         .args(["-I", "-c", ASK])
         .current_dir(folder)
@@ -84,7 +123,9 @@ async fn installation(python: &Path, folder: &Path) -> Result<Vec<PathBuf>> {
             text::one_line(&String::from_utf8_lossy(&output.stderr), 300)
         ))
     };
-    serde_json::from_slice::<[PathBuf; 3]>(&output.stdout).map(Vec::from).map_err(|_| said())
+    serde_json::from_slice::<[PathBuf; 3]>(&output.stdout)
+        .map(Vec::from)
+        .map_err(|_| said())
 }
 
 async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Result<Command> {
@@ -101,7 +142,11 @@ async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Resu
         "/nix/store",
     ];
     let mut command = Command::new(find_program("bwrap", None, &config.origin.folder)?);
-    let paths = installation(&interpreter(config, &config.backends.bwrap)?, &config.origin.folder).await?;
+    let paths = installation(
+        &interpreter(config, &config.backends.bwrap)?,
+        &config.origin.folder,
+    )
+    .await?;
     command
         .env_clear()
         .env("PATH", "/usr/local/bin:/usr/bin:/bin")
@@ -119,12 +164,28 @@ async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Resu
         "--die-with-parent",
         "--new-session",
     ]);
-    command.args(["--proc", "/proc", "--dev", "/dev", "--remount-ro", "/dev", "--remount-ro", "/proc"]);
-    command.args(["--size", &(u64::from(config.memory_mb()) << 20).to_string(), "--tmpfs", "/tmp"]);
+    command.args([
+        "--proc",
+        "/proc",
+        "--dev",
+        "/dev",
+        "--remount-ro",
+        "/dev",
+        "--remount-ro",
+        "/proc",
+    ]);
+    command.args([
+        "--size",
+        &(u64::from(config.memory_mb()) << 20).to_string(),
+        "--tmpfs",
+        "/tmp",
+    ]);
     // A virtual environment's executable is a link, perhaps through other links, into its base installation.
-    let links = std::iter::successors(Some(paths[0].clone()), |link| Some(link.parent()?.join(link.read_link().ok()?)))
-        .skip(1)
-        .take(8);
+    let links = std::iter::successors(Some(paths[0].clone()), |link| {
+        Some(link.parent()?.join(link.read_link().ok()?))
+    })
+    .skip(1)
+    .take(8);
     let mut mounted: Vec<PathBuf> = SYSTEM.iter().map(PathBuf::from).collect();
     for path in paths[1..].iter().cloned().chain(links) {
         if path != Path::new("/") && !mounted.iter().any(|known| path.starts_with(known)) {
@@ -134,28 +195,48 @@ async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Resu
     for path in &mounted {
         command.arg("--ro-bind-try").args([path, path]);
     }
-    command.arg("--ro-bind").arg(root).args(["/workspace", "--chdir", "/workspace"]);
+    command
+        .arg("--ro-bind")
+        .arg(root)
+        .args(["/workspace", "--chdir", "/workspace"]);
     if let Some(hidden) = workspace.unreadable() {
-        command.args(["--ro-bind", "/dev/null"]).arg(Path::new("/workspace").join(hidden));
+        command
+            .args(["--ro-bind", "/dev/null"])
+            .arg(Path::new("/workspace").join(hidden));
     }
     command.args(["--remount-ro", "/", "--"]).arg(&paths[0]);
     Ok(command)
 }
 
-fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Command, Option<Tether>)> {
+fn container(
+    config: &Config,
+    workspace: &Workspace,
+    root: &Path,
+) -> Result<(Command, Option<Tether>)> {
     let docker = &config.backends.docker;
     let words = match &docker.command {
         Words::List(words) => words.clone(),
         Words::Line(line) => shlex::split(line).unwrap_or_default(),
     };
-    let (program, leading) = words.split_first().ok_or_else(|| Error::failed("[backends.docker] command is empty"))?;
+    let (program, leading) = words
+        .split_first()
+        .ok_or_else(|| Error::failed("[backends.docker] command is empty"))?;
     let program = find_program(program, None, &config.origin.folder)?;
     let name = format!("toolplane-{}", text::random_hex::<8>());
     let memory = format!("{}m", config.memory_mb());
     // The option is one line of CSV.
     let mount = |source: &Path, target: &Path| {
-        let field = |key: &str, path: &Path| format!("\"{key}={}\"", path.display().to_string().replace('"', "\"\""));
-        format!("--mount=type=bind,{},{},readonly", field("source", source), field("target", target))
+        let field = |key: &str, path: &Path| {
+            format!(
+                "\"{key}={}\"",
+                path.display().to_string().replace('"', "\"\"")
+            )
+        };
+        format!(
+            "--mount=type=bind,{},{},readonly",
+            field("source", source),
+            field("target", target)
+        )
     };
     let mut command = Command::new(&program);
     command.args(leading).args([
@@ -169,7 +250,15 @@ fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Com
         "--network",
         &docker.network,
     ]);
-    command.args(["--read-only", "--cap-drop", "all", "--security-opt", "no-new-privileges", "--log-driver", "none"]);
+    command.args([
+        "--read-only",
+        "--cap-drop",
+        "all",
+        "--security-opt",
+        "no-new-privileges",
+        "--log-driver",
+        "none",
+    ]);
     command.args([
         "--memory",
         &memory,
@@ -180,7 +269,12 @@ fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Com
         "--pids-limit",
         &MAX_PROCESSES.to_string(),
     ]);
-    command.args(["--ulimit", "nofile=1024:1024", "--tmpfs", &format!("/tmp:size={memory},mode=1777")]);
+    command.args([
+        "--ulimit",
+        "nofile=1024:1024",
+        "--tmpfs",
+        &format!("/tmp:size={memory},mode=1777"),
+    ]);
     command.args([
         "--env",
         "HOME=/tmp",
@@ -190,26 +284,40 @@ fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Com
         "/workspace",
         &mount(root, Path::new("/workspace")),
     ]);
-    command.args(
-        workspace.unreadable().map(|hidden| mount(Path::new("/dev/null"), &Path::new("/workspace").join(hidden))),
-    );
+    command.args(workspace.unreadable().map(|hidden| {
+        mount(
+            Path::new("/dev/null"),
+            &Path::new("/workspace").join(hidden),
+        )
+    }));
     if program.file_stem().is_some_and(|stem| stem == "podman") {
         // podman hands the host's proxy variables on, and fails to raise the process limit where it may not.
         command.args(["--http-proxy=false", "--ulimit", "nproc=1024:1024"]);
     } else {
         // Without capabilities, the container's root could not read the user's private files.
         #[cfg(unix)]
-        command
-            .args(root.metadata().ok().map(|owner| format!("--user={}", std::os::unix::fs::MetadataExt::uid(&owner))));
+        command.args(
+            root.metadata()
+                .ok()
+                .map(|owner| format!("--user={}", std::os::unix::fs::MetadataExt::uid(&owner))),
+        );
     }
-    command.args(&docker.args).args(["--entrypoint", &docker.python, "--", &docker.image]);
+    command
+        .args(&docker.args)
+        .args(["--entrypoint", &docker.python, "--", &docker.image]);
 
     // The container belongs to the engine, and would outlive the client that we start.
     let script = OsString::from(
         r#"name=$1; shift; "$@" kill "$name"; "$@" rm --force "$name" || { sleep 2; "$@" rm --force "$name"; }"#,
     );
-    let mut removal =
-        vec!["/bin/sh".into(), "-c".into(), script, "toolplane-remove".into(), name.into(), program.into_os_string()];
+    let mut removal = vec![
+        "/bin/sh".into(),
+        "-c".into(),
+        script,
+        "toolplane-remove".into(),
+        name.into(),
+        program.into_os_string(),
+    ];
     removal.extend(leading.iter().map(OsString::from));
     Ok((command, Tether::new(&removal)))
 }

@@ -45,14 +45,20 @@ fn snapshot_path(memory_mb: u32) -> PathBuf {
         guest::EXERCISE,
         &memory_mb.to_string(),
     ];
-    environment::cache_dir().join("snapshots").join(text::fingerprint(parts.concat()))
+    environment::cache_dir()
+        .join("snapshots")
+        .join(text::fingerprint(parts.concat()))
 }
 
 /// Snapshots of other versions and limits are large, but one may be in use beside this one.
 fn remove_old_snapshots(newest: &Path) {
-    let entries = std::fs::read_dir(files::folder_of(newest)).into_iter().flatten().flatten();
-    let mut dated: Vec<_> =
-        entries.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
+    let entries = std::fs::read_dir(files::folder_of(newest))
+        .into_iter()
+        .flatten()
+        .flatten();
+    let mut dated: Vec<_> = entries
+        .filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path())))
+        .collect();
     dated.sort();
     for (_, path) in dated.into_iter().rev().skip(4) {
         let _ = std::fs::remove_file(path);
@@ -60,19 +66,26 @@ fn remove_old_snapshots(newest: &Path) {
 }
 
 async fn read_snapshot(memory_mb: u32) -> Option<Bytes> {
-    tokio::task::spawn_blocking(move || files::read_cached(&snapshot_path(memory_mb))).await.ok()?.map(Bytes::from)
+    tokio::task::spawn_blocking(move || files::read_cached(&snapshot_path(memory_mb)))
+        .await
+        .ok()?
+        .map(Bytes::from)
 }
 
 impl Pyodide {
     pub fn new(memory_mb: u32) -> Self {
-        Self { memory_mb, uncached: tokio::sync::Mutex::default(), spare: Mutex::default() }
+        Self {
+            memory_mb,
+            uncached: tokio::sync::Mutex::default(),
+            spare: Mutex::default(),
+        }
     }
 
     pub fn keep_spare(self: &Arc<Self>) {
         let this = self.clone();
-        self.spare
-            .lock()
-            .get_or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(async move { this.start().await })));
+        self.spare.lock().get_or_insert_with(|| {
+            AbortOnDropHandle::new(tokio::spawn(async move { this.start().await }))
+        });
     }
 
     pub fn drop_spare(&self) {
@@ -95,7 +108,11 @@ impl Pyodide {
         let worker = engine::spawn(self.memory_mb)?;
         let known = {
             let uncached = self.uncached.lock().await;
-            if uncached.is_some() { uncached.clone() } else { read_snapshot(self.memory_mb).await }
+            if uncached.is_some() {
+                uncached.clone()
+            } else {
+                read_snapshot(self.memory_mb).await
+            }
         };
         if let Some(snapshot) = known {
             match boot(worker, Some(snapshot)).await {
@@ -103,7 +120,9 @@ impl Pyodide {
                 Err(error) => tracing::debug!("making a new snapshot: {error}"),
             }
             let _ = std::fs::remove_file(snapshot_path(self.memory_mb));
-            return self.start_with_new_snapshot(engine::spawn(self.memory_mb)?).await;
+            return self
+                .start_with_new_snapshot(engine::spawn(self.memory_mb)?)
+                .await;
         }
         self.start_with_new_snapshot(worker).await
     }
@@ -118,7 +137,10 @@ impl Pyodide {
                 let snapshot = Bytes::from(snapshot);
                 files::write_cached(&snapshot_path(self.memory_mb), &snapshot);
                 remove_old_snapshots(&snapshot_path(self.memory_mb));
-                *uncached = read_snapshot(self.memory_mb).await.is_none().then(|| snapshot.clone());
+                *uncached = read_snapshot(self.memory_mb)
+                    .await
+                    .is_none()
+                    .then(|| snapshot.clone());
                 snapshot
             }
         };
@@ -134,7 +156,9 @@ fn asset(name: &str) -> Bytes {
         "/guest" => format!("{}\n{}", *guest::PROGRAM, guest::WARM_UP).into(),
         "/exercise" => guest::EXERCISE.into(),
         // Packages come from the host, so Pyodide's own list stays empty.
-        _ => serde_json::json!({"info": {"abi_version": ABI}, "packages": {}}).to_string().into(),
+        _ => serde_json::json!({"info": {"abi_version": ABI}, "packages": {}})
+            .to_string()
+            .into(),
     }
 }
 
@@ -151,11 +175,17 @@ async fn boot(mut worker: Worker, mut snapshot: Option<Bytes>) -> Result<(Worker
             Event::Message(Message::Ready, _) | Event::Engine(EngineRequest::Ready, _) => {
                 worker.demote_compiler();
                 // SAFETY: both come from `include_bytes!`.
-                unsafe { [WASM, STDLIB].into_iter().for_each(|asset| memory::page_out(asset)) };
+                unsafe {
+                    [WASM, STDLIB]
+                        .into_iter()
+                        .for_each(|asset| memory::page_out(asset))
+                };
                 return Ok((worker, made));
             }
             Event::Engine(EngineRequest::Asset { name }, _) => (Value::Null, asset(&name)),
-            Event::Engine(EngineRequest::HasSnapshot, _) => (snapshot.is_some().into(), Bytes::new()),
+            Event::Engine(EngineRequest::HasSnapshot, _) => {
+                (snapshot.is_some().into(), Bytes::new())
+            }
             Event::Engine(EngineRequest::SnapshotPart, part) => {
                 made.put_u32_le(part.len() as u32);
                 made.put(part);

@@ -47,8 +47,7 @@ mod tests {
 
     #[test]
     fn a_period_starts_at_its_change_of_offset() {
-        let summer =
-            json!({"offset": 7200, "isSummer": true, "abbreviation": "CEST", "from": 1774746000, "until": 1792890000});
+        let summer = json!({"offset": 7200, "isSummer": true, "abbreviation": "CEST", "from": 1774746000, "until": 1792890000});
         assert_eq!(period("Europe/Paris", 1774746000), summer);
         assert_eq!(period("Europe/Paris", 1774745999)["until"], 1774746000);
         assert_eq!(period("Europe/Paris", i64::MAX)["offset"], 3600);
@@ -57,6 +56,9 @@ mod tests {
 
     #[test]
     fn a_zone_comes_with_its_rule() {
-        assert_eq!(describe("asia/tokyo"), json!({"name": "Asia/Tokyo", "rule": "JST-9"}));
+        assert_eq!(
+            describe("asia/tokyo"),
+            json!({"name": "Asia/Tokyo", "rule": "JST-9"})
+        );
     }
 }

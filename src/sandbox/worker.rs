@@ -49,8 +49,14 @@ impl std::fmt::Display for Death {
         match self {
             Self::Fatal(reason) => write!(formatter, "Python stopped: {reason}"),
             Self::Ended { status, stderr } => {
-                let status = status.map(|status| format!(" ({status})")).unwrap_or_default();
-                write!(formatter, "the worker ended{status}{}{stderr}", if stderr.is_empty() { "" } else { ": " })
+                let status = status
+                    .map(|status| format!(" ({status})"))
+                    .unwrap_or_default();
+                write!(
+                    formatter,
+                    "the worker ended{status}{}{stderr}",
+                    if stderr.is_empty() { "" } else { ": " }
+                )
             }
             Self::Misbehaved(what) => write!(formatter, "the worker sent {what}, and was ended"),
         }
@@ -107,7 +113,8 @@ impl Worker {
             .flatten()
             .flatten()
         {
-            let is_compiler = std::fs::read(thread.path().join("comm")).is_ok_and(|name| name.starts_with(b"V8 "));
+            let is_compiler = std::fs::read(thread.path().join("comm"))
+                .is_ok_and(|name| name.starts_with(b"V8 "));
             if let (true, Ok(id)) = (is_compiler, thread.file_name().to_string_lossy().parse()) {
                 // SAFETY: the call gets a pointer to a live sched_param, for which zeroes are valid.
                 unsafe { libc::sched_setscheduler(id, libc::SCHED_IDLE, &std::mem::zeroed()) };
@@ -120,7 +127,11 @@ impl Worker {
     }
 
     fn queue(&mut self, lane: Lane, header: &Value, body: Bytes) {
-        let mut start = frame::start(lane, &crate::support::exact::to_vec(header).unwrap_or_default(), body.len());
+        let mut start = frame::start(
+            lane,
+            &crate::support::exact::to_vec(header).unwrap_or_default(),
+            body.len(),
+        );
         if body.len() <= 4096 {
             start.extend_from_slice(&body);
             self.send_raw([start.freeze()]);
@@ -140,7 +151,10 @@ impl Worker {
 
     #[cfg(not(feature = "embedded"))]
     pub(super) fn send_script(&mut self, script: &'static str) {
-        self.send_raw([frame::start(Lane::Engine, b"", script.len()).freeze(), script.into()]);
+        self.send_raw([
+            frame::start(Lane::Engine, b"", script.len()).freeze(),
+            script.into(),
+        ]);
     }
 
     /// For what a worker must read before it speaks in frames.
@@ -152,7 +166,11 @@ impl Worker {
     }
 
     pub fn interrupt(&mut self) {
-        self.queue(Lane::Interrupt, &serde_json::json!({"op": "interrupt"}), Bytes::new());
+        self.queue(
+            Lane::Interrupt,
+            &serde_json::json!({"op": "interrupt"}),
+            Bytes::new(),
+        );
     }
 
     /// Cancel safe.
@@ -199,7 +217,9 @@ pub fn event_of(Frame { lane, header, body }: Frame) -> Result<Event, Death> {
     Ok(match lane {
         Lane::Stdout => Event::Printed(Stream::Stdout, body),
         Lane::Stderr => Event::Printed(Stream::Stderr, body),
-        Lane::Message | Lane::Interrupt => Event::Message(serde_json::from_slice(&header).map_err(malformed)?, body),
+        Lane::Message | Lane::Interrupt => {
+            Event::Message(serde_json::from_slice(&header).map_err(malformed)?, body)
+        }
         Lane::Engine => match serde_json::from_slice(&header).map_err(malformed)? {
             EngineRequest::Fatal { reason } => return Err(Death::Fatal(reason)),
             request => Event::Engine(request, body),

@@ -13,15 +13,30 @@ struct Arguments(Map<String, Value>);
 impl Arguments {
     /// `null` and an empty string both stand for an argument that was left out.
     fn take(&mut self, name: &str) -> Option<Value> {
-        self.0.shift_remove(name).filter(|value| !value.is_null() && value != "")
+        self.0
+            .shift_remove(name)
+            .filter(|value| !value.is_null() && value != "")
     }
 
     /// The value itself, or else the JSON inside a string.
-    fn get<T: DeserializeOwned>(&mut self, name: &str, expected: &str) -> Result<Option<T>, String> {
-        let Some(value) = self.take(name) else { return Ok(None) };
-        let parsed =
-            T::deserialize(&value).ok().map(Some).or_else(|| exact::from_slice(value.as_str()?.as_bytes()).ok());
-        parsed.ok_or_else(|| format!("`{name}` must be {expected}, not {}", one_line(&exact::to_string(&value), 80)))
+    fn get<T: DeserializeOwned>(
+        &mut self,
+        name: &str,
+        expected: &str,
+    ) -> Result<Option<T>, String> {
+        let Some(value) = self.take(name) else {
+            return Ok(None);
+        };
+        let parsed = T::deserialize(&value)
+            .ok()
+            .map(Some)
+            .or_else(|| exact::from_slice(value.as_str()?.as_bytes()).ok());
+        parsed.ok_or_else(|| {
+            format!(
+                "`{name}` must be {expected}, not {}",
+                one_line(&exact::to_string(&value), 80)
+            )
+        })
     }
 
     fn text(&mut self, name: &str) -> Result<Option<String>, String> {
@@ -32,24 +47,38 @@ impl Arguments {
     }
 
     fn list(&mut self, name: &str) -> Result<Option<Vec<String>>, String> {
-        let lone = self.0.get(name).and_then(Value::as_str).map(|text| vec![text.to_owned()]);
-        self.get(name, "a list of strings").or_else(|problem| lone.map(Some).ok_or(problem))
+        let lone = self
+            .0
+            .get(name)
+            .and_then(Value::as_str)
+            .map(|text| vec![text.to_owned()]);
+        self.get(name, "a list of strings")
+            .or_else(|problem| lone.map(Some).ok_or(problem))
     }
 
     fn detail(&mut self, default: Detail) -> Result<Detail, String> {
-        Ok(self.get("detail", "\"brief\", \"detailed\" or \"full\"")?.unwrap_or(default))
+        Ok(self
+            .get("detail", "\"brief\", \"detailed\" or \"full\"")?
+            .unwrap_or(default))
     }
 
     /// A misspelt `resume` or `session` must not pass for a call without one.
     fn finish(self, known: &[&str]) -> Result<(), String> {
-        let Some((unknown, _)) = self.0.iter().find(|(name, value)| !value.is_null() && !name.starts_with('_')) else {
+        let Some((unknown, _)) = self
+            .0
+            .iter()
+            .find(|(name, value)| !value.is_null() && !name.starts_with('_'))
+        else {
             return Ok(());
         };
         let advice = match nearest(unknown, known, 1).first() {
             Some(near) => format!("did you mean `{near}`?"),
             None => format!("the arguments are {}", known.join(", ")),
         };
-        Err(format!("there is no argument `{}`; {advice}", one_line(unknown, 60)))
+        Err(format!(
+            "there is no argument `{}`; {advice}",
+            one_line(unknown, 60)
+        ))
     }
 }
 
@@ -61,12 +90,17 @@ pub fn search(arguments: Map<String, Value>) -> Result<Search, String> {
     if let Some(limit) = arguments.get::<f64>("limit", "a number")? {
         search = search.limit(limit as usize);
     }
-    arguments.finish(&["query", "tags", "limit", "detail"]).map(|()| search)
+    arguments
+        .finish(&["query", "tags", "limit", "detail"])
+        .map(|()| search)
 }
 
 pub fn schemas(arguments: Map<String, Value>) -> Result<(Vec<String>, Detail), String> {
     let mut arguments = Arguments(arguments);
-    let (names, detail) = (arguments.list("names")?, arguments.detail(Detail::Detailed)?);
+    let (names, detail) = (
+        arguments.list("names")?,
+        arguments.detail(Detail::Detailed)?,
+    );
     arguments.finish(&["names", "detail"])?;
     Ok((
         names.ok_or("`names` is missing: give ids, aliases or source names, as search_capabilities shows them")?,
@@ -82,10 +116,22 @@ pub fn execute(arguments: Map<String, Value>) -> Result<Execute, String> {
         packages: arguments.list("packages")?.unwrap_or_default(),
         inputs: arguments.get("inputs", "an object")?.unwrap_or_default(),
         session: arguments.text("session")?,
-        timeout: arguments.get("timeout_seconds", "a number above 0")?.map(Seconds::duration),
+        timeout: arguments
+            .get("timeout_seconds", "a number above 0")?
+            .map(Seconds::duration),
         resume: arguments.text("resume")?,
         ..Execute::new(arguments.text("code")?.unwrap_or_default())
     };
-    arguments.finish(&["code", "backend", "packages", "inputs", "session", "timeout_seconds", "resume"])?;
-    has_code.then_some(request).ok_or_else(|| "`code` is missing: give the Python to run".to_owned())
+    arguments.finish(&[
+        "code",
+        "backend",
+        "packages",
+        "inputs",
+        "session",
+        "timeout_seconds",
+        "resume",
+    ])?;
+    has_code
+        .then_some(request)
+        .ok_or_else(|| "`code` is missing: give the Python to run".to_owned())
 }

@@ -10,7 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rmcp::RoleServer;
 use rmcp::model::{
-    CustomRequest, InputRequiredResult, InputResponses, ProgressNotificationParam, ProtocolVersion, ServerRequest,
+    CustomRequest, InputRequiredResult, InputResponses, ProgressNotificationParam, ProtocolVersion,
+    ServerRequest,
 };
 use rmcp::service::RequestContext;
 use serde_json::{Value, json};
@@ -77,8 +78,11 @@ impl Parked {
 
     pub fn answer(&self, name: &str, responses: Option<&InputResponses>) -> Option<Running> {
         let (_, running, reply) = self.0.lock().remove(name)?;
-        let _ =
-            reply.send(answer_of(responses.and_then(|responses| responses.get(QUESTION_KEY)).unwrap_or(&Value::Null)));
+        let _ = reply.send(answer_of(
+            responses
+                .and_then(|responses| responses.get(QUESTION_KEY))
+                .unwrap_or(&Value::Null),
+        ));
         Some(running)
     }
 }
@@ -98,9 +102,9 @@ fn elicitation(question: Question, context: &RequestContext<RoleServer>) -> Opti
         QuestionForm::Fields(schema) if declared.form.is_some() || declared.url.is_none() => {
             Some(json!({"mode": "form", "message": question.message, "requestedSchema": schema}))
         }
-        QuestionForm::Page { url, id } if declared.url.is_some() => {
-            Some(json!({"mode": "url", "message": question.message, "url": url, "elicitationId": id}))
-        }
+        QuestionForm::Page { url, id } if declared.url.is_some() => Some(
+            json!({"mode": "url", "message": question.message, "url": url, "elicitationId": id}),
+        ),
         _ => None,
     }
 }
@@ -112,8 +116,14 @@ fn ask_by_request(
 ) -> impl Future<Output = ()> + use<> {
     let peer = context.peer.clone();
     async move {
-        let request = ServerRequest::CustomRequest(CustomRequest::new("elicitation/create", Some(params)));
-        let Ok(mut handle) = peer.send_cancellable_request(request, Default::default()).await else { return };
+        let request =
+            ServerRequest::CustomRequest(CustomRequest::new("elicitation/create", Some(params)));
+        let Ok(mut handle) = peer
+            .send_cancellable_request(request, Default::default())
+            .await
+        else {
+            return;
+        };
         tokio::select! {
             result = &mut handle.rx => if let Ok(Ok(result)) = result {
                 let _ = reply.send(answer_of(&json!(result)));
@@ -129,13 +139,29 @@ impl Running {
         execute: impl FnOnce(Execute) -> F,
     ) -> Self {
         let ((sender, events), cancel) = (mpsc::channel(64), request.cancel.clone());
-        let outcome = tokio::spawn(execute(Execute { client: Arc::new(Relay(sender)), ..request }));
-        Self { outcome, events, _cancel: cancel.drop_guard() }
+        let outcome = tokio::spawn(execute(Execute {
+            client: Arc::new(Relay(sender)),
+            ..request
+        }));
+        Self {
+            outcome,
+            events,
+            _cancel: cancel.drop_guard(),
+        }
     }
 
-    pub async fn attend(mut self, context: &RequestContext<RoleServer>, parked: &Parked) -> Attended {
+    pub async fn attend(
+        mut self,
+        context: &RequestContext<RoleServer>,
+        parked: &Parked,
+    ) -> Attended {
         let broken = |why: String| {
-            Outcome::failed(Status::SandboxError, "SandboxError", why, "Call again; if it recurs, tell the user.")
+            Outcome::failed(
+                Status::SandboxError,
+                "SandboxError",
+                why,
+                "Call again; if it recurs, tell the user.",
+            )
         };
         let is_modern = context
             .protocol_version()
@@ -166,7 +192,9 @@ impl Running {
                 steps += 1.0;
                 let _ = context
                     .peer
-                    .notify_progress(ProgressNotificationParam::new(token, steps).with_message(message))
+                    .notify_progress(
+                        ProgressNotificationParam::new(token, steps).with_message(message),
+                    )
                     .await;
             }
         }

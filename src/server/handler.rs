@@ -4,9 +4,10 @@ use std::sync::{Arc, OnceLock};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rmcp::model::{
-    CacheScope, CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation,
-    InitializeRequestParams, InitializeResult, ListResourceTemplatesResult, ListResourcesResult, ListToolsResult,
-    PaginatedRequestParams, ReadResourceRequestParams, ReadResourceResponse, ServerCapabilities, ServerConfig,
+    CacheScope, CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock,
+    Implementation, InitializeRequestParams, InitializeResult, ListResourceTemplatesResult,
+    ListResourcesResult, ListToolsResult, PaginatedRequestParams, ReadResourceRequestParams,
+    ReadResourceResponse, ServerCapabilities, ServerConfig,
 };
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler};
@@ -38,48 +39,86 @@ pub struct Handler {
 }
 
 pub(super) fn typed<T: DeserializeOwned>(value: Value) -> Result<T, ErrorData> {
-    serde_json::from_value(value).map_err(|error| ErrorData::internal_error(error.to_string(), None))
+    serde_json::from_value(value)
+        .map_err(|error| ErrorData::internal_error(error.to_string(), None))
 }
 
 fn of_text(text: Result<String, String>) -> CallToolResult {
     match text {
         Ok(text) => CallToolResult::success(vec![ContentBlock::text(redact::redact(&text))]),
-        Err(problem) => CallToolResult::error(vec![ContentBlock::text(format!("Nothing was done: {problem}"))]),
+        Err(problem) => CallToolResult::error(vec![ContentBlock::text(format!(
+            "Nothing was done: {problem}"
+        ))]),
     }
 }
 
 fn of_outcome(outcome: &Outcome) -> CallToolResult {
-    let images =
-        outcome.images.iter().map(|image| ContentBlock::image(BASE64_STANDARD.encode(&image.data), &image.mime_type));
-    let content = std::iter::once(ContentBlock::text(outcome.to_json())).chain(images).collect();
-    if outcome.status == Status::Success { CallToolResult::success(content) } else { CallToolResult::error(content) }
+    let images = outcome
+        .images
+        .iter()
+        .map(|image| ContentBlock::image(BASE64_STANDARD.encode(&image.data), &image.mime_type));
+    let content = std::iter::once(ContentBlock::text(outcome.to_json()))
+        .chain(images)
+        .collect();
+    if outcome.status == Status::Success {
+        CallToolResult::success(content)
+    } else {
+        CallToolResult::error(content)
+    }
 }
 
 impl Handler {
     /// Over HTTP a handler serves one stateless request, unless it sees the handshake of a session.
     pub fn new(desk: Arc<Desk>) -> Self {
-        Self { desk, connection: OnceLock::new() }
+        Self {
+            desk,
+            connection: OnceLock::new(),
+        }
     }
 
     /// The first use decides whether the connection keeps variables.
     pub fn connection(&self, lasting: bool) -> &Toolplane {
-        self.connection.get_or_init(|| self.desk.toolplane.connect(self.desk.caller.clone(), lasting))
+        self.connection.get_or_init(|| {
+            self.desk
+                .toolplane
+                .connect(self.desk.caller.clone(), lasting)
+        })
     }
 
     fn start(&self, request: Execute) -> Running {
         let (toolplane, queue) = (self.connection(false).clone(), self.desk.queue.clone());
-        Running::start(Execute { restricts_backend: true, ..request.for_agent() }, async move |request| match queue {
-            Some(queue) => queue.execute(&toolplane, request).await,
-            None => toolplane.execute(request).await,
-        })
+        Running::start(
+            Execute {
+                restricts_backend: true,
+                ..request.for_agent()
+            },
+            async move |request| match queue {
+                Some(queue) => queue.execute(&toolplane, request).await,
+                None => toolplane.execute(request).await,
+            },
+        )
     }
 
-    async fn execute(&self, params: CallToolRequestParams, context: RequestContext<RoleServer>) -> CallToolResponse {
+    async fn execute(
+        &self,
+        params: CallToolRequestParams,
+        context: RequestContext<RoleServer>,
+    ) -> CallToolResponse {
         let refusal = |message: String, hint: &str| {
-            of_outcome(&Outcome::failed(Status::Failure, "ValueError", message, hint)).into()
+            of_outcome(&Outcome::failed(
+                Status::Failure,
+                "ValueError",
+                message,
+                hint,
+            ))
+            .into()
         };
         let running = match &params.request_state {
-            Some(state) => match self.desk.parked.answer(state, params.input_responses.as_ref()) {
+            Some(state) => match self
+                .desk
+                .parked
+                .answer(state, params.input_responses.as_ref())
+            {
                 Some(running) => running,
                 None => {
                     return refusal(
@@ -90,7 +129,12 @@ impl Handler {
             },
             None => match arguments::execute(params.arguments.unwrap_or_default()) {
                 Ok(request) => self.start(request),
-                Err(problem) => return refusal(problem, "Nothing ran. Correct the arguments and call again."),
+                Err(problem) => {
+                    return refusal(
+                        problem,
+                        "Nothing ran. Correct the arguments and call again.",
+                    );
+                }
             },
         };
         match running.attend(&context, &self.desk.parked).await {
@@ -102,9 +146,14 @@ impl Handler {
 
 impl ServerHandler for Handler {
     fn get_info(&self) -> ServerConfig {
-        ServerConfig::new(ServerCapabilities::builder().enable_resources().enable_tools().build())
-            .with_server_info(Implementation::new("toolplane", env!("CARGO_PKG_VERSION")))
-            .with_instructions(tools::instructions(&self.desk.toolplane))
+        ServerConfig::new(
+            ServerCapabilities::builder()
+                .enable_resources()
+                .enable_tools()
+                .build(),
+        )
+        .with_server_info(Implementation::new("toolplane", env!("CARGO_PKG_VERSION")))
+        .with_instructions(tools::instructions(&self.desk.toolplane))
     }
 
     async fn initialize(
@@ -122,8 +171,11 @@ impl ServerHandler for Handler {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
-        let list = ListToolsResult::with_all_items(typed(tools::definitions(self.connection(false)))?);
-        Ok(list.with_ttl_ms(LIST_TTL_MS).with_cache_scope(CacheScope::Private))
+        let list =
+            ListToolsResult::with_all_items(typed(tools::definitions(self.connection(false)))?);
+        Ok(list
+            .with_ttl_ms(LIST_TTL_MS)
+            .with_cache_scope(CacheScope::Private))
     }
 
     async fn call_tool(
@@ -135,7 +187,12 @@ impl ServerHandler for Handler {
         let text = match &*params.name {
             tools::EXECUTE => return Ok(self.execute(params, context).await),
             tools::SEARCH => {
-                async { Ok(toolplane.search(arguments::search(params.arguments.unwrap_or_default())?).await) }.await
+                async {
+                    Ok(toolplane
+                        .search(arguments::search(params.arguments.unwrap_or_default())?)
+                        .await)
+                }
+                .await
             }
             tools::SCHEMAS => match arguments::schemas(params.arguments.unwrap_or_default()) {
                 Ok((names, detail)) => Ok(toolplane.schemas(&names, detail).await),
@@ -158,7 +215,9 @@ impl ServerHandler for Handler {
         _: Option<PaginatedRequestParams>,
         _: RequestContext<RoleServer>,
     ) -> Result<ListResourcesResult, ErrorData> {
-        let list = ListResourcesResult::with_all_items(typed(resources::list(self.connection(false)).await?)?);
+        let list = ListResourcesResult::with_all_items(typed(
+            resources::list(self.connection(false)).await?,
+        )?);
         Ok(list.with_ttl_ms(0).with_cache_scope(CacheScope::Private))
     }
 
@@ -168,7 +227,9 @@ impl ServerHandler for Handler {
         _: RequestContext<RoleServer>,
     ) -> Result<ListResourceTemplatesResult, ErrorData> {
         let list = ListResourceTemplatesResult::with_all_items(typed(resources::templates())?);
-        Ok(list.with_ttl_ms(LIST_TTL_MS).with_cache_scope(CacheScope::Private))
+        Ok(list
+            .with_ttl_ms(LIST_TTL_MS)
+            .with_cache_scope(CacheScope::Private))
     }
 
     async fn read_resource(
@@ -177,6 +238,8 @@ impl ServerHandler for Handler {
         _: RequestContext<RoleServer>,
     ) -> Result<ReadResourceResponse, ErrorData> {
         let content = resources::read(self.connection(false), &params.uri).await?;
-        Ok(ReadResourceResponse::Complete(typed(json!({"contents": [content], "ttlMs": 0, "cacheScope": "private"}))?))
+        Ok(ReadResourceResponse::Complete(typed(
+            json!({"contents": [content], "ttlMs": 0, "cacheScope": "private"}),
+        )?))
     }
 }

@@ -105,12 +105,17 @@ impl Wire {
     }
 
     async fn call(&self, function: &str, arguments: Map<String, Value>) -> Result<Value, Fault> {
-        let (number, (sender, result)) = (self.next_call.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        let (number, (sender, result)) = (
+            self.next_call.fetch_add(1, Ordering::Relaxed),
+            oneshot::channel(),
+        );
         self.calls.lock().insert(number, sender);
         let _awaited = Awaited(self, number);
         let call = json!({"call": number, "of": REQUEST.try_get().ok(), "function": function, "arguments": arguments});
         self.send(exact::to_string(&call));
-        result.await.map_err(|_| Fault::new(Class::Tool, format!("{function} got no answer")).with_unknown_outcome())
+        result.await.map_err(|_| {
+            Fault::new(Class::Tool, format!("{function} got no answer")).with_unknown_outcome()
+        })
     }
 
     fn add_function(
@@ -129,7 +134,10 @@ impl Wire {
         let mut function = Function::of_tool(source, tool, call)?;
         function.capability.bare = bare;
         function.capability.tags.extend(tags);
-        toolplane.shared.registry.add_function(function.capability, function.handler)
+        toolplane
+            .shared
+            .registry
+            .add_function(function.capability, function.handler)
     }
 
     /// What may take time runs beside the reading of further requests.
@@ -141,49 +149,100 @@ impl Wire {
         });
     }
 
-    fn handle(self: &Arc<Self>, id: u64, request: Request, opened: &mut Option<Toolplane>) -> Result<()> {
+    fn handle(
+        self: &Arc<Self>,
+        id: u64,
+        request: Request,
+        opened: &mut Option<Toolplane>,
+    ) -> Result<()> {
         let done = |result: Result<()>| result.map(|()| self.reply(id, Ok("null".into())));
-        if let Request::Open { config, ambient_cli, allowlist, backend } = request {
-            let mut config = config.map_or_else(|| Ok(Config::empty()), |path| Config::load(&path))?;
-            config.origin.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        if let Request::Open {
+            config,
+            ambient_cli,
+            allowlist,
+            backend,
+        } = request
+        {
+            let mut config =
+                config.map_or_else(|| Ok(Config::empty()), |path| Config::load(&path))?;
+            config
+                .origin
+                .warnings
+                .iter()
+                .for_each(|warning| tracing::warn!("{warning}"));
             config.toolplane.default_backend = backend.unwrap_or(config.toolplane.default_backend);
             match (ambient_cli, allowlist) {
-                (_, Some(allowed)) => (config.cli.mode, config.cli.allow) = (CliMode::Allowlist, allowed),
+                (_, Some(allowed)) => {
+                    (config.cli.mode, config.cli.allow) = (CliMode::Allowlist, allowed)
+                }
                 (Some(true), None) => config.cli.mode = CliMode::Ambient,
                 _ => {}
             }
             opened.insert(Builder::new(config).build()?).warm_up();
             return done(Ok(()));
         }
-        let toolplane = opened.clone().ok_or_else(|| Error::usage("the first request must be `open`"))?;
+        let toolplane = opened
+            .clone()
+            .ok_or_else(|| Error::usage("the first request must be `open`"))?;
         match request {
             Request::Open { .. } | Request::Close => {}
-            Request::AddFunction { is_mcp, source, bare, tool, tags } => {
-                let source = SourceId { kind: if is_mcp { Kind::Mcp } else { Kind::Python }, name: source };
+            Request::AddFunction {
+                is_mcp,
+                source,
+                bare,
+                tool,
+                tags,
+            } => {
+                let source = SourceId {
+                    kind: if is_mcp { Kind::Mcp } else { Kind::Python },
+                    name: source,
+                };
                 done(self.add_function(&toolplane, &source, &tool, bare, tags))?;
             }
             Request::AddServer { name, table, tags } => {
                 done(toolplane.shared.registry.add_server(&name, table, tags))?;
                 toolplane.shared.registry.start_servers();
             }
-            Request::AddBinary { name, binary, description, tags } => {
-                done(toolplane.shared.registry.add_binary(&name, &binary, &description, tags))?
-            }
+            Request::AddBinary {
+                name,
+                binary,
+                description,
+                tags,
+            } => done(
+                toolplane
+                    .shared
+                    .registry
+                    .add_binary(&name, &binary, &description, tags),
+            )?,
             Request::Search { arguments } => {
                 let search = arguments::search(arguments).map_err(Error::usage)?;
-                self.spawn(id, async move { json!(toolplane.search(search).await).to_string() });
+                self.spawn(id, async move {
+                    json!(toolplane.search(search).await).to_string()
+                });
             }
             Request::Schemas { arguments } => {
                 let (names, detail) = arguments::schemas(arguments).map_err(Error::usage)?;
-                self.spawn(id, async move { json!(toolplane.schemas(&names, detail).await).to_string() });
+                self.spawn(id, async move {
+                    json!(toolplane.schemas(&names, detail).await).to_string()
+                });
             }
             Request::Execute { arguments } => {
                 let request = arguments::execute(arguments).map_err(Error::usage)?;
                 self.runs.lock().insert(id, request.cancel.clone());
                 self.spawn(id, REQUEST.scope(id, execute(toolplane, request)));
             }
-            Request::Cancel => self.runs.lock().get(&id).iter().for_each(|run| run.cancel()),
-            Request::Return { result } => drop(self.calls.lock().remove(&id).map(|waiting| waiting.send(result))),
+            Request::Cancel => self
+                .runs
+                .lock()
+                .get(&id)
+                .iter()
+                .for_each(|run| run.cancel()),
+            Request::Return { result } => drop(
+                self.calls
+                    .lock()
+                    .remove(&id)
+                    .map(|waiting| waiting.send(result)),
+            ),
         }
         Ok(())
     }
@@ -191,22 +250,34 @@ impl Wire {
 
 async fn execute(toolplane: Toolplane, request: Execute) -> String {
     let outcome = toolplane.execute(request).await;
-    let images: Value =
-        outcome.images.iter().map(|image| json!([image.mime_type, BASE64_STANDARD.encode(&image.data)])).collect();
+    let images: Value = outcome
+        .images
+        .iter()
+        .map(|image| json!([image.mime_type, BASE64_STANDARD.encode(&image.data)]))
+        .collect();
     format!("[{},{images}]", outcome.to_json())
 }
 
 /// Until the input ends.
 pub async fn serve() -> Result<()> {
-    let ((input, mut output), (outgoing, mut lines)) =
-        (rmcp::transport::io::stdio_pipes(), mpsc::unbounded_channel::<String>());
+    let ((input, mut output), (outgoing, mut lines)) = (
+        rmcp::transport::io::stdio_pipes(),
+        mpsc::unbounded_channel::<String>(),
+    );
     tokio::spawn(async move {
         while let Some(line) = lines.recv().await {
-            let _ = (output.write_all(line.as_bytes()).await, output.flush().await);
+            let _ = (
+                output.write_all(line.as_bytes()).await,
+                output.flush().await,
+            );
         }
     });
-    let wire =
-        Arc::new(Wire { outgoing, calls: Mutex::default(), next_call: AtomicU64::new(0), runs: Mutex::default() });
+    let wire = Arc::new(Wire {
+        outgoing,
+        calls: Mutex::default(),
+        next_call: AtomicU64::new(0),
+        runs: Mutex::default(),
+    });
     let (mut input, mut opened) = (BufReader::new(input).lines(), None);
     while let Some(line) = input.next_line().await.cannot("read a request")? {
         // The id stands apart, so that a request that cannot be parsed can still be answered.

@@ -15,7 +15,8 @@ fn ignores_hangups() -> bool {
     // SAFETY: zeroes are a valid sigaction, and with no new action the call only fills it in.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(libc::SIGHUP, std::ptr::null(), &raw mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+        libc::sigaction(libc::SIGHUP, std::ptr::null(), &raw mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
     }
 }
 
@@ -25,7 +26,11 @@ pub fn termination() -> impl Future<Output = ()> {
     #[cfg(unix)]
     let signals = {
         use tokio::signal::unix::{SignalKind, signal};
-        let hangup = if ignores_hangups() { SignalKind::terminate() } else { SignalKind::hangup() };
+        let hangup = if ignores_hangups() {
+            SignalKind::terminate()
+        } else {
+            SignalKind::hangup()
+        };
         [SignalKind::terminate(), SignalKind::interrupt(), hangup].map(signal)
     };
     async move {

@@ -23,7 +23,12 @@ pub fn templates() -> Value {
 }
 
 pub async fn list(toolplane: &Toolplane) -> Result<Value, ErrorData> {
-    let entries = toolplane.shared.artifacts.list(&toolplane.connection.caller.owner).await.map_err(store_failed)?;
+    let entries = toolplane
+        .shared
+        .artifacts
+        .list(&toolplane.connection.caller.owner)
+        .await
+        .map_err(store_failed)?;
     let overview = json!({"uri": OVERVIEW, "name": "namespace", "description": "The sources and their states.", "mimeType": "text/plain"});
     let saved = entries.iter().map(|entry| {
         let description = entry.label.as_deref().unwrap_or("Saved by a run.");
@@ -39,21 +44,48 @@ pub async fn read(toolplane: &Toolplane, uri: &str) -> Result<Value, ErrorData> 
         );
     }
     let unknown = || {
-        let message =
-            format!("{} is unknown or has expired; resources/list shows what there is", text::one_line(uri, 200));
+        let message = format!(
+            "{} is unknown or has expired; resources/list shows what there is",
+            text::one_line(uri, 200)
+        );
         ErrorData::resource_not_found(message, Some(json!({"uri": text::shorten(uri, 2000)})))
     };
-    let handle = ["toolplane://artifacts/", "toolplane://results/"].iter().find_map(|prefix| uri.strip_prefix(prefix));
-    let (handle, shelf) = handle.and_then(|handle| Some((handle, Shelf::of(handle)?))).ok_or_else(unknown)?;
-    let (store, owner) = (&toolplane.shared.artifacts, &toolplane.connection.caller.owner);
-    let bytes = store.load(owner, handle).await.map_err(store_failed)?.ok_or_else(unknown)?;
-    let filename = store.entry(owner, handle).await.map(|entry| entry.filename).unwrap_or_default();
-    let guessed =
-        if shelf == Shelf::Results { Some("application/json") } else { mime_guess::from_path(filename).first_raw() };
-    Ok(match std::str::from_utf8(&bytes).ok().filter(|text| !text.contains('\0')) {
-        Some(text) => json!({"uri": uri, "mimeType": guessed.unwrap_or("text/plain"), "text": text}),
-        None => {
-            json!({"uri": uri, "mimeType": guessed.unwrap_or("application/octet-stream"), "blob": BASE64_STANDARD.encode(&bytes)})
-        }
-    })
+    let handle = ["toolplane://artifacts/", "toolplane://results/"]
+        .iter()
+        .find_map(|prefix| uri.strip_prefix(prefix));
+    let (handle, shelf) = handle
+        .and_then(|handle| Some((handle, Shelf::of(handle)?)))
+        .ok_or_else(unknown)?;
+    let (store, owner) = (
+        &toolplane.shared.artifacts,
+        &toolplane.connection.caller.owner,
+    );
+    let bytes = store
+        .load(owner, handle)
+        .await
+        .map_err(store_failed)?
+        .ok_or_else(unknown)?;
+    let filename = store
+        .entry(owner, handle)
+        .await
+        .map(|entry| entry.filename)
+        .unwrap_or_default();
+    let guessed = if shelf == Shelf::Results {
+        Some("application/json")
+    } else {
+        mime_guess::from_path(filename).first_raw()
+    };
+    Ok(
+        match std::str::from_utf8(&bytes)
+            .ok()
+            .filter(|text| !text.contains('\0'))
+        {
+            Some(text) => {
+                json!({"uri": uri, "mimeType": guessed.unwrap_or("text/plain"), "text": text})
+            }
+            None => {
+                json!({"uri": uri, "mimeType": guessed.unwrap_or("application/octet-stream"), "blob": BASE64_STANDARD.encode(&bytes)})
+            }
+        },
+    )
 }

@@ -27,27 +27,39 @@ struct Lines {
 impl Transport<RoleServer> for Lines {
     type Error = std::io::Error;
 
-    fn send(&mut self, message: ServerJsonRpcMessage) -> impl Future<Output = std::io::Result<()>> + Send + 'static {
+    fn send(
+        &mut self,
+        message: ServerJsonRpcMessage,
+    ) -> impl Future<Output = std::io::Result<()>> + Send + 'static {
         let writer = self.writer.clone();
         async move { lines::write(&mut *writer.lock().await, &message).await }
     }
 
     async fn receive(&mut self) -> Option<ClientJsonRpcMessage> {
         loop {
-            let Line { bytes, is_oversized } = self.reader.next().await?;
-            let parse =
-                || exact::from_slice(&bytes).or_else(|_| exact::from_slice(lines::repaired(&bytes).as_bytes())).ok();
+            let Line {
+                bytes,
+                is_oversized,
+            } = self.reader.next().await?;
+            let parse = || {
+                exact::from_slice(&bytes)
+                    .or_else(|_| exact::from_slice(lines::repaired(&bytes).as_bytes()))
+                    .ok()
+            };
             if let Some(message) = if is_oversized { None } else { parse() } {
                 return Some(message);
             }
-            if let Some(id) = lines::id_of(&bytes, &["params"]).and_then(|id| serde_json::from_value(id).ok()) {
+            if let Some(id) =
+                lines::id_of(&bytes, &["params"]).and_then(|id| serde_json::from_value(id).ok())
+            {
                 let limits = format!(
                     "The request is not JSON-RPC of at most {} MB and 128 levels; nothing was done.",
                     MAX_REQUEST_BYTES >> 20
                 );
-                tokio::spawn(
-                    self.send(ServerJsonRpcMessage::error(ErrorData::invalid_request(limits, None), Some(id))),
-                );
+                tokio::spawn(self.send(ServerJsonRpcMessage::error(
+                    ErrorData::invalid_request(limits, None),
+                    Some(id),
+                )));
             }
         }
     }
@@ -61,13 +73,20 @@ impl Transport<RoleServer> for Lines {
 pub async fn serve(toolplane: &Toolplane) -> Result<()> {
     let termination = super::termination();
     let caller = toolplane.connection.caller.clone();
-    let handler =
-        Handler::new(Arc::new(Desk { toolplane: toolplane.clone(), caller, queue: None, parked: Default::default() }));
+    let handler = Handler::new(Arc::new(Desk {
+        toolplane: toolplane.clone(),
+        caller,
+        queue: None,
+        parked: Default::default(),
+    }));
     handler.connection(true).warm_up();
     let (input, output) = rmcp::transport::io::stdio_pipes();
     let session = async {
         match handler
-            .serve(Lines { reader: LineReader::new(input, MAX_REQUEST_BYTES), writer: Arc::new(output.into()) })
+            .serve(Lines {
+                reader: LineReader::new(input, MAX_REQUEST_BYTES),
+                writer: Arc::new(output.into()),
+            })
             .await
         {
             Ok(service) => service.waiting().await.map(drop).cannot("serve"),

@@ -21,7 +21,8 @@ pub fn instructions(toolplane: &Toolplane) -> String {
 
 pub fn definitions(toolplane: &Toolplane) -> Value {
     let config = &toolplane.shared.config;
-    let strings = |about: &str| json!({"type": "array", "items": {"type": "string"}, "description": about});
+    let strings =
+        |about: &str| json!({"type": "array", "items": {"type": "string"}, "description": about});
     let string = |about: &str| json!({"type": "string", "description": about});
     let detail = |default: &str| json!({"type": "string", "enum": ["brief", "detailed", "full"], "default": default});
     let object = |properties: Value, required: &[&str]| json!({"type": "object", "properties": properties, "required": required});
@@ -44,7 +45,10 @@ pub fn definitions(toolplane: &Toolplane) -> Value {
          - Also: help(source.tool), await call_tool(id, params), await save_artifact(data, filename), await reset_session().",
         config.limits.max_output_chars
     );
-    let timeout = format!("Default {}", config.limits.timeout_seconds.duration().as_secs_f64());
+    let timeout = format!(
+        "Default {}",
+        config.limits.timeout_seconds.duration().as_secs_f64()
+    );
     json!([
         {
             "name": SEARCH,

@@ -55,12 +55,24 @@ pub struct Status {
 
 impl Status {
     pub fn new(state: State) -> Self {
-        Self { state, detail: String::new(), hint: None, users_hint: None, protocol: None }
+        Self {
+            state,
+            detail: String::new(),
+            hint: None,
+            users_hint: None,
+            protocol: None,
+        }
     }
 
     pub fn failed(state: State, error: &crate::Error) -> Self {
-        let [hint, users_hint] = [error.hint(), error.users_hint()].map(|hint| hint.map(Into::into));
-        Self { detail: error.to_string(), hint, users_hint, ..Self::new(state) }
+        let [hint, users_hint] =
+            [error.hint(), error.users_hint()].map(|hint| hint.map(Into::into));
+        Self {
+            detail: error.to_string(),
+            hint,
+            users_hint,
+            ..Self::new(state)
+        }
     }
 
     pub fn word(&self) -> &'static str {
@@ -94,7 +106,10 @@ impl Source {
     /// What is known now, without waiting.
     pub fn capabilities(&self) -> Vec<Arc<Capability>> {
         match self {
-            Self::Server(server) => server.listing().map(|listing| listing.capabilities.clone()).unwrap_or_default(),
+            Self::Server(server) => server
+                .listing()
+                .map(|listing| listing.capabilities.clone())
+                .unwrap_or_default(),
             Self::Binary(binary) => binary.capabilities(),
             Self::Functions(functions) => functions.capabilities(),
         }
@@ -103,14 +118,19 @@ impl Source {
     pub fn status(&self) -> Status {
         match self {
             Self::Server(server) => server.status(),
-            Self::Binary(binary) => binary
-                .locate()
-                .map_or_else(|error| Status::failed(State::Failed, &error), |_| Status::new(State::Ready)),
+            Self::Binary(binary) => binary.locate().map_or_else(
+                |error| Status::failed(State::Failed, &error),
+                |_| Status::new(State::Ready),
+            ),
             Self::Functions(_) => Status::new(State::Ready),
         }
     }
 
     pub fn as_server(&self) -> Option<&Arc<mcp::Server>> {
-        if let Self::Server(server) = self { Some(server) } else { None }
+        if let Self::Server(server) = self {
+            Some(server)
+        } else {
+            None
+        }
     }
 }

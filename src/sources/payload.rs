@@ -26,15 +26,24 @@ pub struct Payload {
 
 impl Payload {
     pub fn json(value: &Value) -> Self {
-        Self { form: Form::Json, body: exact::to_vec(value).unwrap_or_default().into() }
+        Self {
+            form: Form::Json,
+            body: exact::to_vec(value).unwrap_or_default().into(),
+        }
     }
 
     pub fn text(text: String) -> Self {
-        Self { form: Form::Text, body: text.into() }
+        Self {
+            form: Form::Text,
+            body: text.into(),
+        }
     }
 
     pub fn bytes(body: impl Into<Bytes>) -> Self {
-        Self { form: Form::Bytes, body: body.into() }
+        Self {
+            form: Form::Bytes,
+            body: body.into(),
+        }
     }
 
     /// What the snippet gets as the call's value.
@@ -52,7 +61,10 @@ impl Payload {
     }
 
     pub fn with_media(value: Value, media: Value) -> Self {
-        Self { form: Form::WithMedia, ..Self::json(&Value::Array(vec![value, media])) }
+        Self {
+            form: Form::WithMedia,
+            ..Self::json(&Value::Array(vec![value, media]))
+        }
     }
 
     /// The same kind of result with another value in it. The media of a value that was changed are left out, since
@@ -60,7 +72,10 @@ impl Payload {
     pub fn with_value(&self, value: &Value) -> Self {
         match self.form {
             Form::WithMedia if *value == self.to_value() => self.clone(),
-            Form::Media => Self { form: Form::Media, ..Self::json(value) },
+            Form::Media => Self {
+                form: Form::Media,
+                ..Self::json(value)
+            },
             _ => Self::json(value),
         }
     }

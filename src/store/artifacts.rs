@@ -41,12 +41,19 @@ impl Shelf {
 
     pub fn of(handle: &str) -> Option<Self> {
         let (prefix, digits) = handle.split_once('_')?;
-        let shelf = [Self::Artifacts, Self::Results, Self::Overflow].into_iter().find(|shelf| shelf.prefix() == prefix);
-        shelf.filter(|_| digits.len() == 24 && digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
+        let shelf = [Self::Artifacts, Self::Results, Self::Overflow]
+            .into_iter()
+            .find(|shelf| shelf.prefix() == prefix);
+        shelf
+            .filter(|_| digits.len() == 24 && digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
     }
 
     fn table(self) -> &'static str {
-        if self == Self::Results { "results" } else { "artifacts" }
+        if self == Self::Results {
+            "results"
+        } else {
+            "artifacts"
+        }
     }
 }
 
@@ -59,7 +66,10 @@ pub struct Owner {
 
 impl Owner {
     pub fn new(caller: &str, scope: &str) -> Self {
-        Self { folder: format!("v1/{}", text::fingerprint(caller)), scope: text::fingerprint(scope)[..8].to_owned() }
+        Self {
+            folder: format!("v1/{}", text::fingerprint(caller)),
+            scope: text::fingerprint(scope)[..8].to_owned(),
+        }
     }
 
     fn path(&self, name: &str) -> Path {
@@ -98,9 +108,16 @@ pub struct Artifacts {
 }
 
 fn connect(config: &Config) -> Result<Arc<dyn ObjectStore>> {
-    let plain =
-        |name: &str, value: &str| references::resolve(name, value).map(|value| value.expose_secret().to_owned());
-    let folder = match config.store.url.as_deref().map(|url| plain("", url)).transpose()? {
+    let plain = |name: &str, value: &str| {
+        references::resolve(name, value).map(|value| value.expose_secret().to_owned())
+    };
+    let folder = match config
+        .store
+        .url
+        .as_deref()
+        .map(|url| plain("", url))
+        .transpose()?
+    {
         None => environment::state_dir().join("store"),
         Some(url) if url.starts_with("s3://") => {
             net::install_tls();
@@ -109,43 +126,61 @@ fn connect(config: &Config) -> Result<Arc<dyn ObjectStore>> {
                 retry_timeout: std::time::Duration::from_secs(15),
                 ..Default::default()
             };
-            let mut builder = object_store::aws::AmazonS3Builder::from_env().with_url(&url).with_retry(retry);
+            let mut builder = object_store::aws::AmazonS3Builder::from_env()
+                .with_url(&url)
+                .with_retry(retry);
             for (key, value) in &config.store.options {
-                builder = builder.with_config(key.parse().cannot("use store.options")?, plain(key, value)?);
+                builder = builder
+                    .with_config(key.parse().cannot("use store.options")?, plain(key, value)?);
             }
-            let prefix = url["s3://".len()..].split_once('/').map_or("", |(_, prefix)| prefix);
+            let prefix = url["s3://".len()..]
+                .split_once('/')
+                .map_or("", |(_, prefix)| prefix);
             return Ok(Arc::new(object_store::prefix::PrefixStore::new(
                 builder.build().cannot("use the S3 store")?,
                 prefix,
             )));
         }
         Some(url) if url.contains("://") && !url.starts_with("file://") => {
-            return Err(Error::usage("store.url must be s3://bucket/prefix or a folder"));
+            return Err(Error::usage(
+                "store.url must be s3://bucket/prefix or a folder",
+            ));
         }
         Some(path) => config.path(path.strip_prefix("file://").unwrap_or(&path)),
     };
     files::create_private_dir(&folder).cannot(format!("create {}", folder.display()))?;
     Ok(Arc::new(
-        object_store::local::LocalFileSystem::new_with_prefix(&folder).cannot(format!("open {}", folder.display()))?,
+        object_store::local::LocalFileSystem::new_with_prefix(&folder)
+            .cannot(format!("open {}", folder.display()))?,
     ))
 }
 
 impl Artifacts {
     pub fn new(config: Arc<Config>) -> Self {
-        Self { config, store: OnceCell::new(), saving: Mutex::default() }
+        Self {
+            config,
+            store: OnceCell::new(),
+            saving: Mutex::default(),
+        }
     }
 
     async fn store(&self) -> Result<&Arc<dyn ObjectStore>> {
         let config = self.config.clone();
         self.store
             .get_or_try_init(|| async {
-                tokio::task::spawn_blocking(move || connect(&config)).await.cannot("open the store")?
+                tokio::task::spawn_blocking(move || connect(&config))
+                    .await
+                    .cannot("open the store")?
             })
             .await
     }
 
     pub fn quota(&self, shelf: Shelf) -> &Quota {
-        if shelf == Shelf::Results { &self.config.results } else { &self.config.artifacts }
+        if shelf == Shelf::Results {
+            &self.config.results
+        } else {
+            &self.config.artifacts
+        }
     }
 
     fn has_expired(&self, shelf: Shelf, object: &ObjectMeta) -> bool {
@@ -164,13 +199,21 @@ impl Artifacts {
     /// The scope's handles and sizes, oldest first. Deletes what has expired in it, and in any scope what is past the
     /// default expiry too, unless another project's config saved it for longer.
     async fn inventory(&self, owner: &Owner) -> Result<Vec<(Shelf, String, u64)>> {
-        let mut objects: Vec<ObjectMeta> =
-            self.store().await?.list(Some(&owner.path(""))).try_collect().await.cannot("list the store")?;
+        let mut objects: Vec<ObjectMeta> = self
+            .store()
+            .await?
+            .list(Some(&owner.path("")))
+            .try_collect()
+            .await
+            .cannot("list the store")?;
         objects.sort_by_key(|object| object.last_modified);
         let oldest = text::unix_millis(SystemTime::now() - Quota::default().ttl_seconds.duration());
         let mut kept = Vec::new();
         for object in &objects {
-            let Some((handle, shelf)) = object.location.filename().and_then(|name| Some((name, Shelf::of(name)?)))
+            let Some((handle, shelf)) = object
+                .location
+                .filename()
+                .and_then(|name| Some((name, Shelf::of(name)?)))
             else {
                 continue;
             };
@@ -192,15 +235,22 @@ impl Artifacts {
     async fn make_room(&self, owner: &Owner, shelf: Shelf, size: u64) -> Result<()> {
         let (quota, table) = (self.quota(shelf), shelf.table());
         let full = |what: String, key: &str| {
-            Error::failed(what).with_hint(format!("Save less, or ask the user to raise {table}.{key}."))
+            Error::failed(what).with_hint(format!(
+                "Save less, or ask the user to raise {table}.{key}."
+            ))
         };
         if !quota.enabled {
-            return Err(Error::failed(format!("{table}.enabled is false, so nothing is stored"))
-                .with_hint("Keep it in a variable instead."));
+            return Err(
+                Error::failed(format!("{table}.enabled is false, so nothing is stored"))
+                    .with_hint("Keep it in a variable instead."),
+            );
         }
         if size > quota.max_entry_bytes.get() {
             return Err(full(
-                format!("{size} bytes is more than the {} that one entry may have", quota.max_entry_bytes),
+                format!(
+                    "{size} bytes is more than the {} that one entry may have",
+                    quota.max_entry_bytes
+                ),
                 "max_entry_bytes",
             ));
         }
@@ -208,10 +258,18 @@ impl Artifacts {
         held.retain(|(own, ..)| *own == shelf);
         loop {
             let refusal = if held.len() >= quota.max_entries.get() {
-                full(format!("the store is full: it holds {} {table}", held.len()), "max_entries")
-            } else if held.iter().map(|(.., size)| size).sum::<u64>() + size > quota.max_total_bytes.get() {
                 full(
-                    format!("the store is full: it may hold {} bytes of {table}", quota.max_total_bytes),
+                    format!("the store is full: it holds {} {table}", held.len()),
+                    "max_entries",
+                )
+            } else if held.iter().map(|(.., size)| size).sum::<u64>() + size
+                > quota.max_total_bytes.get()
+            {
+                full(
+                    format!(
+                        "the store is full: it may hold {} bytes of {table}",
+                        quota.max_total_bytes
+                    ),
                     "max_total_bytes",
                 )
             } else {
@@ -234,23 +292,37 @@ impl Artifacts {
     ) -> Result<Entry> {
         let _one_at_a_time = self.saving.lock().await;
         self.make_room(owner, shelf, size).await?;
-        let handle = format!("{}_{}{}", shelf.prefix(), owner.scope, text::random_hex::<8>());
-        let clean =
-            |label: &str| text::shorten(&text::printable(&crate::support::redact::redact(label)), MAX_LABEL_CHARS);
+        let handle = format!(
+            "{}_{}{}",
+            shelf.prefix(),
+            owner.scope,
+            text::random_hex::<8>()
+        );
+        let clean = |label: &str| {
+            text::shorten(
+                &text::printable(&crate::support::redact::redact(label)),
+                MAX_LABEL_CHARS,
+            )
+        };
         let entry = Entry {
             filename: clean(names.0.unwrap_or(&handle)),
             label: names.1.map(clean),
             size_bytes: size,
             uri: format!("toolplane://{}/{handle}", shelf.table()),
             saved_ms: text::unix_millis(SystemTime::now()),
-            expires_ms: text::unix_millis(SystemTime::now() + self.quota(shelf).ttl_seconds.duration()),
+            expires_ms: text::unix_millis(
+                SystemTime::now() + self.quota(shelf).ttl_seconds.duration(),
+            ),
             handle,
         };
         let store = self.store().await?;
         // In parts, so that memory does not follow the size. Nothing is visible until the last has been written.
-        let mut writer =
-            object_store::buffered::BufWriter::with_capacity(store.clone(), owner.path(&entry.handle), 5 << 20)
-                .with_max_concurrency(1);
+        let mut writer = object_store::buffered::BufWriter::with_capacity(
+            store.clone(),
+            owner.path(&entry.handle),
+            5 << 20,
+        )
+        .with_max_concurrency(1);
         if let Err(error) = tokio::io::copy(&mut data, &mut writer).await {
             let _ = writer.abort().await;
             return Err(error).cannot("save to the store");
@@ -260,14 +332,23 @@ impl Artifacts {
         json["saved_ms"] = entry.saved_ms.into();
         json["expires_ms"] = entry.expires_ms.into();
         store
-            .put(&owner.path(&format!("{}.json", entry.handle)), json.to_string().into())
+            .put(
+                &owner.path(&format!("{}.json", entry.handle)),
+                json.to_string().into(),
+            )
             .await
             .cannot("save to the store")?;
         Ok(entry)
     }
 
     pub async fn entry(&self, owner: &Owner, handle: &str) -> Option<Entry> {
-        let found = self.store().await.ok()?.get(&owner.path(&format!("{handle}.json"))).await.ok()?;
+        let found = self
+            .store()
+            .await
+            .ok()?
+            .get(&owner.path(&format!("{handle}.json")))
+            .await
+            .ok()?;
         serde_json::from_slice(&found.bytes().await.ok()?).ok()
     }
 
@@ -291,15 +372,26 @@ impl Artifacts {
     pub async fn load(&self, owner: &Owner, name: &str) -> Result<Option<Bytes>> {
         let handle = match Shelf::of(name) {
             Some(_) => Some(name.to_owned()),
-            None => self.list(owner).await?.into_iter().rfind(|entry| entry.filename == name).map(|entry| entry.handle),
+            None => self
+                .list(owner)
+                .await?
+                .into_iter()
+                .rfind(|entry| entry.filename == name)
+                .map(|entry| entry.handle),
         };
-        let Some((shelf, handle)) = handle.and_then(|handle| Some((Shelf::of(&handle)?, handle))) else {
+        let Some((shelf, handle)) = handle.and_then(|handle| Some((Shelf::of(&handle)?, handle)))
+        else {
             return Ok(None);
         };
         match self.store().await?.get(&owner.path(&handle)).await {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             Ok(found) if self.has_expired(shelf, &found.meta) => Ok(None),
-            found => found.cannot("read from the store")?.bytes().await.map(Some).cannot("read from the store"),
+            found => found
+                .cannot("read from the store")?
+                .bytes()
+                .await
+                .map(Some)
+                .cannot("read from the store"),
         }
     }
 }

@@ -15,7 +15,10 @@ pub struct Audit {
 
 impl Audit {
     pub fn new(config: &Config) -> Option<Self> {
-        config.audit_log().map(|path| Self { path, with_arguments: config.audit.arguments })
+        config.audit_log().map(|path| Self {
+            path,
+            with_arguments: config.audit.arguments,
+        })
     }
 
     /// A log that cannot be written stops no call; the error is for the run's notes.
@@ -23,10 +26,13 @@ impl Audit {
         redact::redact_value(&mut entry);
         let entry = crate::support::exact::to_string(&entry);
         // Opened each time, so that it can be rotated. One write, so that lines of several processes do not mix.
-        let written =
-            files::open_private(&self.path).and_then(|mut file| file.write_all(format!("{entry}\n").as_bytes()));
+        let written = files::open_private(&self.path)
+            .and_then(|mut file| file.write_all(format!("{entry}\n").as_bytes()));
         written.map_err(|error| {
-            format!("The audit log {} cannot be written: {error}. Tell the user.", self.path.display())
+            format!(
+                "The audit log {} cannot be written: {error}. Tell the user.",
+                self.path.display()
+            )
         })
     }
 }

@@ -96,8 +96,11 @@ fn path() -> PathBuf {
 }
 
 fn failure(error: impl std::fmt::Display) -> Error {
-    Error::failed(format!("cannot use the history in {}: {error}", path().display()))
-        .with_hint("Free some disk space, or start afresh with `toolplane runs clear`.")
+    Error::failed(format!(
+        "cannot use the history in {}: {error}",
+        path().display()
+    ))
+    .with_hint("Free some disk space, or start afresh with `toolplane runs clear`.")
 }
 
 fn open() -> Result<Connection> {
@@ -132,13 +135,18 @@ fn open() -> Result<Connection> {
 /// So that the next run is recorded again.
 fn set_aside_if_damaged(error: &rusqlite::Error) -> Error {
     let aside = path().with_extension(format!("damaged-{}", text::unix_millis(SystemTime::now())));
-    if !matches!(error.sqlite_error_code(), Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt))
-        || std::fs::rename(path(), &aside).is_err()
+    if !matches!(
+        error.sqlite_error_code(),
+        Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt)
+    ) || std::fs::rename(path(), &aside).is_err()
     {
         return failure(error);
     }
     for suffix in ["-wal", "-shm"] {
-        let _ = std::fs::rename(format!("{}{suffix}", path().display()), format!("{}{suffix}", aside.display()));
+        let _ = std::fs::rename(
+            format!("{}{suffix}", path().display()),
+            format!("{}{suffix}", aside.display()),
+        );
     }
     Error::failed(format!(
         "the history was damaged ({error}); it was moved to {}, and a new one begins",
@@ -148,20 +156,29 @@ fn set_aside_if_damaged(error: &rusqlite::Error) -> Error {
 
 pub(super) fn delete_calls(connection: &Connection, run: i64) -> rusqlite::Result<()> {
     let mut delete = connection.prepare_cached("DELETE FROM calls WHERE id >= ?1 AND id < ?2")?;
-    delete.execute([run << CALL_BITS, (run + 1) << CALL_BITS]).map(drop)
+    delete
+        .execute([run << CALL_BITS, (run + 1) << CALL_BITS])
+        .map(drop)
 }
 
 /// Unless one of its runs is still going.
 fn delete_chain(connection: &Connection, family: i64) -> rusqlite::Result<()> {
-    let mut find =
-        connection.prepare_cached("SELECT number, id, status IS NULL FROM runs WHERE number = ?1 OR family = ?1")?;
-    let members: Vec<(i64, String, bool)> =
-        find.query_map([family], |row| row.try_into())?.collect::<rusqlite::Result<_>>()?;
-    if members.iter().any(|(_, id, is_open)| *is_open && super::journal::is_running(id) == Some(true)) {
+    let mut find = connection.prepare_cached(
+        "SELECT number, id, status IS NULL FROM runs WHERE number = ?1 OR family = ?1",
+    )?;
+    let members: Vec<(i64, String, bool)> = find
+        .query_map([family], |row| row.try_into())?
+        .collect::<rusqlite::Result<_>>()?;
+    if members
+        .iter()
+        .any(|(_, id, is_open)| *is_open && super::journal::is_running(id) == Some(true))
+    {
         return Ok(());
     }
     for (number, id, _) in members {
-        connection.prepare_cached("DELETE FROM runs WHERE number = ?1")?.execute([number])?;
+        connection
+            .prepare_cached("DELETE FROM runs WHERE number = ?1")?
+            .execute([number])?;
         delete_calls(connection, number)?;
         let _ = std::fs::remove_file(super::journal::marker_path(&id));
     }
@@ -170,14 +187,21 @@ fn delete_chain(connection: &Connection, family: i64) -> rusqlite::Result<()> {
 
 impl History {
     pub fn new(config: &HistoryConfig) -> Self {
-        Self { config: config.clone(), connection: Mutex::default(), unpruned: AtomicU64::new(PRUNE_BYTES) }
+        Self {
+            config: config.clone(),
+            connection: Mutex::default(),
+            unpruned: AtomicU64::new(PRUNE_BYTES),
+        }
     }
 
     pub(super) fn max_bytes(&self) -> u64 {
         (self.config.max_size_mb.get() as u64).saturating_mul(1 << 20)
     }
 
-    pub(super) fn with<T>(&self, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T> {
+    pub(super) fn with<T>(
+        &self,
+        work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+    ) -> Result<T> {
         let mut slot = self.connection.lock();
         let connection = slot.take().map_or_else(open, Ok)?;
         // After an error the file is opened anew.
@@ -196,22 +220,32 @@ impl History {
         }
         self.unpruned.store(0, Ordering::Relaxed);
         let days = self.config.max_age_days.get() as i64;
-        let [cutoff, others_cutoff] = [days, days.max(OTHERS_DAYS)]
-            .map(|days| text::unix_millis(SystemTime::now()).saturating_sub(days.saturating_mul(86_400_000)));
+        let [cutoff, others_cutoff] = [days, days.max(OTHERS_DAYS)].map(|days| {
+            text::unix_millis(SystemTime::now()).saturating_sub(days.saturating_mul(86_400_000))
+        });
         self.with(|connection| {
-            let transaction =
-                rusqlite::Transaction::new_unchecked(connection, rusqlite::TransactionBehavior::Immediate)?;
+            let transaction = rusqlite::Transaction::new_unchecked(
+                connection,
+                rusqlite::TransactionBehavior::Immediate,
+            )?;
             // Left by a run that was killed after `clear` had deleted its row.
-            connection
-                .execute(&format!("DELETE FROM calls WHERE id < (SELECT min(number) FROM runs) << {CALL_BITS}"), [])?;
+            connection.execute(
+                &format!(
+                    "DELETE FROM calls WHERE id < (SELECT min(number) FROM runs) << {CALL_BITS}"
+                ),
+                [],
+            )?;
             let is_full = || {
-                connection
-                    .prepare_cached(USED)?
-                    .query_row([], |row| Ok(row.get::<_, i64>(0)? as u64 > self.max_bytes()))
+                connection.prepare_cached(USED)?.query_row([], |row| {
+                    Ok(row.get::<_, i64>(0)? as u64 > self.max_bytes())
+                })
             };
             let (mut next, mut last, mut full) = (connection.prepare_cached(NEXT)?, 0, is_full()?);
-            while let Some((family, started, is_own)) =
-                next.query_row(params![last, project], |row| <(i64, i64, bool)>::try_from(row)).optional()?
+            while let Some((family, started, is_own)) = next
+                .query_row(params![last, project], |row| {
+                    <(i64, i64, bool)>::try_from(row)
+                })
+                .optional()?
             {
                 if started >= cutoff && !full {
                     break;
@@ -224,7 +258,10 @@ impl History {
             }
             connection.execute("DELETE FROM shapes WHERE seen_ms < ?1", [cutoff])?;
             transaction.commit()?;
-            connection.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.try_for_each(|step| step)
+            connection
+                .prepare("PRAGMA incremental_vacuum")?
+                .query_map([], |_| Ok(()))?
+                .try_for_each(|step| step)
         })
     }
 
@@ -244,8 +281,14 @@ impl History {
         );
         let record = |row: &rusqlite::Row| {
             let run: String = row.get(0)?;
-            let unfinished =
-                || if super::journal::is_running(&run) == Some(true) { "running" } else { "interrupted" }.to_owned();
+            let unfinished = || {
+                if super::journal::is_running(&run) == Some(true) {
+                    "running"
+                } else {
+                    "interrupted"
+                }
+                .to_owned()
+            };
             Ok(RunRecord {
                 started: text::timestamp(row.get(1)?),
                 caller: row.get(2)?,
@@ -263,7 +306,10 @@ impl History {
             })
         };
         self.with(|connection| {
-            connection.prepare(&query)?.query_map(params![id, limit.min(1 << 30) as i64], record)?.collect()
+            connection
+                .prepare(&query)?
+                .query_map(params![id, limit.min(1 << 30) as i64], record)?
+                .collect()
         })
     }
 
@@ -273,7 +319,10 @@ impl History {
              WHERE runs.id = ?1 AND {CALLS_OF_RUN} ORDER BY calls.id"
         );
         let record = |row: &rusqlite::Row| {
-            let (form, bytes) = (row.get::<_, Option<String>>(5)?, row.get::<_, Option<Vec<u8>>>(6)?);
+            let (form, bytes) = (
+                row.get::<_, Option<String>>(5)?,
+                row.get::<_, Option<Vec<u8>>>(6)?,
+            );
             let parsed = bytes
                 .as_deref()
                 .filter(|_| form.as_deref() != Some("text"))
@@ -283,12 +332,21 @@ impl History {
                 state: row.get(1)?,
                 started_ms: row.get(2)?,
                 duration_ms: row.get(3)?,
-                arguments: exact::from_slice(row.get::<_, String>(4)?.as_bytes()).unwrap_or_default(),
-                result: parsed
-                    .unwrap_or_else(|| bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).into()),
+                arguments: exact::from_slice(row.get::<_, String>(4)?.as_bytes())
+                    .unwrap_or_default(),
+                result: parsed.unwrap_or_else(|| {
+                    bytes
+                        .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+                        .into()
+                }),
             })
         };
-        self.with(|connection| connection.prepare(&query)?.query_map([run], record)?.collect())
+        self.with(|connection| {
+            connection
+                .prepare(&query)?
+                .query_map([run], record)?
+                .collect()
+        })
     }
 
     /// How many runs there were.
@@ -306,16 +364,26 @@ impl History {
     }
 
     pub fn save_shape(&self, caller: &str, capability: &str, schema: &Value) -> Result<()> {
-        let row = params![caller, capability, schema.to_string(), text::unix_millis(SystemTime::now())];
+        let row = params![
+            caller,
+            capability,
+            schema.to_string(),
+            text::unix_millis(SystemTime::now())
+        ];
         self.with(|connection| {
-            connection.execute("INSERT OR REPLACE INTO shapes VALUES (?1, ?2, ?3, ?4)", row).map(drop)
+            connection
+                .execute("INSERT OR REPLACE INTO shapes VALUES (?1, ?2, ?3, ?4)", row)
+                .map(drop)
         })
     }
 
     pub fn shape(&self, caller: &str, capability: &str) -> Option<Value> {
         const QUERY: &str = "SELECT schema FROM shapes WHERE caller = ?1 AND capability = ?2";
         let read = |connection: &Connection| {
-            connection.prepare_cached(QUERY)?.query_row([caller, capability], |row| row.get::<_, String>(0)).optional()
+            connection
+                .prepare_cached(QUERY)?
+                .query_row([caller, capability], |row| row.get::<_, String>(0))
+                .optional()
         };
         serde_json::from_str(&path().exists().then(|| self.with(read))?.ok()??).ok()
     }

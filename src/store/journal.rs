@@ -30,7 +30,12 @@ pub(super) fn marker_path(run: &str) -> PathBuf {
 
 /// `None` without a marker.
 pub(super) fn is_running(run: &str) -> Option<bool> {
-    Some(File::open(marker_path(run)).ok()?.try_lock_shared().is_err())
+    Some(
+        File::open(marker_path(run))
+            .ok()?
+            .try_lock_shared()
+            .is_err(),
+    )
 }
 
 pub struct RunStart {
@@ -133,8 +138,10 @@ impl Journal {
         const INSERT: &str = "INSERT INTO runs (id, family, resumed_from, caller, started_ms, backend, seed, code, status, error, duration_ms, complete, project)
                               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)";
         let (run, (family, parent)) = (&self.run, self.resumes.clone().unzip());
-        let (status, error, duration) =
-            end.map_or((None, None, None), |(status, error, duration)| (Some(status), error, Some(duration)));
+        let (status, error, duration) = end
+            .map_or((None, None, None), |(status, error, duration)| {
+                (Some(status), error, Some(duration))
+            });
         let (started, code) = (text::unix_millis(self.started.0), redact::redact(&run.code));
         let row = params![
             run.id,
@@ -151,7 +158,8 @@ impl Journal {
             self.problem.is_none(),
             run.project
         ];
-        self.history.with(|connection| connection.prepare_cached(INSERT)?.insert(row))
+        self.history
+            .with(|connection| connection.prepare_cached(INSERT)?.insert(row))
     }
 
     fn open(&mut self) -> Result<i64> {
@@ -193,8 +201,7 @@ impl Journal {
                  (SELECT 1 FROM calls WHERE {CALLS_OF_RUN} AND NOT repeatable))
              ORDER BY number DESC LIMIT 1"
         );
-        const MEMBERS: &str =
-            "SELECT id, status IS NOT NULL, complete FROM runs WHERE (number = ?1 OR family = ?1) AND id != ?2";
+        const MEMBERS: &str = "SELECT id, status IS NOT NULL, complete FROM runs WHERE (number = ?1 OR family = ?1) AND id != ?2";
         let found = self.history.with(|connection| {
             connection
                 .query_row(&find, [run, &self.run.caller, &self.run.project], |row| {
@@ -210,18 +217,24 @@ impl Journal {
         // First, so that of two runs that resume at once at least one sees the other.
         self.open()?;
         let members: Vec<(String, bool, bool)> = self.history.with(|connection| {
-            connection.prepare(MEMBERS)?.query_map(params![family, self.run.id], |row| row.try_into())?.collect()
+            connection
+                .prepare(MEMBERS)?
+                .query_map(params![family, self.run.id], |row| row.try_into())?
+                .collect()
         })?;
         for (id, ended, complete) in members {
             let running = if ended { Some(false) } else { is_running(&id) };
             if running == Some(true) {
-                return Err(Error::failed(format!("run {id} is still going")).with_hint("Resume it once it has ended."));
+                return Err(Error::failed(format!("run {id} is still going"))
+                    .with_hint("Resume it once it has ended."));
             }
             if running.is_none() || !complete {
                 return Err(Error::failed(format!(
                     "the record of run {id} is incomplete, so resuming it could repeat calls"
                 ))
-                .with_hint("Check what has been done already, and run code for the rest without `resume`."));
+                .with_hint(
+                    "Check what has been done already, and run code for the rest without `resume`.",
+                ));
             }
         }
         let query = format!(
@@ -231,28 +244,55 @@ impl Journal {
              WHERE state IN ('done', 'unknown') AND id NOT IN (SELECT replaces FROM sent WHERE replaces IS NOT NULL AND state != 'failed') ORDER BY id"
         );
         let call = |row: &rusqlite::Row| {
-            let (id, capability, fingerprint, position, repeatable, finished, arguments) = row.try_into()?;
-            Ok(EarlierCall { id, capability, fingerprint, position, repeatable, finished, arguments })
+            let (id, capability, fingerprint, position, repeatable, finished, arguments) =
+                row.try_into()?;
+            Ok(EarlierCall {
+                id,
+                capability,
+                fingerprint,
+                position,
+                repeatable,
+                finished,
+                arguments,
+            })
         };
-        self.history.with(|connection| connection.prepare(&query)?.query_map([family], call)?.collect())
+        self.history.with(|connection| {
+            connection
+                .prepare(&query)?
+                .query_map([family], call)?
+                .collect()
+        })
     }
 
     /// The form and bytes of an earlier call's result, unless it was too large to keep.
     pub fn result_of(&self, call: i64) -> Option<(String, Vec<u8>)> {
         const QUERY: &str = "SELECT form, result FROM calls WHERE id = ?1 AND form IS NOT NULL";
         self.history
-            .with(|connection| connection.prepare_cached(QUERY)?.query_row([call], |row| row.try_into()).optional())
+            .with(|connection| {
+                connection
+                    .prepare_cached(QUERY)?
+                    .query_row([call], |row| row.try_into())
+                    .optional()
+            })
             .ok()?
     }
 
     fn write(&self, call: &Ticket) -> Result<()> {
         const INSERT: &str = "INSERT OR REPLACE INTO calls VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)";
         if self.bytes > self.history.max_bytes() || self.calls >> CALL_BITS > 0 {
-            return Err(Error::failed("this run's calls alone are more than history.max_size_mb"));
+            return Err(Error::failed(
+                "this run's calls alone are more than history.max_size_mb",
+            ));
         }
-        let (started, arguments) =
-            (milliseconds(call.began - self.started.1), String::from_utf8_lossy(&call.arguments));
-        let (form, body) = call.result.as_ref().map(|(form, body)| (form, &body[..])).unzip();
+        let (started, arguments) = (
+            milliseconds(call.began - self.started.1),
+            String::from_utf8_lossy(&call.arguments),
+        );
+        let (form, body) = call
+            .result
+            .as_ref()
+            .map(|(form, body)| (form, &body[..]))
+            .unzip();
         let row = params![
             call.id,
             call.capability,
@@ -267,7 +307,8 @@ impl Journal {
             form,
             body
         ];
-        self.history.with(|connection| connection.prepare_cached(INSERT)?.execute(row).map(drop))
+        self.history
+            .with(|connection| connection.prepare_cached(INSERT)?.execute(row).map(drop))
     }
 
     /// With `ahead`, the call is on record as in flight before this returns, and so is the end of every call before it.
@@ -281,7 +322,9 @@ impl Journal {
                 position: call.position,
                 repeatable: call.repeatable,
                 replaces: call.replaces,
-                arguments: redact::redact_json(crate::support::exact::to_string(call.arguments).into()),
+                arguments: redact::redact_json(
+                    crate::support::exact::to_string(call.arguments).into(),
+                ),
                 began: Instant::now(),
                 state: CallState::Unknown,
                 duration_ms: None,
@@ -301,7 +344,12 @@ impl Journal {
         let room = MAX_RESULT_BYTES.min((self.history.max_bytes() / 4) as usize);
         let result = result.filter(|(_, body)| body.len() <= room);
         self.bytes += result.as_ref().map_or(0, |(_, body)| body.len() as u64);
-        self.ended.push(Ticket { state, duration_ms: Some(milliseconds(ticket.began.elapsed())), result, ..ticket });
+        self.ended.push(Ticket {
+            state,
+            duration_ms: Some(milliseconds(ticket.began.elapsed())),
+            result,
+            ..ticket
+        });
     }
 
     pub fn flush(&mut self) {
@@ -312,7 +360,11 @@ impl Journal {
 
     pub fn finish(&mut self, status: &str, error: Option<Value>) {
         self.flush();
-        let end = (status, error.map(|error| error.to_string()), milliseconds(self.started.1.elapsed()));
+        let end = (
+            status,
+            error.map(|error| error.to_string()),
+            milliseconds(self.started.1.elapsed()),
+        );
         let written = match self.number {
             None => self.insert(Some(end)),
             Some(number) => self

@@ -25,7 +25,9 @@ pub fn home() -> PathBuf {
 }
 
 fn folder(fallback: &str, pick: impl FnOnce(&dyn BaseStrategy) -> PathBuf) -> PathBuf {
-    etcetera::choose_base_strategy().map_or_else(|_| home().join(fallback), |base| pick(&base)).join("toolplane")
+    etcetera::choose_base_strategy()
+        .map_or_else(|_| home().join(fallback), |base| pick(&base))
+        .join("toolplane")
 }
 
 pub fn config_dir() -> PathBuf {
@@ -34,7 +36,9 @@ pub fn config_dir() -> PathBuf {
 
 /// What cannot be made again: credentials, artifacts, runs.
 pub fn state_dir() -> PathBuf {
-    folder(".state", |base| base.state_dir().unwrap_or_else(|| base.data_dir()))
+    folder(".state", |base| {
+        base.state_dir().unwrap_or_else(|| base.data_dir())
+    })
 }
 
 /// Safe to delete at any time.

@@ -17,12 +17,20 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
     pub(crate) fn failed(message: impl ToString) -> Self {
-        Self { message: redact(&message.to_string()).into_owned(), hint: None, users_hint: None, usage: false }
+        Self {
+            message: redact(&message.to_string()).into_owned(),
+            hint: None,
+            users_hint: None,
+            usage: false,
+        }
     }
 
     /// A mistake in the arguments or the config.
     pub(crate) fn usage(message: impl ToString) -> Self {
-        Self { usage: true, ..Self::failed(message) }
+        Self {
+            usage: true,
+            ..Self::failed(message)
+        }
     }
 
     pub(crate) fn with_hint(mut self, hint: impl Into<String>) -> Self {
@@ -32,9 +40,16 @@ impl Error {
 
     /// For a step that only the user can take, such as "run `toolplane trust`". `then` is for the agent alone.
     pub(crate) fn with_users_step(self, step: &str, then: &str) -> Self {
-        let capitalised: String =
-            step.chars().take(1).flat_map(char::to_uppercase).chain(step.chars().skip(1)).collect();
-        Self { users_hint: Some(format!("{capitalised}.")), ..self.with_hint(format!("Ask the user to {step}{then}.")) }
+        let capitalised: String = step
+            .chars()
+            .take(1)
+            .flat_map(char::to_uppercase)
+            .chain(step.chars().skip(1))
+            .collect();
+        Self {
+            users_hint: Some(format!("{capitalised}.")),
+            ..self.with_hint(format!("Ask the user to {step}{then}."))
+        }
     }
 
     /// The next step, for the person at a terminal.

@@ -17,7 +17,8 @@ use super::text;
 /// Every integer with fewer digits than this fits in 64 bits.
 const LONG_DIGITS: usize = 19;
 
-static PREFIX: LazyLock<String> = LazyLock::new(|| format!("integer-{}:", text::random_hex::<12>()));
+static PREFIX: LazyLock<String> =
+    LazyLock::new(|| format!("integer-{}:", text::random_hex::<12>()));
 
 pub fn from_slice<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
     serde_json::from_slice(&with_stand_ins(json))
@@ -37,7 +38,8 @@ pub fn to_string_pretty(value: &Value) -> String {
 
 /// The digits that a string stands in for, if it is a stand-in.
 pub fn digits(text: &str) -> Option<&str> {
-    text.strip_prefix(PREFIX.as_str()).filter(|digits| is_integer(digits.as_bytes()))
+    text.strip_prefix(PREFIX.as_str())
+        .filter(|digits| is_integer(digits.as_bytes()))
 }
 
 /// A string as its text, and any other value as its JSON.
@@ -63,8 +65,14 @@ pub fn rounded(value: &Value) -> Cow<'_, Value> {
         return Cow::Borrowed(value);
     }
     Cow::Owned(match value {
-        Value::Array(items) => items.iter().map(|item| rounded(item).into_owned()).collect(),
-        Value::Object(fields) => fields.iter().map(|(key, item)| (key.clone(), rounded(item).into_owned())).collect(),
+        Value::Array(items) => items
+            .iter()
+            .map(|item| rounded(item).into_owned())
+            .collect(),
+        Value::Object(fields) => fields
+            .iter()
+            .map(|(key, item)| (key.clone(), rounded(item).into_owned()))
+            .collect(),
         stand_in => {
             let nearest: f64 = to_word(stand_in).parse().unwrap_or_default();
             nearest.clamp(f64::MIN, f64::MAX).into()
@@ -85,7 +93,9 @@ pub fn unround(edited: &mut Value, original: &Value) {
                 unround(item, originals.get(key).unwrap_or(&Value::Null));
             }
         }
-        (edited, Value::String(_)) if edited.is_f64() && *edited == *rounded(original) => *edited = original.clone(),
+        (edited, Value::String(_)) if edited.is_f64() && *edited == *rounded(original) => {
+            *edited = original.clone()
+        }
         _ => {}
     }
 }
@@ -118,7 +128,10 @@ fn has_long_digits(json: &[u8]) -> bool {
 /// The position after the string that opens at `start`.
 fn end_of_string(json: &[u8], start: usize) -> usize {
     let mut at = start + 1;
-    while let Some(offset) = json.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+    while let Some(offset) = json
+        .get(at..)
+        .and_then(|rest| memchr::memchr2(b'"', b'\\', rest))
+    {
         if json[at + offset] == b'"' {
             return at + offset + 1;
         }
@@ -143,7 +156,13 @@ pub fn with_stand_ins(json: &[u8]) -> Cow<'_, [u8]> {
         }
         let end = at + json[at..].iter().take_while(is_in_number).count().max(1);
         if is_large_integer(&json[at..end]) {
-            for part in [&json[copied..at], b"\"", PREFIX.as_bytes(), &json[at..end], b"\""] {
+            for part in [
+                &json[copied..at],
+                b"\"",
+                PREFIX.as_bytes(),
+                &json[at..end],
+                b"\"",
+            ] {
                 changed.extend_from_slice(part);
             }
             copied = end;
@@ -164,7 +183,9 @@ fn without_stand_ins(json: Vec<u8>) -> Vec<u8> {
     let mut copied = 0;
     for start in OPENING.find_iter(&json) {
         let end = end_of_string(&json, start);
-        let digits = json.get(start + OPENING.needle().len()..end - 1).unwrap_or_default();
+        let digits = json
+            .get(start + OPENING.needle().len()..end - 1)
+            .unwrap_or_default();
         let is_escaped = json[..start].ends_with(b"\\");
         if start >= copied && !is_escaped && is_integer(digits) {
             changed.extend_from_slice(&json[copied..start]);
@@ -206,12 +227,16 @@ mod tests {
     #[test]
     fn floats_and_integers_that_fit_stay_numbers() {
         let json = b"[100000000000000000001.0, 0.100000000000000000001, 100000000000000000001e1, 18446744073709551615]";
-        assert_eq!(from_slice::<Value>(json).unwrap(), json!([1e20, 0.1, 1e21, u64::MAX]));
+        assert_eq!(
+            from_slice::<Value>(json).unwrap(),
+            json!([1e20, 0.1, 1e21, u64::MAX])
+        );
     }
 
     #[test]
     fn an_edit_of_the_rounded_copy_keeps_the_other_integers() {
-        let original: Value = from_slice(br#"{"a":100000000000000000001,"b":100000000000000000001}"#).unwrap();
+        let original: Value =
+            from_slice(br#"{"a":100000000000000000001,"b":100000000000000000001}"#).unwrap();
         let mut edited = rounded(&original).into_owned();
         assert_eq!(edited, json!({"a": 1e20, "b": 1e20}));
         edited["b"] = 2.into();

@@ -50,11 +50,21 @@ pub struct Fault {
 impl Fault {
     pub fn new(class: Class, message: impl Into<String>) -> Self {
         let message = message.into();
-        Self { class, message, hint: None, capability: String::new(), detail: None, outcome_unknown: false }
+        Self {
+            class,
+            message,
+            hint: None,
+            capability: String::new(),
+            detail: None,
+            outcome_unknown: false,
+        }
     }
 
     pub fn from_error(class: Class, error: &Error) -> Self {
-        Self { hint: error.hint().map(Into::into), ..Self::new(class, error.to_string()) }
+        Self {
+            hint: error.hint().map(Into::into),
+            ..Self::new(class, error.to_string())
+        }
     }
 
     pub fn with_hint(mut self, hint: impl Into<String>) -> Self {
@@ -73,7 +83,10 @@ impl Fault {
     }
 
     pub fn class_name(&self) -> String {
-        self.to_json()["type"].as_str().unwrap_or_default().to_owned()
+        self.to_json()["type"]
+            .as_str()
+            .unwrap_or_default()
+            .to_owned()
     }
 
     /// Without secrets.

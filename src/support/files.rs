@@ -32,7 +32,9 @@ pub fn lock(path: &Path) -> io::Result<File> {
 }
 
 pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|parent| !parent.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 fn replace(path: &Path, parts: &[&[u8]], durable: bool) -> io::Result<()> {
@@ -76,7 +78,10 @@ pub fn read_text(path: &Path) -> io::Result<String> {
 pub fn read_text_from(reader: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
     if reader.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_TEXT_BYTES {
-        return Err(io::Error::other(format!("it is larger than {} MB", MAX_TEXT_BYTES >> 20)));
+        return Err(io::Error::other(format!(
+            "it is larger than {} MB",
+            MAX_TEXT_BYTES >> 20
+        )));
     }
     decode(&bytes).map_err(io::Error::other)
 }
@@ -97,13 +102,18 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
             format!("line {line} is not UTF-8; save the file as UTF-8")
         })?,
     };
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 /// A path as a user wrote it: `~` is the home folder, and a relative one starts at `base`.
 pub fn resolve(base: &Path, path: impl AsRef<Path>) -> PathBuf {
     let path = path.as_ref();
-    let joined = path.strip_prefix("~").map_or_else(|_| base.join(path), |rest| environment::home().join(rest));
+    let joined = path
+        .strip_prefix("~")
+        .map_or_else(|_| base.join(path), |rest| environment::home().join(rest));
     joined.components().collect()
 }
 
@@ -113,7 +123,9 @@ mod tests {
 
     #[test]
     fn every_usual_encoding_reads_the_same() {
-        let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+        let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
+            text.encode_utf16().flat_map(unit).collect::<Vec<_>>()
+        };
         for bytes in [
             b"\xef\xbb\xbfa = '\xc3\xa9'\r\n".to_vec(),
             utf16("\u{feff}a = 'é'\r\n", u16::to_le_bytes),
@@ -122,7 +134,10 @@ mod tests {
         ] {
             assert_eq!(decode(&bytes).unwrap(), "a = 'é'\n");
         }
-        assert_eq!(decode(b"a\nb = '\xe9'").unwrap_err(), "line 2 is not UTF-8; save the file as UTF-8");
+        assert_eq!(
+            decode(b"a\nb = '\xe9'").unwrap_err(),
+            "line 2 is not UTF-8; save the file as UTF-8"
+        );
     }
 
     #[test]

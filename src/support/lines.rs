@@ -20,7 +20,11 @@ pub struct LineReader<R> {
 
 impl<R: AsyncRead + Unpin> LineReader<R> {
     pub fn new(stream: R, max_bytes: usize) -> Self {
-        Self { reader: BufReader::with_capacity(64 << 10, stream), line: Line::default(), max_bytes }
+        Self {
+            reader: BufReader::with_capacity(64 << 10, stream),
+            line: Line::default(),
+            max_bytes,
+        }
     }
 
     #[cfg(target_os = "linux")]
@@ -31,7 +35,12 @@ impl<R: AsyncRead + Unpin> LineReader<R> {
     /// Cancel safe.
     pub async fn next(&mut self) -> Option<Line> {
         loop {
-            let available = self.reader.fill_buf().await.ok().filter(|available| !available.is_empty())?;
+            let available = self
+                .reader
+                .fill_buf()
+                .await
+                .ok()
+                .filter(|available| !available.is_empty())?;
             let (end, line) = (memchr::memchr(b'\n', available), &mut self.line);
             let taken = end.map_or(available.len(), |end| end + 1);
             line.bytes.extend_from_slice(&available[..taken]);
@@ -47,7 +56,10 @@ impl<R: AsyncRead + Unpin> LineReader<R> {
     }
 }
 
-pub async fn write(stream: &mut (impl AsyncWrite + Unpin), message: &impl serde::Serialize) -> std::io::Result<()> {
+pub async fn write(
+    stream: &mut (impl AsyncWrite + Unpin),
+    message: &impl serde::Serialize,
+) -> std::io::Result<()> {
     let mut line = super::exact::to_vec(message)?;
     line.push(b'\n');
     stream.write_all(&line).await?;
@@ -57,10 +69,16 @@ pub async fn write(stream: &mut (impl AsyncWrite + Unpin), message: &impl serde:
 /// The id of a message that cannot be parsed, if one of `members` holds its body. SDKs put the id first or last.
 pub fn id_of(line: &[u8], members: &[&str]) -> Option<serde_json::Value> {
     let compact = |bytes: &[u8]| String::from_utf8_lossy(bytes).replace([' ', '\r', '\n'], "");
-    let (head, tail) =
-        (compact(&line[..line.len().min(EDGE_BYTES)]), compact(&line[line.len().saturating_sub(EDGE_BYTES)..]));
-    let (before, _) = members.iter().find_map(|member| head.split_once(&format!("\"{member}\":")))?;
-    let (_, id) = before.split_once("\"id\":").or(tail.rsplit_once("\"id\":"))?;
+    let (head, tail) = (
+        compact(&line[..line.len().min(EDGE_BYTES)]),
+        compact(&line[line.len().saturating_sub(EDGE_BYTES)..]),
+    );
+    let (before, _) = members
+        .iter()
+        .find_map(|member| head.split_once(&format!("\"{member}\":")))?;
+    let (_, id) = before
+        .split_once("\"id\":")
+        .or(tail.rsplit_once("\"id\":"))?;
     serde_json::from_str(id.split([',', '}']).next()?).ok()
 }
 
@@ -79,7 +97,11 @@ pub fn repaired(line: &[u8]) -> String {
             (Some(0xd800..=0xdfff), _) => 6,
             _ => rest.ceil_char_boundary(2),
         };
-        whole.push_str(if length == 6 { "\u{fffd}" } else { &rest[..length] });
+        whole.push_str(if length == 6 {
+            "\u{fffd}"
+        } else {
+            &rest[..length]
+        });
         rest = &rest[length..];
     }
     whole + rest

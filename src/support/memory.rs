@@ -16,12 +16,18 @@ pub fn trim() {
 pub unsafe fn page_out(constant: &'static [u8]) {
     // The largest page size, so that the range is whole pages on any system.
     const PAGE: usize = 64 << 10;
-    let pages = constant.get(constant.as_ptr().align_offset(PAGE)..).unwrap_or_default();
+    let pages = constant
+        .get(constant.as_ptr().align_offset(PAGE)..)
+        .unwrap_or_default();
     let pages = &pages[..pages.len() / PAGE * PAGE];
     #[cfg(target_os = "linux")]
     // SAFETY: the range lies within a read-only mapping of a file, whose contents this cannot change.
     unsafe {
-        libc::madvise(pages.as_ptr().cast_mut().cast(), pages.len(), libc::MADV_DONTNEED);
+        libc::madvise(
+            pages.as_ptr().cast_mut().cast(),
+            pages.len(),
+            libc::MADV_DONTNEED,
+        );
     }
     let _ = pages;
 }

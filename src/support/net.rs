@@ -6,7 +6,10 @@ use futures::StreamExt;
 
 use super::error::{Context, Error, Result};
 
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but aws-lc adds minutes and tools to every build")]
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but aws-lc adds minutes and tools to every build"
+)]
 pub fn install_tls() {
     // It fails only when one is installed already.
     let _ = rustls::crypto::ring::default_provider().install_default();
@@ -15,8 +18,15 @@ pub fn install_tls() {
 /// Follows no redirect to another origin, where configured headers would go along.
 pub fn server_client() -> Result<reqwest::Client> {
     let same_origin = reqwest::redirect::Policy::custom(|attempt| {
-        let stays = attempt.previous().first().is_some_and(|first| first.origin() == attempt.url().origin());
-        if stays && attempt.previous().len() < 5 { attempt.follow() } else { attempt.stop() }
+        let stays = attempt
+            .previous()
+            .first()
+            .is_some_and(|first| first.origin() == attempt.url().origin());
+        if stays && attempt.previous().len() < 5 {
+            attempt.follow()
+        } else {
+            attempt.stop()
+        }
     });
     build(reqwest::Client::builder().redirect(same_origin))
 }
@@ -24,23 +34,39 @@ pub fn server_client() -> Result<reqwest::Client> {
 fn build(builder: reqwest::ClientBuilder) -> Result<reqwest::Client> {
     install_tls();
     let agent = concat!("toolplane/", env!("CARGO_PKG_VERSION"));
-    builder.user_agent(agent).connect_timeout(Duration::from_secs(15)).build().cannot("set up HTTP")
+    builder
+        .user_agent(agent)
+        .connect_timeout(Duration::from_secs(15))
+        .build()
+        .cannot("set up HTTP")
 }
 
 /// `None` when the server has no such file.
 pub async fn download(url: &str, max_bytes: usize) -> Result<Option<Vec<u8>>> {
     let doing = format!("download {}", display_url(url));
     let client = build(reqwest::Client::builder().read_timeout(Duration::from_secs(120)))?;
-    let response = client.get(url).send().await.map_err(reqwest::Error::without_url).cannot(&doing)?;
+    let response = client
+        .get(url)
+        .send()
+        .await
+        .map_err(reqwest::Error::without_url)
+        .cannot(&doing)?;
     if response.status() == reqwest::StatusCode::NOT_FOUND {
         return Ok(None);
     }
-    let mut chunks = response.error_for_status().map_err(reqwest::Error::without_url).cannot(&doing)?.bytes_stream();
+    let mut chunks = response
+        .error_for_status()
+        .map_err(reqwest::Error::without_url)
+        .cannot(&doing)?
+        .bytes_stream();
     let mut bytes = Vec::new();
     while let Some(chunk) = chunks.next().await {
         bytes.extend_from_slice(&chunk.map_err(reqwest::Error::without_url).cannot(&doing)?);
         if bytes.len() > max_bytes {
-            return Err(Error::failed(format!("cannot {doing}: it is larger than {} MB", max_bytes >> 20)));
+            return Err(Error::failed(format!(
+                "cannot {doing}: it is larger than {} MB",
+                max_bytes >> 20
+            )));
         }
     }
     Ok(Some(bytes))

@@ -31,28 +31,60 @@ pub struct Pipes<Input = ChildStdin> {
 impl Process {
     /// In a session of its own, so that it has no terminal to prompt on.
     pub fn spawn(command: Command) -> io::Result<(Self, Pipes)> {
-        let (process, Pipes { stdin, stdout, stderr }) = Self::spawn_reading(command, Stdio::piped())?;
-        Ok((process, Pipes { stdin: stdin.ok_or(io::ErrorKind::BrokenPipe)?, stdout, stderr }))
+        let (
+            process,
+            Pipes {
+                stdin,
+                stdout,
+                stderr,
+            },
+        ) = Self::spawn_reading(command, Stdio::piped())?;
+        Ok((
+            process,
+            Pipes {
+                stdin: stdin.ok_or(io::ErrorKind::BrokenPipe)?,
+                stdout,
+                stderr,
+            },
+        ))
     }
 
-    pub fn spawn_reading(mut command: Command, stdin: Stdio) -> io::Result<(Self, Pipes<Option<ChildStdin>>)> {
-        command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped());
+    pub fn spawn_reading(
+        mut command: Command,
+        stdin: Stdio,
+    ) -> io::Result<(Self, Pipes<Option<ChildStdin>>)> {
+        command
+            .stdin(stdin)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         let mut command = CommandWrap::from(command);
         #[cfg(unix)]
         command.wrap(process_wrap::tokio::ProcessSession);
         #[cfg(windows)]
         command.wrap(process_wrap::tokio::JobObject);
         let mut child = command.wrap(KillOnDrop).spawn()?;
-        let (stdin, Some(stdout), Some(stderr)) = (child.stdin().take(), child.stdout().take(), child.stderr().take())
-        else {
+        let (stdin, Some(stdout), Some(stderr)) = (
+            child.stdin().take(),
+            child.stdout().take(),
+            child.stderr().take(),
+        ) else {
             return Err(io::Error::other("the child has no pipes"));
         };
         let process = Self {
             #[cfg(unix)]
-            _tether: child.id().and_then(|id| Tether::new(&["kill", "-s", "KILL", "--", &format!("-{id}")])),
+            _tether: child
+                .id()
+                .and_then(|id| Tether::new(&["kill", "-s", "KILL", "--", &format!("-{id}")])),
             child,
         };
-        Ok((process, Pipes { stdin, stdout, stderr }))
+        Ok((
+            process,
+            Pipes {
+                stdin,
+                stdout,
+                stderr,
+            },
+        ))
     }
 
     #[cfg(target_os = "linux")]
@@ -67,7 +99,10 @@ impl Process {
 
     /// How it ended, if it does within a moment.
     pub async fn exit_status(&mut self) -> Option<ExitStatus> {
-        tokio::time::timeout(Duration::from_millis(500), self.wait()).await.ok()?.ok()
+        tokio::time::timeout(Duration::from_millis(500), self.wait())
+            .await
+            .ok()?
+            .ok()
     }
 
     /// For a child whose input is closed: gives it time to save its state, then asks it to end.
@@ -104,8 +139,13 @@ pub struct Tether(tokio::process::Child);
 impl Tether {
     pub fn new(words: &[impl AsRef<OsStr>]) -> Option<Self> {
         let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", r#"read _; "$@""#, "toolplane-tether"]).args(words);
-        shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        shell
+            .args(["-c", r#"read _; "$@""#, "toolplane-tether"])
+            .args(words);
+        shell
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
         // Out of our group, or Ctrl-C would end it with us.
         #[cfg(unix)]
         shell.process_group(0);
@@ -126,7 +166,10 @@ impl Tail {
     const KEPT_BYTES: usize = 8192;
     const SHOWN_CHARS: usize = 1000;
 
-    pub fn follow(&self, mut stream: impl AsyncRead + Unpin + Send + 'static) -> tokio::task::JoinHandle<()> {
+    pub fn follow(
+        &self,
+        mut stream: impl AsyncRead + Unpin + Send + 'static,
+    ) -> tokio::task::JoinHandle<()> {
         let tail = self.clone();
         tokio::spawn(async move {
             let mut buffer = vec![0; 4096];
@@ -147,7 +190,11 @@ impl Tail {
         let raw = String::from_utf8_lossy(self.0.lock().make_contiguous()).replace('\r', "");
         // Rows of a native stack trace would push out the line that says what happened.
         let is_native_frame = |line: &&str| line.contains(" [0x") && line.ends_with(']');
-        let raw = raw.lines().filter(|line| !is_native_frame(line)).collect::<Vec<_>>().join("\n");
+        let raw = raw
+            .lines()
+            .filter(|line| !is_native_frame(line))
+            .collect::<Vec<_>>()
+            .join("\n");
         let clean = text::printable(redact::redact(&raw).trim());
         let skipped = clean.chars().count().saturating_sub(Self::SHOWN_CHARS);
         clean.chars().skip(skipped).collect()
@@ -156,11 +203,14 @@ impl Tail {
 
 /// Looks a program up as a shell would, `.cmd` files on Windows included. A path is relative to `base`.
 pub fn find_program(name: &str, search_path: Option<OsString>, base: &Path) -> Result<PathBuf> {
-    let search_path = search_path.or_else(|| std::env::var_os("PATH")).unwrap_or_default();
+    let search_path = search_path
+        .or_else(|| std::env::var_os("PATH"))
+        .unwrap_or_default();
     if name.contains(['/', '\\']) {
         let path = files::resolve(base, name);
         return which::which_in(&path, None::<&OsStr>, base).map_err(|_| {
-            Error::failed(format!("{} is not an executable file", path.display())).with_hint("Check the path.")
+            Error::failed(format!("{} is not an executable file", path.display()))
+                .with_hint("Check the path.")
         });
     }
     // A relative entry would let a file in the project stand in for a program.
@@ -173,6 +223,14 @@ pub fn find_program(name: &str, search_path: Option<OsString>, base: &Path) -> R
 
 /// `/usr/bin/git` and `GIT.exe` are git.
 pub fn program_of(binary: &str) -> String {
-    let name = binary.rsplit(['/', '\\']).next().unwrap_or(binary).to_lowercase();
-    [".exe", ".cmd", ".bat"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name).to_owned()
+    let name = binary
+        .rsplit(['/', '\\'])
+        .next()
+        .unwrap_or(binary)
+        .to_lowercase();
+    [".exe", ".cmd", ".bat"]
+        .iter()
+        .find_map(|suffix| name.strip_suffix(suffix))
+        .unwrap_or(&name)
+        .to_owned()
 }

@@ -44,7 +44,13 @@ fn in_json(text: &str) -> impl Iterator<Item = String> {
         |c| !c.is_ascii() || "&<>+'`\"".contains(c),
     ];
     styles.into_iter().enumerate().map(move |(style, escapes)| {
-        let unit = |unit: &u16| if style == 4 { format!("\\u{unit:04X}") } else { format!("\\u{unit:04x}") };
+        let unit = |unit: &u16| {
+            if style == 4 {
+                format!("\\u{unit:04X}")
+            } else {
+                format!("\\u{unit:04x}")
+            }
+        };
         let written = |c: char| match c {
             '/' if escapes(c) => "\\/".to_owned(),
             _ if escapes(c) => c.encode_utf16(&mut [0; 2]).iter().map(unit).collect(),
@@ -61,7 +67,8 @@ fn in_json(text: &str) -> impl Iterator<Item = String> {
 pub fn is_word(secret: &str) -> bool {
     let is_in_a_name = || NAMES.read().iter().any(|name| name.contains(secret));
     secret.chars().count() >= MIN_SECRET_CHARS
-        && (passwords::is_plain_word(secret) || (secret.len() <= MAX_SECRET_BYTES_IN_NAME && is_in_a_name()))
+        && (passwords::is_plain_word(secret)
+            || (secret.len() <= MAX_SECRET_BYTES_IN_NAME && is_in_a_name()))
 }
 
 /// From now on this name stays as it is, even if somebody's password is the same.
@@ -69,14 +76,23 @@ pub fn remember_name(name: &str) {
     if name.len() < MIN_SECRET_CHARS || !NAMES.write().insert(name.to_owned()) {
         return;
     }
-    for secret in SECRETS.write().iter_mut().filter(|secret| secret.len() <= MAX_SECRET_BYTES_IN_NAME) {
+    for secret in SECRETS
+        .write()
+        .iter_mut()
+        .filter(|secret| secret.len() <= MAX_SECRET_BYTES_IN_NAME)
+    {
         secret.is_word |= secret.finder.find(name.as_bytes()).is_some();
     }
 }
 
 /// From now on the value is removed, also where it is escaped for JSON or a URL.
 pub fn remember(secret: &str) {
-    let is_known = || SECRETS.read().iter().any(|known| known.finder.needle() == secret.as_bytes());
+    let is_known = || {
+        SECRETS
+            .read()
+            .iter()
+            .any(|known| known.finder.needle() == secret.as_bytes())
+    };
     if secret.chars().count() < MIN_SECRET_CHARS || is_known() {
         return;
     }
@@ -89,9 +105,19 @@ pub fn remember(secret: &str) {
     let in_json_twice = in_json(secret).flat_map(|once| Vec::from_iter(in_json(&once)));
     let is_word = is_word(secret);
     let mut secrets = SECRETS.write();
-    for form in [secret.to_owned(), in_url].into_iter().chain(in_json(secret)).chain(in_json_twice) {
-        if secrets.iter().all(|known| known.finder.needle() != form.as_bytes()) {
-            secrets.push(Secret { finder: Finder::new(&form).into_owned(), is_word });
+    for form in [secret.to_owned(), in_url]
+        .into_iter()
+        .chain(in_json(secret))
+        .chain(in_json_twice)
+    {
+        if secrets
+            .iter()
+            .all(|known| known.finder.needle() != form.as_bytes())
+        {
+            secrets.push(Secret {
+                finder: Finder::new(&form).into_owned(),
+                is_word,
+            });
         }
     }
     secrets.sort_by_key(|known| std::cmp::Reverse(known.len()));
@@ -103,7 +129,9 @@ fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
         let current = result.as_deref().unwrap_or(bytes);
         let (mut next, mut copied) = (Vec::new(), 0);
         for at in secret.finder.find_iter(current) {
-            if secret.is_word && !passwords::stands_as_password(&current[..at], &current[at + secret.len()..]) {
+            if secret.is_word
+                && !passwords::stands_as_password(&current[..at], &current[at + secret.len()..])
+            {
                 continue;
             }
             next.extend_from_slice(&current[copied..at]);
@@ -120,12 +148,21 @@ fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
 
 /// How much of a stream's end could be the start of a secret, or of what marks a word as one.
 pub fn longest_secret_bytes() -> usize {
-    let with_context = |secret: &Secret| secret.len() + if secret.is_word { passwords::CONTEXT_BYTES } else { 0 };
+    let with_context = |secret: &Secret| {
+        secret.len()
+            + if secret.is_word {
+                passwords::CONTEXT_BYTES
+            } else {
+                0
+            }
+    };
     SECRETS.read().iter().map(with_context).max().unwrap_or(0)
 }
 
 pub fn redact(text: &str) -> Cow<'_, str> {
-    replaced(text.as_bytes()).map_or(Cow::Borrowed(text), |bytes| String::from_utf8_lossy(&bytes).into_owned().into())
+    replaced(text.as_bytes()).map_or(Cow::Borrowed(text), |bytes| {
+        String::from_utf8_lossy(&bytes).into_owned().into()
+    })
 }
 
 pub fn redact_bytes(bytes: Bytes) -> Bytes {
@@ -134,7 +171,9 @@ pub fn redact_bytes(bytes: Bytes) -> Bytes {
 
 /// Keeps the text valid JSON, also where a secret is a number or overlaps an escape.
 pub fn redact_json(json: Bytes) -> Bytes {
-    let Some(simply) = replaced(&json) else { return json };
+    let Some(simply) = replaced(&json) else {
+        return json;
+    };
     if serde_json::from_slice::<serde::de::IgnoredAny>(&simply).is_ok() {
         return simply.into();
     }
@@ -144,7 +183,10 @@ pub fn redact_json(json: Bytes) -> Bytes {
 }
 
 fn is_known_word(text: &str) -> bool {
-    SECRETS.read().iter().any(|secret| secret.is_word && secret.finder.needle() == text.as_bytes())
+    SECRETS
+        .read()
+        .iter()
+        .any(|secret| secret.is_word && secret.finder.needle() == text.as_bytes())
 }
 
 pub fn redact_value(value: &mut Value) {
@@ -154,15 +196,22 @@ pub fn redact_value(value: &mut Value) {
                 *text = clean;
             }
         }
-        Value::Number(number) if replaced(number.to_string().as_bytes()).is_some() => *value = MARK.into(),
+        Value::Number(number) if replaced(number.to_string().as_bytes()).is_some() => {
+            *value = MARK.into()
+        }
         Value::Array(items) => items.iter_mut().for_each(redact_value),
         Value::Object(fields) => {
             if fields.keys().any(|key| replaced(key.as_bytes()).is_some()) {
-                *fields = std::mem::take(fields).into_iter().map(|(key, item)| (redact(&key).into(), item)).collect();
+                *fields = std::mem::take(fields)
+                    .into_iter()
+                    .map(|(key, item)| (redact(&key).into(), item))
+                    .collect();
             }
             for (key, item) in fields {
                 match item.as_str() {
-                    Some(text) if passwords::is_label(key) && is_known_word(text) => *item = MARK.into(),
+                    Some(text) if passwords::is_label(key) && is_known_word(text) => {
+                        *item = MARK.into()
+                    }
                     _ => redact_value(item),
                 }
             }
@@ -192,7 +241,10 @@ mod tests {
     #[test]
     fn a_cut_leaves_no_start_of_a_secret() {
         remember("cut-me-secret-1234");
-        assert_eq!(super::super::text::shorten("key cut-me-secret-1234 and so on", 20), "key [redacted] an...");
+        assert_eq!(
+            super::super::text::shorten("key cut-me-secret-1234 and so on", 20),
+            "key [redacted] an..."
+        );
     }
 
     #[test]
@@ -200,11 +252,20 @@ mod tests {
         remember("marmalade");
         remember("shop_db_01");
         remember_name("shop_db_01_replica");
-        assert_eq!(redact("marmalade://marmalade:marmalade@marmalade"), "marmalade://marmalade:[redacted]@marmalade");
-        assert_eq!(redact("shop_db_01_replica PASSWORD=shop_db_01"), "shop_db_01_replica PASSWORD=[redacted]");
+        assert_eq!(
+            redact("marmalade://marmalade:marmalade@marmalade"),
+            "marmalade://marmalade:[redacted]@marmalade"
+        );
+        assert_eq!(
+            redact("shop_db_01_replica PASSWORD=shop_db_01"),
+            "shop_db_01_replica PASSWORD=[redacted]"
+        );
         let mut value = serde_json::json!({"marmalade": "marmalade", "password": "marmalade"});
         redact_value(&mut value);
-        assert_eq!(value, serde_json::json!({"marmalade": "marmalade", "password": MARK}));
+        assert_eq!(
+            value,
+            serde_json::json!({"marmalade": "marmalade", "password": MARK})
+        );
     }
 
     #[test]
@@ -212,6 +273,9 @@ mod tests {
         remember("9081726354");
         remember("with\"quote-secret");
         let json = Bytes::from(r#"{"pin":9081726354,"text":"a with\"quote-secret b"}"#);
-        assert_eq!(redact_json(json), r#"{"pin":"[redacted]","text":"a [redacted] b"}"#);
+        assert_eq!(
+            redact_json(json),
+            r#"{"pin":"[redacted]","text":"a [redacted] b"}"#
+        );
     }
 }

@@ -24,7 +24,11 @@ fn duration(milliseconds: Option<f64>) -> String {
 }
 
 fn headline(run: &RunRecord) -> String {
-    let resumed = run.resumed_from.as_ref().map(|earlier| format!(", resuming {earlier}")).unwrap_or_default();
+    let resumed = run
+        .resumed_from
+        .as_ref()
+        .map(|earlier| format!(", resuming {earlier}"))
+        .unwrap_or_default();
     format!(
         "{}, started {} by {} on {}, took {}{resumed}",
         run.status,
@@ -38,13 +42,23 @@ fn headline(run: &RunRecord) -> String {
 fn error_text(run: &RunRecord) -> Option<String> {
     let error = Raised::deserialize(&run.error).ok()?;
     let parts = [error.frames(), &error.headline(), &error.hint];
-    Some(parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n"))
+    Some(
+        parts
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .collect::<Vec<_>>()
+            .join("\n"),
+    )
 }
 
 fn print(run: &RunRecord, calls: &[CallRecord]) {
     output::say(format!("{}: {}\n", run.run, headline(run)));
-    (1..).zip(run.code.lines()).for_each(|(number, line)| output::say(format!("{number:4}  {line}")));
-    error_text(run).iter().for_each(|error| output::say(format!("\n{error}")));
+    (1..)
+        .zip(run.code.lines())
+        .for_each(|(number, line)| output::say(format!("{number:4}  {line}")));
+    error_text(run)
+        .iter()
+        .for_each(|error| output::say(format!("\n{error}")));
     output::say(format!("\n{}", text::count(calls.len(), "call", "calls")));
     let row = |call: &CallRecord| {
         let exchange = format!(
@@ -86,10 +100,15 @@ pub fn runs(settings: &Settings, limit: usize, command: Option<Runs>) -> Passed 
     match command {
         None if settings.json => output::json(&history.runs(None, limit)?),
         None => list(&history.runs(None, limit)?),
-        Some(Runs::Clear) => output::tell(format!("Deleted {}.", text::count(history.clear()?, "run", "runs"))),
+        Some(Runs::Clear) => output::tell(format!(
+            "Deleted {}.",
+            text::count(history.clear()?, "run", "runs")
+        )),
         Some(Runs::Show { run, html }) => {
-            let unknown =
-                || Error::failed(format!("there is no run `{run}`")).with_hint("`toolplane runs` lists them.");
+            let unknown = || {
+                Error::failed(format!("there is no run `{run}`"))
+                    .with_hint("`toolplane runs` lists them.")
+            };
             let run = history.runs(Some(&run), 1)?.pop().ok_or_else(unknown)?;
             let calls = history.calls(&run.run)?;
             match html {

@@ -12,16 +12,26 @@ use crate::support::{exact, text};
 const MAX_SHOWN_CHARS: usize = 20_000;
 
 fn escape(text: &str) -> String {
-    text::printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    text::printable(text)
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
 }
 
 fn shown(value: &Value) -> String {
-    let text = if value.is_string() { exact::to_word(value) } else { exact::to_string_pretty(value) };
+    let text = if value.is_string() {
+        exact::to_word(value)
+    } else {
+        exact::to_string_pretty(value)
+    };
     escape(&text::shorten(&text, MAX_SHOWN_CHARS))
 }
 
 fn timeline(run: &RunRecord, calls: &[CallRecord]) -> String {
-    let ends = calls.iter().map(|call| call.started_ms + call.duration_ms.unwrap_or(0.0));
+    let ends = calls
+        .iter()
+        .map(|call| call.started_ms + call.duration_ms.unwrap_or(0.0));
     let total = ends.chain(run.duration_ms).fold(0.001, f64::max);
     let mut html = format!(
         "<div class=\"row axis\"><span></span><span></span><span><span>0</span><span>{}</span></span></div>\n",
@@ -29,9 +39,15 @@ fn timeline(run: &RunRecord, calls: &[CallRecord]) -> String {
     );
     for (number, call) in (1..).zip(calls) {
         // A call that never ended reaches to the end of the run.
-        let (left, width) =
-            (call.started_ms / total * 100.0, call.duration_ms.unwrap_or(total - call.started_ms) / total * 100.0);
-        let (state, id, took) = (escape(&call.state), escape(&call.capability), duration(call.duration_ms));
+        let (left, width) = (
+            call.started_ms / total * 100.0,
+            call.duration_ms.unwrap_or(total - call.started_ms) / total * 100.0,
+        );
+        let (state, id, took) = (
+            escape(&call.state),
+            escape(&call.capability),
+            duration(call.duration_ms),
+        );
         let _ = writeln!(
             html,
             "<details class=\"{state}\"><summary class=\"row\"><span>{number}. {id}</span><span><b>{state}</b> {took}</span>\
@@ -45,8 +61,17 @@ fn timeline(run: &RunRecord, calls: &[CallRecord]) -> String {
 }
 
 pub fn render(run: &RunRecord, calls: &[CallRecord]) -> String {
-    let code: String = run.code.lines().map(|line| format!("<span>{}</span>\n", escape(line))).collect();
-    let error = error_text(run).map(|error| format!("<h2>Error</h2><pre class=\"error\">{}</pre>", escape(&error)));
+    let code: String = run
+        .code
+        .lines()
+        .map(|line| format!("<span>{}</span>\n", escape(line)))
+        .collect();
+    let error = error_text(run).map(|error| {
+        format!(
+            "<h2>Error</h2><pre class=\"error\">{}</pre>",
+            escape(&error)
+        )
+    });
     format!(
         "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
@@ -57,6 +82,10 @@ pub fn render(run: &RunRecord, calls: &[CallRecord]) -> String {
         about = escape(&headline(run)),
         error = error.unwrap_or_default(),
         count = text::count(calls.len(), "call", "calls"),
-        timeline = if calls.is_empty() { String::new() } else { timeline(run, calls) },
+        timeline = if calls.is_empty() {
+            String::new()
+        } else {
+            timeline(run, calls)
+        },
     )
 }

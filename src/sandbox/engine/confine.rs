@@ -3,9 +3,13 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use landlock::{ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetCreatedAttr, Scope, path_beneath_rules};
+use landlock::{
+    ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetCreatedAttr, Scope,
+    path_beneath_rules,
+};
 use seccompiler::{
-    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter, SeccompRule,
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
+    SeccompRule,
 };
 
 use crate::support::error::{Context, Result};
@@ -16,7 +20,10 @@ const ENGINE_MB: u64 = 1408;
 /// `deno` is the executable to be run next, if the engine is not this process.
 pub fn confine(memory_mb: u32, deno: Option<&Path>) -> Result<()> {
     // V8 reserves terabytes that it never maps, so RLIMIT_AS is of no use. This one counts writable memory alone.
-    super::limit(libc::RLIMIT_DATA as _, (u64::from(memory_mb) + ENGINE_MB) << 20);
+    super::limit(
+        libc::RLIMIT_DATA as _,
+        (u64::from(memory_mb) + ENGINE_MB) << 20,
+    );
     super::limit(libc::RLIMIT_CORE as _, 0);
     // SAFETY: closes descriptors that our parent's parent leaked; nothing in this process owns one yet.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
@@ -29,7 +36,9 @@ pub fn confine(memory_mb: u32, deno: Option<&Path>) -> Result<()> {
             SeccompAction::Allow,
             architecture,
         );
-        let program: BpfProgram = filter.and_then(TryInto::try_into).cannot("build the seccomp filter")?;
+        let program: BpfProgram = filter
+            .and_then(TryInto::try_into)
+            .cannot("build the seccomp filter")?;
         match seccompiler::apply_filter(&program) {
             Err(seccompiler::Error::Seccomp(error))
                 if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EINVAL)) => {}
@@ -53,16 +62,24 @@ fn restrict_files(deno: Option<&Path>) -> Result<(), landlock::RulesetError> {
         "/proc/self",
     ];
     let abi = ABI::V6;
-    let readable = deno.into_iter().flat_map(|deno| LOADER.iter().map(Path::new).chain([deno]));
+    let readable = deno
+        .into_iter()
+        .flat_map(|deno| LOADER.iter().map(Path::new).chain([deno]));
     let ruleset = Ruleset::default()
         .handle_access(AccessFs::from_all(abi))?
         .handle_access(AccessNet::from_all(abi))?
         .scope(Scope::from_all(abi))?;
-    ruleset.create()?.add_rules(path_beneath_rules(readable, AccessFs::from_read(abi)))?.restrict_self().map(drop)
+    ruleset
+        .create()?
+        .add_rules(path_beneath_rules(readable, AccessFs::from_read(abi)))?
+        .restrict_self()
+        .map(drop)
 }
 
 /// Any other call fails with ENOSYS, which also sends libc from `clone3`, whose flags a filter cannot see, to `clone`.
-fn system_calls(for_deno: bool) -> Result<BTreeMap<i64, Vec<SeccompRule>>, seccompiler::BackendError> {
+fn system_calls(
+    for_deno: bool,
+) -> Result<BTreeMap<i64, Vec<SeccompRule>>, seccompiler::BackendError> {
     use libc::*;
     let mut allowed = vec![
         SYS_read,
@@ -138,13 +155,36 @@ fn system_calls(for_deno: bool) -> Result<BTreeMap<i64, Vec<SeccompRule>>, secco
             SYS_recvfrom,
         ]);
         #[cfg(target_arch = "x86_64")]
-        allowed.extend([SYS_arch_prctl, SYS_access, SYS_readlink, SYS_epoll_wait, SYS_mkdir, SYS_stat, SYS_lstat]);
+        allowed.extend([
+            SYS_arch_prctl,
+            SYS_access,
+            SYS_readlink,
+            SYS_epoll_wait,
+            SYS_mkdir,
+            SYS_stat,
+            SYS_lstat,
+        ]);
     }
-    let first_argument =
-        |operator, value| SeccompRule::new(vec![SeccompCondition::new(0, SeccompCmpArgLen::Dword, operator, value)?]);
+    let first_argument = |operator, value| {
+        SeccompRule::new(vec![SeccompCondition::new(
+            0,
+            SeccompCmpArgLen::Dword,
+            operator,
+            value,
+        )?])
+    };
     let mut calls: BTreeMap<_, _> = allowed.into_iter().map(|call| (call, Vec::new())).collect();
-    calls.insert(SYS_clone, vec![first_argument(SeccompCmpOp::MaskedEq(CLONE_THREAD as u64), CLONE_THREAD as u64)?]);
-    calls.insert(SYS_tgkill, vec![first_argument(SeccompCmpOp::Eq, std::process::id().into())?]);
+    calls.insert(
+        SYS_clone,
+        vec![first_argument(
+            SeccompCmpOp::MaskedEq(CLONE_THREAD as u64),
+            CLONE_THREAD as u64,
+        )?],
+    );
+    calls.insert(
+        SYS_tgkill,
+        vec![first_argument(SeccompCmpOp::Eq, std::process::id().into())?],
+    );
     // Reading its own limits, and never setting them.
     let reads_only = SeccompCondition::new(2, SeccompCmpArgLen::Qword, SeccompCmpOp::Eq, 0)?;
     calls.insert(SYS_prlimit64, vec![SeccompRule::new(vec![reads_only])?]);

@@ -12,18 +12,25 @@ pub const NAME: &str = "deno";
 
 /// The named one, else one beside this executable (where `make` puts the pinned version), else the one on PATH.
 fn find() -> Result<PathBuf> {
-    let beside = std::env::current_exe()
-        .ok()
-        .map(|program| program.with_file_name(format!("toolplane-deno{}", std::env::consts::EXE_SUFFIX)));
-    let name = environment::var(environment::DENO)
-        .or(beside.filter(|path| path.exists()).map(|path| path.display().to_string()));
-    let found =
-        process::find_program(name.as_deref().unwrap_or("deno"), None, &std::env::current_dir().unwrap_or_default());
+    let beside = std::env::current_exe().ok().map(|program| {
+        program.with_file_name(format!("toolplane-deno{}", std::env::consts::EXE_SUFFIX))
+    });
+    let name = environment::var(environment::DENO).or(beside
+        .filter(|path| path.exists())
+        .map(|path| path.display().to_string()));
+    let found = process::find_program(
+        name.as_deref().unwrap_or("deno"),
+        None,
+        &std::env::current_dir().unwrap_or_default(),
+    );
     let hint = format!(
         "This build has no embedded engine. Install Deno 2.9 (`npm install -g deno`), or set {} to its executable.",
         environment::DENO
     );
-    let path = found.map_err(|error| error.with_hint(hint))?.canonicalize().cannot("find deno")?;
+    let path = found
+        .map_err(|error| error.with_hint(hint))?
+        .canonicalize()
+        .cannot("find deno")?;
     // npm installs a script that starts the executable beside it.
     Ok(Some(path.with_file_name("deno"))
         .filter(|executable| path.ends_with("bin.cjs") && executable.exists())
@@ -55,14 +62,24 @@ pub fn run(memory_mb: u32, deno: Option<PathBuf>) -> Result<()> {
         "--no-code-cache",
         "--deny-import",
     ]);
-    command.arg(format!("--v8-flags={}", super::v8_flags(memory_mb).join(",")));
+    command.arg(format!(
+        "--v8-flags={}",
+        super::v8_flags(memory_mb).join(",")
+    ));
     command.arg(format!(
         "data:text/javascript;base64,{}",
         BASE64_STANDARD.encode(include_str!("../../../js/engine-deno.js"))
     ));
-    command.env("DENO_NO_UPDATE_CHECK", "1").env("DENO_DIR", std::env::temp_dir().join("toolplane-deno-unused"));
+    command.env("DENO_NO_UPDATE_CHECK", "1").env(
+        "DENO_DIR",
+        std::env::temp_dir().join("toolplane-deno-unused"),
+    );
     #[cfg(unix)]
-    return Err(std::os::unix::process::CommandExt::exec(&mut command)).cannot(format!("run {}", deno.display()));
+    return Err(std::os::unix::process::CommandExt::exec(&mut command))
+        .cannot(format!("run {}", deno.display()));
     #[cfg(not(unix))]
-    command.status().map(drop).cannot(format!("run {}", deno.display()))
+    command
+        .status()
+        .map(drop)
+        .cannot(format!("run {}", deno.display()))
 }

@@ -31,7 +31,17 @@ fn op_engine_read(#[buffer] into: &mut [u8]) -> u32 {
 fn is_readable_within(milliseconds: i32) -> bool {
     #[cfg(unix)]
     // SAFETY: poll gets one live pollfd.
-    return unsafe { libc::poll(&mut libc::pollfd { fd: 0, events: libc::POLLIN, revents: 0 }, 1, milliseconds) != 0 };
+    return unsafe {
+        libc::poll(
+            &mut libc::pollfd {
+                fd: 0,
+                events: libc::POLLIN,
+                revents: 0,
+            },
+            1,
+            milliseconds,
+        ) != 0
+    };
     #[cfg(not(unix))]
     return milliseconds >= 0;
 }
@@ -70,7 +80,10 @@ static OUTPUT: LazyLock<io::Stdout> = LazyLock::new(io::stdout);
 #[op2(fast)]
 fn op_engine_write(#[buffer] bytes: &[u8]) {
     let mut output = &*OUTPUT;
-    output.write_all(bytes).and_then(|()| output.flush()).unwrap_or_else(|_| leave());
+    output
+        .write_all(bytes)
+        .and_then(|()| output.flush())
+        .unwrap_or_else(|_| leave());
 }
 
 #[op2(fast)]
@@ -101,7 +114,11 @@ fn only_needed(op: OpDecl) -> OpDecl {
         "op_set_captured_bootstrap",
         "op_run_microtasks",
     ];
-    if op.name.starts_with("op_engine_") || NEEDED.contains(&op.name) { op } else { op.disable() }
+    if op.name.starts_with("op_engine_") || NEEDED.contains(&op.name) {
+        op
+    } else {
+        op.disable()
+    }
 }
 
 deno_core::extension!(
@@ -121,19 +138,33 @@ deno_core::extension!(
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 deno_core::extension!(
     machine_code,
-    ops = [super::machine_code::op_engine_load_code, super::machine_code::op_engine_save_code]
+    ops = [
+        super::machine_code::op_engine_load_code,
+        super::machine_code::op_engine_save_code
+    ]
 );
 
 fn evaluate() -> Result<()> {
-    let tokio = tokio::runtime::Builder::new_current_thread().enable_time().build().cannot("start the engine")?;
+    let tokio = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .build()
+        .cannot("start the engine")?;
     let _context = tokio.enter();
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
     let extensions = vec![engine::init(), machine_code::init()];
     #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
     let extensions = vec![engine::init()];
-    let mut runtime = JsRuntime::new(RuntimeOptions { extensions, ..RuntimeOptions::default() });
-    for script in [include_str!("../../../js/engine-embedded.js"), super::SCRIPT] {
-        runtime.execute_script("worker.js", FastString::from_static(script)).cannot("run the worker's script")?;
+    let mut runtime = JsRuntime::new(RuntimeOptions {
+        extensions,
+        ..RuntimeOptions::default()
+    });
+    for script in [
+        include_str!("../../../js/engine-embedded.js"),
+        super::SCRIPT,
+    ] {
+        runtime
+            .execute_script("worker.js", FastString::from_static(script))
+            .cannot("run the worker's script")?;
     }
     // The script waits for nothing but its own promises, and serves the host from inside the last of them.
     runtime.v8_isolate().perform_microtask_checkpoint();
@@ -144,13 +175,24 @@ pub fn run(memory_mb: u32, _: Option<PathBuf>) -> Result<()> {
     #[cfg(target_os = "linux")]
     super::confine::confine(memory_mb, None)?;
     let unknown = deno_core::v8_set_flags(
-        [vec![String::new(), "--expose-gc".into(), "--wasm-tiering-budget=2000000".into()], super::v8_flags(memory_mb)]
-            .concat(),
+        [
+            vec![
+                String::new(),
+                "--expose-gc".into(),
+                "--wasm-tiering-budget=2000000".into(),
+            ],
+            super::v8_flags(memory_mb),
+        ]
+        .concat(),
     );
     if unknown.len() > 1 {
         return Err(Error::failed(format!("V8 does not know {unknown:?}")));
     }
-    let thread =
-        std::thread::Builder::new().stack_size(super::STACK_BYTES).spawn(evaluate).cannot("start the engine")?;
-    thread.join().unwrap_or_else(|_| Err(Error::failed("the engine panicked")))
+    let thread = std::thread::Builder::new()
+        .stack_size(super::STACK_BYTES)
+        .spawn(evaluate)
+        .cannot("start the engine")?;
+    thread
+        .join()
+        .unwrap_or_else(|_| Err(Error::failed("the engine panicked")))
 }

@@ -29,7 +29,10 @@ pub fn op_engine_load_code<'s>(
     if HAS_LOADED.replace(true) || code.is_empty() {
         return v8::undefined(scope).into();
     }
-    let (mut compilation, loaded) = (v8::WasmModuleCompilation::new(), Rc::new(RefCell::new(None)));
+    let (mut compilation, loaded) = (
+        v8::WasmModuleCompilation::new(),
+        Rc::new(RefCell::new(None)),
+    );
     OFFERED.set(code);
     compilation.set_has_compiled_module_bytes();
     compilation.on_bytes_received(wasm);
@@ -54,7 +57,10 @@ unsafe extern "C" {
 }
 
 fn cpu_time() -> Duration {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
     // SAFETY: the call gets a pointer to a live timespec.
     unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &raw mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
@@ -79,6 +85,10 @@ pub fn op_engine_save_code(module: v8::Local<v8::WasmModuleObject>) -> Vec<u8> {
     // SAFETY: the wrapper is one pointer to the C++ object, which outlives the call.
     unsafe {
         let OwnedBuffer(start, length) = serialize(std::mem::transmute_copy(&compiled));
-        if start.is_null() { Vec::new() } else { std::slice::from_raw_parts(start, length).to_vec() }
+        if start.is_null() {
+            Vec::new()
+        } else {
+            std::slice::from_raw_parts(start, length).to_vec()
+        }
     }
 }

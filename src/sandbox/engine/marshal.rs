@@ -21,8 +21,14 @@ pub fn from_json(json: &[u8]) -> Option<Vec<u8>> {
         return None;
     }
     let mut parser = serde_json::Deserializer::from_str(std::str::from_utf8(json).ok()?);
-    let mut writer = Writer { bytes: Vec::with_capacity(json.len()), ..Writer::default() };
-    (&mut writer).deserialize(&mut parser).and_then(|()| parser.end()).ok()?;
+    let mut writer = Writer {
+        bytes: Vec::with_capacity(json.len()),
+        ..Writer::default()
+    };
+    (&mut writer)
+        .deserialize(&mut parser)
+        .and_then(|()| parser.end())
+        .ok()?;
     Some(writer.bytes)
 }
 
@@ -37,7 +43,11 @@ struct Writer<'json> {
 
 impl<'json> Writer<'json> {
     fn short_string(&mut self, text: &'json str) {
-        let guess = self.shared.get(self.previous).map(|(_, next)| *next).filter(|next| self.shared[*next].0 == text);
+        let guess = self
+            .shared
+            .get(self.previous)
+            .map(|(_, next)| *next)
+            .filter(|next| self.shared[*next].0 == text);
         let number = match guess.or_else(|| self.numbers.get(text).copied()) {
             Some(number) => {
                 self.word(b'r', number as u32);
@@ -60,7 +70,10 @@ impl<'json> Writer<'json> {
     }
 
     fn string(&mut self, flag: u8, text: &str) {
-        self.word(flag | if text.is_ascii() { b'a' } else { b'u' }, text.len() as u32);
+        self.word(
+            flag | if text.is_ascii() { b'a' } else { b'u' },
+            text.len() as u32,
+        );
         self.bytes.extend_from_slice(text.as_bytes());
     }
 
@@ -70,7 +83,14 @@ impl<'json> Writer<'json> {
         }
         let size = value.unsigned_abs();
         let digits = size.ilog2() / DIGIT_BITS + 1;
-        self.word(b'l', if value < 0 { digits.wrapping_neg() } else { digits });
+        self.word(
+            b'l',
+            if value < 0 {
+                digits.wrapping_neg()
+            } else {
+                digits
+            },
+        );
         for place in 0..digits {
             let digit = (size >> (place * DIGIT_BITS)) as u16 & ((1 << DIGIT_BITS) - 1);
             self.bytes.extend_from_slice(&digit.to_le_bytes());

@@ -33,10 +33,16 @@ static CAN_BE_WORKER: AtomicBool = AtomicBool::new(false);
 /// In such a process this function never returns. In any other it returns at once.
 pub fn run_worker_if_requested() {
     let mut arguments = std::env::args_os().skip(1);
-    if arguments.next().is_none_or(|first| first != WORKER_ARGUMENT) {
+    if arguments
+        .next()
+        .is_none_or(|first| first != WORKER_ARGUMENT)
+    {
         return CAN_BE_WORKER.store(true, Ordering::Relaxed);
     }
-    let memory_mb = arguments.next().and_then(|text| text.to_str()?.parse().ok()).unwrap_or(1024);
+    let memory_mb = arguments
+        .next()
+        .and_then(|text| text.to_str()?.parse().ok())
+        .unwrap_or(1024);
     if let Err(error) = implementation::run(memory_mb, arguments.next().map(PathBuf::from)) {
         eprintln!("{error}");
     }
@@ -64,10 +70,20 @@ pub(super) fn spawn(memory_mb: u32) -> Result<Worker> {
             .with_hint("Call toolplane::run_worker_if_requested() first thing in main."));
     }
     // After an upgrade the path names another version, or nothing.
-    let program = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into());
+    let program = std::env::current_exe()
+        .ok()
+        .filter(|path| path.exists())
+        .unwrap_or_else(|| "/proc/self/exe".into());
     let mut command = Command::new(program);
-    command.args([WORKER_ARGUMENT, &memory_mb.to_string()]).env_clear().current_dir(std::path::MAIN_SEPARATOR_STR);
-    command.envs(std::env::var_os("SYSTEMROOT").filter(|_| cfg!(windows)).map(|root| ("SYSTEMROOT", root)));
+    command
+        .args([WORKER_ARGUMENT, &memory_mb.to_string()])
+        .env_clear()
+        .current_dir(std::path::MAIN_SEPARATOR_STR);
+    command.envs(
+        std::env::var_os("SYSTEMROOT")
+            .filter(|_| cfg!(windows))
+            .map(|root| ("SYSTEMROOT", root)),
+    );
     implementation::spawn(command)
 }
 
@@ -78,7 +94,10 @@ fn spawn_worker(command: Command) -> Result<Worker> {
 /// Lowers or raises a resource limit, as far as the hard limit allows.
 #[cfg(any(target_os = "linux", all(unix, not(feature = "embedded"))))]
 fn limit(resource: i32, value: u64) {
-    let mut limits = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    let mut limits = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
     // SAFETY: both calls get a pointer to a live rlimit.
     unsafe {
         libc::getrlimit(resource as _, &raw mut limits);

@@ -39,10 +39,19 @@ impl Installed {
 
 /// Of the sizes and times of all files, which is far quicker than reading them.
 fn stamp(folder: &Path) -> u64 {
-    let files = walkdir::WalkDir::new(folder).into_iter().flatten().filter_map(|entry| entry.metadata().ok());
-    let time = |file: &walkdir::Metadata| file.modified().ok()?.duration_since(std::time::UNIX_EPOCH).ok();
+    let files = walkdir::WalkDir::new(folder)
+        .into_iter()
+        .flatten()
+        .filter_map(|entry| entry.metadata().ok());
+    let time = |file: &walkdir::Metadata| {
+        file.modified()
+            .ok()?
+            .duration_since(std::time::UNIX_EPOCH)
+            .ok()
+    };
     files.fold(1, |sum, file| {
-        sum.wrapping_add(file.len()).wrapping_add(time(&file).unwrap_or_default().as_nanos() as u64)
+        sum.wrapping_add(file.len())
+            .wrapping_add(time(&file).unwrap_or_default().as_nanos() as u64)
     })
 }
 
@@ -60,7 +69,10 @@ pub fn open<'a>(path: &'a str, given: &HashSet<String>) -> io::Result<(Dir, &'a 
     if !given.contains(folder) {
         return Err(ErrorKind::NotFound.into());
     }
-    Ok((Dir::open_ambient_dir(root().join(folder), cap_std::ambient_authority())?, Path::new(inner)))
+    Ok((
+        Dir::open_ambient_dir(root().join(folder), cap_std::ambient_authority())?,
+        Path::new(inner),
+    ))
 }
 
 fn manifest(folder: &Path) -> Option<Installed> {
@@ -68,8 +80,12 @@ fn manifest(folder: &Path) -> Option<Installed> {
 }
 
 pub fn list() -> Vec<Installed> {
-    let mut all: Vec<Installed> =
-        std::fs::read_dir(root()).into_iter().flatten().flatten().filter_map(|entry| manifest(&entry.path())).collect();
+    let mut all: Vec<Installed> = std::fs::read_dir(root())
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(|entry| manifest(&entry.path()))
+        .collect();
     all.sort_by(|a, b| a.folder.cmp(&b.folder));
     all
 }
@@ -91,19 +107,26 @@ fn measure(folder: &Path) -> io::Result<(u32, u64)> {
 
 fn intact(folder: &Path) -> Option<Installed> {
     manifest(folder)
-        .map(|package| Installed { stamp: stamp(folder), ..package })
+        .map(|package| Installed {
+            stamp: stamp(folder),
+            ..package
+        })
         .filter(|package| measure(folder).is_ok_and(|(checksum, _)| checksum == package.checksum))
 }
 
 pub async fn get(name: &str, key: &str) -> Option<Installed> {
     let folder = root().join(folder_name(name, key));
-    tokio::task::spawn_blocking(move || intact(&folder)).await.ok()?
+    tokio::task::spawn_blocking(move || intact(&folder))
+        .await
+        .ok()?
 }
 
 pub fn staging() -> Result<TempDir> {
     let made = files::create_private_dir(&root()).and_then(|()| tempfile::tempdir_in(root()));
     made.cannot(format!("write to {}", root().display()))
-        .map_err(|error| error.with_hint("Packages need a writable cache; XDG_CACHE_HOME moves it."))
+        .map_err(|error| {
+            error.with_hint("Packages need a writable cache; XDG_CACHE_HOME moves it.")
+        })
 }
 
 pub async fn get_or_unpack(
@@ -119,31 +142,68 @@ pub async fn get_or_unpack(
     let unpack = move || {
         let (staged, doing) = (staging()?, format!("unpack {name}"));
         let mut archive = zip::ZipArchive::new(Cursor::new(bytes)).cannot(&doing)?;
-        if archive.decompressed_size().is_some_and(|size| size > MAX_UNPACKED_BYTES) {
-            return Err(Error::failed(format!("cannot {doing}: it is larger than {} GB", MAX_UNPACKED_BYTES >> 30)));
+        if archive
+            .decompressed_size()
+            .is_some_and(|size| size > MAX_UNPACKED_BYTES)
+        {
+            return Err(Error::failed(format!(
+                "cannot {doing}: it is larger than {} GB",
+                MAX_UNPACKED_BYTES >> 30
+            )));
         }
         archive.extract(staged.path()).cannot(&doing)?;
         adopt(&staged, &name, &key, requires)
     };
-    tokio::task::spawn_blocking(unpack).await.cannot("unpack a package")?
+    tokio::task::spawn_blocking(unpack)
+        .await
+        .cannot("unpack a package")?
 }
 
 /// The values of one field in a file of the package's `.dist-info`.
 pub fn metadata(folder: &Path, file: &str, field: &str) -> Vec<String> {
-    let info = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    let info = std::fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
     let text = info
-        .filter(|path| path.extension().is_some_and(|extension| extension == "dist-info"))
+        .filter(|path| {
+            path.extension()
+                .is_some_and(|extension| extension == "dist-info")
+        })
         .find_map(|path| files::read_text(&path.join(file)).ok());
-    let headers = text.as_deref().unwrap_or_default().lines().take_while(|line| !line.is_empty());
-    headers.filter_map(|line| Some(line.strip_prefix(field)?.strip_prefix(':')?.trim().to_owned())).collect()
+    let headers = text
+        .as_deref()
+        .unwrap_or_default()
+        .lines()
+        .take_while(|line| !line.is_empty());
+    headers
+        .filter_map(|line| {
+            Some(
+                line.strip_prefix(field)?
+                    .strip_prefix(':')?
+                    .trim()
+                    .to_owned(),
+            )
+        })
+        .collect()
 }
 
 /// Moves a finished folder into the cache.
-pub fn adopt(staged: &TempDir, name: &str, key: &str, requires: Option<Vec<String>>) -> Result<Installed> {
+pub fn adopt(
+    staged: &TempDir,
+    name: &str,
+    key: &str,
+    requires: Option<Vec<String>>,
+) -> Result<Installed> {
     let (from, doing) = (staged.path(), format!("cache {name}"));
-    let names =
-        std::fs::read_dir(from).cannot(&doing)?.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
-    let is_module = |name: &String| !name.contains(['.', '-']) && !["bin", "__pycache__"].contains(&name.as_str());
+    let names = std::fs::read_dir(from)
+        .cannot(&doing)?
+        .flatten()
+        .map(|entry| entry.file_name().to_string_lossy().into_owned());
+    let is_module = |name: &String| {
+        !name.contains(['.', '-']) && !["bin", "__pycache__"].contains(&name.as_str())
+    };
     let module = |name: String| {
         if name.ends_with(".py") || name.ends_with(".so") {
             name.split('.').next().unwrap_or_default().to_owned()
@@ -153,12 +213,19 @@ pub fn adopt(staged: &TempDir, name: &str, key: &str, requires: Option<Vec<Strin
     };
     let mut modules: Vec<String> = names.map(module).filter(is_module).collect();
     // The one to preload comes first.
-    modules
-        .sort_by_key(|module| (super::requirement::normalize(module) != name, module.starts_with('_'), module.clone()));
+    modules.sort_by_key(|module| {
+        (
+            super::requirement::normalize(module) != name,
+            module.starts_with('_'),
+            module.clone(),
+        )
+    });
     let (checksum, size_bytes) = measure(from).cannot(&doing)?;
     let package = Installed {
         name: name.to_owned(),
-        version: metadata(from, "METADATA", "Version").pop().unwrap_or_default(),
+        version: metadata(from, "METADATA", "Version")
+            .pop()
+            .unwrap_or_default(),
         folder: folder_name(name, key),
         modules,
         requires: requires.unwrap_or_else(|| metadata(from, "METADATA", "Requires-Dist")),
@@ -166,7 +233,10 @@ pub fn adopt(staged: &TempDir, name: &str, key: &str, requires: Option<Vec<Strin
         checksum,
         stamp: 0,
     };
-    files::write_cached(&from.join(MANIFEST), serde_json::json!(package).to_string().as_bytes());
+    files::write_cached(
+        &from.join(MANIFEST),
+        serde_json::json!(package).to_string().as_bytes(),
+    );
     let target = root().join(&package.folder);
     // Another process may have been quicker, and its workers may be reading there.
     let _lock = files::lock(&root().join(".lock"));
@@ -174,5 +244,8 @@ pub fn adopt(staged: &TempDir, name: &str, key: &str, requires: Option<Vec<Strin
         let _ = std::fs::remove_dir_all(&target);
         std::fs::rename(from, &target).cannot(&doing)?;
     }
-    Ok(Installed { stamp: stamp(&target), ..package })
+    Ok(Installed {
+        stamp: stamp(&target),
+        ..package
+    })
 }

@@ -70,7 +70,8 @@ pub const ALL: [Pinned; 8] = [
 
 /// By its normalised name or its module's.
 pub fn find(name: &str) -> Option<&'static Pinned> {
-    ALL.iter().find(|pinned| pinned.name == name || pinned.module == name)
+    ALL.iter()
+        .find(|pinned| pinned.name == name || pinned.module == name)
 }
 
 impl Pinned {
@@ -80,19 +81,30 @@ impl Pinned {
 
     /// Downloads the wheel from the user's index, or from PyPI. The caller checks its hash.
     pub async fn download(&self, max_bytes: usize) -> Result<Vec<u8>> {
-        let index = INDEX_VARIABLES.into_iter().find_map(environment::var).unwrap_or_else(|| PYPI.to_owned());
+        let index = INDEX_VARIABLES
+            .into_iter()
+            .find_map(environment::var)
+            .unwrap_or_else(|| PYPI.to_owned());
         let page_url = format!("{}/{}/", index.trim_end_matches('/'), self.name);
         let page_url = Url::parse(&page_url).cannot("read the address of the package index")?;
-        let missing = || Error::failed(format!("{} has no {}", net::display_url(&index), self.file));
-        let page = net::download(page_url.as_str(), MAX_PAGE_BYTES).await?.ok_or_else(missing)?;
-        let url = link_to(self.file, &String::from_utf8_lossy(&page), &page_url).ok_or_else(missing)?;
-        net::download(url.as_str(), max_bytes).await?.ok_or_else(missing)
+        let missing =
+            || Error::failed(format!("{} has no {}", net::display_url(&index), self.file));
+        let page = net::download(page_url.as_str(), MAX_PAGE_BYTES)
+            .await?
+            .ok_or_else(missing)?;
+        let url =
+            link_to(self.file, &String::from_utf8_lossy(&page), &page_url).ok_or_else(missing)?;
+        net::download(url.as_str(), max_bytes)
+            .await?
+            .ok_or_else(missing)
     }
 }
 
 /// The address of a file on a project's page, which is HTML by PEP 503 or JSON by PEP 691. Both put it in quotes.
 fn link_to(file: &str, page: &str, page_url: &Url) -> Option<Url> {
-    let links = page.split(['"', '\'']).filter_map(|quoted| page_url.join(&quoted.replace("&amp;", "&")).ok());
+    let links = page
+        .split(['"', '\''])
+        .filter_map(|quoted| page_url.join(&quoted.replace("&amp;", "&")).ok());
     let to_file = links.filter(|link| link.path().rsplit('/').next() == Some(file));
     // In JSON the file's bare name stands there too, and is no link unless there is no other.
     to_file.min_by_key(|link| link.as_str().strip_suffix(file) == Some(page_url.as_str()))
@@ -106,13 +118,31 @@ mod tests {
     fn a_link_is_found_in_each_kind_of_page() {
         let page_url = Url::parse("https://example.com/simple/a/").unwrap();
         let cases = [
-            (r#"<a href="../../f/a-1.whl#sha256=0">a-1.whl</a>"#, Some("https://example.com/f/a-1.whl#sha256=0")),
-            (r#"<a href='a-1.whl'>a-1.whl</a>"#, Some("https://example.com/simple/a/a-1.whl")),
-            (r#"{"filename": "a-1.whl", "url": "https://example.org/a-1.whl"}"#, Some("https://example.org/a-1.whl")),
-            (r#"<a href="a-1.whl.metadata">a-1.whl</a> <a href="ba-1.whl">"#, None),
+            (
+                r#"<a href="../../f/a-1.whl#sha256=0">a-1.whl</a>"#,
+                Some("https://example.com/f/a-1.whl#sha256=0"),
+            ),
+            (
+                r#"<a href='a-1.whl'>a-1.whl</a>"#,
+                Some("https://example.com/simple/a/a-1.whl"),
+            ),
+            (
+                r#"{"filename": "a-1.whl", "url": "https://example.org/a-1.whl"}"#,
+                Some("https://example.org/a-1.whl"),
+            ),
+            (
+                r#"<a href="a-1.whl.metadata">a-1.whl</a> <a href="ba-1.whl">"#,
+                None,
+            ),
         ];
         for (page, expected) in cases {
-            assert_eq!(link_to("a-1.whl", page, &page_url).as_ref().map(Url::as_str), expected, "{page}");
+            assert_eq!(
+                link_to("a-1.whl", page, &page_url)
+                    .as_ref()
+                    .map(Url::as_str),
+                expected,
+                "{page}"
+            );
         }
     }
 }

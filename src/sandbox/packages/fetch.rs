@@ -18,8 +18,7 @@ use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, net, text};
 
 const MAX_WHEEL_BYTES: usize = 512 << 20;
-const WITHOUT_NETWORK: &str =
-    "On a machine without that network, set `mirror` or `find_links` under [packages] in toolplane.toml.";
+const WITHOUT_NETWORK: &str = "On a machine without that network, set `mirror` or `find_links` under [packages] in toolplane.toml.";
 
 pub struct Fetcher {
     config: Arc<Config>,
@@ -44,27 +43,47 @@ impl Wanted<'_> {
 
 impl Fetcher {
     pub fn new(config: Arc<Config>) -> Self {
-        Self { config, mirror_lock: OnceCell::new(), unreachable_at: Mutex::default() }
+        Self {
+            config,
+            mirror_lock: OnceCell::new(),
+            unreachable_at: Mutex::default(),
+        }
     }
 
     pub async fn fetch(&self, wanted: &Wanted<'_>) -> Result<Installed> {
         let name = &wanted.requirement.name;
         let in_distribution = Lock::built_in().packages.get(name);
-        let pinned = defaults::find(name).filter(|pinned| self.config.packages.defaults && pinned.name == name);
-        let folders: Vec<PathBuf> =
-            self.config.packages.find_links.iter().map(|folder| self.config.path(folder)).collect();
+        let pinned = defaults::find(name)
+            .filter(|pinned| self.config.packages.defaults && pinned.name == name);
+        let folders: Vec<PathBuf> = self
+            .config
+            .packages
+            .find_links
+            .iter()
+            .map(|folder| self.config.path(folder))
+            .collect();
         let mut local = wheel::find(&folders, wanted.requirement);
         if local.is_err() && !wanted.is_strict && in_distribution.is_some() {
             local = wheel::find(&folders, &Requirement::named(name));
         }
         if let Ok(Some(path)) = &local {
-            let bytes = tokio::fs::read(path).await.cannot(format!("read {}", path.display()))?;
+            let bytes = tokio::fs::read(path)
+                .await
+                .cannot(format!("read {}", path.display()))?;
             // Pyodide's builds need less than their metadata says.
             let requires = in_distribution.map(|entry| entry.depends.clone());
-            return cache::get_or_unpack(name, &text::sha256(&bytes), requires, async { Ok(bytes) }).await;
+            return cache::get_or_unpack(name, &text::sha256(&bytes), requires, async {
+                Ok(bytes)
+            })
+            .await;
         }
         if let Some(built_in) = in_distribution {
-            let entry = self.lock(wanted.need).await.packages.get(name).unwrap_or(built_in);
+            let entry = self
+                .lock(wanted.need)
+                .await
+                .packages
+                .get(name)
+                .unwrap_or(built_in);
             if wanted.takes(&entry.version) {
                 return self.fetch_from_distribution(wanted, entry).await;
             }
@@ -83,47 +102,83 @@ impl Fetcher {
         };
         installed.map_err(|error| match (local, in_distribution) {
             (Err(why_not_local), _) => why_not_local,
-            (_, Some(entry)) => Error::failed(format!("Pyodide has {name} {}, and {error}", entry.version))
-                .with_users_step(&format!("take `{}` out of packages.allow", wanted.requirement), ""),
+            (_, Some(entry)) => {
+                Error::failed(format!("Pyodide has {name} {}, and {error}", entry.version))
+                    .with_users_step(
+                        &format!("take `{}` out of packages.allow", wanted.requirement),
+                        "",
+                    )
+            }
             _ => error,
         })
     }
 
     /// `None` if the distribution has no such file, or if it may not be asked.
     async fn read_distribution(&self, file: &str, need: Need) -> Result<Option<Vec<u8>>> {
-        let official = format!("https://cdn.jsdelivr.net/pyodide/v{}/full", pyodide::VERSION);
+        let official = format!(
+            "https://cdn.jsdelivr.net/pyodide/v{}/full",
+            pyodide::VERSION
+        );
         let base = self.config.packages.mirror.as_deref().unwrap_or(&official);
         if !base.starts_with("http://") && !base.starts_with("https://") {
-            let as_url = url::Url::parse(base).ok().and_then(|url| url.to_file_path().ok());
+            let as_url = url::Url::parse(base)
+                .ok()
+                .and_then(|url| url.to_file_path().ok());
             let folder = as_url.unwrap_or_else(|| self.config.path(base));
             return Ok(tokio::fs::read(folder.join(file)).await.ok());
         }
         if self.config.packages.offline {
             return Ok(None);
         }
-        let has_just_failed = self.unreachable_at.lock().is_some_and(|at| at.elapsed() < RETRY_OPTIONAL_AFTER);
+        let has_just_failed = self
+            .unreachable_at
+            .lock()
+            .is_some_and(|at| at.elapsed() < RETRY_OPTIONAL_AFTER);
         if need == Need::Optional && has_just_failed {
-            return Err(Error::failed(format!("{} could not be reached a moment ago", net::display_url(base))));
+            return Err(Error::failed(format!(
+                "{} could not be reached a moment ago",
+                net::display_url(base)
+            )));
         }
-        let downloaded = net::download(&format!("{}/{file}", base.trim_end_matches('/')), MAX_WHEEL_BYTES).await;
+        let downloaded = net::download(
+            &format!("{}/{file}", base.trim_end_matches('/')),
+            MAX_WHEEL_BYTES,
+        )
+        .await;
         *self.unreachable_at.lock() = downloaded.is_err().then(Instant::now);
         downloaded
     }
 
     /// A mirror that has a lock file of its own for our ABI is a distribution of its own.
     async fn lock(&self, need: Need) -> &Lock {
-        let Some(mirror) = &self.config.packages.mirror else { return Lock::built_in() };
+        let Some(mirror) = &self.config.packages.mirror else {
+            return Lock::built_in();
+        };
         let read = async {
-            let cache = environment::cache_dir().join("locks").join(text::fingerprint(mirror));
-            let fetched = self.read_distribution("pyodide-lock.json", need).await.ok().flatten();
-            let bytes =
-                fetched.inspect(|bytes| files::write_cached(&cache, bytes)).or_else(|| files::read_cached(&cache));
+            let cache = environment::cache_dir()
+                .join("locks")
+                .join(text::fingerprint(mirror));
+            let fetched = self
+                .read_distribution("pyodide-lock.json", need)
+                .await
+                .ok()
+                .flatten();
+            let bytes = fetched
+                .inspect(|bytes| files::write_cached(&cache, bytes))
+                .or_else(|| files::read_cached(&cache));
             bytes.and_then(|bytes| Lock::parse(&bytes)).ok_or(())
         };
-        self.mirror_lock.get_or_try_init(|| read).await.unwrap_or(Lock::built_in())
+        self.mirror_lock
+            .get_or_try_init(|| read)
+            .await
+            .unwrap_or(Lock::built_in())
     }
 
-    async fn fetch_from_distribution(&self, wanted: &Wanted<'_>, entry: &super::lock::Entry) -> Result<Installed> {
+    async fn fetch_from_distribution(
+        &self,
+        wanted: &Wanted<'_>,
+        entry: &super::lock::Entry,
+    ) -> Result<Installed> {
         let name = &wanted.requirement.name;
         let download = async {
             if !self.config.packages.offline {
@@ -132,7 +187,10 @@ impl Fetcher {
             match self.read_distribution(&entry.file_name, wanted.need).await {
                 Ok(Some(bytes)) => verified(bytes, &entry.file_name, &entry.sha256),
                 Ok(None) if self.config.packages.offline => Err(offline(name)),
-                Ok(None) => Err(unavailable(name, format!("the distribution has no {}", entry.file_name))),
+                Ok(None) => Err(unavailable(
+                    name,
+                    format!("the distribution has no {}", entry.file_name),
+                )),
                 Err(error) => Err(unavailable(name, error)),
             }
         };
@@ -140,12 +198,18 @@ impl Fetcher {
     }
 
     async fn fetch_default(&self, wanted: &Wanted<'_>, pinned: &Pinned) -> Result<Installed> {
-        let Pinned { name, file, sha256, .. } = pinned;
+        let Pinned {
+            name, file, sha256, ..
+        } = pinned;
         if let Some(package) = cache::get(name, sha256).await {
             return Ok(package);
         }
         let mirrored = match self.config.packages.mirror {
-            Some(_) => self.read_distribution(file, wanted.need).await.ok().flatten(),
+            Some(_) => self
+                .read_distribution(file, wanted.need)
+                .await
+                .ok()
+                .flatten(),
             None => None,
         };
         let downloaded = match mirrored {
@@ -161,12 +225,17 @@ impl Fetcher {
             }
         };
         match downloaded {
-            Ok(bytes) => cache::get_or_unpack(name, sha256, None, async { verified(bytes, file, sha256) }).await,
+            Ok(bytes) => {
+                cache::get_or_unpack(name, sha256, None, async { verified(bytes, file, sha256) })
+                    .await
+            }
             // The user's uv or pip may know an index or a proxy from its own config.
             Err(error) => {
                 let exactly = Requirement::parse(&format!("{name}=={}", pinned.version()));
                 let requirement = exactly.as_ref().unwrap_or(wanted.requirement);
-                installer::install(requirement, Some(sha256), sha256).await.map_err(|_| unavailable(name, error))
+                installer::install(requirement, Some(sha256), sha256)
+                    .await
+                    .map_err(|_| unavailable(name, error))
             }
         }
     }
@@ -176,8 +245,14 @@ fn verified(bytes: Vec<u8>, file: &str, sha256: &str) -> Result<Vec<u8>> {
     if text::sha256(&bytes) == sha256 {
         return Ok(bytes);
     }
-    let hint = format!("Try again. A mirror must hold the very files of PyPI and of Pyodide {}.", pyodide::VERSION);
-    Err(Error::failed(format!("{file} does not have its pinned SHA-256 hash, so it was not used")).with_hint(hint))
+    let hint = format!(
+        "Try again. A mirror must hold the very files of PyPI and of Pyodide {}.",
+        pyodide::VERSION
+    );
+    Err(Error::failed(format!(
+        "{file} does not have its pinned SHA-256 hash, so it was not used"
+    ))
+    .with_hint(hint))
 }
 
 fn unavailable(name: &str, why: impl std::fmt::Display) -> Error {
@@ -186,8 +261,13 @@ fn unavailable(name: &str, why: impl std::fmt::Display) -> Error {
 
 fn offline(name: &str) -> Error {
     let command = text::command_line(["toolplane", "packages", "fetch", name]);
-    Error::failed(format!("`{name}` is not to be had: it is not cached, and packages.offline is true")).with_users_step(
-        &format!("put its wheel in a packages.find_links folder, or run `{command}` with a network"),
+    Error::failed(format!(
+        "`{name}` is not to be had: it is not cached, and packages.offline is true"
+    ))
+    .with_users_step(
+        &format!(
+            "put its wheel in a packages.find_links folder, or run `{command}` with a network"
+        ),
         "",
     )
 }

@@ -58,23 +58,38 @@ pub struct Packages {
 impl Packages {
     pub fn new(config: Arc<Config>) -> Self {
         let mut allowed = IndexMap::<String, Requirement>::new();
-        for requirement in config.packages.allow.iter().filter_map(|line| Requirement::parse(line)) {
-            let earlier = allowed.entry(requirement.name.clone()).or_insert(Requirement::named(&requirement.name));
+        for requirement in config
+            .packages
+            .allow
+            .iter()
+            .filter_map(|line| Requirement::parse(line))
+        {
+            let earlier = allowed
+                .entry(requirement.name.clone())
+                .or_insert(Requirement::named(&requirement.name));
             *earlier = earlier.clone().and(requirement);
         }
-        Self { fetcher: Fetcher::new(config.clone()), config, allowed, state: Mutex::default() }
+        Self {
+            fetcher: Fetcher::new(config.clone()),
+            config,
+            allowed,
+            state: Mutex::default(),
+        }
     }
 
     /// The default package of that name or module, if it is allowed.
     fn allowed_default(&self, name: &str) -> Option<&'static str> {
         let pinned = defaults::find(name)?;
-        (self.config.packages.defaults || self.allowed.contains_key(pinned.name)).then_some(pinned.name)
+        (self.config.packages.defaults || self.allowed.contains_key(pinned.name))
+            .then_some(pinned.name)
     }
 
     /// The package that is known to provide a module, without fetching anything.
     pub fn provider(&self, module: &str) -> Option<String> {
         let by_name = Some(normalize(module)).filter(|name| self.allowed.contains_key(name));
-        by_name.or_else(|| Lock::built_in().provider(module)).or_else(|| self.allowed_default(module).map(Into::into))
+        by_name
+            .or_else(|| Lock::built_in().provider(module))
+            .or_else(|| self.allowed_default(module).map(Into::into))
     }
 
     /// A package's name may be nothing like its module's, so the allowed ones may have to be fetched to find out.
@@ -85,13 +100,25 @@ impl Packages {
         progress: Progress,
     ) -> Result<Vec<Arc<Installed>>> {
         if let Some(name) = self.provider(module) {
-            return self.install_in_background(vec![Requirement::named(&name)], need, progress).await;
+            return self
+                .install_in_background(vec![Requirement::named(&name)], need, progress)
+                .await;
         }
         let mut first_failure = None;
-        let unknown = self.allowed.values().filter(|allowed| defaults::find(&allowed.name).is_none());
+        let unknown = self
+            .allowed
+            .values()
+            .filter(|allowed| defaults::find(&allowed.name).is_none());
         for requirement in unknown {
-            match self.install_in_background(vec![requirement.clone()], need, progress.clone()).await {
-                Ok(found) if found.iter().any(|package| package.modules.iter().any(|own| own == module)) => {
+            match self
+                .install_in_background(vec![requirement.clone()], need, progress.clone())
+                .await
+            {
+                Ok(found)
+                    if found
+                        .iter()
+                        .any(|package| package.modules.iter().any(|own| own == module)) =>
+                {
                     return Ok(found);
                 }
                 Ok(_) => {}
@@ -101,7 +128,10 @@ impl Packages {
         let refusal = self.not_allowed(module);
         let mut hint = refusal.hint().unwrap_or_default().to_owned();
         if let Some(failure) = first_failure {
-            hint += &format!(" It may also belong to an allowed package that failed: {}", failure.sentence());
+            hint += &format!(
+                " It may also belong to an allowed package that failed: {}",
+                failure.sentence()
+            );
         }
         Err(Error::failed(format!("No module named '{module}': {refusal}")).with_hint(hint))
     }
@@ -110,11 +140,18 @@ impl Packages {
         let name = text::one_line(name, 80);
         let allow = |package: &str| text::command_line(["toolplane", "packages", "allow", package]);
         if let Some(pinned) = defaults::find(&name) {
-            let why = format!("`{name}` is not allowed: packages.defaults is false, and packages.allow lacks it");
-            return Error::failed(why)
-                .with_users_step(&format!("run `{}`", allow(pinned.name)), " and restart this server");
+            let why = format!(
+                "`{name}` is not allowed: packages.defaults is false, and packages.allow lacks it"
+            );
+            return Error::failed(why).with_users_step(
+                &format!("run `{}`", allow(pinned.name)),
+                " and restart this server",
+            );
         }
-        let step = format!("run `{}`, with its name on PyPI if that differs", allow(&name));
+        let step = format!(
+            "run `{}`, with its name on PyPI if that differs",
+            allow(&name)
+        );
         let then = ", and restart this server. Only pure-Python and WebAssembly wheels work";
         let error = Error::failed(format!(
             "`{name}` is not allowed: it is neither in Pyodide's distribution nor in packages.allow"
@@ -122,7 +159,10 @@ impl Packages {
         .with_users_step(&step, then);
         match self.meant_by(&name) {
             Some(meant) => {
-                let hint = format!("If you meant {meant}, import that. {}", error.hint().unwrap_or_default());
+                let hint = format!(
+                    "If you meant {meant}, import that. {}",
+                    error.hint().unwrap_or_default()
+                );
                 error.with_hint(hint)
             }
             None => error,
@@ -131,29 +171,50 @@ impl Packages {
 
     /// The module of a package's name, or of a name with one slip in it. Any further off is more likely another package.
     fn meant_by(&self, name: &str) -> Option<&'static str> {
-        let by_default = defaults::ALL.iter().filter(|pinned| self.allowed_default(pinned.name).is_some());
-        let mut known = by_default.map(|pinned| (pinned.name, pinned.module)).chain(Lock::built_in().modules());
+        let by_default = defaults::ALL
+            .iter()
+            .filter(|pinned| self.allowed_default(pinned.name).is_some());
+        let mut known = by_default
+            .map(|pinned| (pinned.name, pinned.module))
+            .chain(Lock::built_in().modules());
         let wanted = normalize(name);
         let is_slip = |module: &str| {
-            name.len() > 4 && strsim::damerau_levenshtein(&name.to_lowercase(), &module.to_lowercase()) <= 1
+            name.len() > 4
+                && strsim::damerau_levenshtein(&name.to_lowercase(), &module.to_lowercase()) <= 1
         };
-        known.find(|(package, module)| *package == wanted || is_slip(module)).map(|(_, module)| module)
+        known
+            .find(|(package, module)| *package == wanted || is_slip(module))
+            .map(|(_, module)| module)
     }
 
     /// The packages or modules of these names, and all that they need.
-    pub async fn install(self: &Arc<Self>, names: Vec<String>, progress: Progress) -> Result<Vec<Arc<Installed>>> {
+    pub async fn install(
+        self: &Arc<Self>,
+        names: Vec<String>,
+        progress: Progress,
+    ) -> Result<Vec<Arc<Installed>>> {
         let mut wanted = Vec::new();
-        for name in names.iter().filter(|name| !super::bytecode::is_stdlib(name)) {
-            let asked = Requirement::parse(name).ok_or_else(|| self.not_allowed(name))?.name;
-            let is_known = Lock::built_in().packages.contains_key(&asked) || self.allowed.contains_key(&asked);
+        for name in names
+            .iter()
+            .filter(|name| !super::bytecode::is_stdlib(name))
+        {
+            let asked = Requirement::parse(name)
+                .ok_or_else(|| self.not_allowed(name))?
+                .name;
+            let is_known =
+                Lock::built_in().packages.contains_key(&asked) || self.allowed.contains_key(&asked);
             let known = if is_known {
                 Some(asked)
             } else {
-                self.provider(name).or_else(|| self.allowed_default(&asked).map(Into::into))
+                self.provider(name)
+                    .or_else(|| self.allowed_default(&asked).map(Into::into))
             };
-            wanted.push(Requirement::named(&known.ok_or_else(|| self.not_allowed(name))?));
+            wanted.push(Requirement::named(
+                &known.ok_or_else(|| self.not_allowed(name))?,
+            ));
         }
-        self.install_in_background(wanted, Need::Required, progress).await
+        self.install_in_background(wanted, Need::Required, progress)
+            .await
     }
 
     /// It goes on when the caller gives up, so that the next try finds the packages.
@@ -164,17 +225,28 @@ impl Packages {
         progress: Progress,
     ) -> Result<Vec<Arc<Installed>>> {
         let this = self.clone();
-        let install = async move { this.install_with_dependencies(wanted.into(), need, &progress).await };
+        let install = async move {
+            this.install_with_dependencies(wanted.into(), need, &progress)
+                .await
+        };
         tokio::spawn(install).await.cannot("install packages")?
     }
 
     /// Unpacks again whatever has been damaged or deleted, which a worker that has it would never ask for.
     pub async fn repair(self: &Arc<Self>, progress: Progress) {
-        let Ok(state) = self.state.try_lock() else { return };
-        let touched = state.installed.iter().filter(|(_, package)| !package.is_untouched());
+        let Ok(state) = self.state.try_lock() else {
+            return;
+        };
+        let touched = state
+            .installed
+            .iter()
+            .filter(|(_, package)| !package.is_untouched());
         let touched = touched.map(|(name, _)| Requirement::named(name)).collect();
         drop(state);
-        if let Err(error) = self.install_with_dependencies(touched, Need::Required, &progress).await {
+        if let Err(error) = self
+            .install_with_dependencies(touched, Need::Required, &progress)
+            .await
+        {
             tracing::warn!("{error}");
         }
     }
@@ -190,7 +262,12 @@ impl Packages {
         let mut followed = HashSet::new();
         while let Some(mut requirement) = queue.pop_front() {
             // Other packages in the queue may narrow the choice.
-            for other in queue.iter().filter(|other| other.name == requirement.name).cloned().collect::<Vec<_>>() {
+            for other in queue
+                .iter()
+                .filter(|other| other.name == requirement.name)
+                .cloned()
+                .collect::<Vec<_>>()
+            {
                 requirement = requirement.and(other);
             }
             let users = self.allowed.get(&requirement.name);
@@ -207,13 +284,23 @@ impl Packages {
                 continue;
             }
             if followed.len() > MAX_PACKAGES {
-                return Err(Error::failed(format!("it needs more than the limit of {MAX_PACKAGES} packages"))
-                    .with_hint("Use a package with fewer dependencies."));
+                return Err(Error::failed(format!(
+                    "it needs more than the limit of {MAX_PACKAGES} packages"
+                ))
+                .with_hint("Use a package with fewer dependencies."));
             }
-            let wanted = Wanted { requirement: &requirement, is_strict, need, progress };
+            let wanted = Wanted {
+                requirement: &requirement,
+                is_strict,
+                need,
+                progress,
+            };
             let package = self.install_one(&wanted, &mut state).await?;
             let dependencies = package.requires.iter();
-            queue.extend(dependencies.filter_map(|line| Requirement::parse_with_extras(line, &requirement.extras)));
+            queue.extend(
+                dependencies
+                    .filter_map(|line| Requirement::parse_with_extras(line, &requirement.extras)),
+            );
             found.insert(requirement.name, package);
         }
         Ok(found.into_values().collect())
@@ -221,7 +308,11 @@ impl Packages {
 
     async fn install_one(&self, wanted: &Wanted<'_>, state: &mut State) -> Result<Arc<Installed>> {
         let name = &wanted.requirement.name;
-        if let Some(package) = state.installed.get(name).filter(|package| package.is_untouched()) {
+        if let Some(package) = state
+            .installed
+            .get(name)
+            .filter(|package| package.is_untouched())
+        {
             return Ok(package.clone());
         }
         if let Some((failed_at, error)) = state.failures.get(name)
@@ -233,7 +324,11 @@ impl Packages {
         let fetched = self.fetcher.fetch(wanted).await.map(Arc::new);
         match &fetched {
             Ok(package) => drop(state.installed.insert(name.clone(), package.clone())),
-            Err(error) => drop(state.failures.insert(name.clone(), (Instant::now(), error.clone()))),
+            Err(error) => drop(
+                state
+                    .failures
+                    .insert(name.clone(), (Instant::now(), error.clone())),
+            ),
         }
         fetched
     }
@@ -243,7 +338,11 @@ impl Packages {
 pub fn conflicts(packages: &[Arc<Installed>]) -> Vec<String> {
     let mut sentences = Vec::new();
     for package in packages {
-        for needed in package.requires.iter().filter_map(|line| Requirement::parse(line)) {
+        for needed in package
+            .requires
+            .iter()
+            .filter_map(|line| Requirement::parse(line))
+        {
             let present = packages.iter().find(|other| other.name == needed.name);
             if let Some(present) = present.filter(|present| !needed.accepts(&present.version)) {
                 sentences.push(format!(

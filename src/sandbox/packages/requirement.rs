@@ -4,7 +4,9 @@ use std::fmt;
 use std::sync::LazyLock;
 
 use pep440_rs::{Version, VersionSpecifiers};
-use pep508_rs::{ExtraName, MarkerEnvironment, MarkerEnvironmentBuilder, VerbatimUrl, VersionOrUrl};
+use pep508_rs::{
+    ExtraName, MarkerEnvironment, MarkerEnvironmentBuilder, VerbatimUrl, VersionOrUrl,
+};
 
 use crate::sandbox::pyodide;
 
@@ -28,7 +30,11 @@ static WORKER: LazyLock<MarkerEnvironment> = LazyLock::new(|| {
 
 /// A package's name as indexes compare it.
 pub fn normalize(name: &str) -> String {
-    name.split(['-', '_', '.']).filter(|part| !part.is_empty()).collect::<Vec<_>>().join("-").to_lowercase()
+    name.split(['-', '_', '.'])
+        .filter(|part| !part.is_empty())
+        .collect::<Vec<_>>()
+        .join("-")
+        .to_lowercase()
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -42,7 +48,11 @@ pub struct Requirement {
 impl Requirement {
     /// Any version of the package.
     pub fn named(name: &str) -> Self {
-        Self { name: normalize(name), versions: VersionSpecifiers::empty(), extras: Vec::new() }
+        Self {
+            name: normalize(name),
+            versions: VersionSpecifiers::empty(),
+            extras: Vec::new(),
+        }
     }
 
     /// `None` for a line that is no requirement, that names a URL, or whose marker rules Pyodide out.
@@ -61,7 +71,11 @@ impl Requirement {
             Some(VersionOrUrl::VersionSpecifier(versions)) => versions,
             Some(VersionOrUrl::Url(_)) => return None,
         };
-        Some(Self { name: parsed.name.to_string(), versions, extras: parsed.extras })
+        Some(Self {
+            name: parsed.name.to_string(),
+            versions,
+            extras: parsed.extras,
+        })
     }
 
     /// What fits both this and another requirement for the same package.
@@ -72,18 +86,28 @@ impl Requirement {
     }
 
     pub fn accepts(&self, version: &str) -> bool {
-        self.versions.is_empty() || version.parse::<Version>().is_ok_and(|version| self.versions.contains(&version))
+        self.versions.is_empty()
+            || version
+                .parse::<Version>()
+                .is_ok_and(|version| self.versions.contains(&version))
     }
 
     pub fn names_a_prerelease(&self) -> bool {
-        self.versions.iter().any(pep440_rs::VersionSpecifier::any_prerelease)
+        self.versions
+            .iter()
+            .any(pep440_rs::VersionSpecifier::any_prerelease)
     }
 }
 
 /// The name and the versions, which is all that an installer is told.
 impl fmt::Display for Requirement {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{}{}", self.name, self.versions.to_string().replace(' ', ""))
+        write!(
+            formatter,
+            "{}{}",
+            self.name,
+            self.versions.to_string().replace(' ', "")
+        )
     }
 }
 
@@ -95,8 +119,14 @@ mod tests {
     fn a_line_counts_only_if_it_applies_to_pyodide() {
         let cases = [
             ("Et_XmlFile[x] (>=1.0, <3)", Some("et-xmlfile>=1.0,<3")),
-            (r#"a; python_version >= "3.9" and python_version < "4.0""#, Some("a")),
-            (r#"a; sys_platform == "win32" or sys_platform == "emscripten""#, Some("a")),
+            (
+                r#"a; python_version >= "3.9" and python_version < "4.0""#,
+                Some("a"),
+            ),
+            (
+                r#"a; sys_platform == "win32" or sys_platform == "emscripten""#,
+                Some("a"),
+            ),
             (r#"a; platform_system != "Windows""#, Some("a")),
             (r#"a; python_version < "3.11""#, None),
             (r#"a; python_full_version >= "3.15.0""#, None),
@@ -107,7 +137,13 @@ mod tests {
             ("../c", None),
         ];
         for (line, expected) in cases {
-            assert_eq!(Requirement::parse(line).map(|found| found.to_string()).as_deref(), expected, "{line}");
+            assert_eq!(
+                Requirement::parse(line)
+                    .map(|found| found.to_string())
+                    .as_deref(),
+                expected,
+                "{line}"
+            );
         }
     }
 
@@ -123,7 +159,11 @@ mod tests {
             ("a>1", "1!0.1", true),
         ];
         for (line, version, expected) in cases {
-            assert_eq!(Requirement::parse(line).unwrap().accepts(version), expected, "{line} {version}");
+            assert_eq!(
+                Requirement::parse(line).unwrap().accepts(version),
+                expected,
+                "{line} {version}"
+            );
         }
     }
 }

@@ -12,7 +12,10 @@ use crate::support::error::{Error, Result};
 pub fn is_compatible(tag: &str) -> bool {
     let is_pure = tag.ends_with("-none-any") && !tag.starts_with("py2-");
     let platforms = tag.rsplit('-').next().unwrap_or_default();
-    is_pure || platforms.split('.').any(|platform| platform.ends_with(&format!("_{}_wasm32", pyodide::ABI)))
+    is_pure
+        || platforms
+            .split('.')
+            .any(|platform| platform.ends_with(&format!("_{}_wasm32", pyodide::ABI)))
 }
 
 pub fn not_for_webassembly(name: &str) -> Error {
@@ -28,9 +31,18 @@ pub fn find(folders: &[PathBuf], requirement: &Requirement) -> Result<Option<Pat
     let mut fitting = Vec::new();
     let mut other_versions = Vec::new();
     let mut has_foreign = false;
-    for entry in folders.iter().flat_map(std::fs::read_dir).flatten().flatten() {
+    for entry in folders
+        .iter()
+        .flat_map(std::fs::read_dir)
+        .flatten()
+        .flatten()
+    {
         let file = entry.file_name().to_string_lossy().into_owned();
-        let parts: Vec<&str> = file.strip_suffix(".whl").unwrap_or_default().split('-').collect();
+        let parts: Vec<&str> = file
+            .strip_suffix(".whl")
+            .unwrap_or_default()
+            .split('-')
+            .collect();
         let [name, version, .., python, abi, platform] = parts[..] else {
             continue;
         };
@@ -42,8 +54,14 @@ pub fn find(folders: &[PathBuf], requirement: &Requirement) -> Result<Option<Pat
         } else if is_compatible(&format!("{python}-{abi}-{platform}")) {
             // As with pip, a prerelease is the last resort unless the requirement names one.
             let version = version.parse::<Version>().ok();
-            let is_final = version.as_ref().is_some_and(|version| !version.any_prerelease());
-            fitting.push((is_final || requirement.names_a_prerelease(), version, entry.path()));
+            let is_final = version
+                .as_ref()
+                .is_some_and(|version| !version.any_prerelease());
+            fitting.push((
+                is_final || requirement.names_a_prerelease(),
+                version,
+                entry.path(),
+            ));
         } else {
             has_foreign = true;
         }
@@ -55,8 +73,13 @@ pub fn find(folders: &[PathBuf], requirement: &Requirement) -> Result<Option<Pat
         None => {
             other_versions.sort();
             let found = other_versions.join(", ");
-            Err(Error::failed(format!("`{requirement}` is not to be had: packages.find_links has only {found}"))
-                .with_users_step("put a wheel that fits there, or change the version in packages.allow", ""))
+            Err(Error::failed(format!(
+                "`{requirement}` is not to be had: packages.find_links has only {found}"
+            ))
+            .with_users_step(
+                "put a wheel that fits there, or change the version in packages.allow",
+                "",
+            ))
         }
     }
 }

@@ -37,32 +37,58 @@ fn digests(config: &Config) -> Result<Vec<(&str, TokenDigest)>> {
             .map_err(|error| refuse(format!("is not to be had: {}", error.sentence())))?;
         let token = token.expose_secret().trim();
         if token.is_empty() {
-            return Err(refuse("is empty".into()).with_hint("Make one with `openssl rand -hex 32`."));
+            return Err(
+                refuse("is empty".into()).with_hint("Make one with `openssl rand -hex 32`.")
+            );
         }
         let digest = Some(Sha256::digest(token).into());
         if let Some((other, _)) = found.iter().find(|(_, known)| *known == digest) {
-            return Err(refuse(format!("is also that of `{other}`")).with_hint("Give each caller a token of its own."));
+            return Err(refuse(format!("is also that of `{other}`"))
+                .with_hint("Give each caller a token of its own."));
         }
         found.push((name, digest));
     }
-    Ok(if found.is_empty() { vec![("anonymous", None)] } else { found })
+    Ok(if found.is_empty() {
+        vec![("anonymous", None)]
+    } else {
+        found
+    })
 }
 
-fn transport_config(config: &Config, address: SocketAddr, closing: &CancellationToken) -> StreamableHttpServerConfig {
+fn transport_config(
+    config: &Config,
+    address: SocketAddr,
+    closing: &CancellationToken,
+) -> StreamableHttpServerConfig {
     let http = &config.http;
     let own = ["localhost", "127.0.0.1", "::1", &address.ip().to_string()].map(String::from);
     let hosts: Vec<String> = own.into_iter().chain(http.allowed_hosts.clone()).collect();
-    let own_origins = ["localhost", "127.0.0.1", "[::1]"].map(|host| format!("http://{host}:{}", address.port()));
+    let own_origins =
+        ["localhost", "127.0.0.1", "[::1]"].map(|host| format!("http://{host}:{}", address.port()));
     // rmcp takes an origin without a port for one with any.
     let with_port = |origin: &String| {
         let url = url::Url::parse(origin).ok();
-        let explicit = url
-            .and_then(|url| Some(format!("{}://{}:{}", url.scheme(), url.host_str()?, url.port_or_known_default()?)));
+        let explicit = url.and_then(|url| {
+            Some(format!(
+                "{}://{}:{}",
+                url.scheme(),
+                url.host_str()?,
+                url.port_or_known_default()?
+            ))
+        });
         explicit.unwrap_or_else(|| origin.clone())
     };
     StreamableHttpServerConfig::default()
-        .with_allowed_hosts(if hosts.iter().any(|host| host == "*") { Vec::new() } else { hosts })
-        .with_allowed_origins(own_origins.into_iter().chain(http.allowed_origins.iter().map(with_port)))
+        .with_allowed_hosts(if hosts.iter().any(|host| host == "*") {
+            Vec::new()
+        } else {
+            hosts
+        })
+        .with_allowed_origins(
+            own_origins
+                .into_iter()
+                .chain(http.allowed_origins.iter().map(with_port)),
+        )
         .enforce_origin_validation()
         .with_max_request_body_bytes(super::max_body_bytes(config))
         .with_cancellation_token(closing.child_token())
@@ -85,8 +111,11 @@ impl Callers {
                 parked: Default::default(),
             });
             let mut sessions = LocalSessionManager::default();
-            let longest_silence =
-                config.session.idle_seconds.duration().max(config.limits.max_timeout_seconds.duration());
+            let longest_silence = config
+                .session
+                .idle_seconds
+                .duration()
+                .max(config.limits.max_timeout_seconds.duration());
             sessions.session_config.keep_alive = Some(longest_silence);
             let (sessions, handler) = (Arc::new(sessions), move || Ok(Handler::new(desk.clone())));
             Entrance {
@@ -103,10 +132,26 @@ impl Callers {
     }
 
     pub fn identify(&self, authorization: Option<&http::HeaderValue>) -> Option<&Entrance> {
-        let (scheme, token) = authorization.and_then(|value| value.to_str().ok()?.split_once(' ')).unwrap_or_default();
-        let offered = Sha256::digest(if scheme.eq_ignore_ascii_case("bearer") { token.trim() } else { "" });
-        let matches = |entrance: &Entrance| entrance.digest.is_none_or(|digest| digest[..].ct_eq(&offered[..]).into());
+        let (scheme, token) = authorization
+            .and_then(|value| value.to_str().ok()?.split_once(' '))
+            .unwrap_or_default();
+        let offered = Sha256::digest(if scheme.eq_ignore_ascii_case("bearer") {
+            token.trim()
+        } else {
+            ""
+        });
+        let matches = |entrance: &Entrance| {
+            entrance
+                .digest
+                .is_none_or(|digest| digest[..].ct_eq(&offered[..]).into())
+        };
         // Every token is compared, whichever matches.
-        self.0.iter().fold(None, |found, entrance| if matches(entrance) { Some(entrance) } else { found })
+        self.0.iter().fold(None, |found, entrance| {
+            if matches(entrance) {
+                Some(entrance)
+            } else {
+                found
+            }
+        })
     }
 }

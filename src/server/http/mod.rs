@@ -33,7 +33,8 @@ use crate::support::exact;
 const MAX_PROTOCOL_SESSIONS: usize = 10_000;
 /// After the last run, for its result to be sent.
 const FAREWELL: Duration = Duration::from_millis(500);
-const TOO_MANY_CONNECTIONS: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\n\r\n\
+const TOO_MANY_CONNECTIONS: &[u8] =
+    b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\n\r\n\
     Too many connections (http.max_connections). Retry in 1 s.\n";
 
 type Reply = Response<BoxBody<Bytes, Infallible>>;
@@ -45,12 +46,17 @@ fn max_body_bytes(config: &Config) -> usize {
 fn plain(status: StatusCode, text: impl std::fmt::Display) -> Reply {
     let mut reply = Response::new(Full::from(format!("{text}\n")).boxed());
     *reply.status_mut() = status;
-    reply.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    reply.headers_mut().insert(
+        header::CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; charset=utf-8"),
+    );
     reply
 }
 
 fn with_header(mut reply: Reply, name: header::HeaderName, value: &'static str) -> Reply {
-    reply.headers_mut().insert(name, HeaderValue::from_static(value));
+    reply
+        .headers_mut()
+        .insert(name, HeaderValue::from_static(value));
     reply
 }
 
@@ -63,17 +69,30 @@ struct Routes {
 impl Routes {
     async fn answer(&self, request: Request<Incoming>) -> Reply {
         match request.uri().path().trim_end_matches('/') {
-            "/healthz" if self.pool.runs.is_closed() => plain(StatusCode::SERVICE_UNAVAILABLE, "shutting down"),
+            "/healthz" if self.pool.runs.is_closed() => {
+                plain(StatusCode::SERVICE_UNAVAILABLE, "shutting down")
+            }
             "/healthz" => plain(StatusCode::OK, "ok"),
             "/metrics" => {
-                let text = self.pool.metrics.render(self.toolplane.shared.sessions.live_count());
-                with_header(plain(StatusCode::OK, text.trim_end()), header::CONTENT_TYPE, "text/plain; version=0.0.4")
+                let text = self
+                    .pool
+                    .metrics
+                    .render(self.toolplane.shared.sessions.live_count());
+                with_header(
+                    plain(StatusCode::OK, text.trim_end()),
+                    header::CONTENT_TYPE,
+                    "text/plain; version=0.0.4",
+                )
             }
             "/mcp" => {
                 let reply = self.mcp(request).await;
                 self.pool.metrics.record_response(reply.status());
                 // Or nginx holds back progress and questions until the stream ends.
-                with_header(reply, header::HeaderName::from_static("x-accel-buffering"), "no")
+                with_header(
+                    reply,
+                    header::HeaderName::from_static("x-accel-buffering"),
+                    "no",
+                )
             }
             _ => plain(StatusCode::NOT_FOUND, "Not found. MCP is served at /mcp."),
         }
@@ -81,20 +100,34 @@ impl Routes {
 
     async fn mcp(&self, mut request: Request<Incoming>) -> Reply {
         let config = &self.toolplane.shared.config;
-        let Some(entrance) = self.callers.identify(request.headers_mut().remove(header::AUTHORIZATION).as_ref()) else {
+        let Some(entrance) = self
+            .callers
+            .identify(request.headers_mut().remove(header::AUTHORIZATION).as_ref())
+        else {
             let refusal = plain(
                 StatusCode::UNAUTHORIZED,
                 "Send `Authorization: Bearer TOKEN` with a token of this server's [http] tokens.",
             );
-            return with_header(refusal, header::WWW_AUTHENTICATE, "Bearer realm=\"toolplane\"");
+            return with_header(
+                refusal,
+                header::WWW_AUTHENTICATE,
+                "Bearer realm=\"toolplane\"",
+            );
         };
-        let may_open_session =
-            !["mcp-session-id", "mcp-method"].iter().any(|name| request.headers().contains_key(*name));
-        if may_open_session && entrance.sessions.sessions.read().await.len() >= MAX_PROTOCOL_SESSIONS {
+        let may_open_session = !["mcp-session-id", "mcp-method"]
+            .iter()
+            .any(|name| request.headers().contains_key(*name));
+        if may_open_session
+            && entrance.sessions.sessions.read().await.len() >= MAX_PROTOCOL_SESSIONS
+        {
             let refusal = format!(
                 "You have {MAX_PROTOCOL_SESSIONS} open sessions. End some with DELETE, or retry when they have expired."
             );
-            return with_header(plain(StatusCode::TOO_MANY_REQUESTS, refusal), header::RETRY_AFTER, "60");
+            return with_header(
+                plain(StatusCode::TOO_MANY_REQUESTS, refusal),
+                header::RETRY_AFTER,
+                "60",
+            );
         }
         let (head, body) = request.into_parts();
         let body = match tokio::time::timeout(
@@ -111,20 +144,36 @@ impl Routes {
                     format!("The body is larger than {limit} MB (http.max_body_mb). Send less."),
                 );
             }
-            Ok(Err(error)) => return plain(StatusCode::BAD_REQUEST, format!("The body cannot be read: {error}")),
+            Ok(Err(error)) => {
+                return plain(
+                    StatusCode::BAD_REQUEST,
+                    format!("The body cannot be read: {error}"),
+                );
+            }
             Err(_) => {
-                return plain(StatusCode::REQUEST_TIMEOUT, "The body did not arrive within http.read_timeout_seconds.");
+                return plain(
+                    StatusCode::REQUEST_TIMEOUT,
+                    "The body did not arrive within http.read_timeout_seconds.",
+                );
             }
         };
         let body = match exact::with_stand_ins(&body) {
             Cow::Owned(changed) => changed.into(),
             Cow::Borrowed(_) => body,
         };
-        let reply = entrance.service.handle(Request::from_parts(head, Full::new(body))).await;
+        let reply = entrance
+            .service
+            .handle(Request::from_parts(head, Full::new(body)))
+            .await;
         if reply.status() != StatusCode::FORBIDDEN {
             return reply;
         }
-        let said = reply.into_body().collect().await.map(|body| body.to_bytes()).unwrap_or_default();
+        let said = reply
+            .into_body()
+            .collect()
+            .await
+            .map(|body| body.to_bytes())
+            .unwrap_or_default();
         plain(
             StatusCode::FORBIDDEN,
             format!(
@@ -141,11 +190,17 @@ async fn listen(config: &Config, host: &str, port: u16) -> Result<TcpListener> {
         .await
         .map_err(|error| Error::usage(format!("--host {host}: {error}")))?
         .collect();
-    if config.http.tokens.is_empty() && !addresses.iter().all(|address| address.ip().to_canonical().is_loopback()) {
+    if config.http.tokens.is_empty()
+        && !addresses
+            .iter()
+            .all(|address| address.ip().to_canonical().is_loopback())
+    {
         return Err(Error::usage(format!("anyone who can reach {host} could run code and use your credentials"))
             .with_hint("Give each caller a token, as in `[http] tokens = { ci = \"env://TOOLPLANE_CI_TOKEN\" }`, or leave --host out."));
     }
-    let bound = TcpListener::bind(&addresses[..]).await.cannot(format!("listen on {host}:{port}"));
+    let bound = TcpListener::bind(&addresses[..])
+        .await
+        .cannot(format!("listen on {host}:{port}"));
     bound.map_err(|error| error.with_hint("Choose another --port."))
 }
 
@@ -160,14 +215,27 @@ fn tune(stream: &TcpStream, patience: Duration) {
 
 /// Until the process is asked to end, and then until the runs that were let in have.
 pub async fn serve(toolplane: &Toolplane, host: &str, port: u16) -> Result<()> {
-    let (config, mut termination) = (&toolplane.shared.config, std::pin::pin!(super::termination()));
+    let (config, mut termination) = (
+        &toolplane.shared.config,
+        std::pin::pin!(super::termination()),
+    );
     let listener = listen(config, host, port).await?;
     let address = listener.local_addr().cannot("listen")?;
-    let (pool, closing, connections) = (Arc::new(Pool::new(config)), CancellationToken::new(), GracefulShutdown::new());
+    let (pool, closing, connections) = (
+        Arc::new(Pool::new(config)),
+        CancellationToken::new(),
+        GracefulShutdown::new(),
+    );
     let callers = Callers::new(toolplane, &pool, address, &closing)?;
-    let routes = Arc::new(Routes { toolplane: toolplane.clone(), pool: pool.clone(), callers });
+    let routes = Arc::new(Routes {
+        toolplane: toolplane.clone(),
+        pool: pool.clone(),
+        callers,
+    });
     let (room, patience) = (
-        Arc::new(Semaphore::new(config.http.max_connections.get().min(1 << 20))),
+        Arc::new(Semaphore::new(
+            config.http.max_connections.get().min(1 << 20),
+        )),
         config.http.read_timeout_seconds.duration(),
     );
     toolplane.warm_up();
@@ -195,11 +263,16 @@ pub async fn serve(toolplane: &Toolplane, host: &str, port: u16) -> Result<()> {
         let (routes, watcher) = (routes.clone(), connections.watcher());
         tokio::spawn(async move {
             let (_place, _counted) = (place, routes.pool.metrics.connections.raise());
-            let service =
-                hyper::service::service_fn(|request| async { Ok::<_, Infallible>(routes.answer(request).await) });
+            let service = hyper::service::service_fn(|request| async {
+                Ok::<_, Infallible>(routes.answer(request).await)
+            });
             let mut builder = hyper::server::conn::http1::Builder::new();
-            builder.timer(TokioTimer::new()).header_read_timeout(patience);
-            let _ = watcher.watch(builder.serve_connection(TokioIo::new(stream), service)).await;
+            builder
+                .timer(TokioTimer::new())
+                .header_read_timeout(patience);
+            let _ = watcher
+                .watch(builder.serve_connection(TokioIo::new(stream), service))
+                .await;
         });
     }
     drop(listener);

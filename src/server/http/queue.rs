@@ -24,7 +24,12 @@ pub struct Pool {
 impl Pool {
     pub fn new(config: &Config) -> Self {
         let size = config.limits.max_sessions.get().min(u32::MAX as usize >> 4);
-        Self { workers: Semaphore::new(size), size, runs: TaskTracker::new(), metrics: Metrics::default() }
+        Self {
+            workers: Semaphore::new(size),
+            size,
+            runs: TaskTracker::new(),
+            metrics: Metrics::default(),
+        }
     }
 }
 
@@ -43,7 +48,12 @@ impl Queue {
     pub fn new(pool: Arc<Pool>, config: &Config) -> Self {
         let share = (pool.size - usize::from(config.http.tokens.len() > 1)).max(1);
         let room = Semaphore::new(share + config.http.max_queue.min(1 << 20));
-        Self { pool, room, share: Semaphore::new(share), front: Mutex::default() }
+        Self {
+            pool,
+            room,
+            share: Semaphore::new(share),
+            front: Mutex::default(),
+        }
     }
 
     fn refuse(&self, why: &str) -> Outcome {
@@ -73,11 +83,19 @@ impl Queue {
             let (_queued, _front) = (Gauge::raise(&pool.metrics.queued), self.front.lock().await);
             (self.share.acquire().await, pool.workers.acquire().await)
         };
-        let Some(Ok(_turn)) = request.cancel.run_until_cancelled(tokio::time::timeout(limit, turn)).await else {
+        let Some(Ok(_turn)) = request
+            .cancel
+            .run_until_cancelled(tokio::time::timeout(limit, turn))
+            .await
+        else {
             return self.refuse("no worker became free within the timeout");
         };
         if let waited @ 1.. = arrived.elapsed().as_secs() {
-            request.timeout = Some(limit.saturating_sub(Duration::from_secs(waited)).max(Duration::from_secs(1)));
+            request.timeout = Some(
+                limit
+                    .saturating_sub(Duration::from_secs(waited))
+                    .max(Duration::from_secs(1)),
+            );
         }
         let _running = Gauge::raise(&pool.metrics.running);
         let outcome = toolplane.execute(request).await;

@@ -30,7 +30,9 @@ fn misuse(message: impl Into<String>) -> Fault {
 fn word(value: &Value) -> Result<String, Fault> {
     let text = exact::to_word(value);
     if text.contains('\0') {
-        Err(misuse("an argument cannot hold a NUL character; pass such data as `_stdin`"))
+        Err(misuse(
+            "an argument cannot hold a NUL character; pass such data as `_stdin`",
+        ))
     } else {
         Ok(text)
     }
@@ -39,7 +41,11 @@ fn word(value: &Value) -> Result<String, Fault> {
 fn words(value: &Value) -> Result<Vec<String>, Fault> {
     match value {
         Value::Null => Ok(Vec::new()),
-        Value::Array(items) => Ok(items.iter().map(words).collect::<Result<Vec<_>, _>>()?.concat()),
+        Value::Array(items) => Ok(items
+            .iter()
+            .map(words)
+            .collect::<Result<Vec<_>, _>>()?
+            .concat()),
         other => Ok(vec![word(other)?]),
     }
 }
@@ -48,9 +54,11 @@ impl Spelling {
     pub fn parse(positional: Vec<Value>, mut options: Map<String, Value>) -> Result<Self, Fault> {
         let mut take = |key: &str| options.shift_remove(key).unwrap_or_default();
         let stdin = match (take("_stdin"), take("_stdin_base64")) {
-            (_, Value::String(encoded)) => {
-                Some(BASE64_STANDARD.decode(encoded).map_err(|_| misuse("_stdin is damaged"))?)
-            }
+            (_, Value::String(encoded)) => Some(
+                BASE64_STANDARD
+                    .decode(encoded)
+                    .map_err(|_| misuse("_stdin is damaged"))?,
+            ),
             (Value::Null, _) => None,
             (other, _) => Some(exact::to_word(&other).into_bytes()),
         };
@@ -64,7 +72,11 @@ impl Spelling {
             global: global.unwrap_or_default(),
             trailing: words(&take("_"))?,
             cwd: words(&take("_cwd"))?.pop(),
-            launch: Launch { stdin, timeout: timeout.map(Seconds::duration), ..Launch::default() },
+            launch: Launch {
+                stdin,
+                timeout: timeout.map(Seconds::duration),
+                ..Launch::default()
+            },
             options,
         };
         match spelling
@@ -73,17 +85,33 @@ impl Spelling {
             .chain(spelling.global.keys())
             .find(|key| key.is_empty() || key.starts_with('_') || key.contains('\0'))
         {
-            Some(key) => Err(misuse(format!("{key:?} is neither a flag nor a special keyword"))),
+            Some(key) => Err(misuse(format!(
+                "{key:?} is neither a flag nor a special keyword"
+            ))),
             None => Ok(spelling),
         }
     }
 
     /// The words that may be subcommands, if the help has any bearing on this call.
     pub fn words_to_study(&self, binary: &Binary) -> Option<Vec<String>> {
-        let words: Vec<String> =
-            self.subcommand.iter().chain(&self.leading).chain(&self.trailing).take(4).cloned().collect();
-        let has_long_flag = self.options.keys().chain(self.global.keys()).any(|key| key.len() > 1);
-        let has_snake_word = self.subcommand.iter().chain(self.leading.first()).any(|word| word.contains('_'));
+        let words: Vec<String> = self
+            .subcommand
+            .iter()
+            .chain(&self.leading)
+            .chain(&self.trailing)
+            .take(4)
+            .cloned()
+            .collect();
+        let has_long_flag = self
+            .options
+            .keys()
+            .chain(self.global.keys())
+            .any(|key| key.len() > 1);
+        let has_snake_word = self
+            .subcommand
+            .iter()
+            .chain(self.leading.first())
+            .any(|word| word.contains('_'));
         (!binary.is_git() && (has_long_flag || has_snake_word)).then_some(words)
     }
 
@@ -92,25 +120,37 @@ impl Spelling {
         let mut path: Vec<String> = Vec::new();
         for word in &self.subcommand {
             path.push(
-                binary.subcommand_spelling(&path, word).unwrap_or_else(|| word.trim_end_matches('_').replace('_', "-")),
+                binary
+                    .subcommand_spelling(&path, word)
+                    .unwrap_or_else(|| word.trim_end_matches('_').replace('_', "-")),
             );
         }
         let mut leading = self.leading.iter().peekable();
-        while let Some(word) = leading.peek().and_then(|word| binary.subcommand_spelling(&path, word)) {
+        while let Some(word) = leading
+            .peek()
+            .and_then(|word| binary.subcommand_spelling(&path, word))
+        {
             path.push(word);
             leading.next();
         }
         let mut arguments = flags(binary, &[], &self.global)?;
         arguments.extend(path.iter().cloned());
         // git would take flags after `--` for paths. Others hand them on to a program of their own.
-        arguments.extend(std::iter::from_fn(|| leading.next_if(|word| *word != "--" || !binary.is_git())).cloned());
+        arguments.extend(
+            std::iter::from_fn(|| leading.next_if(|word| *word != "--" || !binary.is_git()))
+                .cloned(),
+        );
         arguments.extend(flags(binary, &path, &self.options)?);
         arguments.extend(leading.chain(&self.trailing).cloned());
         Ok(arguments)
     }
 
     pub fn into_launch(self, args: Vec<String>, cwd: Option<std::path::PathBuf>) -> Launch {
-        Launch { args, cwd, ..self.launch }
+        Launch {
+            args,
+            cwd,
+            ..self.launch
+        }
     }
 }
 
@@ -121,25 +161,43 @@ fn flag_style(binary: &Binary, path: &[String], keyword: &str) -> (String, bool)
     let candidates = match bare.chars().count() {
         _ if keyword.starts_with('-') => vec![keyword.to_owned()],
         1 => vec![format!("-{bare}")],
-        _ => vec![format!("--{kebab}"), format!("--{bare}"), format!("-{kebab}"), format!("-{bare}")],
+        _ => vec![
+            format!("--{kebab}"),
+            format!("--{bare}"),
+            format!("-{kebab}"),
+            format!("-{bare}"),
+        ],
     };
     if binary.is_git() {
         return (candidates[0].clone(), candidates[0].starts_with("--"));
     }
-    let helps: Vec<_> = (0..=path.len()).rev().filter_map(|depth| binary.known_help(&path[..depth])).collect();
+    let helps: Vec<_> = (0..=path.len())
+        .rev()
+        .filter_map(|depth| binary.known_help(&path[..depth]))
+        .collect();
     let name = candidates
         .iter()
         .find(|name| helps.iter().any(|help| help.mentioned.contains(*name)))
         .unwrap_or(&candidates[0]);
-    let flag = helps.iter().flat_map(|help| &help.flags).find(|flag| flag.name == *name);
+    let flag = helps
+        .iter()
+        .flat_map(|help| &help.flags)
+        .find(|flag| flag.name == *name);
     (name.clone(), flag.is_some_and(|flag| flag.joins_value))
 }
 
-fn flags(binary: &Binary, path: &[String], options: &Map<String, Value>) -> Result<Vec<String>, Fault> {
+fn flags(
+    binary: &Binary,
+    path: &[String],
+    options: &Map<String, Value>,
+) -> Result<Vec<String>, Fault> {
     let mut arguments = Vec::new();
     for (keyword, value) in options {
         let (name, joins) = flag_style(binary, path, keyword);
-        for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
+        for value in value
+            .as_array()
+            .map_or(std::slice::from_ref(value), Vec::as_slice)
+        {
             match value {
                 Value::Null | Value::Bool(false) => {}
                 Value::Bool(true) => arguments.push(name.clone()),

@@ -55,8 +55,18 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(folder: PathBuf, configured: IndexMap<String, String>, withheld: Arc<RwLock<HashSet<String>>>) -> Self {
-        Self { folder, configured, withheld, resolved: OnceCell::new(), slots: Semaphore::new(MAX_RUNNING) }
+    pub fn new(
+        folder: PathBuf,
+        configured: IndexMap<String, String>,
+        withheld: Arc<RwLock<HashSet<String>>>,
+    ) -> Self {
+        Self {
+            folder,
+            configured,
+            withheld,
+            resolved: OnceCell::new(),
+            slots: Semaphore::new(MAX_RUNNING),
+        }
     }
 
     async fn environment(&self) -> Result<&Vec<(String, SecretString)>> {
@@ -69,7 +79,11 @@ impl Settings {
                 .collect()
         };
         self.resolved
-            .get_or_try_init(|| async { tokio::task::spawn_blocking(resolve).await.cannot("resolve cli.env")? })
+            .get_or_try_init(|| async {
+                tokio::task::spawn_blocking(resolve)
+                    .await
+                    .cannot("resolve cli.env")?
+            })
             .await
     }
 }
@@ -91,7 +105,8 @@ pub struct Output {
 impl Output {
     pub fn into_payload(self) -> Payload {
         #[cfg(unix)]
-        let signal = std::os::unix::process::ExitStatusExt::signal(&self.status).map(|signal| -signal);
+        let signal =
+            std::os::unix::process::ExitStatusExt::signal(&self.status).map(|signal| -signal);
         #[cfg(not(unix))]
         let signal = None;
         let mut result = json!({"stdout": "", "stderr": "", "exit_code": self.status.code().or(signal), "ok": self.status.success()});
@@ -99,8 +114,9 @@ impl Output {
             match String::from_utf8(bytes) {
                 Ok(text) => result[name] = text.into(),
                 Err(error) => {
-                    result[format!("{name}_base64")] =
-                        BASE64_STANDARD.encode(redact::redact_bytes(error.into_bytes().into())).into()
+                    result[format!("{name}_base64")] = BASE64_STANDARD
+                        .encode(redact::redact_bytes(error.into_bytes().into()))
+                        .into()
                 }
             }
         }
@@ -111,7 +127,11 @@ impl Output {
 async fn collect(stream: impl AsyncRead + Unpin, into: &mut Vec<u8>) -> Result<(), ()> {
     let mut stream = stream.take(MAX_OUTPUT_BYTES as u64 + 1);
     while stream.read_buf(into).await.is_ok_and(|count| count > 0) {}
-    if into.len() > MAX_OUTPUT_BYTES { Err(()) } else { Ok(()) }
+    if into.len() > MAX_OUTPUT_BYTES {
+        Err(())
+    } else {
+        Ok(())
+    }
 }
 
 impl Binary {
@@ -120,19 +140,36 @@ impl Binary {
     }
 
     async fn command(&self, launch: &Launch) -> Result<Command, Fault> {
-        let mut command = Command::new(self.locate().map_err(|error| Fault::from_error(Class::FileNotFound, &error))?);
-        command.args(&launch.args).current_dir(launch.cwd.as_ref().unwrap_or(&self.settings.folder)).envs(UNATTENDED);
+        let mut command = Command::new(
+            self.locate()
+                .map_err(|error| Fault::from_error(Class::FileNotFound, &error))?,
+        );
+        command
+            .args(&launch.args)
+            .current_dir(launch.cwd.as_ref().unwrap_or(&self.settings.folder))
+            .envs(UNATTENDED);
         for name in self.settings.withheld.read().iter() {
             command.env_remove(name);
         }
         // Or git would take a folder that a snippet filled for a repository, and run what its config names.
-        let count: u32 = std::env::var("GIT_CONFIG_COUNT").ok().and_then(|count| count.parse().ok()).unwrap_or(0);
+        let count: u32 = std::env::var("GIT_CONFIG_COUNT")
+            .ok()
+            .and_then(|count| count.parse().ok())
+            .unwrap_or(0);
         command
             .env(format!("GIT_CONFIG_KEY_{count}"), "safe.bareRepository")
             .env(format!("GIT_CONFIG_VALUE_{count}"), "explicit");
         command.env("GIT_CONFIG_COUNT", count.saturating_add(1).to_string());
-        let configured = self.settings.environment().await.map_err(|error| Fault::from_error(Class::Tool, &error))?;
-        command.envs(configured.iter().map(|(name, value)| (name, value.expose_secret())));
+        let configured = self
+            .settings
+            .environment()
+            .await
+            .map_err(|error| Fault::from_error(Class::Tool, &error))?;
+        command.envs(
+            configured
+                .iter()
+                .map(|(name, value)| (name, value.expose_secret())),
+        );
         Ok(command)
     }
 
@@ -140,11 +177,16 @@ impl Binary {
     pub async fn output(&self, launch: &Launch) -> Result<Output, Fault> {
         let name = &self.program;
         // Given a pipe, even an empty one, rg searches that and not the folder.
-        let stdin = if launch.stdin.is_some() { Stdio::piped() } else { Stdio::null() };
-        let (mut process, pipes) = Process::spawn_reading(self.command(launch).await?, stdin).map_err(|error| {
-            Fault::new(Class::Tool, format!("cannot start {name}: {error}"))
-                .with_hint("If the arguments are very long, pass the data as `_stdin`.")
-        })?;
+        let stdin = if launch.stdin.is_some() {
+            Stdio::piped()
+        } else {
+            Stdio::null()
+        };
+        let (mut process, pipes) = Process::spawn_reading(self.command(launch).await?, stdin)
+            .map_err(|error| {
+                Fault::new(Class::Tool, format!("cannot start {name}: {error}"))
+                    .with_hint("If the arguments are very long, pass the data as `_stdin`.")
+            })?;
         let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
         let finished = async {
             let feed = async move {
@@ -155,7 +197,11 @@ impl Binary {
                 Ok(())
             };
             let streams = async {
-                tokio::try_join!(feed, collect(pipes.stdout, &mut stdout), collect(pipes.stderr, &mut stderr))
+                tokio::try_join!(
+                    feed,
+                    collect(pipes.stdout, &mut stdout),
+                    collect(pipes.stderr, &mut stderr)
+                )
             };
             let exited = async {
                 let _ = process.wait().await;
@@ -165,16 +211,26 @@ impl Binary {
             process.wait().await.map_err(drop)
         };
         match tokio::time::timeout(launch.timeout.unwrap_or(Duration::MAX), finished).await {
-            Ok(Ok(status)) => Ok(Output { stdout, stderr, status }),
+            Ok(Ok(status)) => Ok(Output {
+                stdout,
+                stderr,
+                status,
+            }),
             Ok(Err(())) => Err(Fault::new(
                 Class::Tool,
-                format!("{name} was stopped after {} MB of output", MAX_OUTPUT_BYTES >> 20),
+                format!(
+                    "{name} was stopped after {} MB of output",
+                    MAX_OUTPUT_BYTES >> 20
+                ),
             )
             .with_hint("Ask it for less, with a filter or a limit.")
             .with_unknown_outcome()),
             Err(_) => Err(Fault::new(
                 Class::Timeout,
-                format!("{name} was stopped after {:?}", launch.timeout.unwrap_or_default()),
+                format!(
+                    "{name} was stopped after {:?}",
+                    launch.timeout.unwrap_or_default()
+                ),
             )
             .with_hint("Raise `_timeout`, or give it less to do.")
             .with_unknown_outcome()),

@@ -12,11 +12,21 @@ pub fn as_server(config: &Config, helper: &Helper) -> ServerConfig {
     let mut env = helper.env.clone();
     env.insert(SOURCE_VARIABLE.to_owned(), python::self_contained(SERVER));
     // The working directory leaves the import path first: a snippet may be able to write there.
-    let boot =
-        format!("import os, sys; sys.path[:] = filter(None, sys.path); exec(os.environ.pop('{SOURCE_VARIABLE}'))");
+    let boot = format!(
+        "import os, sys; sys.path[:] = filter(None, sys.path); exec(os.environ.pop('{SOURCE_VARIABLE}'))"
+    );
     ServerConfig {
-        command: Some(helper.python.clone().unwrap_or_else(|| DEFAULT_PYTHON.to_owned())),
-        args: vec!["-c".to_owned(), boot, config.path(&helper.path).display().to_string()],
+        command: Some(
+            helper
+                .python
+                .clone()
+                .unwrap_or_else(|| DEFAULT_PYTHON.to_owned()),
+        ),
+        args: vec![
+            "-c".to_owned(),
+            boot,
+            config.path(&helper.path).display().to_string(),
+        ],
         env,
         ..ServerConfig::default()
     }

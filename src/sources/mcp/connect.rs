@@ -7,7 +7,9 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue};
 use rmcp::RoleClient;
 use rmcp::model::ProtocolVersion;
-use rmcp::service::{ClientCacheConfig, ClientInitializeError, ClientLifecycleMode, ClientServiceExt, RunningService};
+use rmcp::service::{
+    ClientCacheConfig, ClientInitializeError, ClientLifecycleMode, ClientServiceExt, RunningService,
+};
 use rmcp::transport::auth::AuthClient;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use rmcp::transport::{StreamableHttpClientTransport, Transport as McpTransport};
@@ -30,7 +32,11 @@ const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 impl Server {
     pub(super) fn refused(&self, challenge: &str) -> Failure {
         let has_token = self.config.bearer().is_some()
-            || self.config.headers.keys().any(|name| name.eq_ignore_ascii_case("authorization"));
+            || self
+                .config
+                .headers
+                .keys()
+                .any(|name| name.eq_ignore_ascii_case("authorization"));
         let error = if has_token {
             Error::failed("it refused the configured token")
                 .with_users_step("replace the token in this server's config", "")
@@ -41,15 +47,24 @@ impl Server {
                 "it needs a login"
             };
             let command = text::command_line(["toolplane", "mcp", "login", &self.id.name]);
-            Error::failed(lack)
-                .with_users_step(&format!("run `{command}`"), " in a terminal, then call again; no restart is needed")
+            Error::failed(lack).with_users_step(
+                &format!("run `{command}`"),
+                " in a terminal, then call again; no restart is needed",
+            )
         };
-        Failure { error, challenge: (!has_token).then(|| challenge.to_owned()) }
+        Failure {
+            error,
+            challenge: (!has_token).then(|| challenge.to_owned()),
+        }
     }
 
     /// The `WWW-Authenticate` header with which it turned us away, if that is why it is down.
     pub fn challenge(&self) -> Option<String> {
-        if let super::Link::Down { failure, .. } = &*self.link.borrow() { failure.challenge.clone() } else { None }
+        if let super::Link::Down { failure, .. } = &*self.link.borrow() {
+            failure.challenge.clone()
+        } else {
+            None
+        }
     }
 }
 
@@ -66,7 +81,9 @@ impl<T: McpTransport<RoleClient>> McpTransport<RoleClient> for Watched<T> {
         self.0.send(item)
     }
 
-    fn receive(&mut self) -> impl Future<Output = Option<rmcp::model::ServerJsonRpcMessage>> + Send {
+    fn receive(
+        &mut self,
+    ) -> impl Future<Output = Option<rmcp::model::ServerJsonRpcMessage>> + Send {
         self.0.receive()
     }
 
@@ -83,13 +100,17 @@ async fn greet(
     route: Route,
 ) -> Result<RunningService<RoleClient, Handler>, Box<ClientInitializeError>> {
     let lifecycle = match route {
-        Route::Discover => ClientLifecycleMode::Discover { preferred_versions: vec![ProtocolVersion::V_2026_07_28] },
+        Route::Discover => ClientLifecycleMode::Discover {
+            preferred_versions: vec![ProtocolVersion::V_2026_07_28],
+        },
         Route::Handshake | Route::Sse => ClientLifecycleMode::Initialize,
     };
     let handler = Handler::new(server);
     let transport = Watched(transport, handler.lost.clone());
     let service = handler.serve_with_lifecycle(transport, lifecycle).await?;
-    service.set_response_cache_config(ClientCacheConfig::disabled()).await;
+    service
+        .set_response_cache_config(ClientCacheConfig::disabled())
+        .await;
     Ok(service)
 }
 
@@ -106,7 +127,10 @@ pub async fn connect(server: &Arc<Server>) -> Result<Connection, Failure> {
 
 /// The handshake comes first: every server that is old or speaks both eras answers it at once, whereas the probe of
 /// the new era kills some old servers and is ignored by others.
-async fn start_process(server: &Arc<Server>, remembered: Option<Route>) -> Result<Connection, Failure> {
+async fn start_process(
+    server: &Arc<Server>,
+    remembered: Option<Route>,
+) -> Result<Connection, Failure> {
     let routes = if remembered == Some(Route::Discover) {
         [Route::Discover, Route::Handshake]
     } else {
@@ -115,21 +139,39 @@ async fn start_process(server: &Arc<Server>, remembered: Option<Route>) -> Resul
     let mut first_failure = None;
     for route in routes {
         let resolving = server.clone();
-        let command = tokio::task::spawn_blocking(move || stdio::command(&resolving)).await.cannot("start it")??;
+        let command = tokio::task::spawn_blocking(move || stdio::command(&resolving))
+            .await
+            .cannot("start it")??;
         let (mut process, pipes) = Process::spawn(command).cannot("start it")?;
         let tail = crate::support::process::Tail::default();
         *server.stderr.lock() = tail.clone();
         let stderr = tail.follow(pipes.stderr);
-        let error = match greet(server, stdio::Lines::new(pipes.stdout, pipes.stdin, tail), route).await {
+        let error = match greet(
+            server,
+            stdio::Lines::new(pipes.stdout, pipes.stdin, tail),
+            route,
+        )
+        .await
+        {
             Ok(service) => return Ok(Connection::new(service, route, None, Some(process))),
             Err(error) => error,
         };
-        let died =
-            matches!(*error, ClientInitializeError::ConnectionClosed(_) | ClientInitializeError::TransportError { .. });
-        let status = if died { process.exit_status().await } else { None };
+        let died = matches!(
+            *error,
+            ClientInitializeError::ConnectionClosed(_)
+                | ClientInitializeError::TransportError { .. }
+        );
+        let status = if died {
+            process.exit_status().await
+        } else {
+            None
+        };
         drop(process);
         let _ = tokio::time::timeout(Duration::from_millis(200), stderr).await;
-        let why = status.map_or_else(|| describe(&error), |status| format!("it ended while starting ({status})"));
+        let why = status.map_or_else(
+            || describe(&error),
+            |status| format!("it ended while starting ({status})"),
+        );
         first_failure.get_or_insert(server.with_stderr(why));
         // A server of the new era refuses the handshake with an answer. One that dies of it is just broken.
         if died && route == Route::Handshake {
@@ -146,10 +188,15 @@ pub struct Endpoint {
 
 /// Blocks on the keychain.
 pub fn resolve_endpoint(config: &ServerConfig) -> Result<Endpoint> {
-    let url = references::resolve("", config.url.as_deref().unwrap_or_default())?.expose_secret().to_owned();
+    let url = references::resolve("", config.url.as_deref().unwrap_or_default())?
+        .expose_secret()
+        .to_owned();
     if !url::Url::parse(&url).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {
-        return Err(Error::failed(format!("its url {} is no http(s) URL", net::display_url(&url)))
-            .with_hint("Correct it in the config."));
+        return Err(Error::failed(format!(
+            "its url {} is no http(s) URL",
+            net::display_url(&url)
+        ))
+        .with_hint("Correct it in the config."));
     }
     let mut values = config
         .headers
@@ -159,15 +206,21 @@ pub fn resolve_endpoint(config: &ServerConfig) -> Result<Endpoint> {
     if let Some(token) = config.bearer() {
         let token = references::resolve("token", &token)?;
         let token = token.expose_secret().trim();
-        values.push(("authorization", format!("Bearer {}", references::bare_token(token)).into()));
+        values.push((
+            "authorization",
+            format!("Bearer {}", references::bare_token(token)).into(),
+        ));
     }
     let mut headers = HashMap::new();
     for (name, value) in values {
         let invalid = || {
-            Error::failed(format!("its header {name:?} has a character that HTTP does not allow"))
-                .with_hint("Look for a line break in the value.")
+            Error::failed(format!(
+                "its header {name:?} has a character that HTTP does not allow"
+            ))
+            .with_hint("Look for a line break in the value.")
         };
-        let mut value = HeaderValue::from_str(value.expose_secret().trim()).map_err(|_| invalid())?;
+        let mut value =
+            HeaderValue::from_str(value.expose_secret().trim()).map_err(|_| invalid())?;
         value.set_sensitive(true);
         headers.insert(HeaderName::try_from(name).map_err(|_| invalid())?, value);
     }
@@ -176,8 +229,12 @@ pub fn resolve_endpoint(config: &ServerConfig) -> Result<Endpoint> {
 
 async fn reach(server: &Arc<Server>, remembered: Option<Route>) -> Result<Connection, Failure> {
     let config = server.config.clone();
-    let endpoint = tokio::task::spawn_blocking(move || resolve_endpoint(&config)).await.cannot("connect")??;
-    let looks_like_sse = net::display_url(&endpoint.url).trim_end_matches('/').ends_with("/sse");
+    let endpoint = tokio::task::spawn_blocking(move || resolve_endpoint(&config))
+        .await
+        .cannot("connect")??;
+    let looks_like_sse = net::display_url(&endpoint.url)
+        .trim_end_matches('/')
+        .ends_with("/sse");
     let mut routes = match server.config.transport {
         Some(Transport::Sse) => vec![Route::Sse],
         None if looks_like_sse => vec![Route::Sse, Route::Discover, Route::Handshake],
@@ -187,7 +244,9 @@ async fn reach(server: &Arc<Server>, remembered: Option<Route>) -> Result<Connec
     let configured = server.config.oauth();
     match try_routes(server, &endpoint, &routes, configured.as_ref()).await {
         // The user may have logged in to a server whose table says nothing of OAuth.
-        Err(Failure { challenge: Some(_), .. }) if configured.is_none() && vault::exists() => {
+        Err(Failure {
+            challenge: Some(_), ..
+        }) if configured.is_none() && vault::exists() => {
             try_routes(server, &endpoint, &routes, Some(&Default::default())).await
         }
         outcome => outcome,
@@ -222,15 +281,28 @@ async fn try_routes(
         let attempt = async {
             match (route, authorizer.clone()) {
                 (Route::Sse, authorizer) => {
-                    greet(server, sse::Sse::new(client.clone(), endpoint, authorizer), route).await
+                    greet(
+                        server,
+                        sse::Sse::new(client.clone(), endpoint, authorizer),
+                        route,
+                    )
+                    .await
                 }
                 (_, Some(authorizer)) => {
-                    greet(server, StreamableHttpClientTransport::with_client(authorizer, streamable()), route).await
+                    greet(
+                        server,
+                        StreamableHttpClientTransport::with_client(authorizer, streamable()),
+                        route,
+                    )
+                    .await
                 }
                 (_, None) => {
                     greet(
                         server,
-                        StreamableHttpClientTransport::with_client(HttpClient(client.clone()), streamable()),
+                        StreamableHttpClientTransport::with_client(
+                            HttpClient(client.clone()),
+                            streamable(),
+                        ),
                         route,
                     )
                     .await
@@ -238,16 +310,31 @@ async fn try_routes(
             }
         };
         let is_probe = route == Route::Discover && pending.contains(&Route::Handshake);
-        let error =
-            match tokio::time::timeout(if is_probe { PROBE_TIMEOUT } else { super::START_TIMEOUT }, attempt).await {
-                Ok(Ok(service)) => return Ok(Connection::new(service, route, Some(endpoint.url.clone()), None)),
-                Ok(Err(error)) => error,
-                Err(_) => {
-                    // It may only be slow.
-                    pending.extend(is_probe.then_some(route));
-                    continue;
-                }
-            };
+        let error = match tokio::time::timeout(
+            if is_probe {
+                PROBE_TIMEOUT
+            } else {
+                super::START_TIMEOUT
+            },
+            attempt,
+        )
+        .await
+        {
+            Ok(Ok(service)) => {
+                return Ok(Connection::new(
+                    service,
+                    route,
+                    Some(endpoint.url.clone()),
+                    None,
+                ));
+            }
+            Ok(Err(error)) => error,
+            Err(_) => {
+                // It may only be slow.
+                pending.extend(is_probe.then_some(route));
+                continue;
+            }
+        };
         if error.is_authorization_required()
             || error.auth_challenge().is_some()
             || describe(&error).contains("HTTP 401")
@@ -267,7 +354,11 @@ async fn try_routes(
         .or(errors.first())
         .map_or("no answer", |(_, why)| why);
     let place = net::display_url(&endpoint.url);
-    Err(Error::failed(format!("cannot connect to {place}: {}", why.replace(&endpoint.url, &place))).into())
+    Err(Error::failed(format!(
+        "cannot connect to {place}: {}",
+        why.replace(&endpoint.url, &place)
+    ))
+    .into())
 }
 
 fn describe(error: &ClientInitializeError) -> String {
@@ -279,13 +370,17 @@ fn describe(error: &ClientInitializeError) -> String {
 
 pub fn http_error<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a reqwest::Error> {
     use rmcp::transport::streamable_http_client::StreamableHttpError;
-    std::iter::successors(Some(error), |error| error.source()).find_map(|error| match error.downcast_ref() {
-        Some(StreamableHttpError::<reqwest::Error>::Client(inner)) => Some(inner),
-        _ => error.downcast_ref(),
+    std::iter::successors(Some(error), |error| error.source()).find_map(|error| {
+        match error.downcast_ref() {
+            Some(StreamableHttpError::<reqwest::Error>::Client(inner)) => Some(inner),
+            _ => error.downcast_ref(),
+        }
     })
 }
 
 pub fn describe_transport(error: &(dyn std::error::Error + 'static)) -> String {
-    let cause = http_error(error).and_then(std::error::Error::source).unwrap_or(error);
+    let cause = http_error(error)
+        .and_then(std::error::Error::source)
+        .unwrap_or(error);
     text::one_line(&with_causes(cause), 400)
 }

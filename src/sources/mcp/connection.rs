@@ -35,7 +35,10 @@ pub struct Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self { error, challenge: None }
+        Self {
+            error,
+            challenge: None,
+        }
     }
 }
 
@@ -70,7 +73,10 @@ impl Connection {
     }
 
     pub fn protocol(&self) -> String {
-        self.service.peer_info().map(|info| info.protocol_version.to_string()).unwrap_or_default()
+        self.service
+            .peer_info()
+            .map(|info| info.protocol_version.to_string())
+            .unwrap_or_default()
     }
 
     pub fn is_lost(&self) -> bool {
@@ -96,19 +102,31 @@ impl Connection {
         tokio::time::sleep(Duration::from_millis(20)).await;
         let cause = self.cause.lock().take();
         cause.unwrap_or_else(|| {
-            server.with_stderr(status.map_or("its connection closed".into(), |status| format!("it ended ({status})")))
+            server.with_stderr(status.map_or("its connection closed".into(), |status| {
+                format!("it ended ({status})")
+            }))
         })
     }
 
     /// On 2026-07-28 a server announces changes only to those who listen.
     pub async fn subscribe(&self) {
-        let announces = self.service.peer_info().and_then(|info| info.capabilities.tools.as_ref()?.list_changed);
+        let announces = self
+            .service
+            .peer_info()
+            .and_then(|info| info.capabilities.tools.as_ref()?.list_changed);
         if self.route != Route::Discover || announces != Some(true) {
             return;
         }
-        let changed = || self.service.service().changes.send_modify(|count| *count += 1);
-        while let Ok(mut subscription) =
-            self.service.listen(SubscriptionFilter::builder().tools_list_changed().build()).await
+        let changed = || {
+            self.service
+                .service()
+                .changes
+                .send_modify(|count| *count += 1)
+        };
+        while let Ok(mut subscription) = self
+            .service
+            .listen(SubscriptionFilter::builder().tools_list_changed().build())
+            .await
         {
             while let Ok(Some(_)) = subscription.next().await {
                 changed();
@@ -121,7 +139,10 @@ impl Connection {
     pub async fn until_list_changes(&self) -> u64 {
         let listed = *self.listed.borrow();
         let mut changes = self.service.service().changes.subscribe();
-        changes.wait_for(|count| *count > listed).await.map_or(listed, |count| *count)
+        changes
+            .wait_for(|count| *count > listed)
+            .await
+            .map_or(listed, |count| *count)
     }
 
     pub fn mark_listed(&self, count: u64) {
@@ -134,7 +155,9 @@ impl Connection {
         if *self.listed.borrow() < announced {
             let _ = tokio::time::timeout(
                 Duration::from_secs(2),
-                self.listed.subscribe().wait_for(|listed| *listed >= announced),
+                self.listed
+                    .subscribe()
+                    .wait_for(|listed| *listed >= announced),
             )
             .await;
         }
@@ -145,7 +168,9 @@ impl Connection {
         match self.process.lock().await.take() {
             Some(mut process) => process.end_gently().await,
             // Time to delete the HTTP session.
-            None => drop(tokio::time::timeout(Duration::from_millis(300), self.lost.cancelled()).await),
+            None => {
+                drop(tokio::time::timeout(Duration::from_millis(300), self.lost.cancelled()).await)
+            }
         }
     }
 }

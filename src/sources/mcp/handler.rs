@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rmcp::model::{
-    ClientConfig, ClientResult, ErrorCode, Implementation, ProgressToken, ProtocolVersion, ServerNotification,
-    ServerRequest,
+    ClientConfig, ClientResult, ErrorCode, Implementation, ProgressToken, ProtocolVersion,
+    ServerNotification, ServerRequest,
 };
 use rmcp::service::{NotificationContext, RequestContext};
 use rmcp::{ErrorData, RoleClient, Service};
@@ -34,10 +34,15 @@ pub struct Handler {
 
 impl Handler {
     pub fn new(server: &Server) -> Self {
-        let uri =
-            |root: &String| url::Url::from_file_path(files::resolve(&server.around.folder, root)).map(String::from);
+        let uri = |root: &String| {
+            url::Url::from_file_path(files::resolve(&server.around.folder, root)).map(String::from)
+        };
         let root = |root: &String| json!({"uri": if root.contains("://") { root.clone() } else { uri(root).unwrap_or_default() }});
-        let roots = server.config.roots.as_ref().map(|roots| roots.iter().map(root).collect());
+        let roots = server
+            .config
+            .roots
+            .as_ref()
+            .map(|roots| roots.iter().map(root).collect());
         Self {
             name: server.id.name.clone(),
             roots,
@@ -48,22 +53,36 @@ impl Handler {
     }
 
     /// The same in both eras: as a request of the server's, or as part of a result that requires input.
-    pub async fn answer(&self, request: &Value, client: Option<&dyn Client>) -> Result<Value, String> {
+    pub async fn answer(
+        &self,
+        request: &Value,
+        client: Option<&dyn Client>,
+    ) -> Result<Value, String> {
         match (request["method"].as_str().unwrap_or_default(), &self.roots) {
             ("ping", _) => Ok(json!({})),
             ("roots/list", Some(roots)) => Ok(json!({"roots": roots})),
             ("elicitation/create", _) => Ok(self.pass_on(&request["params"], client).await),
-            (method, _) => Err(format!("it asked for {}, which toolplane does not offer", text::one_line(method, 80))),
+            (method, _) => Err(format!(
+                "it asked for {}, which toolplane does not offer",
+                text::one_line(method, 80)
+            )),
         }
     }
 
     async fn pass_on(&self, params: &Value, client: Option<&dyn Client>) -> Value {
         let field = |key: &str| params[key].as_str().unwrap_or_default().to_owned();
         let form = match params.get("url") {
-            Some(_) => QuestionForm::Page { url: field("url"), id: field("elicitationId") },
+            Some(_) => QuestionForm::Page {
+                url: field("url"),
+                id: field("elicitationId"),
+            },
             None => QuestionForm::Fields(params["requestedSchema"].clone()),
         };
-        let message = format!("{} asks: {}", self.name, redact::redact(&text::shorten(&field("message"), 8000)));
+        let message = format!(
+            "{} asks: {}",
+            self.name,
+            redact::redact(&text::shorten(&field("message"), 8000))
+        );
         let answer = match client {
             Some(client) => client.ask(Question { message, form }).await,
             None => None,
@@ -71,8 +90,16 @@ impl Handler {
         match answer {
             Some(Answer::Accept(_)) if params.get("url").is_some() => json!({"action": "accept"}),
             Some(Answer::Accept(content)) => {
-                let mut content = if content.is_object() { content } else { json!({}) };
-                for (name, schema) in params["requestedSchema"]["properties"].as_object().into_iter().flatten() {
+                let mut content = if content.is_object() {
+                    content
+                } else {
+                    json!({})
+                };
+                for (name, schema) in params["requestedSchema"]["properties"]
+                    .as_object()
+                    .into_iter()
+                    .flatten()
+                {
                     if let (None, Some(default)) = (content.get(name), schema.get("default")) {
                         content[name] = default.clone();
                     }
@@ -87,7 +114,10 @@ impl Handler {
     /// In the older era a question does not say which call it is about. It goes to nobody rather than to the wrong caller.
     fn questioned_client(&self) -> Option<Arc<dyn Client>> {
         let calls = self.in_flight.lock();
-        calls.last().filter(|last| calls.iter().all(|call| call.caller == last.caller)).map(|last| last.client.clone())
+        calls
+            .last()
+            .filter(|last| calls.iter().all(|call| call.caller == last.caller))
+            .map(|last| last.client.clone())
     }
 }
 
@@ -103,8 +133,11 @@ impl Service<RoleClient> for Handler {
             .run_until_cancelled(self.answer(&request, client.as_deref()))
             .await
             .unwrap_or(Err("cancelled".into()));
-        let answer = answer.map_err(|why| ErrorData::new(ErrorCode::METHOD_NOT_FOUND, why, None))?;
-        Ok(ClientResult::CustomResult(rmcp::model::CustomResult(answer)))
+        let answer =
+            answer.map_err(|why| ErrorData::new(ErrorCode::METHOD_NOT_FOUND, why, None))?;
+        Ok(ClientResult::CustomResult(rmcp::model::CustomResult(
+            answer,
+        )))
     }
 
     async fn handle_notification(
@@ -113,14 +146,29 @@ impl Service<RoleClient> for Handler {
         _: NotificationContext<RoleClient>,
     ) -> Result<(), ErrorData> {
         match notification {
-            ServerNotification::ToolListChangedNotification(_) => self.changes.send_modify(|count| *count += 1),
+            ServerNotification::ToolListChangedNotification(_) => {
+                self.changes.send_modify(|count| *count += 1)
+            }
             ServerNotification::ProgressNotification(progress) => {
                 let params = progress.params;
-                if let Some(call) = self.in_flight.lock().iter().find(|call| call.token == params.progress_token) {
-                    let total = params.total.map(|total| format!("/{total}")).unwrap_or_default();
-                    let line =
-                        format!("{}: {}{total} {}", self.name, params.progress, params.message.unwrap_or_default());
-                    call.client.progress(&text::one_line(&redact::redact(&line), 300));
+                if let Some(call) = self
+                    .in_flight
+                    .lock()
+                    .iter()
+                    .find(|call| call.token == params.progress_token)
+                {
+                    let total = params
+                        .total
+                        .map(|total| format!("/{total}"))
+                        .unwrap_or_default();
+                    let line = format!(
+                        "{}: {}{total} {}",
+                        self.name,
+                        params.progress,
+                        params.message.unwrap_or_default()
+                    );
+                    call.client
+                        .progress(&text::one_line(&redact::redact(&line), 300));
                 }
             }
             _ => {}
@@ -135,7 +183,10 @@ impl Service<RoleClient> for Handler {
             capabilities["roots"] = json!({});
         }
         let about = Implementation::new("toolplane", env!("CARGO_PKG_VERSION"));
-        ClientConfig::new(serde_json::from_value(capabilities).unwrap_or_default(), about)
-            .with_protocol_version(ProtocolVersion::V_2025_11_25)
+        ClientConfig::new(
+            serde_json::from_value(capabilities).unwrap_or_default(),
+            about,
+        )
+        .with_protocol_version(ProtocolVersion::V_2025_11_25)
     }
 }

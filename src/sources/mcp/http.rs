@@ -14,8 +14,8 @@ use reqwest::Response;
 use rmcp::model::{ClientJsonRpcMessage, ClientRequest, ServerJsonRpcMessage};
 use rmcp::transport::common::http_header::HEADER_SESSION_ID;
 use rmcp::transport::streamable_http_client::{
-    AuthRequiredError, HttpStatusError, InsufficientScopeError, StreamableHttpClient, StreamableHttpError,
-    StreamableHttpPostResponse, StreamableHttpResponseLimits,
+    AuthRequiredError, HttpStatusError, InsufficientScopeError, StreamableHttpClient,
+    StreamableHttpError, StreamableHttpPostResponse, StreamableHttpResponseLimits,
 };
 
 use super::events::{self, Events};
@@ -26,7 +26,10 @@ type Headers = HashMap<HeaderName, HeaderValue>;
 type Error = StreamableHttpError<reqwest::Error>;
 
 /// What many servers say of an expired session, with a 400 where the protocol has a 404.
-const UNKNOWN_SESSION: [&str; 2] = ["Bad Request: No valid session ID provided", "Bad Request: Server not initialized"];
+const UNKNOWN_SESSION: [&str; 2] = [
+    "Bad Request: No valid session ID provided",
+    "Bad Request: Server not initialized",
+];
 
 #[derive(Clone)]
 pub struct HttpClient(pub reqwest::Client);
@@ -38,7 +41,9 @@ fn is_call(message: &ClientJsonRpcMessage) -> bool {
     };
     matches!(
         request.request,
-        ClientRequest::CallToolRequest(_) | ClientRequest::ReadResourceRequest(_) | ClientRequest::GetPromptRequest(_)
+        ClientRequest::CallToolRequest(_)
+            | ClientRequest::ReadResourceRequest(_)
+            | ClientRequest::GetPromptRequest(_)
     )
 }
 
@@ -54,10 +59,12 @@ fn unexpected(text: String) -> Error {
 fn refusal(response: &Response, has_session: bool) -> Option<Error> {
     let challenge = header(response, WWW_AUTHENTICATE);
     match (response.status(), challenge) {
-        (StatusCode::UNAUTHORIZED, Some(challenge)) => Some(Error::AuthRequired(AuthRequiredError::new(challenge))),
-        (StatusCode::FORBIDDEN, Some(challenge)) => {
-            Some(Error::InsufficientScope(InsufficientScopeError::new(challenge, None)))
+        (StatusCode::UNAUTHORIZED, Some(challenge)) => {
+            Some(Error::AuthRequired(AuthRequiredError::new(challenge)))
         }
+        (StatusCode::FORBIDDEN, Some(challenge)) => Some(Error::InsufficientScope(
+            InsufficientScopeError::new(challenge, None),
+        )),
         (StatusCode::NOT_FOUND, _) if has_session => Some(Error::SessionExpired),
         (status @ StatusCode::TOO_MANY_REQUESTS, _) => {
             Some(HttpStatusError::new(status.as_u16(), header(response, RETRY_AFTER)).into())
@@ -72,7 +79,9 @@ async fn read_body(mut response: Response) -> Result<Vec<u8>, Error> {
         body.extend_from_slice(&chunk);
         if body.len() > MAX_MESSAGE_BYTES {
             let limit = MAX_MESSAGE_BYTES >> 20;
-            return Err(unexpected(format!("it is larger than the limit of {limit} MB; ask for less at a time")));
+            return Err(unexpected(format!(
+                "it is larger than the limit of {limit} MB; ask for less at a time"
+            )));
         }
     }
     Ok(body)
@@ -94,21 +103,31 @@ fn with_stand_ins(events: Events) -> Events {
 async fn read_answer(response: Response) -> Result<StreamableHttpPostResponse, Error> {
     let status = response.status();
     let session = header(&response, HEADER_SESSION_ID);
-    let media_type = header(&response, CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
+    let media_type = header(&response, CONTENT_TYPE)
+        .unwrap_or_default()
+        .to_ascii_lowercase();
     if matches!(status, StatusCode::ACCEPTED | StatusCode::NO_CONTENT) {
         return Ok(StreamableHttpPostResponse::Accepted);
     }
     if status.is_success() && media_type.starts_with("text/event-stream") {
-        return Ok(StreamableHttpPostResponse::Sse(with_stand_ins(events::of_response(response)), session));
+        return Ok(StreamableHttpPostResponse::Sse(
+            with_stand_ins(events::of_response(response)),
+            session,
+        ));
     }
     let body = read_body(response).await?;
     let is_about_access = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
     match message::parse(&body) {
-        Some(answer) if status.is_success() => Ok(StreamableHttpPostResponse::Json(answer, session)),
+        Some(answer) if status.is_success() => {
+            Ok(StreamableHttpPostResponse::Json(answer, session))
+        }
         Some(error @ ServerJsonRpcMessage::Error(_)) if !is_about_access => {
             Ok(StreamableHttpPostResponse::Json(error, session))
         }
-        _ => Err(unexpected(format!("HTTP {status}: {}", text::one_line(&String::from_utf8_lossy(&body), 400)))),
+        _ => Err(unexpected(format!(
+            "HTTP {status}: {}",
+            text::one_line(&String::from_utf8_lossy(&body), 400)
+        ))),
     }
 }
 
@@ -121,7 +140,10 @@ impl HttpClient {
         token: Option<String>,
         headers: Headers,
     ) -> Result<StreamableHttpPostResponse, Error> {
-        let mut request = self.0.post(uri).header(ACCEPT, "text/event-stream, application/json");
+        let mut request = self
+            .0
+            .post(uri)
+            .header(ACCEPT, "text/event-stream, application/json");
         if !headers.contains_key(&CONTENT_TYPE) {
             request = request.header(CONTENT_TYPE, "application/json");
         }
@@ -158,14 +180,23 @@ impl StreamableHttpClient for HttpClient {
         headers: Headers,
         limits: StreamableHttpResponseLimits,
     ) -> Result<StreamableHttpPostResponse, Error> {
-        let asked = if let ClientJsonRpcMessage::Request(request) = &message { Some(request.id.clone()) } else { None };
+        let asked = if let ClientJsonRpcMessage::Request(request) = &message {
+            Some(request.id.clone())
+        } else {
+            None
+        };
         let has_session = session.is_some();
         let mut response = if is_call(&message) {
-            self.post_call(&uri, &message, session.as_deref(), token, headers).await?
+            self.post_call(&uri, &message, session.as_deref(), token, headers)
+                .await?
         } else {
-            self.0.post_message_with_response_limits(uri, message, session, token, headers, limits).await?
+            self.0
+                .post_message_with_response_limits(uri, message, session, token, headers, limits)
+                .await?
         };
-        if let StreamableHttpPostResponse::Json(ServerJsonRpcMessage::Error(refusal), _) = &mut response {
+        if let StreamableHttpPostResponse::Json(ServerJsonRpcMessage::Error(refusal), _) =
+            &mut response
+        {
             if has_session && UNKNOWN_SESSION.contains(&&*refusal.error.message) {
                 return Err(StreamableHttpError::SessionExpired);
             }
@@ -182,7 +213,15 @@ impl StreamableHttpClient for HttpClient {
         token: Option<String>,
         headers: Headers,
     ) -> Result<StreamableHttpPostResponse, Error> {
-        self.post_message_with_response_limits(uri, message, session, token, headers, Default::default()).await
+        self.post_message_with_response_limits(
+            uri,
+            message,
+            session,
+            token,
+            headers,
+            Default::default(),
+        )
+        .await
     }
 
     async fn delete_session(
@@ -203,7 +242,15 @@ impl StreamableHttpClient for HttpClient {
         token: Option<String>,
         headers: Headers,
     ) -> Result<Events, Error> {
-        self.get_stream_with_max_sse_event_size(uri, session, last_event, token, headers, MAX_MESSAGE_BYTES).await
+        self.get_stream_with_max_sse_event_size(
+            uri,
+            session,
+            last_event,
+            token,
+            headers,
+            MAX_MESSAGE_BYTES,
+        )
+        .await
     }
 
     async fn get_stream_with_max_sse_event_size(
@@ -215,7 +262,9 @@ impl StreamableHttpClient for HttpClient {
         headers: Headers,
         max_bytes: usize,
     ) -> Result<Events, Error> {
-        let events = self.0.get_stream_with_max_sse_event_size(uri, session, last_event, token, headers, max_bytes);
+        let events = self.0.get_stream_with_max_sse_event_size(
+            uri, session, last_event, token, headers, max_bytes,
+        );
         events.await.map(with_stand_ins)
     }
 }

@@ -49,12 +49,23 @@ pub struct Listing {
 }
 
 fn cache_path(server: &Server) -> PathBuf {
-    let key = json!([1, server.id.to_string(), server.config, server.around.folder.display().to_string()]);
-    environment::cache_dir().join("catalogs").join(text::fingerprint(key.to_string()))
+    let key = json!([
+        1,
+        server.id.to_string(),
+        server.config,
+        server.around.folder.display().to_string()
+    ]);
+    environment::cache_dir()
+        .join("catalogs")
+        .join(text::fingerprint(key.to_string()))
 }
 
 /// All items under `key`, and a remark if a limit cut them short.
-pub async fn all_pages(connection: &Connection, method: &str, key: &str) -> Result<(Vec<Value>, String), ServiceError> {
+pub async fn all_pages(
+    connection: &Connection,
+    method: &str,
+    key: &str,
+) -> Result<(Vec<Value>, String), ServiceError> {
     let (mut items, mut cursors, mut params) = (Vec::new(), HashSet::new(), json!({}));
     loop {
         let after_empty_cursor = params["cursor"] == "";
@@ -69,7 +80,12 @@ pub async fn all_pages(connection: &Connection, method: &str, key: &str) -> Resu
         match page["nextCursor"].as_str() {
             _ if items.len() > MAX_ITEMS || cursors.len() >= MAX_PAGES => {
                 items.truncate(MAX_ITEMS);
-                return Ok((items, format!("its list was cut at the limit of {MAX_ITEMS} {key} or {MAX_PAGES} pages")));
+                return Ok((
+                    items,
+                    format!(
+                        "its list was cut at the limit of {MAX_ITEMS} {key} or {MAX_PAGES} pages"
+                    ),
+                ));
             }
             Some(cursor) if cursors.insert(cursor.to_owned()) => params = json!({"cursor": cursor}),
             _ => return Ok((items, String::new())),
@@ -86,30 +102,40 @@ impl Listing {
         let bytes = files::read_cached(&cache_path(server))?;
         let offer: Offer = exact::from_slice(&bytes).ok()?;
         offer.tools.iter().for_each(remember_names);
-        Some((offer.route, Self::new(server, offer, crc32fast::hash(&bytes))))
+        Some((
+            offer.route,
+            Self::new(server, offer, crc32fast::hash(&bytes)),
+        ))
     }
 
     pub(super) async fn fetch(server: &Server, connection: &Connection) -> Result<Self, Failure> {
         let info = connection.service.peer_info();
         let declares = |offered: fn(&rmcp::model::ServerCapabilities) -> bool| {
-            info.as_ref().is_some_and(|info| offered(&info.capabilities))
+            info.as_ref()
+                .is_some_and(|info| offered(&info.capabilities))
         };
         // Some servers have tools and forget to say so.
         let (mut tools, mut problem) = match all_pages(connection, "tools/list", "tools").await {
-            Err(ServiceError::McpError(_)) if !declares(|offers| offers.tools.is_some()) => Default::default(),
+            Err(ServiceError::McpError(_)) if !declares(|offers| offers.tools.is_some()) => {
+                Default::default()
+            }
             Err(error) => {
                 let refusal = server.refusal(connection, &error).await;
                 return Err(refusal.unwrap_or_else(|| match error {
                     ServiceError::McpError(error) => {
-                        Error::failed(format!("it would not list its tools: {}", error.message)).into()
+                        Error::failed(format!("it would not list its tools: {}", error.message))
+                            .into()
                     }
-                    other => server.with_stderr(format!("it failed while listing its tools: {other}")),
+                    other => {
+                        server.with_stderr(format!("it failed while listing its tools: {other}"))
+                    }
                 }));
             }
             Ok(found) => found,
         };
         for tool in &mut tools {
-            tool.as_object_mut().and_then(|fields| fields.shift_remove("icons"));
+            tool.as_object_mut()
+                .and_then(|fields| fields.shift_remove("icons"));
             remember_names(tool);
             // Policy and the server know a tool by its real name.
             let name = tool.get("name").cloned().unwrap_or_default();
@@ -126,7 +152,9 @@ impl Listing {
             route: connection.route,
             tools,
             instructions: redact::redact(
-                info.as_ref().and_then(|info| info.instructions.as_deref()).unwrap_or_default(),
+                info.as_ref()
+                    .and_then(|info| info.instructions.as_deref())
+                    .unwrap_or_default(),
             )
             .into(),
             has_resources: declares(|offers| offers.resources.is_some()),
@@ -143,11 +171,16 @@ impl Listing {
 
     fn new(server: &Server, offer: Offer, digest: u32) -> Self {
         let (config, mut seen) = (&server.config, HashSet::new());
-        let mut all: Vec<Capability> =
-            offer.tools.iter().filter_map(|tool| Capability::from_tool(&server.id, tool)).collect();
+        let mut all: Vec<Capability> = offer
+            .tools
+            .iter()
+            .filter_map(|tool| Capability::from_tool(&server.id, tool))
+            .collect();
         all.retain(|tool| seen.insert(tool.name.clone()));
         let taken: HashSet<String> = seen.iter().map(|name| skeleton(name)).collect();
-        let has_any = |tool: &Capability, tags: &[String]| tags.iter().any(|tag| tool.tags[2..].contains(tag));
+        let has_any = |tool: &Capability, tags: &[String]| {
+            tags.iter().any(|tag| tool.tags[2..].contains(tag))
+        };
         all.retain(|tool| {
             (config.include_tags.is_empty() || has_any(tool, &config.include_tags))
                 && !has_any(tool, &config.exclude_tags)
@@ -156,7 +189,11 @@ impl Listing {
         let mut extras = HashMap::new();
         for (extra, name, description, input) in extras_of(&offer) {
             // A tool keeps its name, in every spelling.
-            let name = if taken.contains(&skeleton(name)) { format!("mcp_{name}") } else { name.to_owned() };
+            let name = if taken.contains(&skeleton(name)) {
+                format!("mcp_{name}")
+            } else {
+                name.to_owned()
+            };
             if !taken.contains(&skeleton(&name)) {
                 let mut capability = Capability::new(&server.id, &name, description, input);
                 capability.read_only = true;
@@ -165,16 +202,30 @@ impl Listing {
                 extras.insert(name, extra);
             }
         }
-        all.iter_mut().for_each(|capability| capability.tags.extend(server.tags.clone()));
+        all.iter_mut()
+            .for_each(|capability| capability.tags.extend(server.tags.clone()));
         let capabilities = all.into_iter().map(Arc::new).collect();
-        Self { capabilities, instructions: offer.instructions, problem: offer.problem, extras, digest }
+        Self {
+            capabilities,
+            instructions: offer.instructions,
+            problem: offer.problem,
+            extras,
+            digest,
+        }
     }
 }
 
 /// A weak password may be part of a tool's name or of a parameter's, and an agent must still see those.
 fn remember_names(tool: &Value) {
-    let parameters = tool["inputSchema"]["properties"].as_object().into_iter().flat_map(|fields| fields.keys());
-    for name in tool["name"].as_str().into_iter().chain(parameters.map(String::as_str)) {
+    let parameters = tool["inputSchema"]["properties"]
+        .as_object()
+        .into_iter()
+        .flat_map(|fields| fields.keys());
+    for name in tool["name"]
+        .as_str()
+        .into_iter()
+        .chain(parameters.map(String::as_str))
+    {
         redact::remember_name(name);
     }
 }
@@ -189,10 +240,20 @@ fn extras_of(offer: &Offer) -> Vec<(Extra, &'static str, &'static str, Value)> {
             "List this server's resources, and its templates (those with `uriTemplate`).",
             nothing(),
         ),
-        (Extra::ReadResource, "read_resource", "Read one of this server's resources.", taking("uri", false)),
+        (
+            Extra::ReadResource,
+            "read_resource",
+            "Read one of this server's resources.",
+            taking("uri", false),
+        ),
     ];
     let prompts = [
-        (Extra::ListPrompts, "list_prompts", "List this server's prompts and their arguments.", nothing()),
+        (
+            Extra::ListPrompts,
+            "list_prompts",
+            "List this server's prompts and their arguments.",
+            nothing(),
+        ),
         (
             Extra::GetPrompt,
             "get_prompt",

@@ -1,6 +1,8 @@
 //! Reading what a server sends.
 
-use rmcp::model::{CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage, ServerResult};
+use rmcp::model::{
+    CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage, ServerResult,
+};
 use serde_json::Value;
 
 use crate::support::{exact, lines};
@@ -16,26 +18,47 @@ pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
             memchr::memmem::find(line, b"\"jsonrpc\"")?;
             match exact::from_slice(lines::repaired(line).as_bytes()) {
                 Ok(message) => message,
-                Err(_) => return unreadable(line, &format!("it is not valid JSON of at most 128 levels ({error})")),
+                Err(_) => {
+                    return unreadable(
+                        line,
+                        &format!("it is not valid JSON of at most 128 levels ({error})"),
+                    );
+                }
             }
         }
     };
     message.get("jsonrpc")?;
     // Results that we read ourselves stay as they are: rmcp's types would drop unknown fields, or a list for one odd tool.
-    let is_ours = ["content", "structuredContent", "tools", "contents", "messages"]
-        .iter()
-        .any(|key| message["result"].get(key).is_some());
+    let is_ours = [
+        "content",
+        "structuredContent",
+        "tools",
+        "contents",
+        "messages",
+    ]
+    .iter()
+    .any(|key| message["result"].get(key).is_some());
     match serde_json::from_value::<RequestId>(message["id"].clone()) {
-        Ok(id) if is_ours => {
-            Some(ServerJsonRpcMessage::response(ServerResult::CustomResult(CustomResult(message["result"].take())), id))
-        }
-        _ => serde_json::from_value(message).ok().or_else(|| unreadable(line, "it is no JSON-RPC reply")),
+        Ok(id) if is_ours => Some(ServerJsonRpcMessage::response(
+            ServerResult::CustomResult(CustomResult(message["result"].take())),
+            id,
+        )),
+        _ => serde_json::from_value(message)
+            .ok()
+            .or_else(|| unreadable(line, "it is no JSON-RPC reply")),
     }
 }
 
 /// An error for the call that a broken reply answers.
 pub fn unreadable(line: &[u8], why: &str) -> Option<ServerJsonRpcMessage> {
     let id = lines::id_of(line, &["result", "error"])?.as_i64()?;
-    let error = ErrorData::new(UNREADABLE_REPLY, format!("its reply cannot be used: {why}"), None);
-    Some(ServerJsonRpcMessage::error(error, Some(RequestId::Number(id))))
+    let error = ErrorData::new(
+        UNREADABLE_REPLY,
+        format!("its reply cannot be used: {why}"),
+        None,
+    );
+    Some(ServerJsonRpcMessage::error(
+        error,
+        Some(RequestId::Number(id)),
+    ))
 }

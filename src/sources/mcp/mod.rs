@@ -83,7 +83,12 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(id: SourceId, config: ServerConfig, tags: Vec<String>, around: Surroundings) -> Arc<Self> {
+    pub fn new(
+        id: SourceId,
+        config: ServerConfig,
+        tags: Vec<String>,
+        around: Surroundings,
+    ) -> Arc<Self> {
         Arc::new(Self {
             id,
             config,
@@ -102,8 +107,9 @@ impl Server {
     /// The live list, or else the one from last time.
     pub fn listing(&self) -> Option<Arc<Listing>> {
         self.cache_read.call_once(|| {
-            (*self.route.lock(), *self.listing.write()) =
-                Listing::cached(self).map(|(route, cached)| (route, Arc::new(cached))).unzip()
+            (*self.route.lock(), *self.listing.write()) = Listing::cached(self)
+                .map(|(route, cached)| (route, Arc::new(cached)))
+                .unzip()
         });
         self.listing.read().clone()
     }
@@ -111,13 +117,25 @@ impl Server {
     pub fn status(&self) -> Status {
         match &*self.link.borrow() {
             Link::Idle => Status::new(State::Idle),
-            Link::Starting(_) => Status { detail: self.stderr.lock().text(), ..Status::new(State::Starting) },
+            Link::Starting(_) => Status {
+                detail: self.stderr.lock().text(),
+                ..Status::new(State::Starting)
+            },
             Link::Down { failure, .. } => Status::failed(
-                if failure.challenge.is_some() { State::NeedsLogin } else { State::Failed },
+                if failure.challenge.is_some() {
+                    State::NeedsLogin
+                } else {
+                    State::Failed
+                },
                 &failure.error,
             ),
             Link::Up(connection) => Status {
-                detail: self.listing.read().as_ref().map(|listing| listing.problem.clone()).unwrap_or_default(),
+                detail: self
+                    .listing
+                    .read()
+                    .as_ref()
+                    .map(|listing| listing.problem.clone())
+                    .unwrap_or_default(),
                 protocol: Some(connection.protocol()),
                 ..Status::new(State::Ready)
             },
@@ -136,7 +154,8 @@ impl Server {
         let started = self.link.send_if_modified(|link| {
             let due = matches!(link, Link::Idle)
                 || matches!(link, Link::Down { retry_at, .. } if *retry_at <= Instant::now());
-            due.then(|| *link = Link::Starting(Instant::now())).is_some()
+            due.then(|| *link = Link::Starting(Instant::now()))
+                .is_some()
         });
         if started {
             self.around.tasks.spawn(self.clone().supervise());
@@ -145,10 +164,14 @@ impl Server {
 
     /// Until it is up or down, or has been starting for `limit`: one that hangs must not slow every search.
     pub async fn until_settled_within(&self, limit: Duration) {
-        let Link::Starting(since) = *self.link.borrow() else { return };
+        let Link::Starting(since) = *self.link.borrow() else {
+            return;
+        };
         let _ = tokio::time::timeout_at(
             since + limit,
-            self.link.subscribe().wait_for(|link| !matches!(link, Link::Starting(_))),
+            self.link
+                .subscribe()
+                .wait_for(|link| !matches!(link, Link::Starting(_))),
         )
         .await;
     }
@@ -169,7 +192,9 @@ impl Server {
                 Link::Up(_) => {}
                 Link::Starting(_) => tried = true,
                 Link::Idle => self.start(),
-                Link::Down { failure, retry_at } if tried || retry_at > Instant::now() + PATIENCE => {
+                Link::Down { failure, retry_at }
+                    if tried || retry_at > Instant::now() + PATIENCE =>
+                {
                     return Err(self.unavailable(&failure, retry_at));
                 }
                 Link::Down { retry_at, .. } => {
@@ -183,7 +208,10 @@ impl Server {
     }
 
     fn unavailable(&self, failure: &Failure, retry_at: Instant) -> Fault {
-        let wait = retry_at.saturating_duration_since(Instant::now()).as_secs_f32().ceil();
+        let wait = retry_at
+            .saturating_duration_since(Instant::now())
+            .as_secs_f32()
+            .ceil();
         let retry = if wait > 2.0 {
             format!("A call in {wait} s or later will try to start it again.")
         } else {
@@ -193,7 +221,11 @@ impl Server {
             || format!("{retry} If it keeps failing, tell the user; `toolplane doctor` checks it."),
             Into::into,
         );
-        Fault::new(Class::Tool, format!("`{}` is not available: {}", self.id.name, failure.error)).with_hint(hint)
+        Fault::new(
+            Class::Tool,
+            format!("`{}` is not available: {}", self.id.name, failure.error),
+        )
+        .with_hint(hint)
     }
 
     async fn supervise(self: Arc<Self>) {
@@ -205,24 +237,41 @@ impl Server {
         });
         let failure = match self.around.shutdown.run_until_cancelled(started).await {
             None => stopping(),
-            Some(Err(_)) => self.with_stderr(format!("it did not start within {} s", START_TIMEOUT.as_secs())),
+            Some(Err(_)) => self.with_stderr(format!(
+                "it did not start within {} s",
+                START_TIMEOUT.as_secs()
+            )),
             Some(Ok(Err(failure))) => failure,
             Some(Ok(Ok(connection))) => {
                 self.link.send_replace(Link::Up(connection.clone()));
-                let failure =
-                    self.around.shutdown.run_until_cancelled(self.follow(&connection)).await.unwrap_or_else(stopping);
-                self.around.tasks.spawn(async move { connection.close().await });
+                let failure = self
+                    .around
+                    .shutdown
+                    .run_until_cancelled(self.follow(&connection))
+                    .await
+                    .unwrap_or_else(stopping);
+                self.around
+                    .tasks
+                    .spawn(async move { connection.close().await });
                 failure
             }
         };
         // A login can be picked up at any moment, and a first death is likelier bad luck than a habit.
-        let earlier = if failure.challenge.is_some() { 0 } else { self.failures.fetch_add(1, Ordering::Relaxed) };
-        let backoff =
-            earlier.checked_sub(1).map_or(Duration::ZERO, |doublings| Duration::from_millis(250 << doublings.min(10)));
+        let earlier = if failure.challenge.is_some() {
+            0
+        } else {
+            self.failures.fetch_add(1, Ordering::Relaxed)
+        };
+        let backoff = earlier.checked_sub(1).map_or(Duration::ZERO, |doublings| {
+            Duration::from_millis(250 << doublings.min(10))
+        });
         if !self.around.shutdown.is_cancelled() {
             tracing::info!("{}: {}", self.id, failure.error);
         }
-        self.link.send_replace(Link::Down { failure, retry_at: Instant::now() + backoff.min(LONGEST_BACKOFF) });
+        self.link.send_replace(Link::Down {
+            failure,
+            retry_at: Instant::now() + backoff.min(LONGEST_BACKOFF),
+        });
     }
 
     /// Keeps the list current until the connection is lost, and says why it was.
@@ -230,7 +279,9 @@ impl Server {
         let relist = async {
             loop {
                 let seen = connection.until_list_changes().await;
-                if let Ok(Err(failure)) = tokio::time::timeout(START_TIMEOUT, self.refresh(connection)).await {
+                if let Ok(Err(failure)) =
+                    tokio::time::timeout(START_TIMEOUT, self.refresh(connection)).await
+                {
                     tracing::info!("{}: {}", self.id, failure.error);
                 }
                 connection.mark_listed(seen);
@@ -246,7 +297,10 @@ impl Server {
 
     async fn refresh(&self, connection: &Connection) -> Result<(), Failure> {
         let listing = Listing::fetch(self, connection).await?;
-        if self.listing().is_none_or(|known| known.digest != listing.digest) {
+        if self
+            .listing()
+            .is_none_or(|known| known.digest != listing.digest)
+        {
             *self.listing.write() = Some(Arc::new(listing));
             self.around.revision.bump();
         }
@@ -255,7 +309,11 @@ impl Server {
 
     fn with_stderr(&self, message: String) -> Failure {
         let stderr = self.stderr.lock().text();
-        Error::failed(if stderr.is_empty() { message } else { format!("{message}. The end of its stderr:\n{stderr}") })
-            .into()
+        Error::failed(if stderr.is_empty() {
+            message
+        } else {
+            format!("{message}. The end of its stderr:\n{stderr}")
+        })
+        .into()
     }
 }

@@ -48,24 +48,35 @@ impl Shared {
             request = request.bearer_auth(authorizer.get_access_token().await?);
         }
         let response = request.send().await.map_err(Error::Client)?;
-        let challenge = response.headers().get(WWW_AUTHENTICATE).and_then(|value| value.to_str().ok());
+        let challenge = response
+            .headers()
+            .get(WWW_AUTHENTICATE)
+            .and_then(|value| value.to_str().ok());
         match response.status() {
             status if status.is_success() => Ok(response),
-            status if status == 401 || challenge.is_some() => {
-                Err(Error::AuthRequired(AuthRequiredError::new(challenge.unwrap_or_default().into())))
-            }
+            status if status == 401 || challenge.is_some() => Err(Error::AuthRequired(
+                AuthRequiredError::new(challenge.unwrap_or_default().into()),
+            )),
             status if status == 404 && self.post_url.initialized() => Err(Error::SessionExpired),
             status => Err(unexpected(format!("HTTP {status}"))),
         }
     }
 
     async fn open(&self) -> Result<Url, Error> {
-        let response = self.send(self.client.get(&self.url).header(ACCEPT, "text/event-stream")).await?;
+        let response = self
+            .send(
+                self.client
+                    .get(&self.url)
+                    .header(ACCEPT, "text/event-stream"),
+            )
+            .await?;
         let base = response.url().clone();
         let mut events = super::events::of_response(response);
         let post_url = loop {
-            let event =
-                events.next().await.ok_or_else(|| unexpected("the stream ended before its `endpoint` event"))??;
+            let event = events
+                .next()
+                .await
+                .ok_or_else(|| unexpected("the stream ended before its `endpoint` event"))??;
             if event.event.as_deref() == Some("endpoint") {
                 break base
                     .join(event.data.unwrap_or_default().trim())
@@ -74,13 +85,23 @@ impl Shared {
             }
         };
         let post_url = post_url.ok_or_else(|| {
-            unexpected("its `endpoint` event names another origin, which must not get our credentials")
+            unexpected(
+                "its `endpoint` event names another origin, which must not get our credentials",
+            )
         })?;
-        let sender = self.sender.lock().take().ok_or(Error::TransportChannelClosed)?;
+        let sender = self
+            .sender
+            .lock()
+            .take()
+            .ok_or(Error::TransportChannelClosed)?;
         tokio::spawn(async move {
-            while let Some(Ok(event)) = tokio::select! { event = events.next() => event, () = sender.closed() => None }
+            while let Some(Ok(event)) =
+                tokio::select! { event = events.next() => event, () = sender.closed() => None }
             {
-                if let Some(message) = event.data.and_then(|data| super::message::parse(data.as_bytes())) {
+                if let Some(message) = event
+                    .data
+                    .and_then(|data| super::message::parse(data.as_bytes()))
+                {
                     let _ = sender.send(message).await;
                 }
             }
@@ -90,7 +111,11 @@ impl Shared {
 }
 
 impl Sse {
-    pub fn new(client: reqwest::Client, endpoint: &Endpoint, authorizer: Option<AuthClient<HttpClient>>) -> Self {
+    pub fn new(
+        client: reqwest::Client,
+        endpoint: &Endpoint,
+        authorizer: Option<AuthClient<HttpClient>>,
+    ) -> Self {
         let (sender, messages) = mpsc::channel(64);
         let headers = endpoint.headers.clone().into_iter().collect();
         let shared = Shared {
@@ -101,19 +126,31 @@ impl Sse {
             post_url: OnceCell::new(),
             sender: Some(sender).into(),
         };
-        Self { shared: Arc::new(shared), messages }
+        Self {
+            shared: Arc::new(shared),
+            messages,
+        }
     }
 }
 
 impl Transport<RoleClient> for Sse {
     type Error = Error;
 
-    fn send(&mut self, item: ClientJsonRpcMessage) -> impl Future<Output = Result<(), Error>> + Send + 'static {
+    fn send(
+        &mut self,
+        item: ClientJsonRpcMessage,
+    ) -> impl Future<Output = Result<(), Error>> + Send + 'static {
         let shared = self.shared.clone();
         async move {
             let url = shared.post_url.get_or_try_init(|| shared.open()).await?;
-            let request = shared.client.post(url.clone()).header(CONTENT_TYPE, "application/json");
-            shared.send(request.body(exact::to_vec(&item)?)).await.map(drop)
+            let request = shared
+                .client
+                .post(url.clone())
+                .header(CONTENT_TYPE, "application/json");
+            shared
+                .send(request.body(exact::to_vec(&item)?))
+                .await
+                .map(drop)
         }
     }
 

@@ -32,19 +32,29 @@ const BASE_ENVIRONMENT: &str = "PATH HOME USER LOGNAME SHELL TERM LANG LC_ALL LC
 /// Blocks on the keychain.
 pub fn command(server: &Server) -> Result<Command> {
     let (config, base) = (&server.config, &server.around.folder);
-    let plain = |value: &str| references::resolve("", value).map(|value| value.expose_secret().to_owned());
-    let folder =
-        config.cwd.as_deref().map(plain).transpose()?.map_or_else(|| base.clone(), |cwd| files::resolve(base, cwd));
+    let plain =
+        |value: &str| references::resolve("", value).map(|value| value.expose_secret().to_owned());
+    let folder = config
+        .cwd
+        .as_deref()
+        .map(plain)
+        .transpose()?
+        .map_or_else(|| base.clone(), |cwd| files::resolve(base, cwd));
     if !folder.is_dir() {
-        return Err(Error::failed(format!("its cwd {} is not a folder", folder.display()))
-            .with_hint("Correct it in the config."));
+        return Err(
+            Error::failed(format!("its cwd {} is not a folder", folder.display()))
+                .with_hint("Correct it in the config."),
+        );
     }
     let env = config
         .env
         .iter()
         .map(|(name, value)| Ok((name, references::resolve(name, value)?)))
         .collect::<Result<Vec<_>>>()?;
-    let own_path = env.iter().find(|(name, _)| *name == "PATH").map(|(_, path)| OsString::from(path.expose_secret()));
+    let own_path = env
+        .iter()
+        .find(|(name, _)| *name == "PATH")
+        .map(|(_, path)| OsString::from(path.expose_secret()));
     let name = plain(config.command.as_deref().unwrap_or_default())?;
     let program = find_program(&name, own_path.clone(), base)
         .or_else(|error| find_program(&name, own_path, &folder).map_err(|_| error));
@@ -63,7 +73,9 @@ pub fn command(server: &Server) -> Result<Command> {
     let withheld = server.around.withheld.read();
     let is_passed = |name: &str| match server.id.kind {
         Kind::Python => !withheld.contains(name),
-        _ => BASE_ENVIRONMENT.split(' ').any(|known| known.eq_ignore_ascii_case(name)),
+        _ => BASE_ENVIRONMENT
+            .split(' ')
+            .any(|known| known.eq_ignore_ascii_case(name)),
     };
     let mut command = Command::new(program);
     command
@@ -71,9 +83,16 @@ pub fn command(server: &Server) -> Result<Command> {
         .env_clear()
         .envs(std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_passed)));
     command
-        .envs(env.iter().map(|(name, value)| (name, value.expose_secret())))
+        .envs(
+            env.iter()
+                .map(|(name, value)| (name, value.expose_secret())),
+        )
         .env(environment::PARENTS, &server.around.lineage);
-    command.args(references::resolve_arguments(&config.args)?.iter().map(ExposeSecret::expose_secret));
+    command.args(
+        references::resolve_arguments(&config.args)?
+            .iter()
+            .map(ExposeSecret::expose_secret),
+    );
     Ok(command)
 }
 
@@ -86,21 +105,41 @@ pub struct Lines {
 impl Lines {
     /// Lines that are no protocol go to `noise`.
     pub fn new(stdout: ChildStdout, stdin: ChildStdin, noise: Tail) -> Self {
-        Self { reader: LineReader::new(stdout, MAX_MESSAGE_BYTES), writer: Arc::new(Mutex::new(Some(stdin))), noise }
+        Self {
+            reader: LineReader::new(stdout, MAX_MESSAGE_BYTES),
+            writer: Arc::new(Mutex::new(Some(stdin))),
+            noise,
+        }
     }
 }
 
 impl Transport<RoleClient> for Lines {
     type Error = io::Error;
 
-    fn send(&mut self, item: ClientJsonRpcMessage) -> impl Future<Output = io::Result<()>> + Send + 'static {
+    fn send(
+        &mut self,
+        item: ClientJsonRpcMessage,
+    ) -> impl Future<Output = io::Result<()>> + Send + 'static {
         let writer = self.writer.clone();
-        async move { lines::write(writer.lock().await.as_mut().ok_or(io::ErrorKind::BrokenPipe)?, &item).await }
+        async move {
+            lines::write(
+                writer
+                    .lock()
+                    .await
+                    .as_mut()
+                    .ok_or(io::ErrorKind::BrokenPipe)?,
+                &item,
+            )
+            .await
+        }
     }
 
     async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
         loop {
-            let Line { bytes: line, is_oversized } = self.reader.next().await?;
+            let Line {
+                bytes: line,
+                is_oversized,
+            } = self.reader.next().await?;
             #[cfg(target_os = "linux")]
             if line.len() > 1 << 20 {
                 crate::support::process::widen_pipe(self.reader.stream());
@@ -108,10 +147,17 @@ impl Transport<RoleClient> for Lines {
             let too_large = || {
                 unreadable(
                     &line,
-                    &format!("it is larger than the limit of {} MB; ask for less at a time", MAX_MESSAGE_BYTES >> 20),
+                    &format!(
+                        "it is larger than the limit of {} MB; ask for less at a time",
+                        MAX_MESSAGE_BYTES >> 20
+                    ),
                 )
             };
-            match if is_oversized { too_large() } else { parse(&line) } {
+            match if is_oversized {
+                too_large()
+            } else {
+                parse(&line)
+            } {
                 Some(message) => return Some(message),
                 None => self.noise.push(&line),
             }

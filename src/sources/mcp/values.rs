@@ -22,8 +22,13 @@ enum Piece {
 
 impl Piece {
     fn of_text(text: String) -> Self {
-        let is_json = text.trim_start().starts_with(['{', '[']) && serde_json::from_str::<IgnoredAny>(&text).is_ok();
-        if is_json { Self::Json(text) } else { Self::Text(text) }
+        let is_json = text.trim_start().starts_with(['{', '['])
+            && serde_json::from_str::<IgnoredAny>(&text).is_ok();
+        if is_json {
+            Self::Json(text)
+        } else {
+            Self::Text(text)
+        }
     }
 
     fn of_block(mut block: Value) -> Self {
@@ -33,10 +38,19 @@ impl Piece {
         if let Some(Value::String(text)) = block.get_mut("text") {
             return Self::of_text(std::mem::take(text));
         }
-        match block.get("data").or(block.get("blob")).filter(|data| data.is_string()) {
+        match block
+            .get("data")
+            .or(block.get("blob"))
+            .filter(|data| data.is_string())
+        {
             Some(data) => {
-                let mime_type = block["mimeType"].as_str().unwrap_or("application/octet-stream");
-                let data = block["blob"].as_str().and_then(without_secrets).map_or_else(|| data.clone(), Value::from);
+                let mime_type = block["mimeType"]
+                    .as_str()
+                    .unwrap_or("application/octet-stream");
+                let data = block["blob"]
+                    .as_str()
+                    .and_then(without_secrets)
+                    .map_or_else(|| data.clone(), Value::from);
                 Self::Media(json!({MEDIA_KEY: data, "mime_type": mime_type, "uri": block["uri"]}))
             }
             None => Self::Json(exact::to_string(&block)),
@@ -54,7 +68,8 @@ impl Piece {
 
 /// A blob may be a file of text.
 fn without_secrets(base64: &str) -> Option<String> {
-    let bytes = (redact::longest_secret_bytes() > 0).then(|| BASE64_STANDARD.decode(base64).ok())??;
+    let bytes =
+        (redact::longest_secret_bytes() > 0).then(|| BASE64_STANDARD.decode(base64).ok())??;
     Some(BASE64_STANDARD.encode(redact::redact_bytes(bytes.into())))
 }
 
@@ -66,7 +81,11 @@ fn pieces(result: &mut Value, key: &str) -> Vec<Piece> {
 }
 
 fn combined(pieces: Vec<Piece>) -> Payload {
-    let form = if pieces.iter().any(|piece| matches!(piece, Piece::Media(_))) { Form::Media } else { Form::Json };
+    let form = if pieces.iter().any(|piece| matches!(piece, Piece::Media(_))) {
+        Form::Media
+    } else {
+        Form::Json
+    };
     let is_prose = pieces.iter().all(|piece| matches!(piece, Piece::Text(_)));
     let mut parts: Vec<String> = pieces
         .into_iter()
@@ -81,28 +100,50 @@ fn combined(pieces: Vec<Piece>) -> Payload {
         _ if is_prose => parts.join("\n"),
         _ => format!("[{}]", parts.join(",")),
     };
-    Payload { form: if is_prose { Form::Text } else { form }, body: body.into() }
+    Payload {
+        form: if is_prose { Form::Text } else { form },
+        body: body.into(),
+    }
 }
 
 pub fn of_resource(mut result: Value) -> Payload {
     combined(pieces(&mut result, "contents"))
 }
 
-pub fn of_tool_result(capability: &Capability, mut result: Value, raw: bool) -> Result<Payload, Fault> {
+pub fn of_tool_result(
+    capability: &Capability,
+    mut result: Value,
+    raw: bool,
+) -> Result<Payload, Fault> {
     if raw {
         return Ok(Payload::json(&result));
     }
-    let structured = result.get_mut("structuredContent").map(Value::take).filter(|value| !value.is_null());
+    let structured = result
+        .get_mut("structuredContent")
+        .map(Value::take)
+        .filter(|value| !value.is_null());
     if result["isError"] == true {
-        let texts: Vec<&str> =
-            result["content"].as_array().into_iter().flatten().filter_map(|block| block["text"].as_str()).collect();
+        let texts: Vec<&str> = result["content"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|block| block["text"].as_str())
+            .collect();
         let said = if texts.is_empty() {
-            structured.as_ref().map_or("it gave no reason".into(), exact::to_string)
+            structured
+                .as_ref()
+                .map_or("it gave no reason".into(), exact::to_string)
         } else {
             texts.join("\n")
         };
-        let fault =
-            Fault::new(Class::Tool, format!("{} failed: {}", capability.id, text::shorten(&said, MAX_ERROR_CHARS)));
+        let fault = Fault::new(
+            Class::Tool,
+            format!(
+                "{} failed: {}",
+                capability.id,
+                text::shorten(&said, MAX_ERROR_CHARS)
+            ),
+        );
         return Err(fault.with_detail(structured.unwrap_or_else(|| said.into())));
     }
     let value = match structured {
@@ -116,7 +157,20 @@ pub fn of_tool_result(capability: &Capability, mut result: Value, raw: bool) -> 
     if let Some(Value::Array(blocks)) = result.get_mut("content") {
         blocks.retain(|block| block["type"] != "text");
     }
-    let as_media = |piece| if let Piece::Media(media) = piece { Some(media) } else { None };
-    let media: Vec<Value> = pieces(&mut result, "content").into_iter().filter_map(as_media).collect();
-    Ok(if media.is_empty() { Payload::json(&value) } else { Payload::with_media(value, media.into()) })
+    let as_media = |piece| {
+        if let Piece::Media(media) = piece {
+            Some(media)
+        } else {
+            None
+        }
+    };
+    let media: Vec<Value> = pieces(&mut result, "content")
+        .into_iter()
+        .filter_map(as_media)
+        .collect();
+    Ok(if media.is_empty() {
+        Payload::json(&value)
+    } else {
+        Payload::with_media(value, media.into())
+    })
 }
