@@ -79,7 +79,7 @@ impl Capability {
             },
             source: source.clone(),
             name: name.to_owned(),
-            description: text::shorten(description.trim(), Self::MAX_DESCRIPTION_CHARS),
+            description: text::redact_and_shorten(description.trim(), Self::MAX_DESCRIPTION_CHARS),
             input: schema::object_or_any(input),
             output: None,
             tags: vec![source.kind.tag().to_owned(), source.name.clone()],

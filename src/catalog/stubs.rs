@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::identifiers::identifier;
 use super::types::{Types, comment, literal, python_value};
 use super::{Capability, Catalog, Kind, schema, shapes};
-use crate::support::text::{one_line, printable, shorten};
+use crate::support::text::{one_line, printable, redact_and_shorten};
 
 const SUMMARY_CHARS: usize = 160;
 const DOCSTRING_CHARS: usize = 2000;
@@ -285,7 +285,7 @@ impl<'a> Stub<'a> {
 }
 
 fn docstring(description: &str) -> String {
-    let text = printable(&shorten(description, DOCSTRING_CHARS).replace('\r', ""))
+    let text = printable(&redact_and_shorten(description, DOCSTRING_CHARS).replace('\r', ""))
         .replace('\\', "\\\\")
         .replace("\"\"\"", "\\\"\\\"\\\"");
     let lines: Vec<&str> = text
@@ -302,7 +302,7 @@ fn docstring(description: &str) -> String {
 
 /// Untrusted text as comment lines.
 pub fn comment_block(text: &str, limit: usize) -> String {
-    let text = printable(&shorten(text, limit).replace('\r', ""));
+    let text = printable(&redact_and_shorten(text, limit).replace('\r', ""));
     text.lines()
         .filter(|line| !line.trim().is_empty())
         .map(|line| format!("# {}\n", line.trim_end()))

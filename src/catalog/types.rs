@@ -11,7 +11,7 @@ use super::identifiers::{identifier, is_identifier, is_reserved};
 use super::schema::{self, Field};
 use super::shapes;
 use crate::support::exact;
-use crate::support::text::{is_unprintable, one_line, shorten};
+use crate::support::text::{is_unprintable, one_line, redact_and_shorten};
 
 /// Past these a stub says `Any` or `dict`, and `detail="full"` has the rest.
 const MAX_NODES: usize = 2000;
@@ -443,7 +443,7 @@ impl<'a> Types<'a> {
         let title = title
             .filter(|title| is_identifier(title))
             .unwrap_or(place.hint);
-        let base = identifier(&shorten(title, 60).to_upper_camel_case(), "Item");
+        let base = identifier(&redact_and_shorten(title, 60).to_upper_camel_case(), "Item");
         let names =
             std::iter::once(base.clone()).chain((2..).map(|number| format!("{base}{number}")));
         let name = names

@@ -23,7 +23,7 @@ impl<'a> Audited<'a> {
         Self {
             run,
             began: Instant::now(),
-            capability: text::shorten(name, 300),
+            capability: text::redact_and_shorten(name, 300),
             arguments: Value::Null,
             decision: "none",
             rule: String::new(),

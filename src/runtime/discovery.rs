@@ -7,7 +7,7 @@ use futures::future::join_all;
 use super::Toolplane;
 use crate::catalog::{Capability, Lookup};
 use crate::sources::Source;
-use crate::support::text::{list_within, one_line, shorten};
+use crate::support::text::{list_within, one_line, redact_and_shorten};
 
 const DEFAULT_LIMIT: usize = 8;
 const MAX_LIMIT: usize = 1000;
@@ -120,7 +120,7 @@ impl Toolplane {
     pub async fn search(&self, search: Search) -> String {
         self.gather(BRIEF_WAIT).await;
         let catalog = self.shared.registry.catalog();
-        let query = shorten(search.query.trim(), MAX_QUERY_CHARS);
+        let query = redact_and_shorten(search.query.trim(), MAX_QUERY_CHARS);
         let is_json = search.detail == Detail::Full;
         if query.is_empty() && search.tags.is_empty() && !is_json {
             return self.overview(&catalog);

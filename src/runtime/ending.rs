@@ -233,5 +233,5 @@ fn died(death: Option<&Death>, memory_mb: u32) -> Outcome {
     } else {
         (Status::SandboxError, "SandboxError", "The next call gets a new worker. If it happens again, tell the user; `toolplane doctor` checks the engine.".to_owned())
     };
-    Outcome::failed(status, class, text::shorten(&said, 1000), hint)
+    Outcome::failed(status, class, text::redact_and_shorten(&said, 1000), hint)
 }

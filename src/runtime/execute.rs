@@ -64,7 +64,7 @@ impl Toolplane {
             project: text::fingerprint(config.origin.folder.as_os_str().as_encoded_bytes()),
             backend: backend.as_ref().map_or("", |backend| backend.name()),
             seed: text::random_hex::<16>(),
-            code: text::shorten(&request.code, MAX_CODE_BYTES),
+            code: text::redact_and_shorten(&request.code, MAX_CODE_BYTES),
         };
         let (seed, backend_name) = (start.seed.clone(), start.backend);
         let run = Run {

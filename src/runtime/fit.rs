@@ -7,9 +7,9 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use super::capture::Capture;
 use super::drive::Streams;
 use super::{Outcome, Toolplane};
-use crate::store::artifacts::Shelf;
+use crate::store::artifacts::Collection;
 use crate::support::error::{Context, Result};
-use crate::support::text::shorten;
+use crate::support::text::redact_and_shorten;
 
 const MARK: &str = "\n...[cut]...\n";
 /// What a note and an entry of `artifacts` take, roughly.
@@ -158,7 +158,7 @@ impl Toolplane {
         let cap = self
             .shared
             .artifacts
-            .quota(Shelf::Overflow)
+            .quota(Collection::Overflow)
             .max_entry_bytes
             .get();
         let total = stream
@@ -180,7 +180,7 @@ impl Toolplane {
                 .artifacts
                 .save(
                     &self.connection.caller.owner,
-                    Shelf::Overflow,
+                    Collection::Overflow,
                     (Some(&filename), None),
                     total.min(cap),
                     data,
@@ -198,7 +198,7 @@ impl Toolplane {
                     (false, false) => format!("{name} was cut; all of it: text = ({load}).decode()"),
                 }
             }
-            Err(error) => shorten(
+            Err(error) => redact_and_shorten(
                 &format!("{name} was cut, and its {total} bytes could not be saved ({error}). Print less."),
                 CHARS_PER_CUT,
             ),
@@ -215,7 +215,7 @@ impl Toolplane {
         }
         if let Some(error) = &mut outcome.error {
             (error.class, error.hint) = (
-                shorten(&error.class, 60),
+                redact_and_shorten(&error.class, 60),
                 head_and_tail(&error.hint, room.max(300)),
             );
         }

@@ -12,7 +12,7 @@ use crate::sandbox::FileReply;
 use crate::sandbox::messages::{FileOperation, Request};
 use crate::sandbox::packages::{self, Installed};
 use crate::sources::{Form, Payload};
-use crate::store::artifacts::{Entry, Shelf};
+use crate::store::artifacts::{Collection, Entry};
 use crate::support::fault::{Class, Fault};
 use crate::support::text;
 
@@ -27,7 +27,10 @@ impl Run {
     pub(super) async fn answer(&self, request: Request, body: Bytes) -> Result<Payload, Fault> {
         let (toolplane, shared) = (&self.toolplane, &self.toolplane.shared);
         match request {
-            Request::Call { name, raw } => self.call(&text::shorten(&name, 4096), &body, raw).await,
+            Request::Call { name, raw } => {
+                self.call(&text::redact_and_shorten(&name, 4096), &body, raw)
+                    .await
+            }
             Request::Lookup { names, called } => {
                 let mut meanings = Map::new();
                 for name in names.into_iter().take(MAX_LOOKUPS) {
@@ -66,14 +69,14 @@ impl Run {
                 Ok(Payload::text(toolplane.search(Search::new(query)).await).redacted())
             }
             Request::SaveResult { label } => Ok(Payload::text(
-                self.save(Shelf::Results, (None, label.as_deref()), body)
+                self.save(Collection::Results, (None, label.as_deref()), body)
                     .await?
                     .handle,
             )),
             Request::SaveArtifact { filename, label } => {
                 let entry = self
                     .save(
-                        Shelf::Artifacts,
+                        Collection::Artifacts,
                         (filename.as_deref(), label.as_deref()),
                         body,
                     )
@@ -156,7 +159,7 @@ impl Run {
 
     async fn save(
         &self,
-        shelf: Shelf,
+        collection: Collection,
         names: (Option<&str>, Option<&str>),
         body: Bytes,
     ) -> Result<Entry, Fault> {
@@ -166,7 +169,7 @@ impl Run {
             .artifacts
             .save(
                 &self.toolplane.connection.caller.owner,
-                shelf,
+                collection,
                 names,
                 body.len() as u64,
                 &body[..],
@@ -176,15 +179,15 @@ impl Run {
     }
 
     async fn load(&self, handle: &str, is_result: bool) -> Result<Bytes, Fault> {
-        let (shown, shelf) = (text::one_line(handle, 100), Shelf::of(handle));
-        if is_result && shelf.is_some_and(|shelf| shelf != Shelf::Results) {
+        let (shown, collection) = (text::one_line(handle, 100), Collection::of(handle));
+        if is_result && collection.is_some_and(|collection| collection != Collection::Results) {
             return Err(Fault::new(
                 Class::Value,
                 format!("{shown} is an artifact, not a result"),
             )
             .with_hint("Read it with load_artifact."));
         }
-        let found = match shelf.is_some() || !is_result {
+        let found = match collection.is_some() || !is_result {
             true => {
                 self.toolplane
                     .shared
@@ -230,7 +233,7 @@ impl Run {
             .collect();
         let entry = self
             .save(
-                Shelf::Overflow,
+                Collection::Overflow,
                 (Some(&format!("image.{extension}")), None),
                 data,
             )

@@ -51,7 +51,7 @@ impl Run {
     pub fn note(&self, note: impl AsRef<str>) {
         let notes = &mut self.tally.lock().notes;
         if notes.len() < MAX_NOTES {
-            notes.insert(text::shorten(note.as_ref(), MAX_NOTE_CHARS));
+            notes.insert(text::redact_and_shorten(note.as_ref(), MAX_NOTE_CHARS));
         }
     }
 

@@ -25,7 +25,7 @@ use crate::{Execute, Outcome, Status, Toolplane};
 const LIST_TTL_MS: u64 = 60_000;
 
 /// What one caller's connections share.
-pub struct Desk {
+pub struct CallerState {
     pub toolplane: Toolplane,
     pub caller: Arc<Caller>,
     /// Over HTTP, where runs wait their turn.
@@ -34,7 +34,7 @@ pub struct Desk {
 }
 
 pub struct Handler {
-    desk: Arc<Desk>,
+    state: Arc<CallerState>,
     connection: OnceLock<Toolplane>,
 }
 
@@ -69,9 +69,9 @@ fn of_outcome(outcome: &Outcome) -> CallToolResult {
 
 impl Handler {
     /// Over HTTP a handler serves one stateless request, unless it sees the handshake of a session.
-    pub fn new(desk: Arc<Desk>) -> Self {
+    pub fn new(state: Arc<CallerState>) -> Self {
         Self {
-            desk,
+            state,
             connection: OnceLock::new(),
         }
     }
@@ -79,14 +79,14 @@ impl Handler {
     /// The first use decides whether the connection keeps variables.
     pub fn connection(&self, lasting: bool) -> &Toolplane {
         self.connection.get_or_init(|| {
-            self.desk
+            self.state
                 .toolplane
-                .connect(self.desk.caller.clone(), lasting)
+                .connect(self.state.caller.clone(), lasting)
         })
     }
 
     fn start(&self, request: Execute) -> Running {
-        let (toolplane, queue) = (self.connection(false).clone(), self.desk.queue.clone());
+        let (toolplane, queue) = (self.connection(false).clone(), self.state.queue.clone());
         Running::start(
             Execute {
                 restricts_backend: true,
@@ -115,7 +115,7 @@ impl Handler {
         };
         let running = match &params.request_state {
             Some(state) => match self
-                .desk
+                .state
                 .parked
                 .answer(state, params.input_responses.as_ref())
             {
@@ -137,7 +137,7 @@ impl Handler {
                 }
             },
         };
-        match running.attend(&context, &self.desk.parked).await {
+        match running.attend(&context, &self.state.parked).await {
             Attended::Finished(outcome) => of_outcome(&outcome).into(),
             Attended::Asking(result) => result.into(),
         }
@@ -153,7 +153,7 @@ impl ServerHandler for Handler {
                 .build(),
         )
         .with_server_info(Implementation::new("toolplane", env!("CARGO_PKG_VERSION")))
-        .with_instructions(tools::instructions(&self.desk.toolplane))
+        .with_instructions(tools::instructions(&self.state.toolplane))
     }
 
     async fn initialize(

@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use rmcp::ErrorData;
 use serde_json::{Value, json};
 
-use crate::store::artifacts::Shelf;
+use crate::store::artifacts::Collection;
 use crate::support::{redact, text};
 use crate::{Error, Search, Toolplane};
 
@@ -48,13 +48,16 @@ pub async fn read(toolplane: &Toolplane, uri: &str) -> Result<Value, ErrorData> 
             "{} is unknown or has expired; resources/list shows what there is",
             text::one_line(uri, 200)
         );
-        ErrorData::resource_not_found(message, Some(json!({"uri": text::shorten(uri, 2000)})))
+        ErrorData::resource_not_found(
+            message,
+            Some(json!({"uri": text::redact_and_shorten(uri, 2000)})),
+        )
     };
     let handle = ["toolplane://artifacts/", "toolplane://results/"]
         .iter()
         .find_map(|prefix| uri.strip_prefix(prefix));
-    let (handle, shelf) = handle
-        .and_then(|handle| Some((handle, Shelf::of(handle)?)))
+    let (handle, collection) = handle
+        .and_then(|handle| Some((handle, Collection::of(handle)?)))
         .ok_or_else(unknown)?;
     let (store, owner) = (
         &toolplane.shared.artifacts,
@@ -70,7 +73,7 @@ pub async fn read(toolplane: &Toolplane, uri: &str) -> Result<Value, ErrorData> 
         .await
         .map(|entry| entry.filename)
         .unwrap_or_default();
-    let guessed = if shelf == Shelf::Results {
+    let guessed = if collection == Collection::Results {
         Some("application/json")
     } else {
         mime_guess::from_path(filename).first_raw()

@@ -10,7 +10,7 @@ use rmcp::transport::io::{StdioReader, StdioWriter};
 use rmcp::{ErrorData, RoleServer};
 use tokio::sync::Mutex;
 
-use super::handler::{Desk, Handler};
+use super::handler::{CallerState, Handler};
 use crate::Toolplane;
 use crate::support::error::{Context, Result};
 use crate::support::exact;
@@ -73,7 +73,7 @@ impl Transport<RoleServer> for Lines {
 pub async fn serve(toolplane: &Toolplane) -> Result<()> {
     let termination = super::termination();
     let caller = toolplane.connection.caller.clone();
-    let handler = Handler::new(Arc::new(Desk {
+    let handler = Handler::new(Arc::new(CallerState {
         toolplane: toolplane.clone(),
         caller,
         queue: None,

@@ -23,14 +23,14 @@ use crate::support::{environment, files, net, text};
 const MAX_LABEL_CHARS: usize = 255;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Shelf {
+pub enum Collection {
     Artifacts,
     Results,
     /// Output that was cut. It has an artifacts' quota of its own, and the oldest makes room.
     Overflow,
 }
 
-impl Shelf {
+impl Collection {
     fn prefix(self) -> &'static str {
         match self {
             Self::Artifacts => "art",
@@ -41,10 +41,10 @@ impl Shelf {
 
     pub fn of(handle: &str) -> Option<Self> {
         let (prefix, digits) = handle.split_once('_')?;
-        let shelf = [Self::Artifacts, Self::Results, Self::Overflow]
+        let collection = [Self::Artifacts, Self::Results, Self::Overflow]
             .into_iter()
-            .find(|shelf| shelf.prefix() == prefix);
-        shelf
+            .find(|collection| collection.prefix() == prefix);
+        collection
             .filter(|_| digits.len() == 24 && digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
     }
 
@@ -175,17 +175,17 @@ impl Artifacts {
             .await
     }
 
-    pub fn quota(&self, shelf: Shelf) -> &Quota {
-        if shelf == Shelf::Results {
+    pub fn quota(&self, collection: Collection) -> &Quota {
+        if collection == Collection::Results {
             &self.config.results
         } else {
             &self.config.artifacts
         }
     }
 
-    fn has_expired(&self, shelf: Shelf, object: &ObjectMeta) -> bool {
+    fn has_expired(&self, collection: Collection, object: &ObjectMeta) -> bool {
         let age = text::unix_millis(SystemTime::now()) - object.last_modified.timestamp_millis();
-        age > self.quota(shelf).ttl_seconds.duration().as_millis() as i64
+        age > self.quota(collection).ttl_seconds.duration().as_millis() as i64
     }
 
     async fn delete(&self, owner: &Owner, handle: &str) -> Result<()> {
@@ -198,7 +198,7 @@ impl Artifacts {
 
     /// The scope's handles and sizes, oldest first. Deletes what has expired in it, and in any scope what is past the
     /// default expiry too, unless another project's config saved it for longer.
-    async fn inventory(&self, owner: &Owner) -> Result<Vec<(Shelf, String, u64)>> {
+    async fn inventory(&self, owner: &Owner) -> Result<Vec<(Collection, String, u64)>> {
         let mut objects: Vec<ObjectMeta> = self
             .store()
             .await?
@@ -210,16 +210,16 @@ impl Artifacts {
         let oldest = text::unix_millis(SystemTime::now() - Quota::default().ttl_seconds.duration());
         let mut kept = Vec::new();
         for object in &objects {
-            let Some((handle, shelf)) = object
+            let Some((handle, collection)) = object
                 .location
                 .filename()
-                .and_then(|name| Some((name, Shelf::of(name)?)))
+                .and_then(|name| Some((name, Collection::of(name)?)))
             else {
                 continue;
             };
             let in_scope = handle[4..].starts_with(&owner.scope);
-            if !self.has_expired(shelf, object) {
-                kept.extend(in_scope.then(|| (shelf, handle.to_owned(), object.size)));
+            if !self.has_expired(collection, object) {
+                kept.extend(in_scope.then(|| (collection, handle.to_owned(), object.size)));
             } else if (in_scope || object.last_modified.timestamp_millis() < oldest)
                 && self
                     .entry(owner, handle)
@@ -232,8 +232,8 @@ impl Artifacts {
         Ok(kept)
     }
 
-    async fn make_room(&self, owner: &Owner, shelf: Shelf, size: u64) -> Result<()> {
-        let (quota, table) = (self.quota(shelf), shelf.table());
+    async fn make_room(&self, owner: &Owner, collection: Collection, size: u64) -> Result<()> {
+        let (quota, table) = (self.quota(collection), collection.table());
         let full = |what: String, key: &str| {
             Error::failed(what).with_hint(format!(
                 "Save less, or ask the user to raise {table}.{key}."
@@ -255,7 +255,7 @@ impl Artifacts {
             ));
         }
         let mut held = self.inventory(owner).await?;
-        held.retain(|(own, ..)| *own == shelf);
+        held.retain(|(own, ..)| *own == collection);
         loop {
             let refusal = if held.len() >= quota.max_entries.get() {
                 full(
@@ -275,7 +275,7 @@ impl Artifacts {
             } else {
                 return Ok(());
             };
-            if shelf != Shelf::Overflow || held.is_empty() {
+            if collection != Collection::Overflow || held.is_empty() {
                 return Err(refusal);
             }
             self.delete(owner, &held.remove(0).1).await?;
@@ -285,21 +285,21 @@ impl Artifacts {
     pub async fn save(
         &self,
         owner: &Owner,
-        shelf: Shelf,
+        collection: Collection,
         names: (Option<&str>, Option<&str>),
         size: u64,
         mut data: impl AsyncRead + Unpin,
     ) -> Result<Entry> {
         let _one_at_a_time = self.saving.lock().await;
-        self.make_room(owner, shelf, size).await?;
+        self.make_room(owner, collection, size).await?;
         let handle = format!(
             "{}_{}{}",
-            shelf.prefix(),
+            collection.prefix(),
             owner.scope,
             text::random_hex::<8>()
         );
         let clean = |label: &str| {
-            text::shorten(
+            text::redact_and_shorten(
                 &text::printable(&crate::support::redact::redact(label)),
                 MAX_LABEL_CHARS,
             )
@@ -308,10 +308,10 @@ impl Artifacts {
             filename: clean(names.0.unwrap_or(&handle)),
             label: names.1.map(clean),
             size_bytes: size,
-            uri: format!("toolplane://{}/{handle}", shelf.table()),
+            uri: format!("toolplane://{}/{handle}", collection.table()),
             saved_ms: text::unix_millis(SystemTime::now()),
             expires_ms: text::unix_millis(
-                SystemTime::now() + self.quota(shelf).ttl_seconds.duration(),
+                SystemTime::now() + self.quota(collection).ttl_seconds.duration(),
             ),
             handle,
         };
@@ -358,7 +358,7 @@ impl Artifacts {
             .inventory(owner)
             .await?
             .into_iter()
-            .filter(|(shelf, ..)| *shelf != Shelf::Results)
+            .filter(|(collection, ..)| *collection != Collection::Results)
             .map(|(_, handle, _)| handle);
         let entries = futures::stream::iter(handles.collect::<Vec<_>>())
             .map(|handle| async move { self.entry(owner, &handle).await })
@@ -370,7 +370,7 @@ impl Artifacts {
 
     /// By handle, or for an artifact by its filename, of which the newest counts. `None` if it is unknown or has expired.
     pub async fn load(&self, owner: &Owner, name: &str) -> Result<Option<Bytes>> {
-        let handle = match Shelf::of(name) {
+        let handle = match Collection::of(name) {
             Some(_) => Some(name.to_owned()),
             None => self
                 .list(owner)
@@ -379,13 +379,14 @@ impl Artifacts {
                 .rfind(|entry| entry.filename == name)
                 .map(|entry| entry.handle),
         };
-        let Some((shelf, handle)) = handle.and_then(|handle| Some((Shelf::of(&handle)?, handle)))
+        let Some((collection, handle)) =
+            handle.and_then(|handle| Some((Collection::of(&handle)?, handle)))
         else {
             return Ok(None);
         };
         match self.store().await?.get(&owner.path(&handle)).await {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
-            Ok(found) if self.has_expired(shelf, &found.meta) => Ok(None),
+            Ok(found) if self.has_expired(collection, &found.meta) => Ok(None),
             found => found
                 .cannot("read from the store")?
                 .bytes()

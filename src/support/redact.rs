@@ -242,7 +242,7 @@ mod tests {
     fn a_cut_leaves_no_start_of_a_secret() {
         remember("cut-me-secret-1234");
         assert_eq!(
-            super::super::text::shorten("key cut-me-secret-1234 and so on", 20),
+            super::super::text::redact_and_shorten("key cut-me-secret-1234 and so on", 20),
             "key [redacted] an..."
         );
     }

@@ -54,7 +54,7 @@ pub fn timestamp(unix_millis: i64) -> String {
 }
 
 /// At most `limit` characters, ending in `...` if some were cut.
-pub fn shorten(text: &str, limit: usize) -> String {
+pub fn redact_and_shorten(text: &str, limit: usize) -> String {
     let Some((end, _)) = text.char_indices().nth(limit) else {
         return text.to_owned();
     };
@@ -92,7 +92,7 @@ pub fn one_line(text: &str, limit: usize) -> String {
             break;
         }
     }
-    shorten(&line, limit)
+    redact_and_shorten(&line, limit)
 }
 
 /// Keeps lines and tabs, and spells out whatever else is unprintable.
@@ -115,9 +115,9 @@ pub fn nearest<T: AsRef<str>>(
     candidates: impl IntoIterator<Item = T>,
     limit: usize,
 ) -> Vec<T> {
-    let wanted = shorten(wanted, 200).to_lowercase();
+    let wanted = redact_and_shorten(wanted, 200).to_lowercase();
     let score = |candidate: &str| {
-        let candidate = shorten(candidate, 200).to_lowercase();
+        let candidate = redact_and_shorten(candidate, 200).to_lowercase();
         let contained = wanted.len().min(candidate.len()) >= 3
             && (candidate.contains(&wanted) || wanted.contains(&candidate));
         strsim::normalized_damerau_levenshtein(&wanted, &candidate)

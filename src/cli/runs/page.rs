@@ -25,7 +25,7 @@ fn shown(value: &Value) -> String {
     } else {
         exact::to_string_pretty(value)
     };
-    escape(&text::shorten(&text, MAX_SHOWN_CHARS))
+    escape(&text::redact_and_shorten(&text, MAX_SHOWN_CHARS))
 }
 
 fn timeline(run: &RunRecord, calls: &[CallRecord]) -> String {

@@ -15,19 +15,19 @@ use crate::Toolplane;
 use crate::config::Config;
 use crate::credentials::references;
 use crate::runtime::Caller;
-use crate::server::handler::{Desk, Handler};
+use crate::server::handler::{CallerState, Handler};
 use crate::support::error::{Error, Result};
 
 /// Digests have one length, so comparing them gives away nothing of a token's. `None` lets everyone in.
 type TokenDigest = Option<[u8; 32]>;
 
-pub struct Entrance {
+pub struct CallerService {
     digest: TokenDigest,
     pub service: StreamableHttpService<Handler, LocalSessionManager>,
     pub sessions: Arc<LocalSessionManager>,
 }
 
-pub struct Callers(Vec<Entrance>);
+pub struct Callers(Vec<CallerService>);
 
 fn digests(config: &Config) -> Result<Vec<(&str, TokenDigest)>> {
     let mut found: Vec<(&str, TokenDigest)> = Vec::new();
@@ -102,9 +102,9 @@ impl Callers {
         closing: &CancellationToken,
     ) -> Result<Self> {
         let config = &toolplane.shared.config;
-        let entrance = |(name, digest)| {
+        let caller = |(name, digest)| {
             let queue = Some(Arc::new(Queue::new(pool.clone(), config)));
-            let desk = Arc::new(Desk {
+            let state = Arc::new(CallerState {
                 toolplane: toolplane.clone(),
                 caller: Caller::remote(config, name),
                 queue,
@@ -117,8 +117,8 @@ impl Callers {
                 .duration()
                 .max(config.limits.max_timeout_seconds.duration());
             sessions.session_config.keep_alive = Some(longest_silence);
-            let (sessions, handler) = (Arc::new(sessions), move || Ok(Handler::new(desk.clone())));
-            Entrance {
+            let (sessions, handler) = (Arc::new(sessions), move || Ok(Handler::new(state.clone())));
+            CallerService {
                 digest,
                 service: StreamableHttpService::new(
                     handler,
@@ -128,10 +128,10 @@ impl Callers {
                 sessions,
             }
         };
-        Ok(Self(digests(config)?.into_iter().map(entrance).collect()))
+        Ok(Self(digests(config)?.into_iter().map(caller).collect()))
     }
 
-    pub fn identify(&self, authorization: Option<&http::HeaderValue>) -> Option<&Entrance> {
+    pub fn identify(&self, authorization: Option<&http::HeaderValue>) -> Option<&CallerService> {
         let (scheme, token) = authorization
             .and_then(|value| value.to_str().ok()?.split_once(' '))
             .unwrap_or_default();
@@ -140,18 +140,17 @@ impl Callers {
         } else {
             ""
         });
-        let matches = |entrance: &Entrance| {
-            entrance
+        let matches = |caller: &CallerService| {
+            caller
                 .digest
                 .is_none_or(|digest| digest[..].ct_eq(&offered[..]).into())
         };
         // Every token is compared, whichever matches.
-        self.0.iter().fold(None, |found, entrance| {
-            if matches(entrance) {
-                Some(entrance)
-            } else {
-                found
-            }
-        })
+        self.0.iter().fold(
+            None,
+            |found, caller| {
+                if matches(caller) { Some(caller) } else { found }
+            },
+        )
     }
 }

@@ -100,7 +100,7 @@ impl Routes {
 
     async fn mcp(&self, mut request: Request<Incoming>) -> Reply {
         let config = &self.toolplane.shared.config;
-        let Some(entrance) = self
+        let Some(caller) = self
             .callers
             .identify(request.headers_mut().remove(header::AUTHORIZATION).as_ref())
         else {
@@ -117,8 +117,7 @@ impl Routes {
         let may_open_session = !["mcp-session-id", "mcp-method"]
             .iter()
             .any(|name| request.headers().contains_key(*name));
-        if may_open_session
-            && entrance.sessions.sessions.read().await.len() >= MAX_PROTOCOL_SESSIONS
+        if may_open_session && caller.sessions.sessions.read().await.len() >= MAX_PROTOCOL_SESSIONS
         {
             let refusal = format!(
                 "You have {MAX_PROTOCOL_SESSIONS} open sessions. End some with DELETE, or retry when they have expired."
@@ -161,7 +160,7 @@ impl Routes {
             Cow::Owned(changed) => changed.into(),
             Cow::Borrowed(_) => body,
         };
-        let reply = entrance
+        let reply = caller
             .service
             .handle(Request::from_parts(head, Full::new(body)))
             .await;

@@ -333,7 +333,7 @@ fn protocol_fault(capability: &Capability, error: &rmcp::ErrorData) -> Fault {
         format!(
             "{} failed: {}",
             capability.id,
-            text::shorten(&error.message, values::MAX_ERROR_CHARS)
+            text::redact_and_shorten(&error.message, values::MAX_ERROR_CHARS)
         ),
     );
     let fault = fault.with_detail(json!(error));

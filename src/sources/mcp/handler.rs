@@ -81,7 +81,7 @@ impl Handler {
         let message = format!(
             "{} asks: {}",
             self.name,
-            redact::redact(&text::shorten(&field("message"), 8000))
+            redact::redact(&text::redact_and_shorten(&field("message"), 8000))
         );
         let answer = match client {
             Some(client) => client.ask(Question { message, form }).await,

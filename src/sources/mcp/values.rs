@@ -141,7 +141,7 @@ pub fn of_tool_result(
             format!(
                 "{} failed: {}",
                 capability.id,
-                text::shorten(&said, MAX_ERROR_CHARS)
+                text::redact_and_shorten(&said, MAX_ERROR_CHARS)
             ),
         );
         return Err(fault.with_detail(structured.unwrap_or_else(|| said.into())));
