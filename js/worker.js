@@ -127,6 +127,19 @@ function connect(pyodide) {
   mountHostFiles(pyodide, "/usr/share/zoneinfo", false);
 }
 
+/**
+ * Why Pyodide stopped, as a `Cause` of src/sandbox/death.rs. V8 tells its own range errors apart only by their fixed texts.
+ * @param {any} error
+ */
+function causeOf(error) {
+  if (error instanceof RangeError) {
+    if (error.message === "Maximum call stack size exceeded") return "stack_overflow";
+    if (/^Array buffer allocation failed$|^WebAssembly\.\w+\(\): Out of memory/.test(error.message)) return "out_of_memory";
+  }
+  // An exception that escaped from the guest's own Python carries the name of its class.
+  return error?.type === "MemoryError" ? "out_of_memory" : "other";
+}
+
 async function main() {
   try {
     if (!channel.ask({ op: "has_snapshot" }).answer) return await makeSnapshot();
@@ -138,7 +151,8 @@ async function main() {
     };
     pyodide.runPython("import _toolplane.main; _toolplane.main.serve_in_pyodide()");
   } catch (error) {
-    channel.ask({ op: "fatal", reason: String(/** @type {Error} */ (error)?.message ?? error).slice(-2000) });
+    const reason = String(/** @type {Error} */ (error)?.message ?? error).slice(-2000);
+    channel.ask({ op: "fatal", reason, cause: causeOf(error) });
   }
 }
 

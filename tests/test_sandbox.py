@@ -13,6 +13,11 @@ from support import eventually, faulty, lab, lines, workers
 CHANNEL = "import _toolplane.host as h\n"
 
 
+def fatally(script):
+    """Runs JavaScript below a system call of Python's, where whatever it throws is fatal to Pyodide."""
+    return f"import js\njs.eval({f'engine.tidyUp = function f() {{ {script} }}'!r})\ntime.sleep(9)"
+
+
 @pytest.fixture(scope="module")
 def planted(shared):
     (shared.root / "private.txt").write_text("planted-in-a-file")
@@ -119,6 +124,10 @@ def small(shared):
         ("def f(): return f()\nf()", "failure", "RecursionError", True),
         ("json.loads('[' * 200000)", "failure", "JSONDecodeError", True),
         ("json.loads('[' * 5000000)", "failure", "RecursionError", True),
+        (fatally("f()"), "failure", "RecursionError", False),
+        (fatally("new ArrayBuffer(2 ** 50)"), "failure", "MemoryError", False),
+        (fatally("throw new Error('boom')"), "failure", "SystemExit", False),
+        (fatally("throw new RangeError('my call stack is out of memory')"), "failure", "SystemExit", False),
         ("os._exit(3)", "failure", "SystemExit", False),
         ("os.abort()", "failure", "SystemExit", False),
         ("sys.exit(3)", "failure", "SystemExit", True),

@@ -10,8 +10,8 @@ use super::run::Run;
 use super::sessions::{Lease, Live};
 use super::{Outcome, Status};
 use crate::config::Backend;
-use crate::sandbox::Death;
 use crate::sandbox::messages::Raised;
+use crate::sandbox::{Cause, Death};
 use crate::support::{redact, text};
 
 impl Run {
@@ -190,11 +190,7 @@ pub(super) fn stopped(stop: Stop, message: String, hint: &str) -> Outcome {
 /// A worker that the code brought down is the code's failure. Any other death is ours.
 fn died(death: Option<&Death>, memory_mb: u32) -> Outcome {
     let said = death.map(Death::to_string).unwrap_or_default();
-    let mentions = |phrases: &[&str]| {
-        phrases
-            .iter()
-            .any(|phrase| said.to_lowercase().contains(phrase))
-    };
+    let cause = death.map(Death::cause);
     let exit_code = if let Some(Death::Ended {
         status: Some(status),
         ..
@@ -210,15 +206,13 @@ fn died(death: Option<&Death>, memory_mb: u32) -> Outcome {
             "SandboxError",
             "The next call gets a new worker.".to_owned(),
         )
-    } else if mentions(&["call stack", "stack overflow"]) {
+    } else if cause == Some(Cause::StackOverflow) {
         (
             Status::Failure,
             "RecursionError",
             "Use a loop or an explicit stack in place of such deep recursion.".to_owned(),
         )
-    } else if mentions(&["out of memory", "oom", "allocation failed", "memoryerror"])
-        || exit_code == Some(137)
-    {
+    } else if cause == Some(Cause::OutOfMemory) {
         (
             Status::Failure,
             "MemoryError",

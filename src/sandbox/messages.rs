@@ -118,7 +118,7 @@ pub enum EngineRequest {
     Ping,
     File(FileOperation),
     LocalTime { zone: String, seconds: i64 },
-    Fatal { reason: String },
+    Fatal(super::death::Fatal),
     // These count only while the worker boots.
     Asset { name: String },
     HasSnapshot,

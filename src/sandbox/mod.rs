@@ -1,6 +1,7 @@
 //! Worker processes and what they may reach. Nothing here knows where a capability comes from.
 
 mod bytecode;
+mod death;
 pub mod engine;
 pub mod frame;
 mod guest;
@@ -16,10 +17,11 @@ pub mod workspace;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use self::death::{Cause, Death};
 pub use self::mounts::FileReply;
 #[cfg(fuzzing)]
 pub use self::worker::event_of;
-pub use self::worker::{Death, Event, Stream, Worker};
+pub use self::worker::{Event, Stream, Worker};
 use self::workspace::Workspace;
 use crate::config::{Backend, Config};
 use crate::support::error::{Error, Result};

@@ -2,7 +2,6 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::io;
-use std::process::ExitStatus;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
@@ -11,6 +10,7 @@ use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{ChildStdin, ChildStdout, Command};
 
+use super::death::Death;
 use super::frame::{self, Frame, Lane};
 use super::messages::{EngineRequest, Message};
 use crate::support::process::{Process, Tail, Tether};
@@ -30,37 +30,6 @@ pub enum Event {
     Engine(EngineRequest, Bytes),
     /// The worker has all that was queued for it, and is busy with that.
     AllSent,
-}
-
-#[derive(Debug)]
-pub enum Death {
-    /// Pyodide cannot go on.
-    Fatal(String),
-    Ended {
-        status: Option<ExitStatus>,
-        stderr: String,
-    },
-    /// It sent this.
-    Misbehaved(String),
-}
-
-impl std::fmt::Display for Death {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self {
-            Self::Fatal(reason) => write!(formatter, "Python stopped: {reason}"),
-            Self::Ended { status, stderr } => {
-                let status = status
-                    .map(|status| format!(" ({status})"))
-                    .unwrap_or_default();
-                write!(
-                    formatter,
-                    "the worker ended{status}{}{stderr}",
-                    if stderr.is_empty() { "" } else { ": " }
-                )
-            }
-            Self::Misbehaved(what) => write!(formatter, "the worker sent {what}, and was ended"),
-        }
-    }
 }
 
 pub struct Worker {
@@ -221,7 +190,7 @@ pub fn event_of(Frame { lane, header, body }: Frame) -> Result<Event, Death> {
             Event::Message(serde_json::from_slice(&header).map_err(malformed)?, body)
         }
         Lane::Engine => match serde_json::from_slice(&header).map_err(malformed)? {
-            EngineRequest::Fatal { reason } => return Err(Death::Fatal(reason)),
+            EngineRequest::Fatal(fatal) => return Err(Death::Fatal(fatal)),
             request => Event::Engine(request, body),
         },
     })

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Instant;
 
-use deno_core::{FastString, JsRuntime, OpDecl, RuntimeOptions, op2};
+use deno_core::{FastString, JsRuntime, OpDecl, RuntimeOptions, op2, v8};
 
 pub(super) use super::spawn_worker as spawn;
+use crate::sandbox::death::OUT_OF_MEMORY_CODE;
 use crate::support::error::{Context, Error, Result};
 
 pub const NAME: &str = "embedded";
@@ -15,6 +16,12 @@ pub const NAME: &str = "embedded";
 /// The host is gone, and nobody is left to tell.
 fn leave() -> ! {
     std::process::exit(0)
+}
+
+/// V8 would end with a trap, which the host could not tell from any other crash.
+extern "C" fn leave_out_of_memory(_location: *const std::ffi::c_char, _details: &v8::OomDetails) {
+    let _ = io::stderr().write_all(b"JavaScript ran out of memory\n");
+    std::process::exit(OUT_OF_MEMORY_CODE)
 }
 
 #[op2(fast)]
@@ -158,6 +165,9 @@ fn evaluate() -> Result<()> {
         extensions,
         ..RuntimeOptions::default()
     });
+    runtime
+        .v8_isolate()
+        .set_oom_error_handler(leave_out_of_memory);
     for script in [
         include_str!("../../../js/engine-embedded.js"),
         super::SCRIPT,
