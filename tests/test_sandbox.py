@@ -3,12 +3,15 @@
 import json
 import os
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
 
-from support import eventually, faulty, lab, lines, workers
+from support import eventually, faulty, is_alive, lab, lines, workers
+from test_backends import configure, podman
 
 CHANNEL = "import _toolplane.host as h\n"
 
@@ -171,6 +174,56 @@ def test_a_snippet_can_neither_load_nor_save_machine_code(small):
     assert small.value(code) == "undefined"
     empty = "new WebAssembly.Module(new Uint8Array([0, 97, 115, 109, 1, 0, 0, 0]))"
     assert small.value(f"js.eval('engine.saveCode?.({empty}).length ?? 0')") == 0
+
+
+def is_stopped(process):
+    return process.status() == psutil.STATUS_STOPPED
+
+
+def test_a_worker_that_only_claims_to_be_done_is_paused_and_still_dies_with_the_server(project):
+    wire = project.wire()
+    wire.value(CHANNEL + "import js\nh.channel.send({'op': 'done', 'notes': []}, b'1')\njs.eval('for (;;) {}')")
+    [worker] = eventually(lambda: [worker for worker in workers(wire.pid) if is_stopped(worker)])
+    wire.process.kill()
+    eventually(lambda: not is_alive(worker))
+
+
+@pytest.mark.parametrize("ending", ["dropped", "killed"])
+@pytest.mark.parametrize("backend", ["bwrap", "local_unsafe"])
+def test_what_a_native_run_leaves_spinning_is_paused_resumed_and_ended(project, backend, ending):
+    configure(project, backend)
+    project.config.write_text(project.config.read_text().replace("limits = {", "limits = { max_sessions = 1,"))
+    wire = project.wire("--unsafe")
+    leave_the_group = "os.setsid()" if backend == "bwrap" else "pass"
+    wire.value(
+        f"reading, writing = os.pipe()\nif os.fork() == 0:\n    {leave_the_group}\n    while True: os.write(writing, b'x')"
+    )
+    pythons = [child for child in psutil.Process(wire.pid).children(recursive=True) if "utf8" in child.cmdline()[:4]]
+    assert len(pythons) == 2
+    for _ in range(2):
+        eventually(lambda: all(map(is_stopped, pythons)))
+        # This is more than a pipe holds, so the child must be running again.
+        assert wire.value("len(open(reading, 'rb', closefd=False).read(100_000))") == 100_000
+    eventually(lambda: all(map(is_stopped, pythons)))
+    if ending == "killed":
+        wire.process.kill()
+    else:
+        wire.value("1", session="takes the only place")
+    eventually(lambda: not any(map(is_alive, pythons)))
+
+
+def test_an_idle_container_is_paused_resumed_and_still_removed(project):
+    def containers(*options):
+        return set(subprocess.check_output([*podman(), "ps", "--all", "--quiet", *options], text=True).split())
+
+    wire, others = configure(project, "docker").wire(), containers()
+    wire.value("kept = 1")
+    [own] = containers() - others
+    eventually(lambda: own in containers("--filter=status=paused"))
+    assert wire.value("kept") == 1
+    eventually(lambda: own in containers("--filter=status=paused"))
+    wire.process.kill()
+    eventually(lambda: own not in containers())
 
 
 def test_each_worker_has_fresh_randomness(project):

@@ -76,6 +76,18 @@ impl Drop for Lease {
         self.slot.last_used = Instant::now();
         self.slot.lost = self.slot.lost.filter(|_| !self.is_anonymous);
         self.released.notify_waiters();
+        let slot = Arc::downgrade(OwnedMutexGuard::mutex(&self.slot));
+        tokio::spawn(async move {
+            let idle = Duration::from_millis(400);
+            tokio::time::sleep(idle).await;
+            if let Some(slot) = slot.upgrade()
+                && let Ok(mut slot) = slot.try_lock()
+                && slot.last_used.elapsed() >= idle
+                && let Some(live) = &mut slot.live
+            {
+                live.worker.pause();
+            }
+        });
     }
 }
 

@@ -1,6 +1,7 @@
 //! Worker processes and what they may reach. Nothing here knows where a capability comes from.
 
 mod bytecode;
+mod container;
 mod death;
 pub mod engine;
 pub mod frame;
@@ -9,6 +10,7 @@ pub mod messages;
 mod mounts;
 mod native;
 pub mod packages;
+mod pause;
 mod pyodide;
 pub mod timezone;
 mod worker;

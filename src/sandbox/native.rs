@@ -1,16 +1,16 @@
 //! The same guest on native CPython: under bubblewrap, in a container, or with no isolation at all.
 
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use tokio::process::Command;
 
+use super::container::Container;
 use super::messages::Message;
 use super::workspace::Workspace;
 use super::{Event, Worker, guest};
 use crate::config::{Backend, Config, NativePython, Words};
 use crate::support::error::{Context, Error, Result};
-use crate::support::process::{Tether, find_program};
+use crate::support::process::find_program;
 use crate::support::text;
 
 const MAX_PROCESSES: u32 = 128;
@@ -41,14 +41,21 @@ pub async fn start(backend: Backend, config: &Config, workspace: &Workspace) -> 
         Backend::Bwrap => bubblewrap(config, workspace, root)
             .await
             .map(|command| (command, None)),
-        Backend::Docker => container(config, workspace, root),
+        Backend::Docker => container(config, workspace, root)
+            .map(|(command, container)| (command, Some(container))),
         _ => interpreter(config, &config.backends.local_unsafe)
             .map(|python| (plain(&python, root), None)),
     };
-    let (mut command, cleanup) = prepared.map_err(|error| fail(error.to_string()))?;
+    let (mut command, container) = prepared.map_err(|error| fail(error.to_string()))?;
     command.args(PYTHON_ARGUMENTS);
     let mut worker = Worker::spawn(command).map_err(|error| fail(error.to_string()))?;
-    worker.cleanup = cleanup;
+    if let Some(container) = container {
+        worker.runs_in(container);
+    }
+    #[cfg(target_os = "linux")]
+    if backend == Backend::Bwrap {
+        worker.runs_under_bubblewrap();
+    }
     // A container's limits are the engine's to enforce.
     let processes = if backend == Backend::Bwrap {
         MAX_PROCESSES
@@ -208,11 +215,7 @@ async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Resu
     Ok(command)
 }
 
-fn container(
-    config: &Config,
-    workspace: &Workspace,
-    root: &Path,
-) -> Result<(Command, Option<Tether>)> {
+fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Command, Container)> {
     let docker = &config.backends.docker;
     let words = match &docker.command {
         Words::List(words) => words.clone(),
@@ -305,19 +308,10 @@ fn container(
     command
         .args(&docker.args)
         .args(["--entrypoint", &docker.python, "--", &docker.image]);
-
-    // The container belongs to the engine, and would outlive the client that we start.
-    let script = OsString::from(
-        r#"name=$1; shift; "$@" kill "$name"; "$@" rm --force "$name" || { sleep 2; "$@" rm --force "$name"; }"#,
-    );
-    let mut removal = vec![
-        "/bin/sh".into(),
-        "-c".into(),
-        script,
-        "toolplane-remove".into(),
-        name.into(),
-        program.into_os_string(),
-    ];
-    removal.extend(leading.iter().map(OsString::from));
-    Ok((command, Tether::new(&removal)))
+    let container = Container {
+        program,
+        leading_arguments: leading.to_vec(),
+        name,
+    };
+    Ok((command, container))
 }

@@ -10,9 +10,11 @@ use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{ChildStdin, ChildStdout, Command};
 
+use super::container::Container;
 use super::death::Death;
 use super::frame::{self, Frame, Lane};
 use super::messages::{EngineRequest, Message};
+use super::pause::Pauser;
 use crate::support::process::{Process, Tail, Tether};
 
 /// A worker that asks and never reads must not fill our memory.
@@ -41,7 +43,9 @@ pub struct Worker {
     unsent: VecDeque<Bytes>,
     unsent_bytes: usize,
     /// Removes its container.
-    pub(super) cleanup: Option<Tether>,
+    cleanup: Option<Tether>,
+    pauser: Pauser,
+    is_paused: bool,
     pub runs: u64,
     /// The table of sources that it was last sent.
     pub known_sources: Option<usize>,
@@ -65,10 +69,38 @@ impl Worker {
             unsent: VecDeque::new(),
             unsent_bytes: 0,
             cleanup: None,
+            pauser: Pauser::Group,
+            is_paused: false,
             runs: 0,
             known_sources: None,
             packages: Arc::default(),
         })
+    }
+
+    /// From now on the container is paused and removed with the worker.
+    pub(super) fn runs_in(&mut self, container: Container) {
+        self.cleanup = container.tether();
+        self.pauser = Pauser::of_container(container);
+    }
+
+    #[cfg(target_os = "linux")]
+    pub(super) fn runs_under_bubblewrap(&mut self) {
+        self.pauser = Pauser::of_descendants(&self.process);
+    }
+
+    /// Takes the worker off the CPU until it is next sent something or `next` is awaited. Returns at once.
+    pub fn pause(&mut self) {
+        // The id of a process that has ended may be another's by now.
+        if !self.is_paused && !self.has_ended() {
+            self.is_paused = true;
+            self.pauser.set_paused(&self.process, true);
+        }
+    }
+
+    fn resume(&mut self) {
+        if std::mem::take(&mut self.is_paused) {
+            self.pauser.set_paused(&self.process, false);
+        }
     }
 
     /// Leaves V8's optimising compiler only the time that nobody else wants; it would hold up the host's every answer.
@@ -128,6 +160,7 @@ impl Worker {
 
     /// For what a worker must read before it speaks in frames.
     pub(super) fn send_raw(&mut self, parts: impl IntoIterator<Item = Bytes>) {
+        self.resume();
         for part in parts {
             self.unsent_bytes += part.len();
             self.unsent.push_back(part);
@@ -144,6 +177,7 @@ impl Worker {
 
     /// Cancel safe.
     pub async fn next(&mut self) -> Result<Event, Death> {
+        self.resume();
         loop {
             if self.unsent_bytes > MAX_UNSENT_BYTES {
                 return Err(Death::Misbehaved(format!(

@@ -92,6 +92,12 @@ impl Process {
         self.child.id()
     }
 
+    /// Sends a signal to its whole process group. A group that is gone needs none.
+    #[cfg(unix)]
+    pub fn signal(&self, signal: i32) {
+        let _ = self.child.signal(signal);
+    }
+
     /// For the child itself; its descendants may live on until this is dropped.
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
         self.child.inner_mut().wait().await
@@ -109,7 +115,7 @@ impl Process {
     pub async fn end_gently(&mut self) {
         if self.exit_status().await.is_none() {
             #[cfg(unix)]
-            let _ = self.child.signal(libc::SIGTERM);
+            self.signal(libc::SIGTERM);
             self.exit_status().await;
         }
     }
