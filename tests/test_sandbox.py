@@ -176,6 +176,20 @@ def test_a_snippet_can_neither_load_nor_save_machine_code(small):
     assert small.value(f"js.eval('engine.saveCode?.({empty}).length ?? 0')") == 0
 
 
+def test_a_worker_cannot_pile_up_answers_that_it_does_not_read(small):
+    request = json.dumps({"op": "file", "do": "read", "path": "/workspace/large", "offset": 0, "length": 8 << 20})
+    code = (
+        "pathlib.Path('large').write_bytes(bytes(8 << 20))\n"
+        "os.write(h.channel._writing, (struct.pack('<III', 3, len(request), 0) + request.encode()) * 200)\n"
+        "time.sleep(9)"
+    )
+    outcome = small.execute(CHANNEL + code, inputs={"request": request})
+    assert (outcome["status"], outcome["error"]["message"]) == (
+        "sandbox_error",
+        "the worker sent a request before it had read the last answer, and was ended",
+    )
+
+
 def is_stopped(process):
     return process.status() == psutil.STATUS_STOPPED
 

@@ -42,6 +42,8 @@ pub struct Worker {
     received: BytesMut,
     unsent: VecDeque<Bytes>,
     unsent_bytes: usize,
+    /// How many bytes must still be written before the worker has the whole answer to its last engine request.
+    bytes_until_answered: usize,
     /// Removes its container.
     cleanup: Option<Tether>,
     pauser: Pauser,
@@ -68,6 +70,7 @@ impl Worker {
             received: BytesMut::new(),
             unsent: VecDeque::new(),
             unsent_bytes: 0,
+            bytes_until_answered: 0,
             cleanup: None,
             pauser: Pauser::Group,
             is_paused: false,
@@ -148,6 +151,7 @@ impl Worker {
 
     pub fn answer_engine(&mut self, answer: &Value, body: Bytes) {
         self.queue(Lane::Engine, answer, body);
+        self.bytes_until_answered = self.unsent_bytes;
     }
 
     #[cfg(not(feature = "embedded"))]
@@ -186,7 +190,14 @@ impl Worker {
                 )));
             }
             if let Some(frame) = frame::take(&mut self.received).map_err(Death::Misbehaved)? {
-                return event_of(frame);
+                let event = event_of(frame)?;
+                // The engine blocks for each answer, so an honest worker never has two requests open.
+                if matches!(event, Event::Engine(..)) && self.bytes_until_answered > 0 {
+                    return Err(Death::Misbehaved(
+                        "a request before it had read the last answer".into(),
+                    ));
+                }
+                return Ok(event);
             }
             if self.received.capacity() - self.received.len() < 4096 && self.received.len() < 4096 {
                 // A new buffer, so that one large frame does not stay in memory for good.
@@ -201,6 +212,7 @@ impl Worker {
                     let count = written.unwrap_or(self.unsent[0].len());
                     self.unsent[0].advance(count);
                     self.unsent_bytes -= count;
+                    self.bytes_until_answered = self.bytes_until_answered.saturating_sub(count);
                     if self.unsent.pop_front_if(|bytes| bytes.is_empty()).is_some() && self.unsent.is_empty() {
                         return Ok(Event::AllSent);
                     }
