@@ -2,6 +2,7 @@
 //! then spends its first seconds on slow code while it compiles the interpreter again.
 
 use std::cell::{Cell, RefCell};
+use std::ffi::c_void;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -46,6 +47,23 @@ pub fn op_engine_load_code<'s>(
     }
 }
 
+// The call of `serialize` rests on facts that no header checks for us. A build in which one may not hold must fail.
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
+compile_error!("how C++ returns a v8::OwnedBuffer has been checked only for Linux on x86-64");
+
+const _: () = assert!(
+    v8::MAJOR_VERSION == 15 && v8::MINOR_VERSION == 0,
+    "check OwnedBuffer and CompiledWasmModule::Serialize in the new V8's v8-wasm.h, then update this version"
+);
+const _: () = assert!(
+    size_of::<v8::CompiledWasmModule>() == size_of::<*const c_void>(),
+    "the v8 crate's CompiledWasmModule must be one pointer to the C++ object"
+);
+const _: () = assert!(
+    size_of::<OwnedBuffer>() == 16,
+    "an OwnedBuffer must fill exactly two registers"
+);
+
 /// `v8::OwnedBuffer`, which the libc++ that V8 is built with returns in two registers.
 #[repr(C)]
 struct OwnedBuffer(*const u8, usize);
@@ -53,7 +71,12 @@ struct OwnedBuffer(*const u8, usize);
 unsafe extern "C" {
     /// `v8::CompiledWasmModule::Serialize`, for which the v8 crate has no binding.
     #[link_name = "_ZN2v818CompiledWasmModule9SerializeEv"]
-    fn serialize(module: *const std::ffi::c_void) -> OwnedBuffer;
+    fn serialize(module: *const c_void) -> OwnedBuffer;
+
+    /// The class's constructor, which is never called. Its name spells out the members and Chromium's libc++ (`__Cr`),
+    /// so a V8 that was built with another C++ library, and may return an `OwnedBuffer` in memory, does not link.
+    #[link_name = "_ZN2v818CompiledWasmModuleC1ENSt4__Cr10shared_ptrINS_8internal4wasm12NativeModuleEEENS1_12basic_stringIcNS1_11char_traitsIcEENS1_9allocatorIcEEEE"]
+    fn constructor();
 }
 
 fn cpu_time() -> Duration {
@@ -81,6 +104,8 @@ pub fn op_engine_save_code(module: v8::Local<v8::WasmModuleObject>) -> Vec<u8> {
             break;
         }
     }
+    // This keeps the reference alive, so that the linker has to find the symbol.
+    std::hint::black_box(constructor as unsafe extern "C" fn());
     let compiled = module.get_compiled_module();
     // SAFETY: the wrapper is one pointer to the C++ object, which outlives the call.
     unsafe {
