@@ -11,6 +11,7 @@ mod mounts;
 mod native;
 pub mod packages;
 mod pause;
+mod private;
 mod pyodide;
 pub mod timezone;
 mod worker;

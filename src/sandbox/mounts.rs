@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use cap_std::fs::{Dir, Metadata, OpenOptions};
+use cap_std::fs::{Dir, FileType, Metadata, OpenOptions};
 use serde_json::{Value, json};
 
 use super::messages::{FileAction, FileOperation};
@@ -97,8 +97,8 @@ fn explain(kind: ErrorKind, path: &str) -> Option<String> {
         }
         ErrorKind::QuotaExceeded => "The quota for writes, workspace.max_write_mb, is used up. Use save_artifact, or ask the user to raise it.".into(),
         ErrorKind::PermissionDenied => format!(
-            "`{}` is out of reach: no link leads out of the workspace, and toolplane's config and records, .git, a client's settings and \
-             hard-linked files cannot be changed from here. Use another path.",
+            "`{}` is out of reach: no link leads out of the workspace, toolplane's records are private, and its config, .git, a \
+             client's settings and hard-linked files cannot be changed from here. Use another path.",
             text::one_line(path, 200)
         ),
         _ => return None,
@@ -141,7 +141,7 @@ fn look(
     action: &FileAction,
     dir: &Dir,
     path: &Path,
-    is_listed: impl Fn(&str) -> bool,
+    is_listed: impl Fn(&str, FileType) -> bool,
 ) -> io::Result<FileReply> {
     match *action {
         FileAction::Stat => {
@@ -160,13 +160,13 @@ fn look(
                 else {
                     continue;
                 };
-                // A link shows as what it leads to, unless that is outside, or a folder that would make a walk endless.
-                let is_directory = if kind.is_symlink() {
-                    is_listed(&name).then(|| dir.is_dir(path.join(&name)))
-                } else {
-                    Some(kind.is_dir())
-                };
-                entries.extend(is_directory.map(|is_directory| (name, is_directory.into())));
+                if !is_listed(&name, kind) {
+                    continue;
+                }
+                // A link shows as what it leads to.
+                let is_directory =
+                    kind.is_dir() || kind.is_symlink() && dir.is_dir(path.join(&name));
+                entries.insert(name, is_directory.into());
             }
             entries.sort_keys();
             Ok(FileReply::of(json!({"entries": entries})))
@@ -213,12 +213,21 @@ fn in_workspace(
             return Err(ErrorKind::PermissionDenied.into());
         }
         FileAction::Stat | FileAction::List | FileAction::Read { .. } => {
+            // A link may lead outside, or to a folder that would make a walk endless.
             let leads_onward = |name: &str| {
                 let target = workspace.admit(&real.join(name).to_string_lossy(), Intent::Read);
                 target
                     .is_ok_and(|(_, target)| target != Path::new(".") && !real.starts_with(target))
             };
-            return look(action, dir, &real, leads_onward);
+            let folder = real.strip_prefix(".").unwrap_or(&real);
+            let is_listed = |name: &str, kind: FileType| {
+                if kind.is_symlink() {
+                    leads_onward(name)
+                } else {
+                    !workspace.is_private(&folder.join(name))
+                }
+            };
+            return look(action, dir, &real, is_listed);
         }
         FileAction::MayWrite => None,
         FileAction::Create => {
@@ -269,7 +278,7 @@ fn in_packages(
         });
     }
     let (dir, inner) = packages::open(path, packages)?;
-    look(action, &dir, inner, |_| false)
+    look(action, &dir, inner, |_, kind| !kind.is_symlink())
 }
 
 fn in_zones(action: &FileAction, name: &str) -> io::Result<FileReply> {

@@ -6,12 +6,13 @@ use tokio::process::Command;
 
 use super::container::Container;
 use super::messages::Message;
+use super::private::Kind;
 use super::workspace::Workspace;
 use super::{Event, Worker, guest};
 use crate::config::{Backend, Config, NativePython, Words};
 use crate::support::error::{Context, Error, Result};
 use crate::support::process::find_program;
-use crate::support::text;
+use crate::support::{environment, files, text};
 
 const MAX_PROCESSES: u32 = 128;
 /// Reads the guest's program, which follows its length.
@@ -206,13 +207,26 @@ async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Resu
         .arg("--ro-bind")
         .arg(root)
         .args(["/workspace", "--chdir", "/workspace"]);
-    if let Some(hidden) = workspace.unreadable() {
-        command
-            .args(["--ro-bind", "/dev/null"])
-            .arg(Path::new("/workspace").join(hidden));
+    for mask in workspace.masks()? {
+        let target = Path::new("/workspace").join(mask.path);
+        match mask.kind {
+            Kind::File => command.args(["--ro-bind", "/dev/null"]).arg(&target),
+            Kind::Folder => command
+                .arg("--tmpfs")
+                .arg(&target)
+                .arg("--remount-ro")
+                .arg(&target),
+        };
     }
     command.args(["--remount-ro", "/", "--"]).arg(&paths[0]);
     Ok(command)
+}
+
+/// For a container to mount over a private folder. A tmpfs would not do: podman copies into it what it covers.
+fn empty_folder() -> Result<PathBuf> {
+    let folder = environment::state_dir().join("empty");
+    files::create_private_dir(&folder).cannot(format!("create {}", folder.display()))?;
+    Ok(folder)
 }
 
 fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Command, Container)> {
@@ -287,12 +301,13 @@ fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Com
         "/workspace",
         &mount(root, Path::new("/workspace")),
     ]);
-    command.args(workspace.unreadable().map(|hidden| {
-        mount(
-            Path::new("/dev/null"),
-            &Path::new("/workspace").join(hidden),
-        )
-    }));
+    for mask in workspace.masks()? {
+        let cover = match mask.kind {
+            Kind::File => PathBuf::from("/dev/null"),
+            Kind::Folder => empty_folder()?,
+        };
+        command.arg(mount(&cover, &Path::new("/workspace").join(mask.path)));
+    }
     if program.file_stem().is_some_and(|stem| stem == "podman") {
         // podman hands the host's proxy variables on, and fails to raise the process limit where it may not.
         command.args(["--http-proxy=false", "--ulimit", "nproc=1024:1024"]);

@@ -6,9 +6,12 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use cap_std::fs::Dir;
+use secrecy::ExposeSecret;
 use tempfile::TempDir;
 
+use super::private::{self, Kind, Private};
 use crate::config::{Access, Config};
+use crate::credentials::references;
 use crate::support::error::{Context, Result};
 use crate::support::{files, redact};
 
@@ -42,15 +45,55 @@ struct Opened {
     root: PathBuf,
     /// Where the config, our records and the protected names really are, if that is inside under another name.
     also_protected: Vec<PathBuf>,
+    /// Our state, cache, store and audit log, as far as they are inside.
+    private: Vec<Private>,
+    /// The config, if it is inside and has a secret written in it. It is listed, but cannot be read.
     unreadable: Option<PathBuf>,
     _scratch: Option<TempDir>,
+}
+
+impl Opened {
+    fn is_private(&self, real: &Path) -> bool {
+        real != Path::new(".") && self.private.iter().any(|private| private.covers(real))
+    }
+
+    /// Resolves the links of a path that exists.
+    fn follow(&self, path: &Path) -> io::Result<PathBuf> {
+        if path.as_os_str().is_empty() {
+            return Ok(".".into());
+        }
+        let followed = self.dir.canonicalize(path);
+        // "Not found" would tell which names a private folder holds.
+        if followed.is_err() && self.passes_through_private(path) {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
+        followed
+    }
+
+    fn passes_through_private(&self, path: &Path) -> bool {
+        if self.private.is_empty() {
+            return false;
+        }
+        let mut start = PathBuf::new();
+        for name in path {
+            start.push(name);
+            match self.dir.canonicalize(&start) {
+                Ok(real) if self.is_private(&real) => return true,
+                Ok(_) => {}
+                Err(_) => return false,
+            }
+        }
+        false
+    }
 }
 
 pub struct Workspace {
     configured: Option<PathBuf>,
     config_file: Option<PathBuf>,
-    /// The audit log, and the store if it is a folder.
-    records: Vec<PathBuf>,
+    config_folder: PathBuf,
+    audit_log: Option<PathBuf>,
+    /// As the config has it, which may be with references to variables.
+    store_url: Option<String>,
     writable: bool,
     quota_left: AtomicU64,
     /// A scratch folder is made only when it is used.
@@ -63,23 +106,23 @@ impl Workspace {
         Self {
             configured: workspace.path.as_ref().map(|path| config.path(path)),
             config_file: config.origin.file.clone(),
-            records: config
-                .audit_log()
-                .into_iter()
-                .chain(
-                    config
-                        .store
-                        .url
-                        .iter()
-                        .map(|url| config.path(url.trim_start_matches("file://"))),
-                )
-                .collect(),
+            config_folder: config.origin.folder.clone(),
+            audit_log: config.audit_log(),
+            store_url: config.store.url.clone(),
             writable: workspace.path.is_none() || workspace.access == Access::Write,
             quota_left: AtomicU64::new(
                 (workspace.max_write_mb.get() as u64).saturating_mul(1 << 20),
             ),
             opened: OnceLock::new(),
         }
+    }
+
+    /// The configured store, if it is a folder.
+    fn store_folder(&self) -> Option<PathBuf> {
+        let resolved = references::resolve("", self.store_url.as_deref()?).ok()?;
+        let url = resolved.expose_secret();
+        let path = url.strip_prefix("file://").unwrap_or(url);
+        (!path.contains("://")).then(|| files::resolve(&self.config_folder, path))
     }
 
     fn open(&self) -> io::Result<Opened> {
@@ -98,43 +141,30 @@ impl Workspace {
         if scratch.is_some() {
             std::fs::set_permissions(&root, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         }
-        let inside = |path: &Path| {
-            // A record may not have been made yet.
-            let (real, existing) = path
-                .ancestors()
-                .find_map(|part| Some((part.canonicalize().ok()?, part)))?;
-            let missing = path.strip_prefix(existing).ok()?;
-            Some(
-                real.strip_prefix(&root)
-                    .ok()?
-                    .components()
-                    .chain(missing.components())
-                    .collect::<PathBuf>(),
-            )
-        };
-        let own = [
-            crate::support::environment::state_dir(),
-            crate::support::environment::cache_dir(),
-        ];
-        let candidates = PROTECTED
+        let store = self.store_folder();
+        let own_places = private::own_places(self.audit_log.as_deref(), store.as_deref());
+        let mut protected = Vec::from(PROTECTED.map(|name| root.join(name)));
+        protected.extend(self.config_file.clone());
+        protected.extend(store);
+        protected.extend(own_places.iter().map(|(path, _)| path.clone()));
+        // Every spelling counts, so that a link on the way cannot be replaced with a folder.
+        let also_protected = protected
             .iter()
-            .map(|name| root.join(name))
-            .chain(self.config_file.clone())
-            .chain(own)
-            .chain(self.records.clone());
+            .flat_map(|path| private::spellings(path))
+            .filter_map(|path| Some(path.strip_prefix(&root).ok()?.to_owned()))
+            .filter(|path| path != Path::new(""))
+            .collect();
         let holds_secret =
             |path: &&Path| files::read_text(path).is_ok_and(|text| redact::redact(&text) != text);
         Ok(Opened {
             dir: Dir::open_ambient_dir(&root, cap_std::ambient_authority())?,
-            also_protected: candidates
-                .filter_map(|path| inside(&path))
-                .filter(|path| path != Path::new(""))
-                .collect(),
+            also_protected,
+            private: private::inside(&root, &own_places),
             unreadable: self
                 .config_file
                 .as_deref()
                 .filter(holds_secret)
-                .and_then(inside),
+                .and_then(|file| private::real_path_in(&root, file)),
             _scratch: scratch,
             root,
         })
@@ -162,6 +192,28 @@ impl Workspace {
         self.opened().ok()?.unreadable.as_deref()
     }
 
+    /// Whether a path that `admit` has returned, or an entry of such a folder, is one of our own.
+    pub fn is_private(&self, real: &Path) -> bool {
+        self.opened().is_ok_and(|opened| opened.is_private(real))
+    }
+
+    /// What a backend that mounts the whole folder must cover up. Each of them exists on the host afterwards.
+    pub(super) fn masks(&self) -> Result<Vec<Private>> {
+        let opened = self.opened().cannot("open the workspace")?;
+        let mut masks = opened.private.clone();
+        // What we cannot make now will not be written later either.
+        masks.retain(|mask| mask.create(&opened.root));
+        if let Some(config) = &opened.unreadable
+            && !opened.is_private(config)
+        {
+            masks.push(Private {
+                path: config.clone(),
+                kind: Kind::File,
+            });
+        }
+        Ok(masks)
+    }
+
     pub fn spend(&self, bytes: u64) -> io::Result<()> {
         let spent = self
             .quota_left
@@ -184,17 +236,10 @@ impl Workspace {
         {
             return Err(ErrorKind::PermissionDenied.into());
         }
-        let follow = |path: &Path| {
-            if path.as_os_str().is_empty() {
-                Ok(".".into())
-            } else {
-                opened.dir.canonicalize(path)
-            }
-        };
         let real: PathBuf = match (intent, path.parent().zip(path.file_name())) {
-            (Intent::Relink, Some((parent, name))) => follow(parent)?.join(name),
+            (Intent::Relink, Some((parent, name))) => opened.follow(parent)?.join(name),
             (Intent::Relink, None) => return Err(ErrorKind::PermissionDenied.into()),
-            _ => follow(path)?,
+            _ => opened.follow(path)?,
         };
         let real = real
             .strip_prefix(".")
@@ -202,6 +247,9 @@ impl Workspace {
             .filter(|rest| !rest.as_os_str().is_empty())
             .unwrap_or(&real)
             .to_owned();
+        if opened.is_private(&real) {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
         if intent == Intent::Read {
             return Ok((&opened.dir, real));
         }
@@ -229,21 +277,8 @@ impl Workspace {
 }
 
 fn is_protected(name: &std::ffi::OsStr) -> bool {
-    use unicode_normalization::UnicodeNormalization;
-    // Windows ignores trailing dots and spaces, has streams after a colon, and short names. macOS ignores some characters.
-    let ignorable = |c: &char| matches!(c, '\u{200c}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{206a}'..='\u{206f}' | '\u{feff}');
-    let name: String = name
-        .to_string_lossy()
-        .nfkc()
-        .filter(|c| !ignorable(c))
-        .flat_map(char::to_lowercase)
-        .collect();
-    let name = name
-        .split(':')
-        .next()
-        .unwrap_or_default()
-        .trim_end_matches(['.', ' ']);
-    PROTECTED.contains(&name) || name == "git~1" || (cfg!(windows) && name.contains('~'))
+    let name = private::folded(name);
+    PROTECTED.contains(&name.as_str()) || name == "git~1" || private::may_be_a_short_name(&name)
 }
 
 #[cfg(all(test, unix))]

@@ -1,0 +1,70 @@
+"""What the workspace hides, and what writing to it costs."""
+
+import pytest
+from test_backends import configure
+
+from support import toml
+
+READ_EVERYTHING = """
+seen = []
+for folder, _, names in os.walk('.'):
+    for name in names:
+        with contextlib.suppress(OSError), open(os.path.join(folder, name), 'rb') as file:
+            if file.read(1):
+                seen.append(os.path.join(folder, name))
+sorted(seen)
+"""
+
+
+def add_tables(project, **tables):
+    with project.config.open("a") as config:
+        config.writelines(f"{name} = {toml(table)}\n" for name, table in tables.items())
+
+
+@pytest.mark.parametrize("backend", ["pyodide", "bwrap", "docker"])
+def test_our_own_files_inside_the_workspace_are_hidden(project, backend):
+    folder = project.folder
+    project.own_cache().parent.rename(folder / "cache")
+    project.env |= {"XDG_CACHE_HOME": str(folder / "cache"), "XDG_STATE_HOME": str(folder / "state"), "KEPT": "kept"}
+    add_tables(configure(project, backend), store={"url": "${KEPT}"}, audit={"enabled": True, "path": "audit.jsonl"})
+    (folder / "kept").mkdir()
+    (folder / "kept/mine.txt").write_text("the user's own")
+    (folder / "alias").symlink_to("kept/v1")
+    (folder / "log").symlink_to("audit.jsonl")
+    wire = project.wire()
+
+    # The store and the log are first written when the worker is already running.
+    handle = wire.value("import contextlib\nawait s.echo()\nawait save_artifact('private')")
+    [artifact] = (folder / "kept/v1").glob(f"*/{handle}")
+    snapshot = next((folder / "cache/toolplane/snapshots").iterdir())
+    private = [artifact, snapshot, folder / "state/toolplane/history.db", folder / "audit.jsonl", folder / "log"]
+    private.append(folder / "alias" / artifact.parent.name / handle)
+    assert wire.value(READ_EVERYTHING) == ["./kept/mine.txt", "./toolplane.toml"]
+    for path in private:
+        assert path.stat().st_size > 0
+        inputs = {"path": str(path.relative_to(folder))}
+        read = wire.execute("open(path, 'rb').read().hex()", inputs=inputs)
+        if backend == "pyodide":
+            assert read["error"]["type"] == "PermissionError", read
+        else:
+            assert read["value"] == "" or read["error"]["type"] in ("PermissionError", "FileNotFoundError"), read
+        for code in ("open(path, 'w')", "os.rename('kept/mine.txt', path)"):
+            assert wire.error(code, inputs=inputs)["type"] == "PermissionError", (code, path)
+    if backend == "pyodide":
+        assert wire.value("[os.listdir(name) for name in ('.', 'cache', 'kept', 'state')]") == [
+            ["cache", "kept", "state", "toolplane.toml"],
+            [],
+            ["mine.txt"],
+            [],
+        ]
+
+
+def test_a_store_at_the_top_of_the_workspace_is_hidden_and_gives_away_no_names(project):
+    wire = project.configure(workspace={"path": ".", "access": "write"}, store={"url": "."}).wire()
+    wire.value("await save_artifact('private')")
+    [owner] = (project.folder / "v1").iterdir()
+    ask = "import _toolplane.host as h\nh.ask('file', operation={'do': 'stat', 'path': path})"
+    for name in (owner.name, "missing"):
+        assert wire.value(ask, inputs={"path": f"/workspace/v1/{name}"}) == {"errno": "EACCES"}
+    assert wire.error("open('v1/planted', 'w')")["type"] == "PermissionError"
+    assert wire.value("open('a', 'w').close()\nos.listdir()") == ["a", "toolplane.toml"]
