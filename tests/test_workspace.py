@@ -68,3 +68,44 @@ def test_a_store_at_the_top_of_the_workspace_is_hidden_and_gives_away_no_names(p
         assert wire.value(ask, inputs={"path": f"/workspace/v1/{name}"}) == {"errno": "EACCES"}
     assert wire.error("open('v1/planted', 'w')")["type"] == "PermissionError"
     assert wire.value("open('a', 'w').close()\nos.listdir()") == ["a", "toolplane.toml"]
+
+
+@pytest.fixture(scope="module")
+def one_megabyte(shared):
+    return shared.configure(workspace={"path": ".", "access": "write", "max_write_mb": 1}).wire()
+
+
+WRITE = "def write(name, kb): pathlib.Path(name).write_bytes(bytes(kb << 10))\n"
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "for _ in range(9): write('a', 300); os.remove('a')",
+        "for _ in range(9): write('a', 300)\nos.remove('a')",
+        "for _ in range(9): write('a', 300); os.truncate('a', 1)\nos.remove('a')",
+        "for _ in range(9): write('new', 300); os.replace('new', 'a')\nos.remove('a')",
+        "for _ in range(9): os.mkdir('d'); write('d/a', 300); os.rename('d', 'e'); shutil.rmtree('e')",
+        "for _ in range(300): os.mkdir('d'); os.rmdir('d')",
+    ],
+)
+def test_deleting_gives_the_space_back(one_megabyte, code):
+    one_megabyte.value(WRITE + code)
+    # With its entry, this file takes the whole quota.
+    one_megabyte.value("write('all', 1020)\nos.remove('all')")
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "os.remove('users')",
+        "os.truncate('users', 0)",
+        "os.replace('ours', 'users')",
+        "import _toolplane.host as h\nh.ask('file', operation={'do': 'rename', 'path': '/workspace/ours', 'to': '/workspace/ours'})",
+    ],
+)
+def test_only_what_was_spent_comes_back(project, code):
+    (project.folder / "users").write_bytes(bytes(5 << 20))
+    wire = project.configure(workspace={"path": ".", "access": "write", "max_write_mb": 1}).wire()
+    wire.value(f"{WRITE}write('ours', 600)\n{code}")
+    assert "max_write_mb" in wire.error("write('more', 600)")["hint"]

@@ -13,6 +13,7 @@ pub mod packages;
 mod pause;
 mod private;
 mod pyodide;
+mod quota;
 pub mod timezone;
 mod worker;
 pub mod workspace;

@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 
 use super::messages::{FileAction, FileOperation};
 use super::packages;
-use super::workspace::{self, ENTRY_BYTES, Intent, Workspace};
+use super::quota::{ENTRY_BYTES, FileId};
+use super::workspace::{self, Intent, Workspace};
 use crate::support::text;
 
 const MAX_READ_BYTES: u64 = 8 << 20;
@@ -95,7 +96,7 @@ fn explain(kind: ErrorKind, path: &str) -> Option<String> {
         ErrorKind::ReadOnlyFilesystem => {
             "The workspace is read-only. Write to /tmp or use save_artifact, or ask the user to set workspace.access = \"write\".".into()
         }
-        ErrorKind::QuotaExceeded => "The quota for writes, workspace.max_write_mb, is used up. Use save_artifact, or ask the user to raise it.".into(),
+        ErrorKind::QuotaExceeded => "The quota for writes, workspace.max_write_mb, is used up. Delete files that you wrote, use save_artifact, or ask the user to raise it.".into(),
         ErrorKind::PermissionDenied => format!(
             "`{}` is out of reach: no link leads out of the workspace, toolplane's records are private, and its config, .git, a \
              client's settings and hard-linked files cannot be changed from here. Use another path.",
@@ -202,12 +203,6 @@ fn in_workspace(
         _ => Intent::Relink,
     };
     let (dir, real) = workspace.admit(path, intent)?;
-    let grown_to = |size: u64| {
-        let file = open_regular(dir, &real, OpenOptions::new().write(true))?;
-        workspace
-            .spend(size.saturating_sub(file.metadata()?.len()))
-            .map(|()| file)
-    };
     let written = match action {
         FileAction::Read { .. } if workspace.unreadable() == Some(&real) => {
             return Err(ErrorKind::PermissionDenied.into());
@@ -231,34 +226,100 @@ fn in_workspace(
         }
         FileAction::MayWrite => None,
         FileAction::Create => {
-            workspace.spend(ENTRY_BYTES)?;
-            dir.open_with(&real, OpenOptions::new().write(true).create_new(true))
-                .map(|_| Some(real))?
+            let mut options = OpenOptions::new();
+            options.write(true).create_new(true);
+            create(workspace, dir, &real, || {
+                dir.open_with(&real, &options).map(drop)
+            })?;
+            Some(real)
         }
         FileAction::Write { offset } => {
-            let mut file = grown_to(offset.saturating_add(body.len() as u64))?;
-            file.seek(SeekFrom::Start(*offset))?;
-            file.write_all(body).map(|()| Some(real))?
+            let end = offset.saturating_add(body.len() as u64);
+            resize(workspace, dir, &real, end, |file| {
+                file.seek(SeekFrom::Start(*offset))?;
+                file.write_all(body)
+            })?;
+            Some(real)
         }
-        FileAction::Truncate { size } => grown_to(*size)?.set_len(*size).map(|()| Some(real))?,
-        FileAction::Mkdir => workspace
-            .spend(ENTRY_BYTES)
-            .and_then(|()| dir.create_dir(&real))
-            .map(|()| None)?,
-        FileAction::Unlink => dir.remove_file(&real).map(|()| None)?,
-        FileAction::Rmdir => dir.remove_dir(&real).map(|()| None)?,
+        FileAction::Truncate { size } => {
+            resize(workspace, dir, &real, *size, |file| file.set_len(*size))?;
+            Some(real)
+        }
+        FileAction::Mkdir => {
+            create(workspace, dir, &real, || dir.create_dir(&real))?;
+            None
+        }
+        FileAction::Unlink => {
+            remove(workspace, dir, &real, || dir.remove_file(&real))?;
+            None
+        }
+        FileAction::Rmdir => {
+            remove(workspace, dir, &real, || dir.remove_dir(&real))?;
+            None
+        }
         FileAction::Rename { to } => {
-            let (_, target) = workspace.admit(
-                below(to, workspace::MOUNT).ok_or(ErrorKind::PermissionDenied)?,
-                Intent::Relink,
-            )?;
-            dir.rename(&real, dir, &target).map(|()| Some(target))?
+            let to = below(to, workspace::MOUNT).ok_or(ErrorKind::PermissionDenied)?;
+            let (_, target) = workspace.admit(to, Intent::Relink)?;
+            remove(workspace, dir, &target, || dir.rename(&real, dir, &target))?;
+            Some(target)
         }
     };
     Ok(FileReply {
         written,
         ..FileReply::of(json!({}))
     })
+}
+
+/// Runs `change`, which makes an entry at `path`, and books that.
+fn create(
+    workspace: &Workspace,
+    dir: &Dir,
+    path: &Path,
+    change: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    let mut quota = workspace.quota();
+    quota.check(ENTRY_BYTES)?;
+    change()?;
+    quota.created(FileId::of(&dir.symlink_metadata(path)?));
+    Ok(())
+}
+
+/// Runs `change`, which grows the file to at most `max_size`, and books the difference.
+fn resize(
+    workspace: &Workspace,
+    dir: &Dir,
+    path: &Path,
+    max_size: u64,
+    change: impl FnOnce(&mut cap_std::fs::File) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut file = open_regular(dir, path, OpenOptions::new().write(true))?;
+    let mut quota = workspace.quota();
+    let before = file.metadata()?;
+    quota.check(max_size.saturating_sub(before.len()))?;
+    // A write that fails may have written a part.
+    let outcome = change(&mut file);
+    quota.resized(FileId::of(&before), before.len(), file.metadata()?.len());
+    outcome
+}
+
+/// Runs `change`, which removes or replaces whatever is at `path`, and gives back what that had cost.
+fn remove(
+    workspace: &Workspace,
+    dir: &Dir,
+    path: &Path,
+    change: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    let occupant = || dir.symlink_metadata(path).ok().as_ref().map(FileId::of);
+    let mut quota = workspace.quota();
+    let before = occupant();
+    change()?;
+    // A file that is renamed to its own name is still there.
+    if let Some(file) = before
+        && occupant() != before
+    {
+        quota.removed(file);
+    }
+    Ok(())
 }
 
 fn in_packages(

@@ -3,13 +3,14 @@
 use std::io::{self, ErrorKind};
 use std::path::{Component, Path, PathBuf};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use cap_std::fs::Dir;
+use parking_lot::{Mutex, MutexGuard};
 use secrecy::ExposeSecret;
 use tempfile::TempDir;
 
 use super::private::{self, Kind, Private};
+use super::quota::Quota;
 use crate::config::{Access, Config};
 use crate::credentials::references;
 use crate::support::error::{Context, Result};
@@ -28,8 +29,6 @@ const PROTECTED: [&str; 8] = [
     ".cursor",
     ".vscode",
 ];
-/// What an empty file or folder counts as, so that the quota bounds their number too.
-pub const ENTRY_BYTES: u64 = 4096;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Intent {
@@ -95,7 +94,7 @@ pub struct Workspace {
     /// As the config has it, which may be with references to variables.
     store_url: Option<String>,
     writable: bool,
-    quota_left: AtomicU64,
+    quota: Mutex<Quota>,
     /// A scratch folder is made only when it is used.
     opened: OnceLock<io::Result<Opened>>,
 }
@@ -103,6 +102,7 @@ pub struct Workspace {
 impl Workspace {
     pub fn new(config: &Config) -> Self {
         let workspace = &config.workspace;
+        let max_bytes = (workspace.max_write_mb.get() as u64).saturating_mul(1 << 20);
         Self {
             configured: workspace.path.as_ref().map(|path| config.path(path)),
             config_file: config.origin.file.clone(),
@@ -110,9 +110,7 @@ impl Workspace {
             audit_log: config.audit_log(),
             store_url: config.store.url.clone(),
             writable: workspace.path.is_none() || workspace.access == Access::Write,
-            quota_left: AtomicU64::new(
-                (workspace.max_write_mb.get() as u64).saturating_mul(1 << 20),
-            ),
+            quota: Mutex::new(Quota::new(max_bytes)),
             opened: OnceLock::new(),
         }
     }
@@ -214,13 +212,9 @@ impl Workspace {
         Ok(masks)
     }
 
-    pub fn spend(&self, bytes: u64) -> io::Result<()> {
-        let spent = self
-            .quota_left
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| {
-                left.checked_sub(bytes)
-            });
-        spent.map(drop).map_err(|_| ErrorKind::QuotaExceeded.into())
+    /// It is held for the whole of a change, so that two sessions cannot spend the same bytes.
+    pub(super) fn quota(&self) -> MutexGuard<'_, Quota> {
+        self.quota.lock()
     }
 
     /// The path boundary: every file operation of every backend gets its path here.
