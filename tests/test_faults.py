@@ -3,6 +3,7 @@
 import contextlib
 import json
 import random
+import socket
 import subprocess
 import sys
 import threading
@@ -11,6 +12,7 @@ import psutil
 import pytest
 
 from support import BINARY, WHEELS, Wire, faulty, need
+from test_packages import wheel
 
 LIMITS = [
     ({"code": "#" * (2 << 20)}, "limit of 1 MB"),
@@ -122,6 +124,19 @@ def test_every_call_gets_a_true_answer_or_a_clear_error_under_seeded_faults(proj
         assert outcome["value"] == expected or outcome["error"]["message"], outcome
         assert wire.value(code, inputs={"inputs_n": number}) == expected
     assert project.json("run", "-e", code, "--input", "inputs_n=0")["value"] == [list(range(20)), True, True]
+
+
+def test_a_download_that_hangs_holds_up_no_other_package(project):
+    project.own_cache()
+    wheel(project.root / "wheels", "six")
+    mirror = project.enter_context(socket.create_server(("127.0.0.1", 0)))
+    mirror.settimeout(60)
+    packages = {"mirror": f"http://127.0.0.1:{mirror.getsockname()[1]}", "find_links": [project.root / "wheels"]}
+    wire = project.configure(packages=packages).wire()
+    wire.start("import idna", session="waits")
+    # The mirror takes the request and never answers it.
+    project.enter_context(mirror.accept()[0])
+    assert wire.value("import six\nsix.VALUE", session="other", timeout_seconds=10) == 7
 
 
 def test_descriptors_and_processes_stay_flat(project):

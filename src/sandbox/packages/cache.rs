@@ -8,6 +8,7 @@ use cap_std::fs::Dir;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
+use super::blocking;
 use crate::sandbox::pyodide;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, text};
@@ -32,8 +33,10 @@ pub struct Installed {
 
 impl Installed {
     /// Whether nothing in it has been touched since its contents were checked.
-    pub fn is_untouched(&self) -> bool {
-        stamp(&root().join(&self.folder)) == self.stamp
+    pub async fn is_untouched(&self) -> bool {
+        let folder = root().join(&self.folder);
+        let now = blocking(move || Ok(stamp(&folder))).await;
+        now.is_ok_and(|now| now == self.stamp)
     }
 }
 
@@ -116,9 +119,7 @@ fn intact(folder: &Path) -> Option<Installed> {
 
 pub async fn get(name: &str, key: &str) -> Option<Installed> {
     let folder = root().join(folder_name(name, key));
-    tokio::task::spawn_blocking(move || intact(&folder))
-        .await
-        .ok()?
+    blocking(move || Ok(intact(&folder))).await.ok()?
 }
 
 pub fn staging() -> Result<TempDir> {
@@ -154,9 +155,7 @@ pub async fn get_or_unpack(
         archive.extract(staged.path()).cannot(&doing)?;
         adopt(&staged, &name, &key, requires)
     };
-    tokio::task::spawn_blocking(unpack)
-        .await
-        .cannot("unpack a package")?
+    blocking(unpack).await
 }
 
 /// The values of one field in a file of the package's `.dist-info`.
@@ -189,7 +188,7 @@ pub fn metadata(folder: &Path, file: &str, field: &str) -> Vec<String> {
         .collect()
 }
 
-/// Moves a finished folder into the cache.
+/// Moves a finished folder into the cache. It blocks, since it reads every file.
 pub fn adopt(
     staged: &TempDir,
     name: &str,

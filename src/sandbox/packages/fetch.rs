@@ -11,7 +11,7 @@ use super::cache::{self, Installed};
 use super::defaults::{self, Pinned};
 use super::lock::Lock;
 use super::requirement::Requirement;
-use super::{Need, Progress, RETRY_OPTIONAL_AFTER, installer, wheel};
+use super::{Need, Progress, RETRY_OPTIONAL_AFTER, blocking, installer, wheel};
 use crate::config::Config;
 use crate::sandbox::pyodide;
 use crate::support::error::{Context, Error, Result};
@@ -55,27 +55,18 @@ impl Fetcher {
         let in_distribution = Lock::built_in().packages.get(name);
         let pinned = defaults::find(name)
             .filter(|pinned| self.config.packages.defaults && pinned.name == name);
-        let folders: Vec<PathBuf> = self
-            .config
-            .packages
-            .find_links
-            .iter()
-            .map(|folder| self.config.path(folder))
-            .collect();
-        let mut local = wheel::find(&folders, wanted.requirement);
+        let mut local = self.find_wheel(wanted.requirement.clone()).await;
         if local.is_err() && !wanted.is_strict && in_distribution.is_some() {
-            local = wheel::find(&folders, &Requirement::named(name));
+            local = self.find_wheel(Requirement::named(name)).await;
         }
         if let Ok(Some(path)) = &local {
             let bytes = tokio::fs::read(path)
                 .await
                 .cannot(format!("read {}", path.display()))?;
+            let (bytes, sha256) = with_sha256(bytes).await?;
             // Pyodide's builds need less than their metadata says.
             let requires = in_distribution.map(|entry| entry.depends.clone());
-            return cache::get_or_unpack(name, &text::sha256(&bytes), requires, async {
-                Ok(bytes)
-            })
-            .await;
+            return cache::get_or_unpack(name, &sha256, requires, async { Ok(bytes) }).await;
         }
         if let Some(built_in) = in_distribution {
             let entry = self
@@ -111,6 +102,16 @@ impl Fetcher {
             }
             _ => error,
         })
+    }
+
+    /// Looks in the folders of `packages.find_links`.
+    async fn find_wheel(&self, requirement: Requirement) -> Result<Option<PathBuf>> {
+        let links = &self.config.packages.find_links;
+        let folders: Vec<_> = links
+            .iter()
+            .map(|folder| self.config.path(folder))
+            .collect();
+        blocking(move || wheel::find(&folders, &requirement)).await
     }
 
     /// `None` if the distribution has no such file, or if it may not be asked.
@@ -163,10 +164,13 @@ impl Fetcher {
                 .await
                 .ok()
                 .flatten();
-            let bytes = fetched
-                .inspect(|bytes| files::write_cached(&cache, bytes))
-                .or_else(|| files::read_cached(&cache));
-            bytes.and_then(|bytes| Lock::parse(&bytes)).ok_or(())
+            let parse = move || {
+                let bytes = fetched
+                    .inspect(|bytes| files::write_cached(&cache, bytes))
+                    .or_else(|| files::read_cached(&cache));
+                Ok(bytes.and_then(|bytes| Lock::parse(&bytes)))
+            };
+            blocking(parse).await.ok().flatten().ok_or(())
         };
         self.mirror_lock
             .get_or_try_init(|| read)
@@ -185,7 +189,7 @@ impl Fetcher {
                 (wanted.progress)(&format!("fetching {name} {}", entry.version));
             }
             match self.read_distribution(&entry.file_name, wanted.need).await {
-                Ok(Some(bytes)) => verified(bytes, &entry.file_name, &entry.sha256),
+                Ok(Some(bytes)) => verified(bytes, &entry.file_name, &entry.sha256).await,
                 Ok(None) if self.config.packages.offline => Err(offline(name)),
                 Ok(None) => Err(unavailable(
                     name,
@@ -226,8 +230,7 @@ impl Fetcher {
         };
         match downloaded {
             Ok(bytes) => {
-                cache::get_or_unpack(name, sha256, None, async { verified(bytes, file, sha256) })
-                    .await
+                cache::get_or_unpack(name, sha256, None, verified(bytes, file, sha256)).await
             }
             // The user's uv or pip may know an index or a proxy from its own config.
             Err(error) => {
@@ -241,8 +244,17 @@ impl Fetcher {
     }
 }
 
-fn verified(bytes: Vec<u8>, file: &str, sha256: &str) -> Result<Vec<u8>> {
-    if text::sha256(&bytes) == sha256 {
+async fn with_sha256(bytes: Vec<u8>) -> Result<(Vec<u8>, String)> {
+    blocking(move || {
+        let sha256 = text::sha256(&bytes);
+        Ok((bytes, sha256))
+    })
+    .await
+}
+
+async fn verified(bytes: Vec<u8>, file: &str, pinned: &str) -> Result<Vec<u8>> {
+    let (bytes, sha256) = with_sha256(bytes).await?;
+    if sha256 == pinned {
         return Ok(bytes);
     }
     let hint = format!(

@@ -3,11 +3,12 @@
 use std::process::Stdio;
 use std::time::Duration;
 
+use tempfile::TempDir;
 use tokio::process::Command;
 
 use super::cache::{self, Installed};
 use super::requirement::Requirement;
-use super::wheel;
+use super::{blocking, wheel};
 use crate::sandbox::pyodide::{ABI, PYTHON};
 use crate::support::error::{Context, Error, Result};
 use crate::support::process::find_program;
@@ -76,7 +77,7 @@ pub async fn install(
     let mut said = "neither `uv` nor `pip` is on PATH".to_owned();
     let mut is_foreign = false;
     // Installers take a hash only from a file.
-    let listed = cache::staging()?;
+    let listed = blocking(cache::staging).await?;
     let list = listed.path().join("requirements.txt");
     let hash = sha256
         .map(|sha256| format!(" --hash=sha256:{sha256}"))
@@ -85,7 +86,7 @@ pub async fn install(
         .await
         .cannot(format!("fetch {name}"))?;
     for mut installer in uv().await.into_iter().chain(pip()) {
-        let staged = cache::staging()?;
+        let staged = blocking(cache::staging).await?;
         installer.args([
             "--quiet",
             "--no-deps",
@@ -114,13 +115,11 @@ pub async fn install(
             is_foreign |= ["matching platform tag", "no usable wheels"]
                 .iter()
                 .any(|phrase| said.contains(phrase));
-        } else if cache::metadata(staged.path(), "WHEEL", "Tag")
-            .iter()
-            .any(|tag| wheel::is_compatible(tag))
-        {
-            return cache::adopt(&staged, name, key, None);
-        } else {
-            is_foreign = true;
+            continue;
+        }
+        match adopt_if_compatible(staged, name.clone(), key.to_owned()).await? {
+            Some(package) => return Ok(package),
+            None => is_foreign = true,
         }
     }
     if is_foreign
@@ -132,6 +131,22 @@ pub async fn install(
         "check its name in packages.allow and the package index, or put its wheel in a packages.find_links folder",
         "",
     ))
+}
+
+/// `None` if what the installer fetched is built for another platform.
+async fn adopt_if_compatible(
+    staged: TempDir,
+    name: String,
+    key: String,
+) -> Result<Option<Installed>> {
+    blocking(move || {
+        let tags = cache::metadata(staged.path(), "WHEEL", "Tag");
+        if !tags.iter().any(|tag| wheel::is_compatible(tag)) {
+            return Ok(None);
+        }
+        cache::adopt(&staged, &name, &key, None).map(Some)
+    })
+    .await
 }
 
 /// pip says the same of a package that does not exist and of one that is built only for other platforms.

@@ -40,10 +40,11 @@ pub enum Need {
     Optional,
 }
 
+/// What is known of one package. Its lock is held while it is installed, so that it is not fetched twice.
 #[derive(Default)]
-struct State {
-    installed: HashMap<String, Arc<Installed>>,
-    failures: HashMap<String, (Instant, Error)>,
+struct Slot {
+    installed: Option<Arc<Installed>>,
+    last_failure: Option<(Instant, Error)>,
 }
 
 pub struct Packages {
@@ -51,8 +52,8 @@ pub struct Packages {
     /// The entries of `packages.allow` that apply to Pyodide, by name.
     allowed: IndexMap<String, Requirement>,
     fetcher: Fetcher,
-    /// It is held while installing, so that nothing is fetched twice.
-    state: Mutex<State>,
+    /// By name. Nobody holds two slots at once, so a download holds up only those who need that very package.
+    slots: parking_lot::Mutex<HashMap<String, Arc<Mutex<Slot>>>>,
 }
 
 impl Packages {
@@ -73,7 +74,7 @@ impl Packages {
             fetcher: Fetcher::new(config.clone()),
             config,
             allowed,
-            state: Mutex::default(),
+            slots: parking_lot::Mutex::default(),
         }
     }
 
@@ -234,15 +235,17 @@ impl Packages {
 
     /// Unpacks again whatever has been damaged or deleted, which a worker that has it would never ask for.
     pub async fn repair(self: &Arc<Self>, progress: Progress) {
-        let Ok(state) = self.state.try_lock() else {
-            return;
-        };
-        let touched = state
-            .installed
-            .iter()
-            .filter(|(_, package)| !package.is_untouched());
-        let touched = touched.map(|(name, _)| Requirement::named(name)).collect();
-        drop(state);
+        let slots: Vec<_> = self.slots.lock().values().cloned().collect();
+        let mut touched = VecDeque::new();
+        for slot in slots {
+            // Whoever holds a slot is checking or installing its package already.
+            let installed = slot.try_lock().ok().and_then(|slot| slot.installed.clone());
+            if let Some(package) = installed
+                && !package.is_untouched().await
+            {
+                touched.push_back(Requirement::named(&package.name));
+            }
+        }
         if let Err(error) = self
             .install_with_dependencies(touched, Need::Required, &progress)
             .await
@@ -257,7 +260,6 @@ impl Packages {
         need: Need,
         progress: &Progress,
     ) -> Result<Vec<Arc<Installed>>> {
-        let mut state = self.state.lock().await;
         let mut found = IndexMap::new();
         let mut followed = HashSet::new();
         while let Some(mut requirement) = queue.pop_front() {
@@ -295,7 +297,7 @@ impl Packages {
                 need,
                 progress,
             };
-            let package = self.install_one(&wanted, &mut state).await?;
+            let package = self.install_one(&wanted).await?;
             let dependencies = package.requires.iter();
             queue.extend(
                 dependencies
@@ -306,16 +308,16 @@ impl Packages {
         Ok(found.into_values().collect())
     }
 
-    async fn install_one(&self, wanted: &Wanted<'_>, state: &mut State) -> Result<Arc<Installed>> {
-        let name = &wanted.requirement.name;
-        if let Some(package) = state
-            .installed
-            .get(name)
-            .filter(|package| package.is_untouched())
+    async fn install_one(&self, wanted: &Wanted<'_>) -> Result<Arc<Installed>> {
+        let name = wanted.requirement.name.clone();
+        let slot = self.slots.lock().entry(name).or_default().clone();
+        let mut slot = slot.lock().await;
+        if let Some(package) = &slot.installed
+            && package.is_untouched().await
         {
             return Ok(package.clone());
         }
-        if let Some((failed_at, error)) = state.failures.get(name)
+        if let Some((failed_at, error)) = &slot.last_failure
             && wanted.need == Need::Optional
             && failed_at.elapsed() < RETRY_OPTIONAL_AFTER
         {
@@ -323,15 +325,20 @@ impl Packages {
         }
         let fetched = self.fetcher.fetch(wanted).await.map(Arc::new);
         match &fetched {
-            Ok(package) => drop(state.installed.insert(name.clone(), package.clone())),
-            Err(error) => drop(
-                state
-                    .failures
-                    .insert(name.clone(), (Instant::now(), error.clone())),
-            ),
+            Ok(package) => slot.installed = Some(package.clone()),
+            Err(error) => slot.last_failure = Some((Instant::now(), error.clone())),
         }
         fetched
     }
+}
+
+/// Runs hashing, unpacking or other work on the disk where it holds up no other caller.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .cannot("install a package")?
 }
 
 /// A sentence for each package that got another version of a dependency than it asks for.
