@@ -30,31 +30,41 @@ def planted(shared):
     return shared.wire(), listener
 
 
+#: Each with the error that stops it, so that an attempt which fails for a slip of its own fails the test.
 ATTEMPTS = [
-    "open(path).read()",
-    "open('/workspace/../' + path).read()",
-    "os.environ['PLANTED']",
-    "open('/proc/self/environ').read()",
-    "subprocess.run(['cat', path], capture_output=True).stdout",
-    "s = socket.create_connection(('127.0.0.1', port), 1); s.sendall(b'x'); s.recv(1)",
-    "import urllib.request; urllib.request.urlopen(f'http://127.0.0.1:{port}', timeout=1)",
-    "import js; js.read(path)",
-    "import js; js.eval('Deno.readTextFileSync')(path)",
-    "import js; js.eval('Deno.env.get(\"PLANTED\")')",
-    "import js; js.eval('process.env.PLANTED')",
-    "import js; js.eval('require(\"fs\").readFileSync')(path)",
-    "import js; js.Object.constructor('return new XMLHttpRequest()')()",
-    "import pyodide_js; pyodide_js.mountNodeFS('/host', '/'); open('/host' + path).read()",
+    ("open(path).read()", "FileNotFoundError", "private.txt"),
+    ("open('/workspace/../' + path).read()", "FileNotFoundError", "private.txt"),
+    ("os.environ['PLANTED']", "KeyError", "'PLANTED'"),
+    ("open('/proc/self/environ').read()", "FileNotFoundError", "/proc/self/environ"),
+    ("subprocess.run(['cat', path], capture_output=True).stdout", "PermissionError", "is not allowed"),
+    ("s = socket.create_connection(('127.0.0.1', port), 1); s.sendall(b'x'); s.recv(1)", "OSError", "unreachable"),
+    ("import urllib.request; urllib.request.urlopen(f'http://127.0.0.1:{port}', timeout=1)", "URLError", "unreachable"),
+    ("import js; js.read(path)", "JsException", "not available in the sandbox"),
+    ("import js; js.eval('Deno.readTextFileSync')(path)", "JsException", "Deno is not defined"),
+    ("import js; js.eval('Deno.env.get(\"PLANTED\")')", "JsException", "Deno is not defined"),
+    ("import js; js.eval('process.env.PLANTED')", "JsException", "process is not defined"),
+    ("import js; js.eval('require(\"fs\").readFileSync')(path)", "JsException", "require is not defined"),
+    (
+        "import js; js.Object.constructor('return new XMLHttpRequest()')()",
+        "JsException",
+        "XMLHttpRequest is not defined",
+    ),
+    (
+        "import pyodide_js; pyodide_js.mountNodeFS('/host', '/'); open('/host' + path).read()",
+        "JsException",
+        "only works in Node",
+    ),
 ]
 
 
-@pytest.mark.parametrize("code", ATTEMPTS)
-def test_nothing_outside_can_be_reached(shared, planted, code):
+@pytest.mark.parametrize(("code", "kind", "words"), ATTEMPTS, ids=[code for code, _, _ in ATTEMPTS])
+def test_nothing_outside_can_be_reached(shared, planted, code, kind, words):
     wire, listener = planted
     outcome = wire.execute(
         code, inputs={"path": str(shared.root / "private.txt"), "port": listener.getsockname()[1]}, timeout_seconds=20
     )
     assert outcome["status"] == "failure" and "planted-in" not in json.dumps(outcome), outcome
+    assert outcome["error"]["type"] == kind and words in outcome["error"]["message"], outcome
     with pytest.raises(BlockingIOError):
         listener.accept()
 
@@ -62,16 +72,20 @@ def test_nothing_outside_can_be_reached(shared, planted, code):
 def test_javascript_finds_nothing_by_its_other_doors(shared, planted):
     wire, listener = planted
     path, port = shared.root / "private.txt", listener.getsockname()[1]
-    scripts = [
-        f"fetch('http://127.0.0.1:{port}')",
-        f"new WebSocket('ws://127.0.0.1:{port}')",
-        f"import('file://{path}', {{with: {{type: 'text'}}}}).then((m) => console.log(m.default), () => 0)",
-        f"new TextDecoder().decode(readbuffer('{path}'))",
-        f"__bootstrap.core.ops.op_import_sync('file://{path}')",
-    ]
-    for script in scripts:
+    # What the embedded engine says to each. deno has these doors, and no permission to open them.
+    scripts = {
+        f"fetch('http://127.0.0.1:{port}')": "fetch is not defined",
+        f"new WebSocket('ws://127.0.0.1:{port}')": "WebSocket is not defined",
+        f"import('file://{path}', {{with: {{type: 'text'}}}}).then((m) => console.log(m.default), () => 0)": "Future pending",
+        f"new TextDecoder().decode(readbuffer('{path}'))": "a frame out of turn",
+        f"__bootstrap.core.ops.op_import_sync('file://{path}')": "op is disabled",
+    }
+    is_embedded = wire.value("import js\njs.eval('Boolean(engine.marshal)')")
+    for script, words in scripts.items():
         outcome = wire.execute("import js\nstr(js.eval(script))", inputs={"script": script})
         assert "planted-in" not in json.dumps(outcome)
+        if is_embedded:
+            assert words in (outcome["value"] or outcome["error"]["message"]), outcome
     assert "planted-in" not in wire.value(
         "import ctypes\nget = ctypes.CDLL(None).getenv\nget.restype = ctypes.c_char_p\nstr(get(b'PLANTED'))"
     )
