@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from support import eventually, faulty, is_alive, lab, lines, workers
+from support import ROOT, eventually, faulty, is_alive, lab, lines, workers
 from test_backends import configure, podman
 
 CHANNEL = "import _toolplane.host as h\n"
@@ -183,11 +184,37 @@ def test_javascript_buffers_are_bounded_too(small):
     assert small.value(code, session="buffers") < 20
 
 
-def test_a_snippet_can_neither_load_nor_save_machine_code(small):
-    code = "import js\njs.eval('String(engine.loadCode?.(new Uint8Array(8), new Uint8Array(8)))')"
-    assert small.value(code) == "undefined"
-    empty = "new WebAssembly.Module(new Uint8Array([0, 97, 115, 109, 1, 0, 0, 0]))"
-    assert small.value(f"js.eval('engine.saveCode?.({empty}).length ?? 0')") == 0
+def machine_code_of(snapshot):
+    """The second of a snapshot's parts, each of which follows its length."""
+    with snapshot.open("rb") as file:
+        file.seek(int.from_bytes(file.read(4), "little"), os.SEEK_CUR)
+        return file.read(int.from_bytes(file.read(4), "little"))
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "(wasm, code) => Number(engine.loadCode(wasm, code) !== undefined)",
+        # V8 gives a second module of the same bytes the optimised code of the first, so there is something to save.
+        "(wasm) => engine.saveCode(new WebAssembly.Module(wasm)).length",
+    ],
+    ids=["load", "save"],
+)
+def test_a_snippet_can_neither_load_nor_save_machine_code(project, script):
+    snapshots = list((project.own_cache() / "snapshots").iterdir())
+    wire = project.configure(workspace={"path": "."}).wire()
+    if not wire.value("import js\njs.eval('Boolean(engine.loadCode)')"):
+        pytest.skip("this engine keeps no machine code")
+    built = ROOT.glob("target/*/build/*/out/package/pyodide.asm.wasm")
+    shutil.copy(max(built, key=lambda path: path.parent.stat().st_mtime), project.folder / "wasm")
+    code = (
+        "from pyodide.ffi import to_js\njs.eval(script)(*(to_js(open(name, 'rb').read()) for name in ('wasm', 'code')))"
+    )
+    # One of these holds the very code that this worker was started with, which V8 has thus accepted once.
+    for snapshot in snapshots:
+        (project.folder / "code").write_bytes(machine_code_of(snapshot))
+        assert wire.value(code, inputs={"script": script}) == 0
+    assert any(map(machine_code_of, snapshots))
 
 
 def test_a_worker_cannot_pile_up_answers_that_it_does_not_read(small):
