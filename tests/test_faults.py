@@ -109,19 +109,36 @@ def test_every_call_gets_a_true_answer_or_a_clear_error_under_seeded_faults(proj
             with contextlib.suppress(OSError), open(path, "r+b") as file:
                 file.write(b"damaged")
 
-    faults = [lambda: kill("__worker"), lambda: kill("faulty.py"), fill, lambda: open(filler, "w").close()] * 4
-    faults += [lambda name=name: damage(name) for name in ("snapshots", "catalogs", "help", "packages", "bytecode")]
+    # Each with the one error that it may cause. A full disk and a damaged cache may cause none.
+    faults = [
+        (lambda: kill("__worker"), ("SandboxError", "the worker ended (signal: 9 (SIGKILL))")),
+        (lambda: kill("faulty.py"), ("ToolError", "mcp:s/act got no answer: it ended (signal: 9 (SIGKILL))")),
+        (fill, None),
+        (lambda: open(filler, "w").close(), None),
+    ] * 4
+    faults += [
+        (lambda name=name: damage(name), None) for name in ("snapshots", "catalogs", "help", "packages", "bytecode")
+    ]
+
+    def check(outcome, expected, allowed_error):
+        if outcome["status"] == "success":
+            assert outcome["value"] == expected, outcome
+            return
+        assert allowed_error, outcome
+        kind, words = allowed_error
+        assert outcome["error"]["type"] == kind and words in outcome["error"]["message"], outcome
+
     chance.shuffle(faults)
     code = "import six\nn = inputs_n\n[(await s.act(n=n + k))['arguments']['n'] for k in range(20)], six.PY3, (await tar(version=True))['ok']"
-    for number, fault in enumerate(faults):
+    for number, (fault, allowed_error) in enumerate(faults):
         expected, timer = [list(range(number, number + 20)), True, True], threading.Timer(chance.random() / 25, fault)
         timer.start()
         outcome = wire.execute(code, inputs={"inputs_n": number})
         timer.join()
-        assert outcome["value"] == expected or outcome["error"]["message"], outcome
+        check(outcome, expected, allowed_error)
         # A fault that came after the run is met by the next one.
         outcome = wire.execute(code, inputs={"inputs_n": number})
-        assert outcome["value"] == expected or outcome["error"]["message"], outcome
+        check(outcome, expected, allowed_error)
         assert wire.value(code, inputs={"inputs_n": number}) == expected
     assert project.json("run", "-e", code, "--input", "inputs_n=0")["value"] == [list(range(20)), True, True]
 
