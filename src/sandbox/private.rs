@@ -61,14 +61,6 @@ pub fn spellings(path: &Path) -> impl Iterator<Item = PathBuf> {
 }
 
 impl Private {
-    /// Whether `real`, which is free of links, names this or something in it.
-    pub fn covers(&self, real: &Path) -> bool {
-        let mut names = real.iter();
-        self.path
-            .iter()
-            .all(|own| names.next().is_some_and(|name| may_be_the_same(own, name)))
-    }
-
     /// Makes it if it is missing, because only what exists can be mounted over. Returns whether it exists now.
     pub fn create(&self, root: &Path) -> bool {
         let path = root.join(&self.path);
@@ -80,6 +72,14 @@ impl Private {
             Kind::Folder => files::create_private_dir(&path).is_ok(),
         }
     }
+}
+
+/// Whether `path` is `folder` or lies in it, on any file system. Both are free of links.
+pub fn is_within(path: &Path, folder: &Path) -> bool {
+    let mut names = path.iter();
+    folder
+        .iter()
+        .all(|own| names.next().is_some_and(|name| may_be_the_same(own, name)))
 }
 
 fn may_be_the_same(own: &OsStr, name: &OsStr) -> bool {
@@ -119,13 +119,13 @@ mod tests {
     }
 
     #[test]
-    fn a_folder_covers_its_contents_in_any_spelling_and_nothing_else() {
-        let private = folder("kept/v1");
+    fn a_folder_holds_its_contents_in_any_spelling_and_nothing_else() {
+        let private = Path::new("kept/v1");
         for path in ["kept/v1", "kept/v1/a/b", "KEPT/V1./a"] {
-            assert!(private.covers(Path::new(path)), "{path}");
+            assert!(is_within(Path::new(path), private), "{path}");
         }
         for path in [".", "kept", "kept/v10", "other/kept/v1"] {
-            assert!(!private.covers(Path::new(path)), "{path}");
+            assert!(!is_within(Path::new(path), private), "{path}");
         }
     }
 

@@ -53,7 +53,11 @@ struct Opened {
 
 impl Opened {
     fn is_private(&self, real: &Path) -> bool {
-        real != Path::new(".") && self.private.iter().any(|private| private.covers(real))
+        real != Path::new(".")
+            && self
+                .private
+                .iter()
+                .any(|own| private::is_within(real, &own.path))
     }
 
     /// Resolves the links of a path that exists.
@@ -251,8 +255,9 @@ impl Workspace {
             return Err(ErrorKind::ReadOnlyFilesystem.into());
         }
         // Renaming a folder would also move what is protected inside it out from under its name.
-        let touches =
-            |protected: &PathBuf| real.starts_with(protected) || protected.starts_with(&real);
+        let touches = |protected: &PathBuf| {
+            private::is_within(&real, protected) || private::is_within(protected, &real)
+        };
         if path.iter().chain(&real).any(is_protected) || opened.also_protected.iter().any(touches) {
             return Err(ErrorKind::PermissionDenied.into());
         }
@@ -341,6 +346,7 @@ mod tests {
             "toolplane.toml.",
             "settings/x",
             "conf",
+            "CONF",
             ".g\u{200c}it",
         ] {
             assert_eq!(
