@@ -10,9 +10,9 @@ import threading
 
 import psutil
 import pytest
+from test_packages import wheel
 
 from support import BINARY, WHEELS, Wire, faulty, need
-from test_packages import wheel
 
 LIMITS = [
     ({"code": "#" * (2 << 20)}, "limit of 1 MB"),

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import psutil
 import pytest
+from test_backends import configure, podman
 
 from support import ROOT, eventually, faulty, is_alive, lab, lines, workers
-from test_backends import configure, podman
 
 CHANNEL = "import _toolplane.host as h\n"
 
