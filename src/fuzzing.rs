@@ -29,7 +29,7 @@ pub fn stubs(data: &[u8]) {
         return;
     };
     let source = SourceId {
-        kind: Kind::Mcp,
+        kind: Kind::MCP,
         name: tool["server"].as_str().unwrap_or("s").to_owned(),
     };
     let Some(capability) = Capability::from_tool(&source, &tool).map(Arc::new) else {

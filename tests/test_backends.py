@@ -149,6 +149,9 @@ def test_isolation(bench):
     for code in attempts:
         outcome = bench.client.execute(code, inputs=inputs)
         assert outcome["status"] == "failure" and "planted-in" not in json.dumps(outcome), (code, outcome)
+        # A slip in the attempt itself must not pass for a refusal.
+        refusals = ("FileNotFoundError", "PermissionError", "OSError", "ConnectionRefusedError", "FileExistsError")
+        assert outcome["error"]["type"] in (("KeyError",) if "environ" in code else refusals), (code, outcome)
     assert (bench.config.read_text(), os.listdir(bench.folder / ".git"), (bench.folder / ".mcp.json").exists()) == (
         config,
         [],

@@ -43,6 +43,11 @@ def test_the_nth_such_call_matches_the_nth_in_any_order(project, sent):
     assert [call["n"] for call in sent()] == [1, 1, 2, 1]
 
 
+def test_concurrent_calls_leave_in_the_order_in_which_they_were_made(project, sent):
+    project.wire().value("await asyncio.gather(*(s.act(n=n, text='x' * 400_000 * (n % 2)) for n in range(20)))")
+    assert [call["n"] for call in sent()] == list(range(20))
+
+
 def test_a_probable_duplicate_is_not_sent(project, sent):
     wire = project.wire()
     run = wire.execute("await s.act(title='a', at=1)\n1 / 0")["run"]

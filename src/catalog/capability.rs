@@ -8,31 +8,71 @@ use super::arguments::Signature;
 use super::schema;
 use crate::support::text;
 
+/// How the names of one kind of source are spelt.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Kind {
-    Mcp,
-    Cli,
-    Python,
+pub struct Kind {
+    /// What its ids and its qualified names start with.
+    pub prefix: &'static str,
+    /// What a search finds all of its capabilities by.
+    pub tag: &'static str,
+    /// What a message calls one source of it.
+    pub noun: &'static str,
+    /// Whether a source is one program that takes a command line. Its capabilities are then subcommands under one id.
+    pub is_command: bool,
 }
 
 impl Kind {
-    pub const ALL: [Self; 3] = [Self::Mcp, Self::Cli, Self::Python];
+    pub const MCP: Self = Self {
+        prefix: "mcp",
+        tag: "mcp",
+        noun: "server",
+        is_command: false,
+    };
+    pub const CLI: Self = Self {
+        prefix: "cli",
+        tag: "cli",
+        noun: "binary",
+        is_command: true,
+    };
+    pub const PYTHON: Self = Self {
+        prefix: "py",
+        tag: "python",
+        noun: "helper",
+        is_command: false,
+    };
+    pub const ALL: [Self; 3] = [Self::MCP, Self::CLI, Self::PYTHON];
 
-    /// What its ids and its qualified names start with.
-    pub fn prefix(self) -> &'static str {
-        match self {
-            Self::Mcp => "mcp",
-            Self::Cli => "cli",
-            Self::Python => "py",
-        }
+    /// The kind of an id, and what follows its prefix.
+    pub fn of_id(id: &str) -> Option<(Self, &str)> {
+        let (prefix, rest) = id.split_once(':')?;
+        Self::ALL
+            .into_iter()
+            .find(|kind| kind.prefix == prefix)
+            .map(|kind| (kind, rest))
     }
 
-    pub fn tag(self) -> &'static str {
-        if self == Self::Python {
-            "python"
-        } else {
-            self.prefix()
-        }
+    /// The program in an id such as `cli:git`.
+    pub fn command_in(id: &str) -> Option<&str> {
+        Self::of_id(id)
+            .filter(|(kind, _)| kind.is_command)
+            .map(|(_, program)| program)
+    }
+}
+
+/// What a call does to the world.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    /// It only reads.
+    None,
+    /// It changes something, but sending it twice does no further harm.
+    Idempotent,
+    /// It must not be sent twice.
+    Once,
+}
+
+impl Effect {
+    pub fn may_be_repeated(self) -> bool {
+        self != Self::Once
     }
 }
 
@@ -44,7 +84,7 @@ pub struct SourceId {
 
 impl std::fmt::Display for SourceId {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(formatter, "{}:{}", self.kind.prefix(), self.name)
+        write!(formatter, "{}:{}", self.kind.prefix, self.name)
     }
 }
 
@@ -72,7 +112,7 @@ impl Capability {
 
     pub fn new(source: &SourceId, name: &str, description: &str, input: Value) -> Self {
         Self {
-            id: if source.kind == Kind::Cli {
+            id: if source.kind.is_command {
                 source.to_string()
             } else {
                 format!("{source}/{name}")
@@ -82,7 +122,7 @@ impl Capability {
             description: text::redact_and_shorten(description.trim(), Self::MAX_DESCRIPTION_CHARS),
             input: schema::object_or_any(input),
             output: None,
-            tags: vec![source.kind.tag().to_owned(), source.name.clone()],
+            tags: vec![source.kind.tag.to_owned(), source.name.clone()],
             read_only: false,
             idempotent: false,
             bare: false,
@@ -135,9 +175,12 @@ impl Capability {
         self.signature.get_or_init(|| Signature::new(&self.input))
     }
 
-    /// Whether sending it twice does no harm.
-    pub fn is_repeatable(&self) -> bool {
-        self.read_only || self.idempotent
+    pub fn effect(&self) -> Effect {
+        match (self.read_only, self.idempotent) {
+            (true, _) => Effect::None,
+            (false, true) => Effect::Idempotent,
+            (false, false) => Effect::Once,
+        }
     }
 
     /// Whether its results can teach more than it declares. Text that is declared as such may still hold data.
@@ -146,7 +189,7 @@ impl Capability {
             schema::type_names(schema::resolve(output, schema::unwrapped(output)))
                 .contains(&"string")
         };
-        self.source.kind != Kind::Cli && self.output.as_ref().is_none_or(is_text)
+        !self.source.kind.is_command && self.output.as_ref().is_none_or(is_text)
     }
 
     pub fn has_tag(&self, tag: &str) -> bool {

@@ -13,7 +13,7 @@ mod types;
 
 use std::sync::{Arc, OnceLock};
 
-pub use self::capability::{Capability, Kind, SourceId};
+pub use self::capability::{Capability, Effect, Kind, SourceId};
 pub use self::names::{Lookup, Names};
 
 /// One moment's capabilities. A source whose list changes makes a new catalog.
@@ -33,6 +33,13 @@ impl Catalog {
             capabilities,
             index: OnceLock::new(),
         }
+    }
+
+    /// How a snippet calls a capability, or its id if no name reaches it.
+    pub fn shown_name(&self, at: usize) -> String {
+        self.names
+            .call_form(at)
+            .unwrap_or_else(|| self.capabilities[at].id.clone())
     }
 
     fn index(&self) -> &index::Index {

@@ -129,7 +129,7 @@ impl Names {
             HashMap::<_, Vec<_>>::new(),
         );
         for (at, capability) in capabilities.iter().enumerate() {
-            if capability.source.kind == Kind::Cli {
+            if capability.source.kind.is_command {
                 ids.claim(
                     format!("{} {}", capability.id, capability.name)
                         .trim_end()
@@ -191,7 +191,7 @@ impl Names {
     pub fn split_scoped<'a>(&self, name: &'a str) -> Option<(Lookup, &'a str)> {
         if let Some((kind, rest)) = split_kind(name)
             && let Some((source, member)) =
-                rest.split_once(if name.as_bytes()[kind.prefix().len()] == b':' {
+                rest.split_once(if name.as_bytes()[kind.prefix.len()] == b':' {
                     '/'
                 } else {
                     '.'
@@ -248,7 +248,7 @@ impl Names {
                     .flat_map(|claims| claims.exact.iter().chain(&claims.derived))
                     .copied()
                     .collect();
-                found.retain(|source| self.sources[*source].kind != Kind::Cli);
+                found.retain(|source| !self.sources[*source].kind.is_command);
                 found.sort_unstable();
                 found.dedup();
                 found
@@ -289,10 +289,10 @@ impl Names {
             .owned_by(spellings(name, SOURCE_PREFIX), source)
             .next();
         match (kind, spelling) {
-            (Kind::Cli, spelling) if spelling.as_ref() != Some(name) => {
+            (kind, spelling) if kind.is_command && spelling.as_ref() != Some(name) => {
                 Some(format!("cli({})", super::types::literal(name)))
             }
-            (_, spelling) => Some(format!("{}.{}", kind.prefix(), spelling?)),
+            (_, spelling) => Some(format!("{}.{}", kind.prefix, spelling?)),
         }
     }
 
@@ -314,7 +314,7 @@ impl Names {
     /// The expression that discovery shows. `None` when only `call_tool` with the id reaches the capability.
     pub fn call_form(&self, at: usize) -> Option<String> {
         let (capability, source) = (&self.capabilities[at], self.source_of[at]);
-        if capability.source.kind == Kind::Cli {
+        if capability.source.kind.is_command {
             let words = capability
                 .name
                 .split_whitespace()
@@ -339,7 +339,7 @@ impl Names {
     pub fn flat_aliases(&self, at: usize) -> Vec<String> {
         // Under such a name snippets see a binary, or the error about an ambiguous source.
         let is_taken = |alias: &String| match self.unqualified.get(alias) {
-            Lookup::One(source) => self.sources[source].kind == Kind::Cli,
+            Lookup::One(source) => self.sources[source].kind.is_command,
             Lookup::Ambiguous(_) => true,
             Lookup::None => false,
         };
@@ -354,7 +354,7 @@ fn split_kind(name: &str) -> Option<(Kind, &str)> {
     Kind::ALL.into_iter().find_map(|kind| {
         Some((
             kind,
-            name.strip_prefix(kind.prefix())?.strip_prefix(['.', ':'])?,
+            name.strip_prefix(kind.prefix)?.strip_prefix(['.', ':'])?,
         ))
     })
 }
@@ -372,7 +372,7 @@ mod tests {
         let mut capabilities: Vec<Arc<Capability>> = Vec::new();
         for (source, tool) in tools {
             let source = SourceId {
-                kind: Kind::Mcp,
+                kind: Kind::MCP,
                 name: source.clone(),
             };
             if !capabilities

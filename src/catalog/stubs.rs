@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::identifiers::identifier;
 use super::types::{Types, comment, literal, python_value};
-use super::{Capability, Catalog, Kind, schema, shapes};
+use super::{Capability, Catalog, schema, shapes};
 use crate::support::text::{one_line, printable, redact_and_shorten};
 
 const SUMMARY_CHARS: usize = 160;
@@ -146,7 +146,7 @@ impl<'a> Stub<'a> {
             }
             shown.extend(Some(text).filter(|text| !text.is_empty()));
         }
-        if self.capability().source.kind == Kind::Cli {
+        if self.capability().source.kind.is_command {
             shown.insert(0, "*args: str".into());
             return format!(
                 "{}({}).text() -> str",
@@ -233,7 +233,7 @@ impl<'a> Stub<'a> {
                 )
             })
             .collect();
-        if capability.source.kind == Kind::Cli {
+        if capability.source.kind.is_command {
             lines.insert(0, ("*args: str".into(), String::new()));
             lines.push(("**other_flags".into(), String::new()));
             returns = " -> CommandResult".into();

@@ -339,3 +339,18 @@ fn backend(name: &str) -> Result<String, &'static str> {
         .map(|_| name.to_owned())
         .ok_or("expected pyodide, bwrap, docker or local_unsafe")
 }
+
+impl clap::ValueEnum for Detail {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Brief, Self::Detailed, Self::Full]
+    }
+
+    fn to_possible_value(&self) -> Option<clap::builder::PossibleValue> {
+        let (name, help) = match self {
+            Self::Brief => ("brief", "One line: a call to copy, a summary and the id"),
+            Self::Detailed => ("detailed", "A Python stub"),
+            Self::Full => ("full", "A JSON array with the raw schemas"),
+        };
+        Some(clap::builder::PossibleValue::new(name).help(help))
+    }
+}

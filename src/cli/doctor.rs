@@ -1,14 +1,16 @@
 //! `doctor`: each check, and for each failure its fix.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 use serde_json::json;
 
 use super::output::{self, Colour};
 use super::settings::{PATIENCE, Settings, with_runtime};
-use super::{Passed, setup};
-use crate::catalog::Kind;
+use super::{Passed, servers, setup};
 use crate::config::{Backend, CliMode, Config};
-use crate::credentials::{references, vault};
+use crate::credentials::vault;
+use crate::runtime::Secrets;
 use crate::server::tools;
 use crate::sources::{Source, State};
 use crate::support::{environment, files, text};
@@ -119,24 +121,16 @@ async fn of_backend(toolplane: &Toolplane, name: &str) -> Check {
     }
 }
 
-fn of_source(source: &Source) -> Check {
-    let status = source.status();
-    match (status.state, source) {
-        (State::Ready, Source::Binary(binary)) => check(
-            source.id(),
-            Level::Ok,
-            binary.locate().unwrap_or_default().display(),
-            "",
-        ),
-        (State::Ready, _) => {
-            let count = source
-                .as_server()
-                .and_then(|server| server.listing())
-                .map_or(0, |listing| listing.tool_count());
+fn of_source(source: &dyn Source, caller: &str) -> Check {
+    let status = source.status(caller);
+    match (status.state, &status.program) {
+        (State::Ready, Some(program)) => check(source.id(), Level::Ok, program.display(), ""),
+        (State::Ready, None) => {
+            let tools = text::count(servers::tool_count(source), "tool", "tools");
             check(
                 source.id(),
                 Level::Ok,
-                format!("{} {}", text::count(count, "tool", "tools"), status.detail).trim_end(),
+                format!("{tools} {}", status.detail).trim_end(),
                 "",
             )
         }
@@ -164,15 +158,14 @@ fn of_source(source: &Source) -> Check {
     }
 }
 
-async fn of_keychain(config: &Config) -> Check {
-    let mut config = config.clone();
-    config.mcp.servers.retain(|_, server| server.is_enabled());
-    let is_needed = config
+async fn of_keychain(toolplane: &Toolplane) -> Check {
+    let has_login = toolplane
+        .config()
         .mcp
         .servers
         .values()
-        .any(|server| server.oauth().is_some())
-        || !references::stored_names(&config).is_empty();
+        .any(|server| server.is_enabled() && server.oauth().is_some());
+    let is_needed = has_login || toolplane.secrets().needs_keychain();
     match tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(vault::check)).await {
         Ok(Ok(Ok(place))) => check("keychain", Level::Ok, place, ""),
         Ok(Ok(Err(error))) if is_needed => check(
@@ -191,9 +184,8 @@ async fn of_keychain(config: &Config) -> Check {
     }
 }
 
-async fn of_secrets(config: &Config) -> Vec<Check> {
-    let config = config.clone();
-    let places = tokio::task::spawn_blocking(move || references::places_of_word_secrets(&config));
+async fn of_secrets(secrets: Arc<Secrets>) -> Vec<Check> {
+    let places = tokio::task::spawn_blocking(move || secrets.places_of_words());
     let places = tokio::time::timeout(PATIENCE, places)
         .await
         .ok()
@@ -246,11 +238,11 @@ fn of_folders() -> impl Iterator<Item = Check> {
 
 /// How many tools a client would be given directly, their tokens, and ours.
 fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
-    let catalog = toolplane.shared.registry.catalog();
+    let catalog = toolplane.catalog();
     let direct = catalog
         .capabilities
         .iter()
-        .filter(|capability| capability.source.kind != Kind::Cli && !capability.is_protocol_extra);
+        .filter(|capability| !capability.source.kind.is_command && !capability.is_protocol_extra);
     let sizes: Vec<usize> = direct
         .map(|tool| {
             json!({"name": tool.name, "description": tool.description, "inputSchema": tool.input})
@@ -282,25 +274,24 @@ pub async fn doctor(settings: &Settings) -> Passed {
     let mut checks = of_config(settings, &config);
     let costs = with_runtime(config, async |toolplane| {
         let _spinner = output::spinner("checking");
-        let backends = futures::future::join_all(
-            toolplane
-                .offered_backends()
-                .into_iter()
-                .map(|name| of_backend(toolplane, name)),
-        );
+        let offered = toolplane.config().offered_backends();
+        let backends =
+            futures::future::join_all(offered.into_iter().map(|name| of_backend(toolplane, name)));
         let (backends, (), keychain) = tokio::join!(
             backends,
             toolplane.until_settled(PATIENCE),
-            of_keychain(&toolplane.shared.config)
+            of_keychain(toolplane)
         );
+        checks.extend(backends);
         checks.extend(
-            backends
-                .into_iter()
-                .chain(toolplane.shared.registry.sources().iter().map(of_source))
-                .chain([keychain])
-                .chain(of_secrets(&toolplane.shared.config).await)
-                .chain(of_folders()),
+            toolplane
+                .sources()
+                .iter()
+                .map(|source| of_source(&**source, &toolplane.caller().name)),
         );
+        checks.push(keychain);
+        checks.extend(of_secrets(toolplane.secrets()).await);
+        checks.extend(of_folders());
         let fix = "Rules match ids exactly as servers spell them; `toolplane policy` lists those.";
         checks.extend(
             toolplane

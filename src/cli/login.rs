@@ -12,7 +12,7 @@ use super::settings::{PATIENCE, Settings, with_runtime};
 use super::{Passed, output, servers};
 use crate::config::ServerConfig;
 use crate::credentials::oauth::{self, PendingLogin};
-use crate::sources::mcp::connect::resolve_endpoint;
+use crate::sources::mcp::resolve_endpoint;
 use crate::support::error::{Context, Error, Result};
 
 async fn url_of(name: &str, server: &ServerConfig) -> Result<String> {
@@ -110,13 +110,11 @@ pub async fn login(
     let challenge = with_runtime(config, async |toolplane| {
         let _spinner = output::spinner("asking the server how to log in");
         toolplane.until_settled(PATIENCE).await;
-        Ok(toolplane
-            .shared
-            .registry
-            .servers()
-            .first()
-            .and_then(|server| server.challenge())
-            .filter(|challenge| !challenge.is_empty()))
+        let challenge = toolplane
+            .sources()
+            .iter()
+            .find_map(|source| source.status(&toolplane.caller().name).challenge);
+        Ok(challenge.filter(|challenge| !challenge.is_empty()))
     });
     let challenge = challenge.await?;
     let listener = TcpListener::bind(("127.0.0.1", oauth.callback_port.unwrap_or(0)))

@@ -63,7 +63,8 @@ fn list(settings: &Settings) -> Passed {
 
 async fn fetch(settings: &Settings, names: Vec<String>) -> Passed {
     let fetched = settings.with_runtime(async |toolplane| {
-        let configured = &toolplane.shared.config.packages;
+        let config = toolplane.config();
+        let configured = &config.packages;
         let names = if names.is_empty() {
             [&configured.preload[..], &configured.allow].concat()
         } else {
@@ -75,9 +76,7 @@ async fn fetch(settings: &Settings, names: Vec<String>) -> Passed {
         }
         let spinner = output::spinner("fetching");
         toolplane
-            .shared
-            .sandbox
-            .packages
+            .packages()
             .install(
                 names,
                 Arc::new(move |message| spinner.set_message(message.to_owned())),

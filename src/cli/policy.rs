@@ -5,7 +5,6 @@ use serde_json::json;
 use super::args::Binaries;
 use super::settings::{PATIENCE, Settings};
 use super::{Passed, output};
-use crate::catalog::Kind;
 use crate::config::edit::Editor;
 use crate::config::{Access, CliMode, Config, locate};
 use crate::policy::{Decision, runs_anything};
@@ -23,9 +22,10 @@ fn entry(id: &str, decision: &Decision) -> serde_json::Value {
 pub async fn show(settings: &Settings) -> Passed {
     let shown = settings.with_runtime(async |toolplane| {
         toolplane.gather(PATIENCE).await;
-        let (config, catalog) = (&toolplane.shared.config, toolplane.shared.registry.catalog());
-        let tools = catalog.capabilities.iter().filter(|capability| capability.source.kind != Kind::Cli);
-        let mut decisions: Vec<(String, Decision)> = tools.map(|capability| (capability.id.clone(), toolplane.decide_capability(capability))).collect();
+        let config = toolplane.config();
+        let catalog = toolplane.catalog();
+        let tools = catalog.capabilities.iter().filter(|capability| !capability.source.kind.is_command);
+        let mut decisions: Vec<(String, Decision)> = tools.map(|capability| (capability.id.clone(), toolplane.decide(capability))).collect();
         for rule in [&config.cli.allow, &config.cli.ask, &config.cli.deny].into_iter().flatten() {
             decisions.extend(toolplane.explain(&format!("cli:{rule}")).await.ok());
         }
@@ -33,7 +33,7 @@ pub async fn show(settings: &Settings) -> Passed {
             (None, _) => "an empty scratch folder".to_owned(),
             (Some(path), access) => format!("{} ({})", config.path(path).display(), if access == Access::Write { "read and write" } else { "read-only" }),
         };
-        let backends = toolplane.offered_backends();
+        let backends = config.offered_backends();
         if settings.json {
             let capabilities: Vec<_> = decisions.iter().map(|(id, decision)| entry(id, decision)).collect();
             output::json(&json!({"backends": backends, "workspace": workspace, "cli_mode": config.cli.mode, "capabilities": capabilities}));
@@ -42,7 +42,7 @@ pub async fn show(settings: &Settings) -> Passed {
             output::table(&decisions.iter().map(|(id, decision)| [word(decision.verdict), id.clone(), decision.rule.clone()]).collect::<Vec<_>>());
         }
         toolplane.idle_rules().iter().for_each(output::warn);
-        for names in toolplane.unlisted_servers().into_iter().flatten() {
+        for names in toolplane.unlisted_sources().into_iter().flatten() {
             output::warn(format!("not listed: {names}; `toolplane mcp status` says why"));
         }
         Ok(true)

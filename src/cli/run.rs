@@ -9,9 +9,15 @@ use super::args::Run;
 use super::output::{self, Colour};
 use super::settings::Settings;
 use super::terminal::Terminal;
+use crate::support::client::OptionNames;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{exact, files};
 use crate::{Execute, Image, Outcome, Status};
+
+const FLAGS: OptionNames = OptionNames {
+    timeout: "--timeout",
+    resume: |run| format!("`--resume {run}`"),
+};
 
 fn read_code(file: &Path) -> Result<String> {
     let text = if file == Path::new("-") {
@@ -42,7 +48,11 @@ pub async fn run(settings: &Settings, options: Run) -> Passed {
         timeout: options.timeout,
         resume: options.resume,
         for_agent: settings.json,
-        has_flags: !settings.json,
+        option_names: if settings.json {
+            OptionNames::default()
+        } else {
+            FLAGS
+        },
         client: Arc::new(Terminal::default()),
         ..Execute::new(code)
     };

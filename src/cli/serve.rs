@@ -4,8 +4,9 @@ use super::Passed;
 use super::args::{ServeMcp, Transport};
 use super::settings::Settings;
 use crate::config::{Backend, CliMode, Config};
+use crate::sources::mcp::lineage;
 use crate::support::error::{Error, Result};
-use crate::{Builder, runtime, server};
+use crate::{Builder, server};
 
 /// However configs name each other, a chain of toolplanes ends here.
 const MAX_NESTING: usize = 4;
@@ -26,7 +27,7 @@ fn config_to_serve(settings: &Settings) -> Result<Config> {
 }
 
 fn refuse_hazards(config: &Config, allow_unsafe: bool) -> Result<()> {
-    let (parents, own) = runtime::lineage(config);
+    let (parents, own) = lineage(config);
     if parents.contains(&own) || parents.len() >= MAX_NESTING {
         return Err(Error::usage(
             "this server is toolplane itself with the same config, which would start it again without end",

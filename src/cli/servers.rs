@@ -1,5 +1,6 @@
 //! `mcp add|remove|list|status`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -7,9 +8,10 @@ use serde_json::json;
 use super::args::McpAdd;
 use super::settings::{Settings, with_runtime};
 use super::{Passed, output};
+use crate::catalog::Kind;
 use crate::config::{Auth, Config, ServerConfig};
 use crate::credentials::references;
-use crate::sources::State;
+use crate::sources::{Source, State};
 use crate::support::error::{Error, Result};
 use crate::support::{net, text};
 
@@ -188,6 +190,15 @@ pub fn only(mut config: Config, names: &[String]) -> Result<Config> {
     Ok(config)
 }
 
+/// The functions for a server's resources and prompts do not count.
+pub fn tool_count(source: &dyn Source) -> usize {
+    source
+        .capabilities()
+        .iter()
+        .filter(|capability| !capability.is_protocol_extra)
+        .count()
+}
+
 pub async fn status(settings: &Settings, names: &[String], timeout: Duration) -> Passed {
     let config = only(settings.config()?, names)?;
     let disabled: Vec<String> = config
@@ -200,17 +211,18 @@ pub async fn status(settings: &Settings, names: &[String], timeout: Duration) ->
     let states = with_runtime(config, async |toolplane| {
         let _spinner = output::spinner("connecting");
         toolplane.until_settled(timeout).await;
-        let servers = toolplane.shared.registry.servers();
-        Ok(servers
+        let sources = toolplane.sources();
+        let servers = sources
             .iter()
-            .map(|server| {
-                (
-                    server.id.name.clone(),
-                    server.status(),
-                    server.listing().map_or(0, |listing| listing.tool_count()),
-                )
-            })
-            .collect::<Vec<_>>())
+            .filter(|source| source.id().kind == Kind::MCP);
+        let state = |server: &Arc<dyn Source>| {
+            (
+                server.id().name.clone(),
+                server.status(&toolplane.caller().name),
+                tool_count(&**server),
+            )
+        };
+        Ok(servers.map(state).collect::<Vec<_>>())
     });
     let states = states.await?;
     if settings.json {

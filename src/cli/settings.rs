@@ -72,7 +72,7 @@ pub async fn with_runtime<T>(
 ) -> Result<T> {
     let toolplane = Builder::new(config).build()?;
     // All commands share one scope, so that one `run` finds what the last one saved.
-    let toolplane = toolplane.connect(Caller::local(&toolplane.shared.config, "terminal"), true);
+    let toolplane = toolplane.connect(Caller::local("terminal"), true);
     let result = work(&toolplane).await;
     toolplane.shutdown().await;
     result

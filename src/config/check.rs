@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::{Access, CliMode, Config, PolicyConfig, ServerConfig};
+use crate::catalog::Kind;
 use crate::support::error::{Error, Result};
 use crate::support::text::{line_at, nearest};
 
@@ -314,10 +315,7 @@ fn check_policy(
             let fail = |message: String| place.error(&[table, &[key]].concat(), message);
             globset::Glob::new(glob).map_err(|error| fail(error.to_string()))?;
             // A rule that can match nothing would silently protect nothing.
-            if !["mcp:", "cli:", "py:", "*", "{"]
-                .iter()
-                .any(|start| glob.starts_with(start))
-            {
+            if Kind::of_id(glob).is_none() && !glob.starts_with(['*', '{']) {
                 let id = if glob.contains('/') {
                     glob.clone()
                 } else if glob.contains('.') {

@@ -111,6 +111,13 @@ impl Config {
         })
     }
 
+    /// What an agent may pick, the default first.
+    pub fn offered_backends(&self) -> Vec<&'static str> {
+        let all = std::iter::once(&self.toolplane.default_backend).chain(&self.toolplane.backends);
+        let names: indexmap::IndexSet<_> = all.map(|backend| backend.name()).collect();
+        Vec::from_iter(names)
+    }
+
     pub fn memory_mb(&self) -> u32 {
         self.limits
             .memory_mb

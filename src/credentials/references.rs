@@ -8,7 +8,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::value::RawValue;
 
 use super::vault;
-use crate::config::{Auth, AuthTable, Config, OAuthConfig, ServerConfig};
+use crate::config::{Auth, AuthTable, OAuthConfig, ServerConfig};
 use crate::support::environment;
 use crate::support::error::{Error, Result};
 use crate::support::passwords::is_secret_name;
@@ -209,7 +209,10 @@ pub fn resolve_arguments(args: &[String]) -> Result<Vec<SecretString>> {
     args.iter().zip(argument_names(args)).map(one).collect()
 }
 
-fn named_values(server: &ServerConfig) -> Vec<(String, String)> {
+/// A value of the config after the name that it stands under, which decides whether it is a secret.
+pub type NamedValue = (String, String);
+
+pub fn named_values(server: &ServerConfig) -> Vec<NamedValue> {
     let tokens = server
         .bearer()
         .into_iter()
@@ -298,44 +301,6 @@ fn looks_like_a_token(value: &str) -> bool {
         && PREFIXES.split(' ').any(|prefix| value.starts_with(prefix))
 }
 
-/// Every value of the config that can hold a secret, but for `cli.env`.
-fn values_kept_from_binaries(config: &Config) -> Vec<(String, String)> {
-    let mut values: Vec<_> = config.mcp.servers.values().flat_map(named_values).collect();
-    values.extend(
-        config
-            .http
-            .tokens
-            .values()
-            .map(|token| ("token".to_owned(), token.clone())),
-    );
-    let tables = config
-        .python
-        .values()
-        .flat_map(|helper| &helper.env)
-        .chain(&config.store.options);
-    values.extend(tables.map(|(name, value)| (name.clone(), value.clone())));
-    values
-}
-
-/// Learns the secrets that need no keychain, and returns the variables that hold them, which binaries must not inherit.
-pub fn learn(config: &Config) -> HashSet<String> {
-    let binaries = config.cli.allow.iter().chain(&config.cli.ask);
-    config
-        .mcp
-        .servers
-        .keys()
-        .chain(config.python.keys())
-        .chain(binaries)
-        .for_each(|name| redact::remember_name(name));
-    let mut values = values_kept_from_binaries(config);
-    values.push((
-        "key".to_owned(),
-        format!("{ENV}{}", environment::STORAGE_KEY),
-    ));
-    learn_values(&Vec::from_iter(config.cli.env.clone()));
-    learn_values(&values)
-}
-
 /// Ahead of a binary or a helper, which inherits the user's tokens and may print them.
 pub fn learn_inherited() {
     std::env::vars_os()
@@ -344,7 +309,8 @@ pub fn learn_inherited() {
         .for_each(|(_, value)| remember(&value));
 }
 
-fn stored_in(values: &[(String, String)]) -> Vec<String> {
+/// The names behind the `keyring://` references in these values.
+pub fn stored_names<'a>(values: impl IntoIterator<Item = &'a NamedValue>) -> Vec<String> {
     let stored = |part| {
         if let Part::Stored(name) = part {
             Some(name.to_owned())
@@ -353,21 +319,10 @@ fn stored_in(values: &[(String, String)]) -> Vec<String> {
         }
     };
     values
-        .iter()
+        .into_iter()
         .flat_map(|(_, value)| parts(value))
         .filter_map(stored)
         .collect()
-}
-
-/// The names behind the config's `keyring://` references.
-pub fn stored_names(config: &Config) -> Vec<String> {
-    stored_in(
-        &[
-            values_kept_from_binaries(config),
-            Vec::from_iter(config.cli.env.clone()),
-        ]
-        .concat(),
-    )
 }
 
 /// The same for one server, in whatever key they stand.
@@ -377,76 +332,32 @@ pub fn stored_names_of(server: &ServerConfig) -> Vec<String> {
         .iter()
         .chain(&server.cwd)
         .map(|value| (String::new(), value.clone()));
-    stored_in(&Vec::from_iter(
+    stored_names(&Vec::from_iter(
         named_values(server).into_iter().chain(others),
     ))
 }
 
-/// Learns the stored secrets if the config uses any, whether or not their servers have started. Blocks on the keychain.
-pub fn learn_stored(config: &Config) {
-    // What is missing is reported when it is needed.
-    stored_names(config)
-        .iter()
-        .for_each(|name| drop(vault::secret(name)));
-}
-
-/// The places in the config that have a secret which is also a word or a name. Blocks on the keychain.
-pub fn places_of_word_secrets(config: &Config) -> Vec<String> {
-    let is_word = |(name, value): &(String, String)| {
-        let Ok(resolved) = resolve(name, value) else {
-            return false;
-        };
-        let resolved = resolved.expose_secret();
-        let is_whole = is_secret_name(name)
-            || parts(value).iter().any(|part| match part {
-                Part::Text(_) => false,
-                Part::Variable(variable, _) => is_secret_name(variable),
-                Part::Stored(_) => true,
-            });
-        embedded_secrets(resolved)
-            .into_iter()
-            .chain(is_whole.then(|| bare_token(resolved)))
-            .any(redact::is_word)
+/// Whether a value holds a secret that is also a word or a name. Blocks on the keychain.
+pub fn holds_word_secret((name, value): &NamedValue) -> bool {
+    let Ok(resolved) = resolve(name, value) else {
+        return false;
     };
-    let servers = config
-        .mcp
-        .servers
-        .iter()
-        .map(|(name, server)| (format!("the server `{name}`"), named_values(server)));
-    let helpers = config.python.iter().map(|(name, helper)| {
-        (
-            format!("the helper `{name}`"),
-            Vec::from_iter(helper.env.clone()),
-        )
-    });
-    let tables = [
-        ("cli.env".to_owned(), Vec::from_iter(config.cli.env.clone())),
-        (
-            "store.options".to_owned(),
-            Vec::from_iter(config.store.options.clone()),
-        ),
-        (
-            "http.tokens".to_owned(),
-            config
-                .http
-                .tokens
-                .values()
-                .map(|token| ("token".to_owned(), token.clone()))
-                .collect(),
-        ),
-    ];
-    let places = servers.chain(helpers).chain(tables);
-    places
-        .filter(|(_, values)| values.iter().any(is_word))
-        .map(|(place, _)| place)
-        .collect()
+    let resolved = resolved.expose_secret();
+    let is_secret = |part: &Part| match part {
+        Part::Text(_) => false,
+        Part::Variable(variable, _) => is_secret_name(variable),
+        Part::Stored(_) => true,
+    };
+    let whole =
+        (is_secret_name(name) || parts(value).iter().any(is_secret)).then(|| bare_token(resolved));
+    embedded_secrets(resolved)
+        .into_iter()
+        .chain(whole)
+        .any(redact::is_word)
 }
 
-pub fn learn_server(server: &ServerConfig) -> HashSet<String> {
-    learn_values(&named_values(server))
-}
-
-fn learn_values(values: &[(String, String)]) -> HashSet<String> {
+/// Learns the secrets that need no keychain, and returns the environment variables that hold them.
+pub fn learn(values: &[NamedValue]) -> HashSet<String> {
     let mut variables = HashSet::new();
     for (name, value) in values {
         let parts = parts(value);

@@ -3,7 +3,8 @@
 //! Nobody knows for every binary which options take a value, so an argument list can have several readings. A rule that
 //! refuses applies if any reading matches it; a rule that allows, only if the words are certain.
 
-use super::{Decision, Verdict, guards, reading};
+use super::decision::{Decision, Verdict};
+use super::{guards, reading};
 use crate::config::{Cli, CliMode};
 use crate::support::process::program_of;
 use crate::support::text::command_line;

@@ -6,9 +6,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::{Shared, Toolplane};
-use crate::config::Config;
-use crate::policy::Policy;
+use super::session::Sessions;
+use super::snapshot::Snapshot;
 use crate::sandbox::workspace::Workspace;
 use crate::store::artifacts::Owner;
 use crate::support::text;
@@ -17,92 +16,86 @@ use crate::support::text;
 pub struct Caller {
     pub name: Arc<str>,
     pub owner: Owner,
-    pub(super) policy: Option<Policy>,
-    pub(super) workspace: Workspace,
+    /// The name of its token in the config. Only a remote caller has one.
+    pub(super) token_name: Option<String>,
     /// How many results of each capability have been looked at for their shape.
     pub(super) observed: Mutex<HashMap<String, u32>>,
-    /// Over HTTP, where a session may have been left on another replica.
-    pub(super) is_remote: bool,
+    /// With the settings that it was made from.
+    workspace: Mutex<Option<(String, Arc<Workspace>)>>,
 }
 
 impl Caller {
     /// The user of this machine. `scope` sets apart the artifacts that a list or a filename can find.
-    pub fn local(config: &Config, scope: &str) -> Arc<Self> {
-        Arc::new(Self::new(config, "local", scope))
+    pub fn local(scope: &str) -> Arc<Self> {
+        Self::new("local", scope, None)
     }
 
-    pub fn remote(config: &Config, token_name: &str) -> Arc<Self> {
-        let policy = config
-            .http
-            .policy
-            .get(token_name)
-            .map(|narrower| Policy::new(&format!("http.policy.{token_name}"), narrower));
+    pub fn remote(token_name: &str) -> Arc<Self> {
+        Self::new(
+            &format!("http:{token_name}"),
+            "",
+            Some(token_name.to_owned()),
+        )
+    }
+
+    fn new(name: &str, scope: &str, token_name: Option<String>) -> Arc<Self> {
         Arc::new(Self {
-            policy,
-            is_remote: true,
-            ..Self::new(config, &format!("http:{token_name}"), "")
+            name: name.into(),
+            owner: Owner::new(name, scope),
+            token_name,
+            observed: Mutex::default(),
+            workspace: Mutex::default(),
         })
     }
 
-    fn new(config: &Config, name: &str, scope: &str) -> Self {
-        let (owner, workspace) = (Owner::new(name, scope), Workspace::new(config));
-        Self {
-            name: name.into(),
-            owner,
-            policy: None,
-            workspace,
-            observed: Mutex::default(),
-            is_remote: false,
-        }
+    pub(super) fn is_remote(&self) -> bool {
+        self.token_name.is_some()
+    }
+
+    /// It stays the same one, with its scratch files and its quota, for as long as its settings do.
+    pub(super) fn workspace(&self, snapshot: &Snapshot) -> Arc<Workspace> {
+        let mut current = self.workspace.lock();
+        current.take_if(|(settings, _)| *settings != snapshot.workspace_settings);
+        let new = || {
+            (
+                snapshot.workspace_settings.clone(),
+                Arc::new(Workspace::new(&snapshot.config)),
+            )
+        };
+        current.get_or_insert_with(new).1.clone()
     }
 }
 
 pub struct Connection {
     pub caller: Arc<Caller>,
-    /// Names its default session. A stateless request has none.
-    pub(super) id: Option<String>,
+    /// It names the default session. A stateless request has none.
+    pub id: Option<String>,
     /// What the person has approved for the rest of the connection.
-    pub(super) approved: Mutex<HashSet<String>>,
-    /// Held while a question is open, so that concurrent calls ask one by one and `remember` can spare the rest.
-    pub(super) asking: tokio::sync::Mutex<()>,
+    pub approved: Mutex<HashSet<String>>,
+    /// It is held while a question is open, so that concurrent calls ask one by one and `remember` can spare the rest.
+    pub asking: tokio::sync::Mutex<()>,
     /// Whether a result has lost a secret, so that its variables may hold the mark.
-    pub(super) has_redacted: AtomicBool,
-    shared: Weak<Shared>,
+    pub has_redacted: AtomicBool,
+    sessions: Weak<Sessions>,
 }
 
 impl Connection {
-    pub(super) fn new(shared: &Arc<Shared>, caller: Arc<Caller>, lasting: bool) -> Self {
-        let id = lasting.then(text::random_hex::<8>);
+    pub fn new(caller: Arc<Caller>, sessions: &Arc<Sessions>, lasting: bool) -> Self {
         Self {
             caller,
-            id,
+            id: lasting.then(text::random_hex::<8>),
             approved: Mutex::default(),
             asking: Default::default(),
             has_redacted: AtomicBool::default(),
-            shared: Arc::downgrade(shared),
+            sessions: Arc::downgrade(sessions),
         }
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        if let (Some(id), Some(shared)) = (&self.id, self.shared.upgrade()) {
-            shared.sessions.end_connection(id);
-        }
-    }
-}
-
-impl Toolplane {
-    /// Without a session's name.
-    pub(crate) fn keeps_variables(&self) -> bool {
-        self.connection.id.is_some()
-    }
-
-    /// A new connection of a caller's. Only a `lasting` one keeps variables without naming a session.
-    pub(crate) fn connect(&self, caller: Arc<Caller>, lasting: bool) -> Self {
-        Self {
-            shared: self.shared.clone(),
-            connection: Arc::new(Connection::new(&self.shared, caller, lasting)),
+        if let (Some(id), Some(sessions)) = (&self.id, self.sessions.upgrade()) {
+            sessions.end_connection(id);
         }
     }
 }

@@ -6,13 +6,12 @@ use futures::FutureExt;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use crate::catalog::{Capability, Kind, SourceId};
 use crate::sources::functions::Handler;
-use crate::sources::mcp::values;
-use crate::sources::{Form, Payload};
-use crate::support::error::Error;
+use crate::sources::{Form, Payload, Reply};
+use crate::store::history::CallState;
 use crate::support::exact;
 use crate::support::fault::{Class, Fault};
 
@@ -37,7 +36,7 @@ impl Function {
         F: Future<Output = Result<R, Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
     {
         let source = SourceId {
-            kind: Kind::Python,
+            kind: Kind::PYTHON,
             name: namespace.to_owned(),
         };
         let mut capability = Capability::new(
@@ -67,9 +66,12 @@ impl Function {
                     .map_err(|error| failed(error.to_string()))?;
                 let body =
                     serde_json::to_vec(&result).map_err(|error| failed(error.to_string()))?;
-                Ok(Payload {
-                    form: Form::Json,
-                    body: body.into(),
+                Ok(Reply {
+                    payload: Payload {
+                        form: Form::Json,
+                        body: body.into(),
+                    },
+                    state: CallState::Done,
                 })
             }
             .boxed()
@@ -78,27 +80,6 @@ impl Function {
             capability,
             handler,
         }
-    }
-
-    /// One that is described as an MCP tool. `call` takes its id and arguments, and gives an MCP tool result.
-    pub(crate) fn of_tool<F: Future<Output = Result<Value, Fault>> + Send + 'static>(
-        source: &SourceId,
-        tool: &Value,
-        call: impl Fn(String, Map<String, Value>) -> F + Send + Sync + 'static,
-    ) -> Result<Self, Error> {
-        let describe = || {
-            Capability::from_tool(source, tool)
-                .ok_or_else(|| Error::usage("a function needs a name"))
-        };
-        let known = Arc::new(describe()?);
-        let handler: Handler = Arc::new(move |arguments, raw| {
-            let (result, known) = (call(known.id.clone(), arguments), known.clone());
-            async move { values::of_tool_result(&known, result.await?, raw) }.boxed()
-        });
-        Ok(Self {
-            capability: describe()?,
-            handler,
-        })
     }
 
     /// Marks it as having no effects, for `policy.read_only` and for `resume`.

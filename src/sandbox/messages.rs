@@ -95,6 +95,9 @@ pub struct Raised {
     /// The next step, or empty.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub hint: String,
+    /// For an `OSError`, the name of its number, such as `EACCES`.
+    #[serde(skip_serializing)]
+    pub(crate) errno: String,
 }
 
 impl Raised {

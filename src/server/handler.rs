@@ -15,9 +15,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::attend::{Attended, Parked, Running};
-use super::http::Queue;
+use super::http::runs::Runs;
 use super::{arguments, resources, tools};
-use crate::runtime::Caller;
 use crate::support::{redact, text};
 use crate::{Execute, Outcome, Status, Toolplane};
 
@@ -26,10 +25,10 @@ const LIST_TTL_MS: u64 = 60_000;
 
 /// What one caller's connections share.
 pub struct CallerState {
+    /// As this caller sees it.
     pub toolplane: Toolplane,
-    pub caller: Arc<Caller>,
-    /// Over HTTP, where runs wait their turn.
-    pub queue: Option<Arc<Queue>>,
+    /// Over HTTP, where runs are counted and drained.
+    pub runs: Option<Arc<Runs>>,
     pub parked: Parked,
 }
 
@@ -38,7 +37,7 @@ pub struct Handler {
     connection: OnceLock<Toolplane>,
 }
 
-pub(super) fn typed<T: DeserializeOwned>(value: Value) -> Result<T, ErrorData> {
+fn typed<T: DeserializeOwned>(value: Value) -> Result<T, ErrorData> {
     serde_json::from_value(value)
         .map_err(|error| ErrorData::internal_error(error.to_string(), None))
 }
@@ -78,22 +77,21 @@ impl Handler {
 
     /// The first use decides whether the connection keeps variables.
     pub fn connection(&self, lasting: bool) -> &Toolplane {
-        self.connection.get_or_init(|| {
-            self.state
-                .toolplane
-                .connect(self.state.caller.clone(), lasting)
-        })
+        let toolplane = &self.state.toolplane;
+        self.connection
+            .get_or_init(|| toolplane.connect(toolplane.caller().clone(), lasting))
     }
 
     fn start(&self, request: Execute) -> Running {
-        let (toolplane, queue) = (self.connection(false).clone(), self.state.queue.clone());
+        let toolplane = self.connection(false).clone();
+        let runs = self.state.runs.clone();
         Running::start(
             Execute {
                 restricts_backend: true,
                 ..request.for_agent()
             },
-            async move |request| match queue {
-                Some(queue) => queue.execute(&toolplane, request).await,
+            async move |request| match runs {
+                Some(runs) => runs.execute(&toolplane, request).await,
                 None => toolplane.execute(request).await,
             },
         )

@@ -19,10 +19,11 @@ use tokio_util::sync::CancellationToken;
 use super::arguments;
 use crate::catalog::{Kind, SourceId};
 use crate::config::{Backend, CliMode, Config};
+use crate::sources::functions;
 use crate::support::error::{Context, Error, Result};
 use crate::support::exact;
 use crate::support::fault::{Class, Fault};
-use crate::{Builder, Execute, Function, Toolplane};
+use crate::{Builder, Execute, Toolplane};
 
 #[derive(Deserialize)]
 #[serde(tag = "method", rename_all = "snake_case")]
@@ -131,13 +132,10 @@ impl Wire {
             let wire = wire.clone();
             async move { wire.call(&id, arguments).await }
         };
-        let mut function = Function::of_tool(source, tool, call)?;
-        function.capability.bare = bare;
-        function.capability.tags.extend(tags);
-        toolplane
-            .shared
-            .registry
-            .add_function(function.capability, function.handler)
+        let (mut capability, handler) = functions::of_tool(source, tool, call)?;
+        capability.bare = bare;
+        capability.tags.extend(tags);
+        toolplane.add_function(capability, handler)
     }
 
     /// What may take time runs beside the reading of further requests.
@@ -194,26 +192,20 @@ impl Wire {
                 tags,
             } => {
                 let source = SourceId {
-                    kind: if is_mcp { Kind::Mcp } else { Kind::Python },
+                    kind: if is_mcp { Kind::MCP } else { Kind::PYTHON },
                     name: source,
                 };
                 done(self.add_function(&toolplane, &source, &tool, bare, tags))?;
             }
             Request::AddServer { name, table, tags } => {
-                done(toolplane.shared.registry.add_server(&name, table, tags))?;
-                toolplane.shared.registry.start_servers();
+                done(toolplane.add_server(&name, table, tags))?;
             }
             Request::AddBinary {
                 name,
                 binary,
                 description,
                 tags,
-            } => done(
-                toolplane
-                    .shared
-                    .registry
-                    .add_binary(&name, &binary, &description, tags),
-            )?,
+            } => done(toolplane.add_binary(&name, &binary, &description, tags))?,
             Request::Search { arguments } => {
                 let search = arguments::search(arguments).map_err(Error::usage)?;
                 self.spawn(id, async move {

@@ -23,12 +23,8 @@ pub fn templates() -> Value {
 }
 
 pub async fn list(toolplane: &Toolplane) -> Result<Value, ErrorData> {
-    let entries = toolplane
-        .shared
-        .artifacts
-        .list(&toolplane.connection.caller.owner)
-        .await
-        .map_err(store_failed)?;
+    let (store, owner) = toolplane.artifacts();
+    let entries = store.list(owner).await.map_err(store_failed)?;
     let overview = json!({"uri": OVERVIEW, "name": "namespace", "description": "The sources and their states.", "mimeType": "text/plain"});
     let saved = entries.iter().map(|entry| {
         let description = entry.label.as_deref().unwrap_or("Saved by a run.");
@@ -59,15 +55,13 @@ pub async fn read(toolplane: &Toolplane, uri: &str) -> Result<Value, ErrorData> 
     let (handle, collection) = handle
         .and_then(|handle| Some((handle, Collection::of(handle)?)))
         .ok_or_else(unknown)?;
-    let (store, owner) = (
-        &toolplane.shared.artifacts,
-        &toolplane.connection.caller.owner,
-    );
-    let bytes = store
-        .load(owner, handle)
+    let (store, owner) = toolplane.artifacts();
+    let found = store
+        .find(owner, handle)
         .await
         .map_err(store_failed)?
         .ok_or_else(unknown)?;
+    let bytes = found.read().await.map_err(store_failed)?;
     let filename = store
         .entry(owner, handle)
         .await

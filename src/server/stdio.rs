@@ -72,11 +72,9 @@ impl Transport<RoleServer> for Lines {
 /// Until the input ends or the process is asked to.
 pub async fn serve(toolplane: &Toolplane) -> Result<()> {
     let termination = super::termination();
-    let caller = toolplane.connection.caller.clone();
     let handler = Handler::new(Arc::new(CallerState {
         toolplane: toolplane.clone(),
-        caller,
-        queue: None,
+        runs: None,
         parked: Default::default(),
     }));
     handler.connection(true).warm_up();

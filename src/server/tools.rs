@@ -20,7 +20,7 @@ pub fn instructions(toolplane: &Toolplane) -> String {
 }
 
 pub fn definitions(toolplane: &Toolplane) -> Value {
-    let config = &toolplane.shared.config;
+    let config = toolplane.config();
     let strings =
         |about: &str| json!({"type": "array", "items": {"type": "string"}, "description": about});
     let string = |about: &str| json!({"type": "string", "description": about});
@@ -72,7 +72,7 @@ pub fn definitions(toolplane: &Toolplane) -> Value {
             "description": execute,
             "inputSchema": object(json!({
                 "code": {"type": "string"},
-                "backend": string(&toolplane.offered_backends().join(", ")),
+                "backend": string(&config.offered_backends().join(", ")),
                 "packages": strings("Importing one installs it too"),
                 "inputs": {"type": "object", "description": "Each key becomes a variable"},
                 "session": string("Names a separate, lasting set of variables"),

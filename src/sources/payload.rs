@@ -1,13 +1,11 @@
 //! A call's result on its way to Python.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::support::{exact, redact};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     Json,
     /// JSON in which some objects stand for images, sounds or blobs.
@@ -16,6 +14,31 @@ pub enum Form {
     WithMedia,
     Text,
     Bytes,
+}
+
+impl Form {
+    const ALL: [Self; 5] = [
+        Self::Json,
+        Self::Media,
+        Self::WithMedia,
+        Self::Text,
+        Self::Bytes,
+    ];
+
+    /// As the guest and the history know it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Json => "json",
+            Self::Media => "media",
+            Self::WithMedia => "with_media",
+            Self::Text => "text",
+            Self::Bytes => "bytes",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|form| form.name() == name)
+    }
 }
 
 #[derive(Debug, Clone)]

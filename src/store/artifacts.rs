@@ -3,6 +3,8 @@
 //! Format 1: `v1/<owner>/<handle>` holds the bytes, and `v1/<owner>/<handle>.json` their [`Entry`], which is written
 //! last. `<owner>` is a hash of the caller's name. A handle is its kind, `_`, eight hex digits for the scope, and random ones.
 
+use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -20,6 +22,7 @@ use crate::credentials::references;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, net, text};
 
+const FORMAT: &str = "v1";
 const MAX_LABEL_CHARS: usize = 255;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -58,7 +61,7 @@ impl Collection {
 }
 
 /// Whose things these are. Anything of the owner's opens by its handle; lists, filenames and quotas stay within the scope.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Owner {
     folder: String,
     scope: String,
@@ -67,7 +70,7 @@ pub struct Owner {
 impl Owner {
     pub fn new(caller: &str, scope: &str) -> Self {
         Self {
-            folder: format!("v1/{}", text::fingerprint(caller)),
+            folder: format!("{FORMAT}/{}", text::fingerprint(caller)),
             scope: text::fingerprint(scope)[..8].to_owned(),
         }
     }
@@ -103,50 +106,68 @@ pub struct Entry {
 pub struct Artifacts {
     config: Arc<Config>,
     store: OnceCell<Arc<dyn ObjectStore>>,
-    /// So that concurrent saves cannot pass a quota together.
-    saving: Mutex<()>,
+    /// A lock for each owner, so that its concurrent saves cannot pass a quota together and hold up nobody else's.
+    saving: parking_lot::Mutex<HashMap<Owner, Arc<Mutex<()>>>>,
 }
 
-fn connect(config: &Config) -> Result<Arc<dyn ObjectStore>> {
-    let plain = |name: &str, value: &str| {
-        references::resolve(name, value).map(|value| value.expose_secret().to_owned())
-    };
-    let folder = match config
+fn resolved(name: &str, value: &str) -> Result<String> {
+    references::resolve(name, value).map(|value| value.expose_secret().to_owned())
+}
+
+enum Location {
+    Folder(PathBuf),
+    S3(String),
+}
+
+/// Blocks on the keychain.
+fn location(config: &Config) -> Result<Location> {
+    match config
         .store
         .url
         .as_deref()
-        .map(|url| plain("", url))
+        .map(|url| resolved("", url))
         .transpose()?
     {
-        None => environment::state_dir().join("store"),
-        Some(url) if url.starts_with("s3://") => {
-            net::install_tls();
-            let retry = object_store::RetryConfig {
-                max_retries: 3,
-                retry_timeout: std::time::Duration::from_secs(15),
-                ..Default::default()
-            };
-            let mut builder = object_store::aws::AmazonS3Builder::from_env()
-                .with_url(&url)
-                .with_retry(retry);
-            for (key, value) in &config.store.options {
-                builder = builder
-                    .with_config(key.parse().cannot("use store.options")?, plain(key, value)?);
-            }
-            let prefix = url["s3://".len()..]
-                .split_once('/')
-                .map_or("", |(_, prefix)| prefix);
-            return Ok(Arc::new(object_store::prefix::PrefixStore::new(
-                builder.build().cannot("use the S3 store")?,
-                prefix,
-            )));
-        }
-        Some(url) if url.contains("://") && !url.starts_with("file://") => {
-            return Err(Error::usage(
-                "store.url must be s3://bucket/prefix or a folder",
-            ));
-        }
-        Some(path) => config.path(path.strip_prefix("file://").unwrap_or(&path)),
+        None => Ok(Location::Folder(environment::state_dir().join("store"))),
+        Some(url) if url.starts_with("s3://") => Ok(Location::S3(url)),
+        Some(url) if url.contains("://") && !url.starts_with("file://") => Err(Error::usage(
+            "store.url must be s3://bucket/prefix or a folder",
+        )),
+        Some(path) => Ok(Location::Folder(
+            config.path(path.strip_prefix("file://").unwrap_or(&path)),
+        )),
+    }
+}
+
+fn connect_to_s3(url: &str, config: &Config) -> Result<Arc<dyn ObjectStore>> {
+    net::install_tls();
+    let retry = object_store::RetryConfig {
+        max_retries: 3,
+        retry_timeout: std::time::Duration::from_secs(15),
+        ..Default::default()
+    };
+    let mut builder = object_store::aws::AmazonS3Builder::from_env()
+        .with_url(url)
+        .with_retry(retry);
+    for (key, value) in &config.store.options {
+        builder = builder.with_config(
+            key.parse().cannot("use store.options")?,
+            resolved(key, value)?,
+        );
+    }
+    let prefix = url["s3://".len()..]
+        .split_once('/')
+        .map_or("", |(_, prefix)| prefix);
+    Ok(Arc::new(object_store::prefix::PrefixStore::new(
+        builder.build().cannot("use the S3 store")?,
+        prefix,
+    )))
+}
+
+fn connect(config: &Config) -> Result<Arc<dyn ObjectStore>> {
+    let folder = match location(config)? {
+        Location::S3(url) => return connect_to_s3(&url, config),
+        Location::Folder(folder) => folder,
     };
     files::create_private_dir(&folder).cannot(format!("create {}", folder.display()))?;
     Ok(Arc::new(
@@ -160,7 +181,7 @@ impl Artifacts {
         Self {
             config,
             store: OnceCell::new(),
-            saving: Mutex::default(),
+            saving: Default::default(),
         }
     }
 
@@ -290,7 +311,8 @@ impl Artifacts {
         size: u64,
         mut data: impl AsyncRead + Unpin,
     ) -> Result<Entry> {
-        let _one_at_a_time = self.saving.lock().await;
+        let owners_lock = self.saving.lock().entry(owner.clone()).or_default().clone();
+        let _one_at_a_time = owners_lock.lock().await;
         self.make_room(owner, collection, size).await?;
         let handle = format!(
             "{}_{}{}",
@@ -369,7 +391,7 @@ impl Artifacts {
     }
 
     /// By handle, or for an artifact by its filename, of which the newest counts. `None` if it is unknown or has expired.
-    pub async fn load(&self, owner: &Owner, name: &str) -> Result<Option<Bytes>> {
+    pub async fn find(&self, owner: &Owner, name: &str) -> Result<Option<Found<'_>>> {
         let handle = match Collection::of(name) {
             Some(_) => Some(name.to_owned()),
             None => self
@@ -384,15 +406,84 @@ impl Artifacts {
         else {
             return Ok(None);
         };
-        match self.store().await?.get(&owner.path(&handle)).await {
+        let store = self.store().await?;
+        match store.head(&owner.path(&handle)).await {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
-            Ok(found) if self.has_expired(collection, &found.meta) => Ok(None),
-            found => found
-                .cannot("read from the store")?
-                .bytes()
-                .await
-                .map(Some)
-                .cannot("read from the store"),
+            Ok(object) if self.has_expired(collection, &object) => Ok(None),
+            object => Ok(Some(Found {
+                store,
+                object: object.cannot("read from the store")?,
+            })),
         }
+    }
+}
+
+/// An entry whose size is known before its bytes take up memory.
+pub struct Found<'a> {
+    store: &'a Arc<dyn ObjectStore>,
+    object: ObjectMeta,
+}
+
+impl Found<'_> {
+    pub fn size(&self) -> usize {
+        self.object.size as usize
+    }
+
+    pub async fn read(&self) -> Result<Bytes> {
+        let found = self
+            .store
+            .get(&self.object.location)
+            .await
+            .cannot("read from the store")?;
+        found.bytes().await.cannot("read from the store")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn save(store: &Artifacts, owner: &Owner, data: impl AsyncRead + Unpin) -> Result<Entry> {
+        store
+            .save(owner, Collection::Artifacts, (Some("a.txt"), None), 1, data)
+            .await
+    }
+
+    #[tokio::test]
+    async fn an_upload_that_stalls_holds_up_only_its_own_caller() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = Config::parse(
+            "store.url = '.'\nartifacts.max_entries = 1",
+            &folder.path().join("c.toml"),
+        )
+        .unwrap();
+        let store = Artifacts::new(config.into());
+        let ann = Owner::new("ann", "");
+        let bob = Owner::new("bob", "");
+        let (_silent, stalled) = tokio::io::duplex(1);
+        tokio::select! {
+            biased;
+            _ = save(&store, &ann, stalled) => panic!("it has no end"),
+            saved = save(&store, &bob, &b"b"[..]) => saved.unwrap(),
+        };
+        assert_eq!(
+            store
+                .find(&bob, "a.txt")
+                .await
+                .unwrap()
+                .unwrap()
+                .read()
+                .await
+                .unwrap(),
+            "b"
+        );
+        assert!(store.find(&ann, "a.txt").await.unwrap().is_none());
+        assert!(
+            save(&store, &bob, &b"c"[..])
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("full")
+        );
     }
 }

@@ -3,4 +3,3 @@
 pub mod artifacts;
 pub mod audit;
 pub mod history;
-pub mod journal;

@@ -36,3 +36,21 @@ pub trait Client: Send + Sync {
 pub struct Nobody;
 
 impl Client for Nobody {}
+
+/// How the person or agent behind a run spells the options that a hint names.
+#[derive(Clone, Copy)]
+pub struct OptionNames {
+    pub timeout: &'static str,
+    /// Given a run's id.
+    pub resume: fn(&str) -> String,
+}
+
+/// As an agent writes them.
+impl Default for OptionNames {
+    fn default() -> Self {
+        Self {
+            timeout: "timeout_seconds",
+            resume: |run| format!("resume=\"{run}\""),
+        }
+    }
+}

@@ -12,13 +12,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::text;
-
 /// Every integer with fewer digits than this fits in 64 bits.
 const LONG_DIGITS: usize = 19;
 
-static PREFIX: LazyLock<String> =
-    LazyLock::new(|| format!("integer-{}:", text::random_hex::<12>()));
+static PREFIX: LazyLock<String> = LazyLock::new(|| {
+    let random = || getrandom::u64().expect("the operating system provides randomness");
+    format!("integer-{:016x}{:016x}:", random(), random())
+});
 
 pub fn from_slice<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
     serde_json::from_slice(&with_stand_ins(json))

@@ -7,28 +7,41 @@ use super::error::Error;
 use super::redact::redact_value;
 
 /// The Python exception that a fault becomes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Class {
-    #[serde(rename = "LookupError")]
     Lookup,
-    #[serde(rename = "PermissionError")]
     Permission,
-    #[serde(rename = "TypeError")]
     Type,
-    #[serde(rename = "ValueError")]
     Value,
-    #[serde(rename = "TimeoutError")]
     Timeout,
-    #[serde(rename = "FileNotFoundError")]
     FileNotFound,
-    #[serde(rename = "ModuleNotFoundError")]
     ModuleNotFound,
-    #[serde(rename = "RuntimeError")]
     Runtime,
-    #[serde(rename = "ToolError")]
     Tool,
-    #[serde(rename = "ResumeError")]
     Resume,
+}
+
+impl Class {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Lookup => "LookupError",
+            Self::Permission => "PermissionError",
+            Self::Type => "TypeError",
+            Self::Value => "ValueError",
+            Self::Timeout => "TimeoutError",
+            Self::FileNotFound => "FileNotFoundError",
+            Self::ModuleNotFound => "ModuleNotFoundError",
+            Self::Runtime => "RuntimeError",
+            Self::Tool => "ToolError",
+            Self::Resume => "ResumeError",
+        }
+    }
+}
+
+impl Serialize for Class {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -80,13 +93,6 @@ impl Fault {
     pub fn with_unknown_outcome(mut self) -> Self {
         self.outcome_unknown = true;
         self
-    }
-
-    pub fn class_name(&self) -> String {
-        self.to_json()["type"]
-            .as_str()
-            .unwrap_or_default()
-            .to_owned()
     }
 
     /// Without secrets.

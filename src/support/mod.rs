@@ -10,6 +10,7 @@ pub mod files;
 pub mod lines;
 pub mod memory;
 pub mod net;
+pub mod offload;
 pub mod passwords;
 pub mod process;
 pub mod python;

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use memchr::memmem::Finder;
 use parking_lot::RwLock;
@@ -169,8 +171,65 @@ pub fn redact_bytes(bytes: Bytes) -> Bytes {
     replaced(&bytes).map_or(bytes, Bytes::from)
 }
 
+/// The keys under which MCP, binaries and our own media hold bytes as base64. Those may be a file of text.
+const BLOB_KEYS: [&str; 5] = [
+    "blob",
+    "data",
+    "$toolplane.media",
+    "stdout_base64",
+    "stderr_base64",
+];
+
+fn replaced_in_base64(encoded: &[u8]) -> Option<String> {
+    let lenient =
+        GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
+    // In JSON text a slash may be escaped, and some encoders break their lines.
+    let encoded = String::from_utf8_lossy(encoded)
+        .replace("\\/", "/")
+        .replace("\\n", "")
+        .replace("\\r", "");
+    let bytes = GeneralPurpose::new(&base64::alphabet::STANDARD, lenient)
+        .decode(encoded.replace(['\n', '\r'], ""))
+        .ok()?;
+    replaced(&bytes).map(|clean| BASE64_STANDARD.encode(clean))
+}
+
+fn replaced_in_blobs(json: &[u8]) -> Option<Vec<u8>> {
+    if SECRETS.read().is_empty() {
+        return None;
+    }
+    let mut result: Option<Vec<u8>> = None;
+    for key in BLOB_KEYS {
+        let current = result.as_deref().unwrap_or(json);
+        let label = format!("\"{key}\":");
+        let mut next = Vec::new();
+        let mut copied = 0;
+        for at in memchr::memmem::find_iter(current, &label) {
+            let Some(rest) = current[at + label.len()..]
+                .trim_ascii_start()
+                .strip_prefix(b"\"")
+            else {
+                continue;
+            };
+            let start = current.len() - rest.len();
+            let length = memchr::memchr(b'"', rest).unwrap_or(0);
+            if let Some(clean) = replaced_in_base64(&rest[..length]).filter(|_| start >= copied) {
+                next.extend_from_slice(&current[copied..start]);
+                next.extend_from_slice(clean.as_bytes());
+                copied = start + length;
+            }
+        }
+        if copied > 0 {
+            next.extend_from_slice(&current[copied..]);
+            result = Some(next);
+        }
+    }
+    result
+}
+
 /// Keeps the text valid JSON, also where a secret is a number or overlaps an escape.
 pub fn redact_json(json: Bytes) -> Bytes {
+    let json = replaced_in_blobs(&json).map_or(json, Bytes::from);
     let Some(simply) = replaced(&json) else {
         return json;
     };
@@ -212,6 +271,12 @@ pub fn redact_value(value: &mut Value) {
                     Some(text) if passwords::is_label(key) && is_known_word(text) => {
                         *item = MARK.into()
                     }
+                    Some(text)
+                        if BLOB_KEYS.contains(&key.as_str())
+                            && let Some(clean) = replaced_in_base64(text.as_bytes()) =>
+                    {
+                        *item = clean.into()
+                    }
                     _ => redact_value(item),
                 }
             }
@@ -239,12 +304,17 @@ mod tests {
     }
 
     #[test]
-    fn a_cut_leaves_no_start_of_a_secret() {
-        remember("cut-me-secret-1234");
+    fn a_blob_loses_its_secret_and_stays_base64() {
+        remember("in-a-blob-1234");
+        let blob =
+            |text: &str| serde_json::json!({"resource": {"blob": BASE64_STANDARD.encode(text)}});
+        let mut value = blob("key=in-a-blob-1234");
         assert_eq!(
-            super::super::text::redact_and_shorten("key cut-me-secret-1234 and so on", 20),
-            "key [redacted] an..."
+            redact_json(value.to_string().into()),
+            blob("key=[redacted]").to_string()
         );
+        redact_value(&mut value);
+        assert_eq!(value, blob("key=[redacted]"));
     }
 
     #[test]

@@ -178,3 +178,17 @@ pub fn command_line<T: AsRef<str>>(words: impl IntoIterator<Item = T>) -> String
 pub fn count(number: usize, one: &str, many: &str) -> String {
     format!("{number} {}", if number == 1 { one } else { many })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cut_leaves_no_start_of_a_secret() {
+        redact::remember("cut-me-secret-1234");
+        assert_eq!(
+            redact_and_shorten("key cut-me-secret-1234 and so on", 20),
+            "key [redacted] an..."
+        );
+    }
+}

@@ -1,5 +1,6 @@
 """Turns an exception into the result's `error`: the snippet's own frames, and the next step."""
 
+import errno
 import traceback
 from collections.abc import Callable
 
@@ -35,6 +36,7 @@ def describe(error: BaseException, session: Session) -> dict[str, str]:
     parts: dict[str, Callable[[], str | None]] = {
         "message": lambda: str(error),
         "traceback": lambda: _format(error),
+        "errno": lambda: errno.errorcode.get(error.errno or 0) if isinstance(error, OSError) else None,
         "hint": lambda: hint_for(error, session),
     }
     described = {"type": type(error).__name__[:200]}

@@ -14,6 +14,8 @@ from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverMo
 from .errors import ResumeError, ToolError
 from .snippet import AWAITABLE, IMPORT_ALL, Snippet
 
+#: The prefixes under which a source can be named in full, as in `mcp.linear`.
+ROOTS = ("mcp", "py")
 #: Importing these has effects, or they are likelier to be a misspelt variable.
 _NEVER_IMPLICIT = {"this", "antigravity", "code", "token", "site", "test", "resource", "profile", "cmd", "keyword"}
 _CUSTOMARY = {"pd": "pandas", "np": "numpy", "plt": "matplotlib.pyplot", "sns": "seaborn"}
@@ -82,7 +84,7 @@ class Session:
 
     def source(self, name: str, blocking: bool = False) -> Any:
         """The object for a root or a source, or None."""
-        if name in ("mcp", "py"):
+        if name in ROOTS:
             return Capability(name, blocking)
         if name == "cli":
             return Binaries(blocking)
@@ -104,7 +106,7 @@ class Session:
         provided.update(
             {function.__name__: function for function in (*helpers.AWAITED, helpers.help, attachments.media_of)}
         )
-        provided.update({name: self.source(name) for name in ("mcp", "py", "cli", *sources)})
+        provided.update({name: self.source(name) for name in (*ROOTS, "cli", *sources)})
         provided.update(reset_session=self.reset_session, ToolError=ToolError, ResumeError=ResumeError)
         provided["tools"] = importlib.import_module("tools")
         provided[AWAITABLE] = _awaitable
@@ -124,7 +126,11 @@ class Session:
             wanted = {_CUSTOMARY.get(name, name).partition(".")[0]: name for name in unknown}
             found = host.ask("lookup", names=sorted(wanted), called=sorted(unknown & snippet.calls))
             for root, name in wanted.items():
-                if found.get(root) == "capability":
+                if isinstance(found.get(root), dict):
+                    # It is a source that policy denies, and the host will say so when it is called.
+                    self.sources[root] = found[root]
+                    self._provided[name] = self.source(root)
+                elif found.get(root) == "capability":
                     self._provided[name] = Capability(name)
                 elif found.get(root) == "cli":
                     self._provided[name] = Command(name)

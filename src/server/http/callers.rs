@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use tokio_util::sync::CancellationToken;
 
-use super::queue::{Pool, Queue};
+use super::runs::Runs;
 use crate::Toolplane;
 use crate::config::Config;
 use crate::credentials::references;
@@ -55,6 +55,10 @@ fn digests(config: &Config) -> Result<Vec<(&str, TokenDigest)>> {
     })
 }
 
+pub fn max_body_bytes(config: &Config) -> usize {
+    config.http.max_body_mb.get().saturating_mul(1 << 20)
+}
+
 fn transport_config(
     config: &Config,
     address: SocketAddr,
@@ -90,24 +94,22 @@ fn transport_config(
                 .chain(http.allowed_origins.iter().map(with_port)),
         )
         .enforce_origin_validation()
-        .with_max_request_body_bytes(super::max_body_bytes(config))
+        .with_max_request_body_bytes(max_body_bytes(config))
         .with_cancellation_token(closing.child_token())
 }
 
 impl Callers {
     pub fn new(
         toolplane: &Toolplane,
-        pool: &Arc<Pool>,
+        runs: &Arc<Runs>,
         address: SocketAddr,
         closing: &CancellationToken,
     ) -> Result<Self> {
-        let config = &toolplane.shared.config;
+        let config = &toolplane.config();
         let caller = |(name, digest)| {
-            let queue = Some(Arc::new(Queue::new(pool.clone(), config)));
             let state = Arc::new(CallerState {
-                toolplane: toolplane.clone(),
-                caller: Caller::remote(config, name),
-                queue,
+                toolplane: toolplane.connect(Caller::remote(name), false),
+                runs: Some(runs.clone()),
                 parked: Default::default(),
             });
             let mut sessions = LocalSessionManager::default();
@@ -148,9 +150,7 @@ impl Callers {
         // Every token is compared, whichever matches.
         self.0.iter().fold(
             None,
-            |found, caller| {
-                if matches(caller) { Some(caller) } else { found }
-            },
+            |found, caller| if matches(caller) { Some(caller) } else { found },
         )
     }
 }

@@ -2,7 +2,7 @@
 
 mod callers;
 mod metrics;
-mod queue;
+pub mod runs;
 
 use std::borrow::Cow;
 use std::convert::Infallible;
@@ -21,9 +21,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::callers::Callers;
-use self::queue::Pool;
-pub use self::queue::Queue;
+use self::callers::{Callers, max_body_bytes};
+use self::runs::Runs;
 use crate::Toolplane;
 use crate::config::Config;
 use crate::support::error::{Context, Error, Result};
@@ -39,8 +38,20 @@ const TOO_MANY_CONNECTIONS: &[u8] =
 
 type Reply = Response<BoxBody<Bytes, Infallible>>;
 
-fn max_body_bytes(config: &Config) -> usize {
-    config.http.max_body_mb.get().saturating_mul(1 << 20)
+fn max_connections(config: &Config) -> usize {
+    config.http.max_connections.get().min(1 << 20)
+}
+
+/// The body decides this, since a header can say anything.
+fn opens_session(body: &[u8]) -> bool {
+    #[derive(serde::Deserialize)]
+    struct Message {
+        method: Option<String>,
+    }
+    // What cannot be read here might still be read as a handshake further on.
+    serde_json::from_slice::<Message>(body).map_or(!body.is_empty(), |message| {
+        message.method.as_deref() == Some("initialize")
+    })
 }
 
 fn plain(status: StatusCode, text: impl std::fmt::Display) -> Reply {
@@ -62,31 +73,35 @@ fn with_header(mut reply: Reply, name: header::HeaderName, value: &'static str) 
 
 struct Routes {
     toolplane: Toolplane,
-    pool: Arc<Pool>,
+    config: Arc<Config>,
+    runs: Arc<Runs>,
+    /// One permit for each further connection.
+    room: Arc<Semaphore>,
     callers: Callers,
 }
 
 impl Routes {
     async fn answer(&self, request: Request<Incoming>) -> Reply {
         match request.uri().path().trim_end_matches('/') {
-            "/healthz" if self.pool.runs.is_closed() => {
+            "/healthz" if self.runs.open.is_closed() => {
                 plain(StatusCode::SERVICE_UNAVAILABLE, "shutting down")
             }
             "/healthz" => plain(StatusCode::OK, "ok"),
             "/metrics" => {
+                let connections = max_connections(&self.config) - self.room.available_permits();
                 let text = self
-                    .pool
+                    .runs
                     .metrics
-                    .render(self.toolplane.shared.sessions.live_count());
+                    .render(&self.toolplane.load(), connections);
                 with_header(
                     plain(StatusCode::OK, text.trim_end()),
                     header::CONTENT_TYPE,
-                    "text/plain; version=0.0.4",
+                    metrics::CONTENT_TYPE,
                 )
             }
             "/mcp" => {
                 let reply = self.mcp(request).await;
-                self.pool.metrics.record_response(reply.status());
+                self.runs.metrics.record_response(reply.status());
                 // Or nginx holds back progress and questions until the stream ends.
                 with_header(
                     reply,
@@ -99,7 +114,7 @@ impl Routes {
     }
 
     async fn mcp(&self, mut request: Request<Incoming>) -> Reply {
-        let config = &self.toolplane.shared.config;
+        let config = &self.config;
         let Some(caller) = self
             .callers
             .identify(request.headers_mut().remove(header::AUTHORIZATION).as_ref())
@@ -114,20 +129,6 @@ impl Routes {
                 "Bearer realm=\"toolplane\"",
             );
         };
-        let may_open_session = !["mcp-session-id", "mcp-method"]
-            .iter()
-            .any(|name| request.headers().contains_key(*name));
-        if may_open_session && caller.sessions.sessions.read().await.len() >= MAX_PROTOCOL_SESSIONS
-        {
-            let refusal = format!(
-                "You have {MAX_PROTOCOL_SESSIONS} open sessions. End some with DELETE, or retry when they have expired."
-            );
-            return with_header(
-                plain(StatusCode::TOO_MANY_REQUESTS, refusal),
-                header::RETRY_AFTER,
-                "60",
-            );
-        }
         let (head, body) = request.into_parts();
         let body = match tokio::time::timeout(
             config.http.read_timeout_seconds.duration(),
@@ -156,6 +157,17 @@ impl Routes {
                 );
             }
         };
+        let is_at_cap = caller.sessions.sessions.read().await.len() >= MAX_PROTOCOL_SESSIONS;
+        if is_at_cap && opens_session(&body) {
+            let refusal = format!(
+                "You have {MAX_PROTOCOL_SESSIONS} open sessions. End some with DELETE, or retry when they have expired."
+            );
+            return with_header(
+                plain(StatusCode::TOO_MANY_REQUESTS, refusal),
+                header::RETRY_AFTER,
+                "60",
+            );
+        }
         let body = match exact::with_stand_ins(&body) {
             Cow::Owned(changed) => changed.into(),
             Cow::Borrowed(_) => body,
@@ -214,29 +226,22 @@ fn tune(stream: &TcpStream, patience: Duration) {
 
 /// Until the process is asked to end, and then until the runs that were let in have.
 pub async fn serve(toolplane: &Toolplane, host: &str, port: u16) -> Result<()> {
-    let (config, mut termination) = (
-        &toolplane.shared.config,
-        std::pin::pin!(super::termination()),
-    );
+    let config = &toolplane.config();
+    let mut termination = std::pin::pin!(super::termination());
     let listener = listen(config, host, port).await?;
     let address = listener.local_addr().cannot("listen")?;
-    let (pool, closing, connections) = (
-        Arc::new(Pool::new(config)),
-        CancellationToken::new(),
-        GracefulShutdown::new(),
-    );
-    let callers = Callers::new(toolplane, &pool, address, &closing)?;
+    let runs = Arc::new(Runs::default());
+    let closing = CancellationToken::new();
+    let connections = GracefulShutdown::new();
+    let room = Arc::new(Semaphore::new(max_connections(config)));
+    let patience = config.http.read_timeout_seconds.duration();
     let routes = Arc::new(Routes {
         toolplane: toolplane.clone(),
-        pool: pool.clone(),
-        callers,
+        config: config.clone(),
+        runs: runs.clone(),
+        room: room.clone(),
+        callers: Callers::new(toolplane, &runs, address, &closing)?,
     });
-    let (room, patience) = (
-        Arc::new(Semaphore::new(
-            config.http.max_connections.get().min(1 << 20),
-        )),
-        config.http.read_timeout_seconds.duration(),
-    );
     toolplane.warm_up();
     tracing::info!(url = format!("http://{address}/mcp"), "listening");
     loop {
@@ -261,7 +266,7 @@ pub async fn serve(toolplane: &Toolplane, host: &str, port: u16) -> Result<()> {
         tune(&stream, patience);
         let (routes, watcher) = (routes.clone(), connections.watcher());
         tokio::spawn(async move {
-            let (_place, _counted) = (place, routes.pool.metrics.connections.raise());
+            let _place = place;
             let service = hyper::service::service_fn(|request| async {
                 Ok::<_, Infallible>(routes.answer(request).await)
             });
@@ -275,9 +280,9 @@ pub async fn serve(toolplane: &Toolplane, host: &str, port: u16) -> Result<()> {
         });
     }
     drop(listener);
-    pool.runs.close();
-    tracing::info!(runs = pool.runs.len(), "draining");
-    tokio::select! { () = pool.runs.wait() => {}, () = super::termination() => {} }
+    runs.open.close();
+    tracing::info!(runs = runs.open.len(), "draining");
+    tokio::select! { () = runs.open.wait() => {}, () = super::termination() => {} }
     // Streams that only listen never end by themselves.
     let mut closed = std::pin::pin!(connections.shutdown());
     if tokio::time::timeout(FAREWELL, &mut closed).await.is_err() {

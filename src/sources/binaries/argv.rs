@@ -3,10 +3,14 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value};
 
-use super::{Binary, Launch};
+use super::binary::{Binary, MAX_DEPTH};
+use super::run::Launch;
 use crate::config::Seconds;
 use crate::support::exact;
 use crate::support::fault::{Class, Fault};
+
+/// Linux takes about this much by default, and other systems take less.
+const MAX_LINE_BYTES: usize = 2 << 20;
 
 /// A call as the snippet wrote it.
 pub struct Spelling {
@@ -118,18 +122,18 @@ impl Spelling {
     /// By what is known of the binary's help at this moment.
     pub fn arguments(&self, binary: &Binary) -> Result<Vec<String>, Fault> {
         let mut path: Vec<String> = Vec::new();
+        let known = |path: &[String], word: &str| {
+            (path.len() < MAX_DEPTH)
+                .then(|| binary.subcommand_spelling(path, word))
+                .flatten()
+        };
         for word in &self.subcommand {
             path.push(
-                binary
-                    .subcommand_spelling(&path, word)
-                    .unwrap_or_else(|| word.trim_end_matches('_').replace('_', "-")),
+                known(&path, word).unwrap_or_else(|| word.trim_end_matches('_').replace('_', "-")),
             );
         }
         let mut leading = self.leading.iter().peekable();
-        while let Some(word) = leading
-            .peek()
-            .and_then(|word| binary.subcommand_spelling(&path, word))
-        {
+        while let Some(word) = leading.peek().and_then(|word| known(&path, word)) {
             path.push(word);
             leading.next();
         }
@@ -140,8 +144,26 @@ impl Spelling {
             std::iter::from_fn(|| leading.next_if(|word| *word != "--" || !binary.is_git()))
                 .cloned(),
         );
-        arguments.extend(flags(binary, &path, &self.options)?);
+        arguments.extend(flags(
+            binary,
+            &path[..path.len().min(MAX_DEPTH)],
+            &self.options,
+        )?);
         arguments.extend(leading.chain(&self.trailing).cloned());
+        // Each argument also takes a pointer and a NUL.
+        if arguments
+            .iter()
+            .map(|argument| argument.len() + 9)
+            .sum::<usize>()
+            > MAX_LINE_BYTES
+        {
+            let message = format!(
+                "the command line is longer than the limit of {} MB",
+                MAX_LINE_BYTES >> 20
+            );
+            return Err(Fault::new(Class::Value, message)
+                .with_hint("Pass the data as `_stdin`, or make several calls."));
+        }
         Ok(arguments)
     }
 

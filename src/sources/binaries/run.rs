@@ -1,6 +1,5 @@
 //! Running a binary: no shell, no terminal, no inherited stdin, and bounded output.
 
-use std::collections::HashSet;
 use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
@@ -8,25 +7,23 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use indexmap::IndexMap;
-use parking_lot::RwLock;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
-use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
+use tokio::sync::{OnceCell, Semaphore};
 
-use super::Binary;
+use crate::config::Config;
 use crate::credentials::references;
-use crate::sources::Payload;
+use crate::sources::payload::Payload;
+use crate::sources::source::SourceContext;
 use crate::support::error::{Context, Result};
 use crate::support::fault::{Class, Fault};
-use crate::support::process::Process;
-use crate::support::redact;
+use crate::support::offload;
+use crate::support::process::{Process, find_program};
 
 /// For each of stdout and stderr.
 const MAX_OUTPUT_BYTES: usize = 64 << 20;
-/// More binaries than this wait their turn.
-const MAX_RUNNING: usize = 32;
 /// After a binary exits, what it left running gets this long to finish writing.
 const LINGER: Duration = Duration::from_millis(200);
 
@@ -45,28 +42,34 @@ const UNATTENDED: [(&str, &str); 11] = [
     ("NO_COLOR", "1"),
 ];
 
-/// What all binaries share.
-pub struct Settings {
+/// Starts the binaries of one config.
+pub struct Launcher {
     pub folder: PathBuf,
+    pub context: SourceContext,
+    /// One for each binary that may be running.
+    pub slots: Arc<Semaphore>,
+    /// `cli.env`, as it is written and as it is passed on.
     configured: IndexMap<String, String>,
-    withheld: Arc<RwLock<HashSet<String>>>,
     resolved: OnceCell<Vec<(String, SecretString)>>,
-    slots: Semaphore,
 }
 
-impl Settings {
-    pub fn new(
-        folder: PathBuf,
-        configured: IndexMap<String, String>,
-        withheld: Arc<RwLock<HashSet<String>>>,
-    ) -> Self {
-        Self {
-            folder,
-            configured,
-            withheld,
+impl Launcher {
+    pub fn new(config: &Config, context: &SourceContext) -> Arc<Self> {
+        Arc::new(Self {
+            folder: config.origin.folder.clone(),
+            context: context.clone(),
+            slots: context.process_slots.0.clone(),
+            configured: config.cli.env.clone(),
             resolved: OnceCell::new(),
-            slots: Semaphore::new(MAX_RUNNING),
-        }
+        })
+    }
+
+    pub fn settings(&self) -> impl std::fmt::Debug {
+        (&self.folder, &self.configured)
+    }
+
+    pub fn locate(&self, program: &str) -> Result<PathBuf> {
+        find_program(program, None, &self.folder)
     }
 
     async fn environment(&self) -> Result<&Vec<(String, SecretString)>> {
@@ -103,7 +106,12 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn into_payload(self) -> Payload {
+    pub async fn into_payload(self) -> Payload {
+        let is_large = self.stdout.len() + self.stderr.len() > offload::LARGE_BYTES;
+        offload::work(is_large, || self.into_json()).await
+    }
+
+    fn into_json(self) -> Payload {
         #[cfg(unix)]
         let signal =
             std::os::unix::process::ExitStatusExt::signal(&self.status).map(|signal| -signal);
@@ -114,9 +122,8 @@ impl Output {
             match String::from_utf8(bytes) {
                 Ok(text) => result[name] = text.into(),
                 Err(error) => {
-                    result[format!("{name}_base64")] = BASE64_STANDARD
-                        .encode(redact::redact_bytes(error.into_bytes().into()))
-                        .into()
+                    result[format!("{name}_base64")] =
+                        BASE64_STANDARD.encode(error.into_bytes()).into()
                 }
             }
         }
@@ -134,21 +141,17 @@ async fn collect(stream: impl AsyncRead + Unpin, into: &mut Vec<u8>) -> Result<(
     }
 }
 
-impl Binary {
-    pub async fn slot(&self) -> Option<SemaphorePermit<'_>> {
-        self.settings.slots.acquire().await.ok()
-    }
-
-    async fn command(&self, launch: &Launch) -> Result<Command, Fault> {
+impl Launcher {
+    async fn command(&self, program: &str, launch: &Launch) -> Result<Command, Fault> {
         let mut command = Command::new(
-            self.locate()
+            self.locate(program)
                 .map_err(|error| Fault::from_error(Class::FileNotFound, &error))?,
         );
         command
             .args(&launch.args)
-            .current_dir(launch.cwd.as_ref().unwrap_or(&self.settings.folder))
+            .current_dir(launch.cwd.as_ref().unwrap_or(&self.folder))
             .envs(UNATTENDED);
-        for name in self.settings.withheld.read().iter() {
+        for name in self.context.withheld.read().iter() {
             command.env_remove(name);
         }
         // Or git would take a folder that a snippet filled for a repository, and run what its config names.
@@ -161,7 +164,6 @@ impl Binary {
             .env(format!("GIT_CONFIG_VALUE_{count}"), "explicit");
         command.env("GIT_CONFIG_COUNT", count.saturating_add(1).to_string());
         let configured = self
-            .settings
             .environment()
             .await
             .map_err(|error| Fault::from_error(Class::Tool, &error))?;
@@ -174,15 +176,14 @@ impl Binary {
     }
 
     /// Dropping the future ends the whole process group.
-    pub async fn output(&self, launch: &Launch) -> Result<Output, Fault> {
-        let name = &self.program;
+    pub async fn output(&self, name: &str, launch: &Launch) -> Result<Output, Fault> {
         // Given a pipe, even an empty one, rg searches that and not the folder.
         let stdin = if launch.stdin.is_some() {
             Stdio::piped()
         } else {
             Stdio::null()
         };
-        let (mut process, pipes) = Process::spawn_reading(self.command(launch).await?, stdin)
+        let (mut process, pipes) = Process::spawn_reading(self.command(name, launch).await?, stdin)
             .map_err(|error| {
                 Fault::new(Class::Tool, format!("cannot start {name}: {error}"))
                     .with_hint("If the arguments are very long, pass the data as `_stdin`.")

@@ -1,27 +1,23 @@
 //! One call to a server. It is sent again only if it is known not to have arrived, or cannot do harm twice.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use rmcp::model::{
-    CallToolRequest, CallToolRequestParams, CancelledNotificationParam, ClientRequest,
-    ProgressToken, RequestId, ServerResult,
+    CallToolRequest, CallToolRequestParams, CancelledNotificationParam, ClientRequest, RequestId,
 };
 use rmcp::service::PeerRequestOptions;
 use rmcp::transport::streamable_http_client::StreamableHttpError;
 use rmcp::{Peer, RoleClient, ServiceError};
 use serde_json::{Map, Value, json};
-use tokio::sync::SemaphorePermit;
 
-use super::connect;
-use super::connection::{Connection, Failure};
-use super::handler::InFlight;
+use super::connection::Connection;
 use super::listing::{Extra, all_pages};
-use super::{Server, message, values};
+use super::server::Server;
+use super::{connect, message, values};
 use crate::catalog::Capability;
-use crate::credentials::oauth;
-use crate::sources::Payload;
-use crate::support::client::Client;
+use crate::sources::payload::Payload;
+use crate::sources::source::{Origin, Reply, Sender};
+use crate::store::history::CallState;
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
 use crate::support::{exact, text};
@@ -29,51 +25,26 @@ use crate::support::{exact, text};
 /// How often a server may come back for more input.
 const MAX_ROUNDS: usize = 20;
 
-pub struct Call<'a> {
-    pub capability: &'a Capability,
-    pub arguments: &'a Map<String, Value>,
+pub struct ServerCall {
+    pub server: Arc<Server>,
+    pub capability: Arc<Capability>,
     pub raw: bool,
-    pub caller: &'a Arc<str>,
-    pub client: &'a Arc<dyn Client>,
 }
 
-fn request(method: &str, params: Value) -> Result<ClientRequest, ServiceError> {
-    let invalid = |error: serde_json::Error| {
-        ServiceError::McpError(rmcp::ErrorData::invalid_params(error.to_string(), None))
-    };
-    if method == "tools/call" {
-        // Spares the hot path a search through every kind of request.
-        let params: CallToolRequestParams = serde_json::from_value(params).map_err(invalid)?;
-        return Ok(ClientRequest::CallToolRequest(CallToolRequest::new(params)));
-    }
-    serde_json::from_value(json!({"method": method, "params": params})).map_err(invalid)
-}
-
-fn into_json(result: ServerResult) -> Value {
-    if let ServerResult::CustomResult(custom) = result {
-        custom.0
-    } else {
-        json!(result)
-    }
-}
-
-pub async fn plain_request(
-    connection: &Connection,
-    method: &str,
-    params: Value,
-) -> Result<Value, ServiceError> {
-    connection
-        .service
-        .send_request(request(method, params)?)
-        .await
-        .map(into_json)
+/// One try at a call, on one connection.
+struct Attempt<'a> {
+    call: &'a ServerCall,
+    connection: &'a Connection,
+    arguments: &'a Map<String, Value>,
+    origin: Origin<'a>,
 }
 
 /// Routes the server's progress and questions to a call, and tells the server if the call is abandoned.
 struct Attending<'a> {
     connection: &'a Connection,
-    token: ProgressToken,
-    unanswered: Option<(Peer<RoleClient>, RequestId)>,
+    id: RequestId,
+    /// It is set until the answer has come.
+    unanswered: Option<Peer<RoleClient>>,
 }
 
 impl Drop for Attending<'_> {
@@ -81,109 +52,112 @@ impl Drop for Attending<'_> {
         self.connection
             .service
             .service()
-            .in_flight
+            .calls
             .lock()
-            .retain(|call| call.token != self.token);
-        if let (Some((peer, id)), Ok(runtime)) = (
+            .end(&self.id, self.unanswered.is_some());
+        if let (Some(peer), Ok(runtime)) = (
             self.unanswered.take(),
             tokio::runtime::Handle::try_current(),
         ) {
             let reason = "the run was cancelled or ran out of time".to_owned();
-            runtime.spawn(async move {
-                peer.notify_cancelled(CancelledNotificationParam::new(Some(id), Some(reason)))
-                    .await
-            });
+            let notice = CancelledNotificationParam::new(Some(self.id.clone()), Some(reason));
+            runtime.spawn(async move { peer.notify_cancelled(notice).await });
         }
     }
 }
 
-impl Call<'_> {
-    async fn round(
-        &self,
-        connection: &Connection,
-        method: &str,
-        params: Value,
-    ) -> Result<Value, ServiceError> {
-        let handle = connection
-            .service
-            .send_cancellable_request(request(method, params)?, PeerRequestOptions::no_options())
+impl Attempt<'_> {
+    async fn round(&self, request: ClientRequest) -> Result<Value, ServiceError> {
+        let service = &self.connection.service;
+        let handle = service
+            .send_cancellable_request(request, PeerRequestOptions::no_options())
             .await?;
-        let token = handle.progress_token.clone();
-        let call = InFlight {
-            token: token.clone(),
-            caller: self.caller.clone(),
-            client: self.client.clone(),
-        };
-        connection.service.service().in_flight.lock().push(call);
+        service.service().calls.lock().begin(
+            handle.id.clone(),
+            handle.progress_token.clone(),
+            self.origin,
+        );
         let mut attending = Attending {
-            connection,
-            token,
-            unanswered: Some((handle.peer.clone(), handle.id.clone())),
+            connection: self.connection,
+            id: handle.id.clone(),
+            unanswered: Some(handle.peer.clone()),
         };
         let result = handle.await_response().await;
         attending.unanswered = None;
-        result.map(into_json)
+        result.map(message::into_json)
     }
 
     /// On 2026-07-28 a server that needs input returns its questions, and is called again with the answers.
     async fn exchange(
         &self,
-        connection: &Connection,
         method: &str,
+        first: ClientRequest,
         params: impl Fn() -> Value,
     ) -> Result<Value, ServiceError> {
         let unmet =
             |why: String| ServiceError::McpError(rmcp::ErrorData::internal_error(why, None));
-        let mut next = params();
+        let mut request = first;
         for _ in 0..MAX_ROUNDS {
-            let result = self.round(connection, method, next).await?;
+            let result = self.round(request).await?;
             if result["resultType"] != "input_required" {
                 return Ok(result);
             }
-            next = params();
+            let mut next = params();
             for (key, asked) in result["inputRequests"].as_object().into_iter().flatten() {
-                next["inputResponses"][key] = connection
+                let answer = self
+                    .connection
                     .service
                     .service()
-                    .answer(asked, Some(&**self.client))
-                    .await
-                    .map_err(unmet)?;
+                    .answer(asked, Some(&**self.origin.client))
+                    .await;
+                next["inputResponses"][key] = answer.map_err(unmet)?;
             }
             if let Some(state) = result.get("requestState") {
                 next["requestState"] = state.clone();
             }
+            request = message::request(method, next)?;
         }
         Err(unmet(format!(
             "it still required input after {MAX_ROUNDS} rounds"
         )))
     }
 
-    async fn perform(
-        &self,
-        connection: &Connection,
-        extra: Option<Extra>,
-    ) -> Result<Result<Payload, Fault>, ServiceError> {
+    async fn ask(&self, method: &str, params: Value) -> Result<Value, ServiceError> {
+        self.exchange(method, message::request(method, params.clone())?, || {
+            params.clone()
+        })
+        .await
+    }
+
+    async fn perform(&self, extra: Option<Extra>) -> Result<Result<Reply, Fault>, ServiceError> {
+        let ServerCall {
+            capability, raw, ..
+        } = self.call;
         let arguments = self.arguments;
+        let connection = self.connection;
+        let done = |payload| {
+            Ok(Ok(Reply {
+                payload,
+                state: CallState::Done,
+            }))
+        };
         let value = match extra {
             None => {
-                let result = self
-                    .exchange(
-                        connection,
-                        "tools/call",
-                        || json!({"name": self.capability.name, "arguments": arguments}),
-                    )
-                    .await?;
-                return Ok(values::of_tool_result(self.capability, result, self.raw));
+                // Building the request directly spares large arguments two passes through serde.
+                let params = CallToolRequestParams::new(capability.name.clone())
+                    .with_arguments(arguments.clone());
+                let first = ClientRequest::CallToolRequest(CallToolRequest::new(params));
+                let again = || json!({"name": capability.name, "arguments": arguments});
+                let result = self.exchange("tools/call", first, again).await?;
+                return Ok(values::of_tool_result(&capability.id, result, *raw));
             }
             Some(Extra::ReadResource) => {
-                let result = self
-                    .exchange(connection, "resources/read", || json!(arguments))
-                    .await?;
-                return Ok(Ok(if self.raw {
+                let result = self.ask("resources/read", json!(arguments)).await?;
+                return done(if *raw {
                     Payload::json(&result)
                 } else {
                     values::of_resource(result)
-                }));
+                });
             }
             Some(Extra::ListResources) => {
                 let (mut resources, _) =
@@ -212,15 +186,14 @@ impl Call<'_> {
                     .chain(nested.into_iter().flatten())
                     .map(as_text)
                     .collect();
-                self.exchange(
-                    connection,
+                self.ask(
                     "prompts/get",
-                    || json!({"name": arguments["name"], "arguments": texts}),
+                    json!({"name": arguments["name"], "arguments": texts}),
                 )
                 .await?
             }
         };
-        Ok(Ok(Payload::json(&value)))
+        done(Payload::json(&value))
     }
 }
 
@@ -234,48 +207,45 @@ fn never_arrived(error: &(dyn std::error::Error + 'static)) -> bool {
         || connect::http_error(error).is_some_and(reqwest::Error::is_connect)
 }
 
-impl Server {
-    /// A place among the calls in flight, to be held until the call has ended.
-    pub async fn slot(&self) -> Option<SemaphorePermit<'_>> {
-        self.slots.acquire().await.ok()
-    }
-
-    pub(super) async fn refusal(
-        &self,
-        connection: &Connection,
-        error: &ServiceError,
-    ) -> Option<Failure> {
-        let challenge = error
-            .auth_challenge()
-            .or(error.is_authorization_required().then_some(""))?;
-        if crate::credentials::vault::exists() {
-            oauth::note_challenge(connection.url.as_deref()?, challenge).await;
-        }
-        Some(self.refused(challenge))
-    }
-
-    pub async fn call(self: &Arc<Self>, call: Call<'_>) -> Result<Payload, Fault> {
-        let extra = self
+#[async_trait::async_trait]
+impl Sender for ServerCall {
+    async fn send(&self, arguments: &Value, origin: Origin<'_>) -> Result<Reply, Fault> {
+        let server = &self.server;
+        let no_arguments = Map::new();
+        let arguments = arguments.as_object().unwrap_or(&no_arguments);
+        let extra = server
             .listing()
-            .and_then(|listing| listing.extras.get(&call.capability.name).copied());
+            .and_then(|listing| listing.extras.get(&self.capability.name).copied());
+        let may_be_repeated = self.capability.effect().may_be_repeated();
         let mut retried = false;
         loop {
-            let connection = self.connection().await?;
-            let error = match call.perform(&connection, extra).await {
+            let connection = server.connection(origin.caller).await?;
+            server.setup.callers.lock().insert(origin.caller.clone());
+            let attempt = Attempt {
+                call: self,
+                connection: &connection,
+                arguments,
+                origin,
+            };
+            let error = match attempt.perform(extra).await {
                 Ok(outcome) => {
-                    self.failures.store(0, Ordering::Relaxed);
+                    server.note_answer();
                     return outcome;
                 }
                 Err(error) => error,
             };
-            if let Some(refusal) = self.refusal(&connection, &error).await {
+            if let Some(refusal) = connection.refusal(&server.setup, &error).await {
                 // The next call connects again, with whatever login there is by then.
                 connection.give_up(refusal.clone());
-                return Err(self.unavailable(&refusal, tokio::time::Instant::now()));
+                return Err(server.unavailable(
+                    &refusal,
+                    tokio::time::Instant::now(),
+                    origin.caller,
+                ));
             }
             let (why, unsent) = match &error {
                 ServiceError::McpError(error) => {
-                    return Err(protocol_fault(call.capability, error));
+                    return Err(protocol_fault(&self.capability, error));
                 }
                 ServiceError::TransportSend(error) => (
                     connect::describe_transport(&*error.error),
@@ -288,43 +258,29 @@ impl Server {
             } else if unsent {
                 connection.service.service().lost.cancel();
             }
-            if !retried && (unsent || call.capability.is_repeatable()) {
+            if !retried && (unsent || may_be_repeated) {
                 retried = true;
                 continue;
             }
-            return Err(self
-                .lost_call(&connection, call.capability, why, unsent)
-                .await);
+            let why = server
+                .why_lost(&connection, origin.caller)
+                .await
+                .unwrap_or(why);
+            return Err(no_answer(&self.capability, &why, unsent || may_be_repeated));
         }
     }
+}
 
-    async fn lost_call(
-        &self,
-        connection: &Arc<Connection>,
-        capability: &Capability,
-        mut why: String,
-        unsent: bool,
-    ) -> Fault {
-        if connection.is_lost() {
-            let mut link = self.link.subscribe();
-            let _ = link
-                .wait_for(|link| !matches!(link, super::Link::Up(current) if Arc::ptr_eq(current, connection)))
-                .await;
-            why = Some(self.status())
-                .filter(|status| status.state == crate::sources::State::Failed)
-                .map_or(why, |status| status.detail);
-        }
-        let fault = Fault::new(
-            Class::Tool,
-            format!("{} got no answer: {why}", capability.id),
-        );
-        if unsent || capability.is_repeatable() {
-            return fault
-                .with_hint("It is safe to call again; the server is restarted if need be.");
-        }
-        let hint = "The call was sent and may have taken effect, so it was not repeated. Check before you call again; the server is restarted if need be.";
-        fault.with_hint(hint).with_unknown_outcome()
+fn no_answer(capability: &Capability, why: &str, is_safe_to_repeat: bool) -> Fault {
+    let fault = Fault::new(
+        Class::Tool,
+        format!("{} got no answer: {why}", capability.id),
+    );
+    if is_safe_to_repeat {
+        return fault.with_hint("It is safe to call again; the server is restarted if need be.");
     }
+    let hint = "The call was sent and may have taken effect, so it was not repeated. Check before you call again; the server is restarted if need be.";
+    fault.with_hint(hint).with_unknown_outcome()
 }
 
 fn protocol_fault(capability: &Capability, error: &rmcp::ErrorData) -> Fault {

@@ -1,27 +1,26 @@
 //! Finding out how a server speaks.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderName, HeaderValue};
 use rmcp::RoleClient;
-use rmcp::model::ProtocolVersion;
+use rmcp::model::{ProtocolVersion, ServerJsonRpcMessage};
 use rmcp::service::{
     ClientCacheConfig, ClientInitializeError, ClientLifecycleMode, ClientServiceExt, RunningService,
 };
 use rmcp::transport::auth::AuthClient;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use rmcp::transport::{StreamableHttpClientTransport, Transport as McpTransport};
-use secrecy::ExposeSecret;
 use tokio_util::sync::CancellationToken;
 
-use super::connection::{Connection, Failure, Route};
-use super::handler::Handler;
+use super::connection::{Connection, Route};
+use super::endpoint::{Endpoint, resolve_endpoint};
+use super::handler::{Calls, Handler};
 use super::http::HttpClient;
-use super::{MAX_CALLS_IN_FLIGHT, MAX_MESSAGE_BYTES, Server, sse, stdio};
-use crate::config::{ServerConfig, Transport};
-use crate::credentials::{oauth, references, vault};
+use super::setup::{Failure, MAX_CALLS_IN_FLIGHT, MAX_MESSAGE_BYTES, START_TIMEOUT, Setup};
+use super::{sse, stdio};
+use crate::config::Transport;
+use crate::credentials::{oauth, vault};
 use crate::support::error::{Context, Error, Result, with_causes};
 use crate::support::process::Process;
 use crate::support::{net, text};
@@ -29,47 +28,12 @@ use crate::support::{net, text};
 /// For a server that neither answers nor refuses `server/discover`.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 
-impl Server {
-    pub(super) fn refused(&self, challenge: &str) -> Failure {
-        let has_token = self.config.bearer().is_some()
-            || self
-                .config
-                .headers
-                .keys()
-                .any(|name| name.eq_ignore_ascii_case("authorization"));
-        let error = if has_token {
-            Error::failed("it refused the configured token")
-                .with_users_step("replace the token in this server's config", "")
-        } else {
-            let lack = if challenge.contains("insufficient_scope") {
-                "the login lacks a scope that it needs"
-            } else {
-                "it needs a login"
-            };
-            let command = text::command_line(["toolplane", "mcp", "login", &self.id.name]);
-            Error::failed(lack).with_users_step(
-                &format!("run `{command}`"),
-                " in a terminal, then call again; no restart is needed",
-            )
-        };
-        Failure {
-            error,
-            challenge: (!has_token).then(|| challenge.to_owned()),
-        }
-    }
-
-    /// The `WWW-Authenticate` header with which it turned us away, if that is why it is down.
-    pub fn challenge(&self) -> Option<String> {
-        if let super::Link::Down { failure, .. } = &*self.link.borrow() {
-            failure.challenge.clone()
-        } else {
-            None
-        }
-    }
+/// Tells the connection when its transport has nothing more to give, and when the server answers a call.
+struct Watched<T> {
+    transport: T,
+    lost: CancellationToken,
+    calls: Arc<parking_lot::Mutex<Calls>>,
 }
-
-/// Tells the connection when its transport has nothing more to give.
-struct Watched<T>(T, CancellationToken);
 
 impl<T: McpTransport<RoleClient>> McpTransport<RoleClient> for Watched<T> {
     type Error = T::Error;
@@ -78,24 +42,27 @@ impl<T: McpTransport<RoleClient>> McpTransport<RoleClient> for Watched<T> {
         &mut self,
         item: rmcp::model::ClientJsonRpcMessage,
     ) -> impl Future<Output = Result<(), T::Error>> + Send + 'static {
-        self.0.send(item)
+        self.transport.send(item)
     }
 
-    fn receive(
-        &mut self,
-    ) -> impl Future<Output = Option<rmcp::model::ServerJsonRpcMessage>> + Send {
-        self.0.receive()
+    async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
+        let message = self.transport.receive().await?;
+        // rmcp drops the answer to a call that was abandoned. An error may only confirm the cancellation.
+        if let ServerJsonRpcMessage::Response(response) = &message {
+            self.calls.lock().note_answer(&response.id);
+        }
+        Some(message)
     }
 
     async fn close(&mut self) -> Result<(), T::Error> {
-        let closed = self.0.close().await;
-        self.1.cancel();
+        let closed = self.transport.close().await;
+        self.lost.cancel();
         closed
     }
 }
 
 async fn greet(
-    server: &Server,
+    server: &Setup,
     transport: impl McpTransport<RoleClient> + 'static,
     route: Route,
 ) -> Result<RunningService<RoleClient, Handler>, Box<ClientInitializeError>> {
@@ -106,7 +73,11 @@ async fn greet(
         Route::Handshake | Route::Sse => ClientLifecycleMode::Initialize,
     };
     let handler = Handler::new(server);
-    let transport = Watched(transport, handler.lost.clone());
+    let transport = Watched {
+        transport,
+        lost: handler.lost.clone(),
+        calls: handler.calls.clone(),
+    };
     let service = handler.serve_with_lifecycle(transport, lifecycle).await?;
     service
         .set_response_cache_config(ClientCacheConfig::disabled())
@@ -114,21 +85,21 @@ async fn greet(
     Ok(service)
 }
 
-pub async fn connect(server: &Arc<Server>) -> Result<Connection, Failure> {
-    server.listing();
-    let remembered = *server.route.lock();
-    let connection = match &server.config.url {
-        None => start_process(server, remembered).await?,
-        Some(_) => reach(server, remembered).await?,
-    };
-    *server.route.lock() = Some(connection.route);
-    Ok(connection)
+/// `remembered` is the route that worked last time.
+pub async fn connect(
+    server: &Arc<Setup>,
+    remembered: Option<Route>,
+) -> Result<Connection, Failure> {
+    match &server.config.url {
+        None => start_process(server, remembered).await,
+        Some(_) => reach(server, remembered).await,
+    }
 }
 
 /// The handshake comes first: every server that is old or speaks both eras answers it at once, whereas the probe of
 /// the new era kills some old servers and is ignored by others.
 async fn start_process(
-    server: &Arc<Server>,
+    server: &Arc<Setup>,
     remembered: Option<Route>,
 ) -> Result<Connection, Failure> {
     let routes = if remembered == Some(Route::Discover) {
@@ -181,53 +152,7 @@ async fn start_process(
     Err(first_failure.unwrap_or_else(|| Error::failed("it did not start").into()))
 }
 
-pub struct Endpoint {
-    pub url: String,
-    pub headers: HashMap<HeaderName, HeaderValue>,
-}
-
-/// Blocks on the keychain.
-pub fn resolve_endpoint(config: &ServerConfig) -> Result<Endpoint> {
-    let url = references::resolve("", config.url.as_deref().unwrap_or_default())?
-        .expose_secret()
-        .to_owned();
-    if !url::Url::parse(&url).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {
-        return Err(Error::failed(format!(
-            "its url {} is no http(s) URL",
-            net::display_url(&url)
-        ))
-        .with_hint("Correct it in the config."));
-    }
-    let mut values = config
-        .headers
-        .iter()
-        .map(|(name, value)| Ok((name.as_str(), references::resolve(name, value)?)))
-        .collect::<Result<Vec<_>>>()?;
-    if let Some(token) = config.bearer() {
-        let token = references::resolve("token", &token)?;
-        let token = token.expose_secret().trim();
-        values.push((
-            "authorization",
-            format!("Bearer {}", references::bare_token(token)).into(),
-        ));
-    }
-    let mut headers = HashMap::new();
-    for (name, value) in values {
-        let invalid = || {
-            Error::failed(format!(
-                "its header {name:?} has a character that HTTP does not allow"
-            ))
-            .with_hint("Look for a line break in the value.")
-        };
-        let mut value =
-            HeaderValue::from_str(value.expose_secret().trim()).map_err(|_| invalid())?;
-        value.set_sensitive(true);
-        headers.insert(HeaderName::try_from(name).map_err(|_| invalid())?, value);
-    }
-    Ok(Endpoint { url, headers })
-}
-
-async fn reach(server: &Arc<Server>, remembered: Option<Route>) -> Result<Connection, Failure> {
+async fn reach(server: &Arc<Setup>, remembered: Option<Route>) -> Result<Connection, Failure> {
     let config = server.config.clone();
     let endpoint = tokio::task::spawn_blocking(move || resolve_endpoint(&config))
         .await
@@ -254,7 +179,7 @@ async fn reach(server: &Arc<Server>, remembered: Option<Route>) -> Result<Connec
 }
 
 async fn try_routes(
-    server: &Server,
+    server: &Setup,
     endpoint: &Endpoint,
     routes: &[Route],
     login: Option<&crate::config::OAuthConfig>,
@@ -314,7 +239,7 @@ async fn try_routes(
             if is_probe {
                 PROBE_TIMEOUT
             } else {
-                super::START_TIMEOUT
+                START_TIMEOUT
             },
             attempt,
         )
@@ -335,10 +260,7 @@ async fn try_routes(
                 continue;
             }
         };
-        if error.is_authorization_required()
-            || error.auth_challenge().is_some()
-            || describe(&error).contains("HTTP 401")
-        {
+        if error.is_authorization_required() || error.auth_challenge().is_some() {
             let challenge = error.auth_challenge().unwrap_or_default();
             if authorizer.is_some() {
                 oauth::note_challenge(&endpoint.url, challenge).await;

@@ -7,12 +7,14 @@ use rmcp::RoleClient;
 use rmcp::model::SubscriptionFilter;
 use rmcp::service::RunningService;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::Server;
 use super::handler::Handler;
-use crate::support::error::Error;
+use super::message;
+use super::setup::{Failure, Setup};
+use crate::credentials::{oauth, vault};
 use crate::support::process::Process;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,22 +26,6 @@ pub enum Route {
     Discover,
     /// The handshake over HTTP+SSE.
     Sse,
-}
-
-#[derive(Debug, Clone)]
-pub struct Failure {
-    pub error: Error,
-    /// Set when a login would help: the server's `WWW-Authenticate` header, which may be empty.
-    pub challenge: Option<String>,
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self {
-            error,
-            challenge: None,
-        }
-    }
 }
 
 pub struct Connection {
@@ -83,12 +69,30 @@ impl Connection {
         self.lost.is_cancelled() || self.service.is_transport_closed()
     }
 
+    /// The failure, if an error is the server's refusal of our login.
+    pub async fn refusal(&self, server: &Setup, error: &rmcp::ServiceError) -> Option<Failure> {
+        let challenge = error
+            .auth_challenge()
+            .or(error.is_authorization_required().then_some(""))?;
+        if vault::exists() {
+            oauth::note_challenge(self.url.as_deref()?, challenge).await;
+        }
+        Some(server.refused(challenge))
+    }
+
+    pub async fn request(&self, method: &str, params: Value) -> Result<Value, rmcp::ServiceError> {
+        self.service
+            .send_request(message::request(method, params)?)
+            .await
+            .map(message::into_json)
+    }
+
     pub fn give_up(&self, cause: Failure) {
         self.cause.lock().get_or_insert(cause);
         self.lost.cancel();
     }
 
-    pub async fn until_lost(&self, server: &Server) -> Failure {
+    pub async fn until_lost(&self, server: &Setup) -> Failure {
         let mut process = self.process.lock().await;
         let status = match process.as_mut() {
             Some(process) => tokio::select! {

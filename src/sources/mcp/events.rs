@@ -6,7 +6,7 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use rmcp::transport::streamable_http_client::SseError;
 
-use super::MAX_MESSAGE_BYTES;
+use super::setup::MAX_MESSAGE_BYTES;
 
 pub type Events = BoxStream<'static, Result<sse_stream::Sse, SseError>>;
 

@@ -1,11 +1,12 @@
 //! What a server can ask of us, or tell us, while a call is in flight.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rmcp::model::{
     ClientConfig, ClientResult, ErrorCode, Implementation, ProgressToken, ProtocolVersion,
-    ServerNotification, ServerRequest,
+    RequestId, ServerNotification, ServerRequest,
 };
 use rmcp::service::{NotificationContext, RequestContext};
 use rmcp::{ErrorData, RoleClient, Service};
@@ -13,29 +14,91 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::Server;
+use super::setup::Setup;
+use crate::sources::source::Origin;
 use crate::support::client::{Answer, Client, Question, QuestionForm};
 use crate::support::{files, redact, text};
 
-pub struct InFlight {
-    pub token: ProgressToken,
-    pub caller: Arc<str>,
-    pub client: Arc<dyn Client>,
+/// How long a server may still be working on a call that was abandoned, and so may still ask about it.
+const ABANDONED_CALLS_LAST: Duration = Duration::from_secs(3600);
+const MAX_ABANDONED: usize = 10_000;
+
+struct InFlight {
+    id: RequestId,
+    token: ProgressToken,
+    caller: Arc<str>,
+    client: Arc<dyn Client>,
+}
+
+/// The calls that a server may be working on.
+#[derive(Default)]
+pub struct Calls {
+    in_flight: Vec<InFlight>,
+    /// Nobody waits for these any more, but the server has not answered them.
+    abandoned: Vec<(RequestId, Arc<str>, Instant)>,
+}
+
+impl Calls {
+    pub fn begin(&mut self, id: RequestId, token: ProgressToken, origin: Origin) {
+        self.in_flight.push(InFlight {
+            id,
+            token,
+            caller: origin.caller.clone(),
+            client: origin.client.clone(),
+        });
+    }
+
+    pub fn end(&mut self, id: &RequestId, is_abandoned: bool) {
+        let Some(at) = self.in_flight.iter().position(|call| call.id == *id) else {
+            return;
+        };
+        let call = self.in_flight.remove(at);
+        if is_abandoned {
+            self.abandoned
+                .retain(|(.., since)| since.elapsed() < ABANDONED_CALLS_LAST);
+            if self.abandoned.len() >= MAX_ABANDONED {
+                self.abandoned
+                    .retain(|(_, caller, _)| *caller != call.caller);
+            }
+            self.abandoned.push((call.id, call.caller, Instant::now()));
+        }
+    }
+
+    pub fn note_answer(&mut self, answered: &RequestId) {
+        self.abandoned.retain(|(id, ..)| id != answered);
+    }
+
+    /// In the older era a question does not say which call it is about. It goes to nobody rather than to the wrong caller.
+    fn questioned_client(&self) -> Option<Arc<dyn Client>> {
+        let latest = self.in_flight.last()?;
+        let abandoned = self
+            .abandoned
+            .iter()
+            .filter(|(.., since)| since.elapsed() < ABANDONED_CALLS_LAST);
+        let mut callers = self
+            .in_flight
+            .iter()
+            .map(|call| &call.caller)
+            .chain(abandoned.map(|(_, caller, _)| caller));
+        callers
+            .all(|caller| *caller == latest.caller)
+            .then(|| latest.client.clone())
+    }
 }
 
 pub struct Handler {
     name: String,
     roots: Option<Vec<Value>>,
-    pub in_flight: Mutex<Vec<InFlight>>,
+    pub calls: Arc<Mutex<Calls>>,
     /// How often the server has said that its tools changed.
     pub changes: watch::Sender<u64>,
     pub lost: CancellationToken,
 }
 
 impl Handler {
-    pub fn new(server: &Server) -> Self {
+    pub fn new(server: &Setup) -> Self {
         let uri = |root: &String| {
-            url::Url::from_file_path(files::resolve(&server.around.folder, root)).map(String::from)
+            url::Url::from_file_path(files::resolve(&server.folder, root)).map(String::from)
         };
         let root = |root: &String| json!({"uri": if root.contains("://") { root.clone() } else { uri(root).unwrap_or_default() }});
         let roots = server
@@ -46,7 +109,7 @@ impl Handler {
         Self {
             name: server.id.name.clone(),
             roots,
-            in_flight: Mutex::default(),
+            calls: Arc::default(),
             changes: watch::Sender::new(0),
             lost: CancellationToken::new(),
         }
@@ -110,15 +173,6 @@ impl Handler {
             Some(Answer::Cancel) | None => json!({"action": "cancel"}),
         }
     }
-
-    /// In the older era a question does not say which call it is about. It goes to nobody rather than to the wrong caller.
-    fn questioned_client(&self) -> Option<Arc<dyn Client>> {
-        let calls = self.in_flight.lock();
-        calls
-            .last()
-            .filter(|last| calls.iter().all(|call| call.caller == last.caller))
-            .map(|last| last.client.clone())
-    }
 }
 
 impl Service<RoleClient> for Handler {
@@ -127,7 +181,8 @@ impl Service<RoleClient> for Handler {
         request: ServerRequest,
         context: RequestContext<RoleClient>,
     ) -> Result<ClientResult, ErrorData> {
-        let (request, client) = (json!(request), self.questioned_client());
+        let request = json!(request);
+        let client = self.calls.lock().questioned_client();
         let answer = context
             .ct
             .run_until_cancelled(self.answer(&request, client.as_deref()))
@@ -152,8 +207,9 @@ impl Service<RoleClient> for Handler {
             ServerNotification::ProgressNotification(progress) => {
                 let params = progress.params;
                 if let Some(call) = self
-                    .in_flight
+                    .calls
                     .lock()
+                    .in_flight
                     .iter()
                     .find(|call| call.token == params.progress_token)
                 {
@@ -188,5 +244,33 @@ impl Service<RoleClient> for Handler {
             about,
         )
         .with_protocol_version(ProtocolVersion::V_2025_11_25)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::support::client::Nobody;
+
+    #[test]
+    fn a_question_goes_to_nobody_while_another_callers_call_may_be_its_cause() {
+        let client: Arc<dyn Client> = Arc::new(Nobody);
+        let mut calls = Calls::default();
+        for (id, caller) in [(1, "ann"), (2, "bob")] {
+            let origin = Origin {
+                caller: &caller.into(),
+                client: &client,
+            };
+            calls.begin(
+                RequestId::Number(id),
+                ProgressToken(RequestId::Number(id)),
+                origin,
+            );
+        }
+        assert!(calls.questioned_client().is_none());
+        calls.end(&RequestId::Number(1), true);
+        assert!(calls.questioned_client().is_none());
+        calls.note_answer(&RequestId::Number(1));
+        assert!(calls.questioned_client().is_some());
     }
 }

@@ -1,6 +1,7 @@
 //! The HTTP client under rmcp's streamable transport. It does two things that rmcp's own does not.
 //!
-//! It sends a call and reads its result itself, since rmcp would round large integers in both. And it matches an error
+//! It posts each message and reads its answer itself, since rmcp would round large integers in both, and reports some
+//! refusals only as text. And it matches an error
 //! that names no request to the POST that it answers. The TypeScript SDK sends those for every request that it turns
 //! away; rmcp drops them, and the call would wait forever.
 
@@ -19,7 +20,8 @@ use rmcp::transport::streamable_http_client::{
 };
 
 use super::events::{self, Events};
-use super::{MAX_MESSAGE_BYTES, message};
+use super::message;
+use super::setup::MAX_MESSAGE_BYTES;
 use crate::support::{exact, text};
 
 type Headers = HashMap<HeaderName, HeaderValue>;
@@ -34,19 +36,6 @@ const UNKNOWN_SESSION: [&str; 2] = [
 #[derive(Clone)]
 pub struct HttpClient(pub reqwest::Client);
 
-/// Whether the message, or its answer, can hold a snippet's data.
-fn is_call(message: &ClientJsonRpcMessage) -> bool {
-    let ClientJsonRpcMessage::Request(request) = message else {
-        return false;
-    };
-    matches!(
-        request.request,
-        ClientRequest::CallToolRequest(_)
-            | ClientRequest::ReadResourceRequest(_)
-            | ClientRequest::GetPromptRequest(_)
-    )
-}
-
 fn header(response: &Response, name: impl http::header::AsHeaderName) -> Option<String> {
     Some(response.headers().get(name)?.to_str().ok()?.to_owned())
 }
@@ -59,9 +48,9 @@ fn unexpected(text: String) -> Error {
 fn refusal(response: &Response, has_session: bool) -> Option<Error> {
     let challenge = header(response, WWW_AUTHENTICATE);
     match (response.status(), challenge) {
-        (StatusCode::UNAUTHORIZED, Some(challenge)) => {
-            Some(Error::AuthRequired(AuthRequiredError::new(challenge)))
-        }
+        (StatusCode::UNAUTHORIZED, challenge) => Some(Error::AuthRequired(AuthRequiredError::new(
+            challenge.unwrap_or_default(),
+        ))),
         (StatusCode::FORBIDDEN, Some(challenge)) => Some(Error::InsufficientScope(
             InsufficientScopeError::new(challenge, None),
         )),
@@ -100,7 +89,10 @@ fn with_stand_ins(events: Events) -> Events {
     events.map_ok(protect).boxed()
 }
 
-async fn read_answer(response: Response) -> Result<StreamableHttpPostResponse, Error> {
+async fn read_answer(
+    response: Response,
+    sent: &ClientJsonRpcMessage,
+) -> Result<StreamableHttpPostResponse, Error> {
     let status = response.status();
     let session = header(&response, HEADER_SESSION_ID);
     let media_type = header(&response, CONTENT_TYPE)
@@ -115,27 +107,41 @@ async fn read_answer(response: Response) -> Result<StreamableHttpPostResponse, E
             session,
         ));
     }
+    let ClientJsonRpcMessage::Request(asked) = sent else {
+        // Nothing waits for an answer, and some servers say 200 where the protocol has 202.
+        return if status.is_success() {
+            Ok(StreamableHttpPostResponse::Accepted)
+        } else {
+            Err(unexpected(format!("HTTP {status}")))
+        };
+    };
     let body = read_body(response).await?;
-    let is_about_access = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
-    match message::parse(&body) {
+    // rmcp needs its own type of a tool list, to learn which arguments go into headers.
+    let is_list = matches!(asked.request, ClientRequest::ListToolsRequest(_));
+    let typed = is_list.then(|| exact::from_slice(&body).ok()).flatten();
+    let is_refused = status == StatusCode::FORBIDDEN;
+    let said = || {
+        format!(
+            "HTTP {status}: {}",
+            text::one_line(&String::from_utf8_lossy(&body), 400)
+        )
+    };
+    match typed.or_else(|| message::parse(&body)) {
         Some(answer) if status.is_success() => {
             Ok(StreamableHttpPostResponse::Json(answer, session))
         }
-        Some(error @ ServerJsonRpcMessage::Error(_)) if !is_about_access => {
+        Some(error @ ServerJsonRpcMessage::Error(_)) if !is_refused => {
             Ok(StreamableHttpPostResponse::Json(error, session))
         }
-        _ => Err(unexpected(format!(
-            "HTTP {status}: {}",
-            text::one_line(&String::from_utf8_lossy(&body), 400)
-        ))),
+        _ => Err(unexpected(said())),
     }
 }
 
 impl HttpClient {
-    async fn post_call(
+    async fn post(
         &self,
         uri: &str,
-        call: &ClientJsonRpcMessage,
+        message: &ClientJsonRpcMessage,
         session: Option<&str>,
         token: Option<String>,
         headers: Headers,
@@ -160,10 +166,10 @@ impl HttpClient {
                 None => request.header(name, value),
             };
         }
-        let response = request.body(exact::to_vec(call)?).send().await?;
+        let response = request.body(exact::to_vec(message)?).send().await?;
         match refusal(&response, session.is_some()) {
             Some(error) => Err(error),
-            None => read_answer(response).await,
+            None => read_answer(response, message).await,
         }
     }
 }
@@ -178,7 +184,7 @@ impl StreamableHttpClient for HttpClient {
         session: Option<Arc<str>>,
         token: Option<String>,
         headers: Headers,
-        limits: StreamableHttpResponseLimits,
+        _: StreamableHttpResponseLimits,
     ) -> Result<StreamableHttpPostResponse, Error> {
         let asked = if let ClientJsonRpcMessage::Request(request) = &message {
             Some(request.id.clone())
@@ -186,14 +192,9 @@ impl StreamableHttpClient for HttpClient {
             None
         };
         let has_session = session.is_some();
-        let mut response = if is_call(&message) {
-            self.post_call(&uri, &message, session.as_deref(), token, headers)
-                .await?
-        } else {
-            self.0
-                .post_message_with_response_limits(uri, message, session, token, headers, limits)
-                .await?
-        };
+        let mut response = self
+            .post(&uri, &message, session.as_deref(), token, headers)
+            .await?;
         if let StreamableHttpPostResponse::Json(ServerJsonRpcMessage::Error(refusal), _) =
             &mut response
         {

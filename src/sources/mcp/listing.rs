@@ -8,9 +8,8 @@ use rmcp::ServiceError;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Server;
-use super::call::plain_request;
-use super::connection::{Connection, Failure, Route};
+use super::connection::{Connection, Route};
+use super::setup::{Failure, Setup};
 use crate::catalog::Capability;
 use crate::catalog::identifiers::skeleton;
 use crate::support::error::Error;
@@ -48,12 +47,12 @@ pub struct Listing {
     pub(super) digest: u32,
 }
 
-fn cache_path(server: &Server) -> PathBuf {
+fn cache_path(server: &Setup) -> PathBuf {
     let key = json!([
         1,
         server.id.to_string(),
         server.config,
-        server.around.folder.display().to_string()
+        server.folder.display().to_string()
     ]);
     environment::cache_dir()
         .join("catalogs")
@@ -69,7 +68,7 @@ pub async fn all_pages(
     let (mut items, mut cursors, mut params) = (Vec::new(), HashSet::new(), json!({}));
     loop {
         let after_empty_cursor = params["cursor"] == "";
-        let mut page = plain_request(connection, method, params).await?;
+        let mut page = connection.request(method, params).await?;
         if let Some(Value::Array(found)) = page.get_mut(key).map(Value::take) {
             // An empty cursor is a cursor, but some servers mean the end by it, and start over.
             if after_empty_cursor && !found.is_empty() && items.starts_with(&found) {
@@ -94,11 +93,7 @@ pub async fn all_pages(
 }
 
 impl Listing {
-    pub fn tool_count(&self) -> usize {
-        self.capabilities.len() - self.extras.len()
-    }
-
-    pub(super) fn cached(server: &Server) -> Option<(Route, Self)> {
+    pub(super) fn cached(server: &Setup) -> Option<(Route, Self)> {
         let bytes = files::read_cached(&cache_path(server))?;
         let offer: Offer = exact::from_slice(&bytes).ok()?;
         offer.tools.iter().for_each(remember_names);
@@ -108,7 +103,11 @@ impl Listing {
         ))
     }
 
-    pub(super) async fn fetch(server: &Server, connection: &Connection) -> Result<Self, Failure> {
+    pub(super) async fn fetch(
+        server: &Setup,
+        known_digest: Option<u32>,
+        connection: &Connection,
+    ) -> Result<Self, Failure> {
         let info = connection.service.peer_info();
         let declares = |offered: fn(&rmcp::model::ServerCapabilities) -> bool| {
             info.as_ref()
@@ -120,7 +119,7 @@ impl Listing {
                 Default::default()
             }
             Err(error) => {
-                let refusal = server.refusal(connection, &error).await;
+                let refusal = connection.refusal(server, &error).await;
                 return Err(refusal.unwrap_or_else(|| match error {
                     ServiceError::McpError(error) => {
                         Error::failed(format!("it would not list its tools: {}", error.message))
@@ -163,13 +162,13 @@ impl Listing {
         };
         let bytes = exact::to_vec(&offer).unwrap_or_default();
         let digest = crc32fast::hash(&bytes);
-        if server.listing().is_none_or(|known| known.digest != digest) {
+        if known_digest != Some(digest) {
             files::write_cached(&cache_path(server), &bytes);
         }
         Ok(Self::new(server, offer, digest))
     }
 
-    fn new(server: &Server, offer: Offer, digest: u32) -> Self {
+    fn new(server: &Setup, offer: Offer, digest: u32) -> Self {
         let (config, mut seen) = (&server.config, HashSet::new());
         let mut all: Vec<Capability> = offer
             .tools

@@ -1,9 +1,11 @@
-//! Reading what a server sends.
+//! JSON-RPC messages to and from a server.
 
+use rmcp::ServiceError;
 use rmcp::model::{
-    CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage, ServerResult,
+    ClientRequest, CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage,
+    ServerResult,
 };
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::{exact, lines};
 
@@ -61,4 +63,19 @@ pub fn unreadable(line: &[u8], why: &str) -> Option<ServerJsonRpcMessage> {
         error,
         Some(RequestId::Number(id)),
     ))
+}
+
+pub fn request(method: &str, params: Value) -> Result<ClientRequest, ServiceError> {
+    let invalid = |error: serde_json::Error| {
+        ServiceError::McpError(ErrorData::invalid_params(error.to_string(), None))
+    };
+    serde_json::from_value(json!({"method": method, "params": params})).map_err(invalid)
+}
+
+pub fn into_json(result: ServerResult) -> Value {
+    if let ServerResult::CustomResult(custom) = result {
+        custom.0
+    } else {
+        json!(result)
+    }
 }

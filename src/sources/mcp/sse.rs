@@ -14,7 +14,7 @@ use rmcp::transport::streamable_http_client::{AuthRequiredError, StreamableHttpE
 use tokio::sync::{OnceCell, mpsc};
 use url::Url;
 
-use super::connect::Endpoint;
+use super::endpoint::Endpoint;
 use super::http::HttpClient;
 use crate::support::exact;
 

@@ -15,8 +15,7 @@ use tokio::process::{ChildStdin, ChildStdout, Command};
 use tokio::sync::Mutex;
 
 use super::message::{parse, unreadable};
-use super::{MAX_MESSAGE_BYTES, Server};
-use crate::catalog::Kind;
+use super::setup::{Environment, MAX_MESSAGE_BYTES, Setup};
 use crate::credentials::references;
 use crate::support::error::{Error, Result};
 use crate::support::lines::{self, Line, LineReader};
@@ -30,8 +29,8 @@ const BASE_ENVIRONMENT: &str = "PATH HOME USER LOGNAME SHELL TERM LANG LC_ALL LC
     PROCESSOR_ARCHITECTURE PROGRAMDATA PROGRAMFILES SYSTEMDRIVE SYSTEMROOT TEMP TMP USERNAME USERPROFILE WINDIR";
 
 /// Blocks on the keychain.
-pub fn command(server: &Server) -> Result<Command> {
-    let (config, base) = (&server.config, &server.around.folder);
+pub fn command(server: &Setup) -> Result<Command> {
+    let (config, base) = (&server.config, &server.folder);
     let plain =
         |value: &str| references::resolve("", value).map(|value| value.expose_secret().to_owned());
     let folder = config
@@ -66,14 +65,13 @@ pub fn command(server: &Server) -> Result<Command> {
         }
     })?;
 
-    // A helper is the user's own code, and may need their credentials.
-    if server.id.kind == Kind::Python {
+    if server.environment == Environment::Inherited {
         references::learn_inherited();
     }
-    let withheld = server.around.withheld.read();
-    let is_passed = |name: &str| match server.id.kind {
-        Kind::Python => !withheld.contains(name),
-        _ => BASE_ENVIRONMENT
+    let withheld = server.context.withheld.read();
+    let is_passed = |name: &str| match server.environment {
+        Environment::Inherited => !withheld.contains(name),
+        Environment::Base => BASE_ENVIRONMENT
             .split(' ')
             .any(|known| known.eq_ignore_ascii_case(name)),
     };
@@ -87,7 +85,7 @@ pub fn command(server: &Server) -> Result<Command> {
             env.iter()
                 .map(|(name, value)| (name, value.expose_secret())),
         )
-        .env(environment::PARENTS, &server.around.lineage);
+        .env(environment::PARENTS, &server.lineage);
     command.args(
         references::resolve_arguments(&config.args)?
             .iter()

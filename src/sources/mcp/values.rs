@@ -1,13 +1,13 @@
 //! From an MCP result to the value that a snippet would expect.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use crate::catalog::Capability;
-use crate::sources::{Form, Payload};
+use crate::sources::payload::{Form, Payload};
+use crate::sources::source::Reply;
+use crate::store::history::CallState;
 use crate::support::fault::{Class, Fault};
-use crate::support::{exact, redact, text};
+use crate::support::{exact, text};
 
 pub const MAX_ERROR_CHARS: usize = 4000;
 /// Also in the guest's values.py.
@@ -47,10 +47,6 @@ impl Piece {
                 let mime_type = block["mimeType"]
                     .as_str()
                     .unwrap_or("application/octet-stream");
-                let data = block["blob"]
-                    .as_str()
-                    .and_then(without_secrets)
-                    .map_or_else(|| data.clone(), Value::from);
                 Self::Media(json!({MEDIA_KEY: data, "mime_type": mime_type, "uri": block["uri"]}))
             }
             None => Self::Json(exact::to_string(&block)),
@@ -64,13 +60,6 @@ impl Piece {
             Self::Media(media) => media.to_string(),
         }
     }
-}
-
-/// A blob may be a file of text.
-fn without_secrets(base64: &str) -> Option<String> {
-    let bytes =
-        (redact::longest_secret_bytes() > 0).then(|| BASE64_STANDARD.decode(base64).ok())??;
-    Some(BASE64_STANDARD.encode(redact::redact_bytes(bytes.into())))
 }
 
 fn pieces(result: &mut Value, key: &str) -> Vec<Piece> {
@@ -110,14 +99,21 @@ pub fn of_resource(mut result: Value) -> Payload {
     combined(pieces(&mut result, "contents"))
 }
 
-pub fn of_tool_result(
-    capability: &Capability,
-    mut result: Value,
-    raw: bool,
-) -> Result<Payload, Fault> {
-    if raw {
-        return Ok(Payload::json(&result));
-    }
+pub fn of_tool_result(id: &str, result: Value, raw: bool) -> Result<Reply, Fault> {
+    let state = if result["isError"] == true {
+        CallState::Failed
+    } else {
+        CallState::Done
+    };
+    let payload = if raw {
+        Payload::json(&result)
+    } else {
+        value_of(id, result)?
+    };
+    Ok(Reply { payload, state })
+}
+
+fn value_of(id: &str, mut result: Value) -> Result<Payload, Fault> {
     let structured = result
         .get_mut("structuredContent")
         .map(Value::take)
@@ -139,8 +135,7 @@ pub fn of_tool_result(
         let fault = Fault::new(
             Class::Tool,
             format!(
-                "{} failed: {}",
-                capability.id,
+                "{id} failed: {}",
                 text::redact_and_shorten(&said, MAX_ERROR_CHARS)
             ),
         );

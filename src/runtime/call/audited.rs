@@ -1,0 +1,69 @@
+//! What the audit log says of one call.
+
+use std::time::Instant;
+
+use serde_json::Value;
+
+use crate::runtime::output::Notes;
+use crate::sources::{Prepared, Requester};
+use crate::store::audit::AuditLine;
+use crate::support::text;
+
+/// It writes the audit line however the call ends, also when it is abandoned.
+pub struct Audited<'a> {
+    requester: &'a Requester,
+    notes: &'a Notes,
+    began: Instant,
+    arguments: Value,
+    rule: String,
+    pub capability: String,
+    pub decision: &'static str,
+    /// A call that is dropped never gets one.
+    pub outcome: Option<&'static str>,
+}
+
+impl<'a> Audited<'a> {
+    pub fn new(requester: &'a Requester, notes: &'a Notes, name: &str) -> Self {
+        Self {
+            requester,
+            notes,
+            began: Instant::now(),
+            arguments: Value::Null,
+            rule: String::new(),
+            capability: text::redact_and_shorten(name, 300),
+            decision: "none",
+            outcome: None,
+        }
+    }
+
+    pub fn describe(&mut self, call: &Prepared) {
+        self.capability.clone_from(&call.id);
+        if let Some(audit) = &self.requester.audit {
+            self.rule.clone_from(&call.decision.rule);
+            if audit.with_arguments {
+                self.arguments = call.arguments.clone();
+            }
+        }
+    }
+}
+
+impl Drop for Audited<'_> {
+    fn drop(&mut self) {
+        let Some(audit) = &self.requester.audit else {
+            return;
+        };
+        let line = AuditLine {
+            caller: &self.requester.name,
+            run: self.requester.run.as_deref(),
+            capability: &self.capability,
+            decision: self.decision,
+            rule: &self.rule,
+            duration: self.began.elapsed(),
+            outcome: self.outcome.unwrap_or("cancelled"),
+            arguments: self.arguments.take(),
+        };
+        if let Err(problem) = audit.write(line) {
+            self.notes.add(problem);
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! Finding and describing capabilities, as one caller may see them.
+
+mod describe;
+mod explain;
+mod near_misses;
+mod overview;
+mod render;
+mod resolve;
+mod search;
+mod view;
+
+pub use self::describe::describe;
+pub use self::explain::explain;
+pub use self::overview::unlisted;
+pub use self::render::Detail;
+pub use self::resolve::{Target, meaning_of, members_of, source_table, target_of};
+pub use self::search::{Search, search};
+pub use self::view::View;

@@ -1,0 +1,366 @@
+//! The steps of a run, in their order: check, wait for the session, get a worker and packages, run, report.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::backends::{Installed, choose_backend, install, start_worker};
+use super::drive::{Stop, drive};
+use super::ending::{conclude, settle, stopped};
+use super::request::Execute;
+use super::run::{MAX_CODE_BYTES, Run};
+use crate::catalog::identifiers::is_identifier;
+use crate::config::{Backend, Config};
+use crate::runtime::caller::Connection;
+use crate::runtime::discover::source_table;
+use crate::runtime::output::{Capture, Fitter, Outcome, Status, Streams};
+use crate::runtime::session::{Lease, Name, Queue, Sessions, Wanted};
+use crate::runtime::shared::Shared;
+use crate::sandbox::{Worker, timezone};
+use crate::support::{exact, text};
+
+const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
+const MAX_SESSION_CHARS: usize = 200;
+/// What a remote caller's run has at the least, when waiting has used up its time.
+const MIN_TIME_AFTER_QUEUE: Duration = Duration::from_secs(1);
+
+/// An `Err` is the outcome of a run in which no code ran.
+type Step<T> = Result<T, Box<Outcome>>;
+
+pub async fn execute(shared: &Shared, connection: &Arc<Connection>, request: Execute) -> Outcome {
+    let began = Instant::now();
+    let snapshot = shared.snapshot();
+    let config = &snapshot.config;
+    let backend = choose_backend(config, &request);
+    let backend_name = backend.as_ref().map_or("", |backend| backend.name());
+    let run = Run::new(shared, snapshot.clone(), connection, &request, backend_name);
+    let capture = || {
+        Capture::new(
+            config.limits.max_output_chars,
+            config.artifacts.max_entry_bytes.get(),
+        )
+    };
+    let mut streams = Streams {
+        stdout: capture(),
+        stderr: capture(),
+    };
+
+    let attempted = async {
+        let wanted = wanted_session(config, connection, &request, backend?);
+        attempt(&run, &shared.sessions, wanted, &request, &mut streams).await
+    };
+    let mut outcome = attempted.await.unwrap_or_else(|refusal| *refusal);
+    if outcome.was_turned_away {
+        return outcome;
+    }
+    outcome.backend = backend_name.to_owned();
+    conclude(&run, &mut outcome, &shared.context.tasks).await;
+    streams.stdout.finish();
+    streams.stderr.finish();
+    outcome.duration_ms = (text::milliseconds(began.elapsed()) * 10.0).round() / 10.0;
+    if request.for_agent {
+        let fitter = Fitter {
+            limit: config.limits.max_output_chars,
+            store: &snapshot.artifacts,
+            owner: &run.caller.owner,
+        };
+        fitter.fit(&mut outcome, streams).await;
+    } else {
+        outcome.stdout = streams.stdout.into_text();
+        outcome.stderr = streams.stderr.into_text();
+    }
+    outcome
+}
+
+fn check(request: &Execute) -> Step<()> {
+    let refuse = |message: String, hint: &str| Err(Outcome::refusal("ValueError", message, hint));
+    if request.code.len() > MAX_CODE_BYTES {
+        return refuse(
+            format!(
+                "the code is larger than the limit of {} MB",
+                MAX_CODE_BYTES >> 20
+            ),
+            "Pass data in `inputs`, not in the code.",
+        );
+    }
+    if request
+        .session
+        .as_ref()
+        .is_some_and(|name| name.chars().count() > MAX_SESSION_CHARS)
+    {
+        return refuse(
+            format!("a session's name has at most {MAX_SESSION_CHARS} characters"),
+            "Choose a shorter one.",
+        );
+    }
+    match request
+        .inputs
+        .keys()
+        .find(|name| !is_identifier(name) || name.starts_with("__"))
+    {
+        Some(name) => refuse(
+            format!(
+                "the input {:?} is no name for a variable",
+                text::one_line(name, 60)
+            ),
+            "Each key of `inputs` becomes a variable; rename it.",
+        ),
+        None => Ok(()),
+    }
+}
+
+fn wanted_session(
+    config: &Config,
+    connection: &Connection,
+    request: &Execute,
+    backend: Backend,
+) -> Wanted {
+    let given = request.session.clone().filter(|name| !name.is_empty());
+    let name = given
+        .map(Name::Given)
+        .or(connection.id.clone().map(Name::Connection));
+    let name = name
+        .filter(|_| config.session.enabled)
+        .unwrap_or(Name::Anonymous);
+    Wanted {
+        caller: connection.caller.name.clone(),
+        backend,
+        name,
+    }
+}
+
+fn time_limit(run: &Run, request: &Execute) -> Duration {
+    let limit = run.snapshot.config.limits.for_run(request.timeout);
+    if request.timeout.is_some_and(|asked| asked > limit) {
+        run.notes.add(format!(
+            "{} was lowered to limits.max_timeout_seconds, {}.",
+            run.option_names.timeout,
+            limit.as_secs_f64()
+        ));
+    }
+    limit
+}
+
+async fn until_stopped(run: &Run, limit: Duration, cancel: &CancellationToken) -> Stop {
+    tokio::select! {
+        () = run.clock.until(limit) => Stop::TimedOut,
+        () = cancel.cancelled() => Stop::Cancelled,
+    }
+}
+
+/// A run that waits here holds no worker.
+async fn wait_for_session(
+    run: &Run,
+    sessions: &Arc<Sessions>,
+    wanted: Wanted,
+    stop: impl Future<Output = Stop>,
+) -> Step<Lease> {
+    let config = &run.snapshot.config;
+    let queue = run.caller.is_remote().then(|| {
+        // With other callers about, one worker is always left for them.
+        let left_for_others = usize::from(config.http.tokens.len() > 1);
+        Queue {
+            max_running: (config.limits.max_sessions.get() - left_for_others).max(1),
+            max_waiting: config.http.max_queue,
+        }
+    });
+    let turn_away = |why: &str| Box::new(Outcome::turned_away(why, sessions.load().retry_seconds));
+    let mut lease = sessions.join(wanted, queue).ok_or_else(|| {
+        turn_away("every worker is busy, and your queue is full (http.max_queue)")
+    })?;
+    let stop = tokio::select! {
+        biased;
+        () = lease.until_admitted() => return Ok(lease),
+        stop = stop => stop,
+    };
+    if lease.is_session_busy() {
+        let hint =
+            "Call again later, or pass session=\"other\" to run beside it with separate variables.";
+        return Err(stopped(
+            stop,
+            "the session is busy with an earlier call; this code did not run",
+            hint,
+        )
+        .into());
+    }
+    if queue.is_some() {
+        return Err(turn_away("no worker became free within the timeout"));
+    }
+    Err(stopped(
+        stop,
+        "every worker is busy; this code did not run",
+        "Call again shortly.",
+    )
+    .into())
+}
+
+/// For a resumed run, it gives the seed of its chain.
+async fn join_chain(run: &Run, request: &Execute) -> Step<Option<String>> {
+    let Some(earlier) = request
+        .resume
+        .as_deref()
+        .map(str::trim)
+        .filter(|run| !run.is_empty())
+    else {
+        return Ok(None);
+    };
+    let Some(journal) = &run.journal else {
+        let hint = "Check what has been done already, and run code for the rest without `resume`.";
+        return Err(Outcome::refusal(
+            "ValueError",
+            "history.enabled is false, so no run can be resumed",
+            hint,
+        ));
+    };
+    let (resumed, calls) = journal
+        .resume(earlier)
+        .await
+        .map_err(|error| Outcome::of_error(Status::Failure, "ValueError", &error))?;
+    run.calls.resume_after(calls);
+    run.effects.lock().resumed_from = Some(resumed.run);
+    Ok(Some(resumed.seed))
+}
+
+fn note_lost_variables(run: &Run, lease: &mut Lease) {
+    let is_named = matches!(lease.wanted.name, Name::Given(_));
+    if let Some(why) = lease.lost.take() {
+        run.notes.add(format!(
+            "This session's variables were lost: {why}. Define them again."
+        ));
+    } else if is_named && run.caller.is_remote() && lease.worker.is_none() {
+        run.notes.add(
+            "This session is new on this server. Variables that were set on another replica, \
+            or before a restart, are not here; artifacts are.",
+        );
+    }
+}
+
+/// The session's worker or a new one. Our start-up is not the snippet's time.
+async fn get_worker(run: &Run, lease: &mut Lease) -> Step<Worker> {
+    let _pause = run.clock.pause();
+    run.snapshot.secrets.learn_stored().await;
+    match lease.worker.take() {
+        Some(worker) => Ok(worker),
+        None => start_worker(run, lease.wanted.backend).await,
+    }
+}
+
+fn send_code(
+    run: &Run,
+    worker: &mut Worker,
+    request: &Execute,
+    seed: &str,
+    installed: Installed,
+    afresh: bool,
+) {
+    let config = &run.snapshot.config;
+    worker.runs += 1;
+    let mut header = json!({
+        "op": "run",
+        "number": worker.runs,
+        "code": request.code,
+        "seed": seed,
+        "afresh": afresh,
+        "folders": installed.folders,
+        "preload": installed.preload,
+    });
+    if worker.runs == 1 {
+        header["timezone"] = timezone::describe(&config.session.timezone);
+        header["has_own_workspace"] = config.workspace.path.is_some().into();
+    }
+    let generation = run.snapshot.sources.generation;
+    if worker.known_sources.replace(generation) != Some(generation) {
+        header["sources"] = source_table(&run.view);
+    }
+    let inputs = if request.inputs.is_empty() {
+        Bytes::new()
+    } else {
+        exact::to_string(&Value::from(request.inputs.clone())).into()
+    };
+    worker.send(&header, inputs);
+}
+
+async fn attempt(
+    run: &Run,
+    sessions: &Arc<Sessions>,
+    wanted: Wanted,
+    request: &Execute,
+    streams: &mut Streams,
+) -> Step<Outcome> {
+    check(request)?;
+    let limit = time_limit(run, request);
+    let mut lease = wait_for_session(
+        run,
+        sessions,
+        wanted,
+        until_stopped(run, limit, &request.cancel),
+    )
+    .await?;
+    let waited = run.clock.elapsed();
+    let has_queued = run.caller.is_remote() && waited >= MIN_TIME_AFTER_QUEUE;
+    let deadline = if has_queued {
+        limit.max(waited + MIN_TIME_AFTER_QUEUE)
+    } else {
+        limit
+    };
+    let stop = || until_stopped(run, deadline, &request.cancel);
+    let not_run = |stop, why: &str, hint: &str| {
+        Box::new(stopped(
+            stop,
+            &format!("{why}; this code did not run"),
+            hint,
+        ))
+    };
+
+    let chains_seed = tokio::select! {
+        biased;
+        seed = join_chain(run, request) => seed?,
+        stop = stop() => return Err(not_run(stop, "another process keeps the history locked", "Call again shortly.")),
+    };
+    note_lost_variables(run, &mut lease);
+    let mut worker = tokio::select! {
+        biased;
+        worker = get_worker(run, &mut lease) => worker?,
+        stop = stop() => return Err(not_run(stop, "every worker is busy", "Call again shortly.")),
+    };
+    // This stays if the future is dropped, which ends the worker too.
+    lease.lost = Some("a run in it was abandoned");
+    run.effects.lock().packages = worker.packages.clone();
+    let installed = tokio::select! {
+        biased;
+        installed = install(run, request, lease.wanted.backend, worker.runs == 0) => installed,
+        stop = stop() => Err(not_run(stop, "its packages were still being fetched", "The fetching goes on; call again.")),
+    };
+    let installed = match installed {
+        Ok(installed) => installed,
+        Err(refusal) => {
+            lease.worker = Some(worker);
+            return Err(refusal);
+        }
+    };
+
+    send_code(
+        run,
+        &mut worker,
+        request,
+        chains_seed.as_ref().unwrap_or(&run.seed),
+        installed,
+        lease.is_anonymous(),
+    );
+    let (ending, stop) = drive(run, &mut worker, streams, stop()).await;
+    worker.packages = run.effects.lock().packages.clone();
+    let has_packages = !worker.packages.is_empty();
+    let outcome = settle(run, ending, stop, limit, worker, &mut lease).await;
+    if has_packages && outcome.status == Status::Failure {
+        let _ = tokio::time::timeout(
+            MAX_REPAIR_TIME,
+            run.snapshot.sandbox.packages.repair(run.progress()),
+        )
+        .await;
+    }
+    Ok(outcome)
+}

@@ -1,0 +1,113 @@
+//! Where a run takes place: its backend, a new worker, and that worker's packages.
+
+use super::request::Execute;
+use super::run::Run;
+use crate::config::{Backend, Config};
+use crate::runtime::output::{Outcome, Status};
+use crate::sandbox::Worker;
+use crate::support::text;
+
+pub fn choose_backend(config: &Config, request: &Execute) -> Result<Backend, Box<Outcome>> {
+    let Some(name) = request.backend.as_deref().filter(|name| !name.is_empty()) else {
+        return Ok(config.toolplane.default_backend);
+    };
+    let offered = config.offered_backends();
+    let hint = if request.restricts_backend {
+        format!(
+            "Leave `backend` out, or use one of: {}.",
+            offered.join(", ")
+        )
+    } else {
+        "Use pyodide, bwrap, docker or local_unsafe.".to_owned()
+    };
+    match Backend::parse(name) {
+        Some(backend) if !request.restricts_backend || offered.contains(&backend.name()) => {
+            Ok(backend)
+        }
+        Some(_) => Err(Outcome::refusal(
+            "PermissionError",
+            format!("the backend {name} is not in toolplane.backends"),
+            hint,
+        )),
+        None => Err(Outcome::refusal(
+            "ValueError",
+            format!("there is no backend {:?}", text::one_line(name, 60)),
+            hint,
+        )),
+    }
+}
+
+pub async fn start_worker(run: &Run, backend: Backend) -> Result<Worker, Box<Outcome>> {
+    let sandbox = &run.snapshot.sandbox;
+    let started = sandbox.start(backend, &run.workspace).await;
+    let worker =
+        started.map_err(|error| Outcome::of_error(Status::SandboxError, "SandboxError", &error))?;
+    if run.caller.is_remote() && backend == Backend::Pyodide {
+        sandbox.keep_warm();
+    }
+    Ok(worker)
+}
+
+#[derive(Default)]
+pub struct Installed {
+    /// Where to import from.
+    pub folders: Vec<String>,
+    /// The modules to import at once.
+    pub preload: Vec<String>,
+}
+
+pub async fn install(
+    run: &Run,
+    request: &Execute,
+    backend: Backend,
+    is_new_worker: bool,
+) -> Result<Installed, Box<Outcome>> {
+    if backend != Backend::Pyodide {
+        if !request.packages.is_empty() {
+            run.notes.add(format!(
+                "`packages` installs nothing on {}: it has what its Python environment has.",
+                backend.name()
+            ));
+        }
+        return Ok(Installed::default());
+    }
+    let packages = &run.snapshot.sandbox.packages;
+    let mut found = Vec::new();
+    let mut preload = Vec::new();
+    for name in run
+        .snapshot
+        .config
+        .packages
+        .preload
+        .iter()
+        .filter(|_| is_new_worker)
+    {
+        match packages.install(vec![name.clone()], run.progress()).await {
+            Ok(installed) => {
+                preload.extend(
+                    installed
+                        .first()
+                        .and_then(|package| package.modules.first().cloned()),
+                );
+                found.extend(installed);
+            }
+            Err(error) => run
+                .notes
+                .add(format!("packages.preload: {}", error.sentence())),
+        }
+    }
+    if !request.packages.is_empty() {
+        let installed = packages
+            .install(request.packages.clone(), run.progress())
+            .await;
+        found.extend(
+            installed.map_err(|error| {
+                Outcome::of_error(Status::Failure, "ModuleNotFoundError", &error)
+            })?,
+        );
+    }
+    Ok(Installed {
+        folders: run.mount(&found),
+        preload,
+    })
+}

@@ -1,0 +1,260 @@
+//! From the way that a run ended to what its outcome says.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde_json::json;
+use serde_json::value::RawValue;
+use tokio_util::task::TaskTracker;
+
+use super::drive::{Ending, Stop};
+use super::run::Run;
+use crate::config::Backend;
+use crate::runtime::output::{Outcome, Status};
+use crate::runtime::session::Lease;
+use crate::sandbox::messages::Raised;
+use crate::sandbox::{Cause, Death, Worker};
+use crate::support::{offload, redact, text};
+
+fn checked_value(json: Bytes) -> Option<Box<RawValue>> {
+    if json.is_empty() {
+        return Some(Box::default());
+    }
+    RawValue::from_string(String::from_utf8(redact::redact_json(json).into()).ok()?).ok()
+}
+
+/// Gives the worker back to its session if it can go on.
+pub async fn settle(
+    run: &Run,
+    ending: Ending,
+    stop: Option<Stop>,
+    limit: Duration,
+    worker: Worker,
+    lease: &mut Lease,
+) -> Outcome {
+    let finished = match ending {
+        Ending::Finished { value, error } => {
+            let value = offload::work(value.len() > offload::LARGE_BYTES, move || {
+                checked_value(value)
+            })
+            .await;
+            value
+                .map(|value| (value, error))
+                .ok_or_else(|| Death::Misbehaved("a malformed value".into()))
+        }
+        Ending::Died(death) => Err(death),
+    };
+    lease.lost = None;
+    if finished.is_ok() {
+        lease.worker = Some(worker);
+    } else {
+        note_replacement(run, lease, stop);
+    }
+    match (stop, finished) {
+        (Some(stop), finished) => {
+            let keeps_variables = finished.is_ok() && !lease.is_anonymous();
+            interrupted(
+                run,
+                stop,
+                limit,
+                keeps_variables,
+                finished.ok().and_then(|(_, error)| error),
+            )
+        }
+        (None, Ok((_, Some(error)))) => {
+            if error.class == "NameError"
+                && lease.is_anonymous()
+                && run.snapshot.config.session.enabled
+            {
+                run.notes
+                    .add("Here variables last from call to call only if you pass `session`.");
+            }
+            Outcome::new(Status::Failure, Some(error))
+        }
+        (None, Ok((value, None))) => Outcome {
+            value,
+            ..Outcome::new(Status::Success, None)
+        },
+        (None, Err(death)) => died(&death, run.snapshot.config.memory_mb()),
+    }
+}
+
+fn note_replacement(run: &Run, lease: &mut Lease, stop: Option<Stop>) {
+    if !lease.is_anonymous() {
+        run.notes.add("The worker had to be replaced, so this session's variables were lost. Define them again.");
+        // Nobody reads the result of a cancelled call.
+        lease.lost = (stop == Some(Stop::Cancelled)).then_some("a cancelled run did not stop");
+    }
+    if lease.wanted.backend == Backend::Pyodide {
+        run.snapshot.sandbox.keep_warm();
+    }
+}
+
+fn interrupted(
+    run: &Run,
+    stop: Stop,
+    limit: Duration,
+    keeps_variables: bool,
+    raised: Option<Raised>,
+) -> Outcome {
+    let advice = if keeps_variables {
+        "Variables are kept, so go on from them; or raise"
+    } else {
+        "Do less at a time, or raise"
+    };
+    let message = format!("the code did not finish within {} s", limit.as_secs_f64());
+    let mut outcome = stopped(
+        stop,
+        &message,
+        &format!("{advice} {}.", run.option_names.timeout),
+    );
+    if let (Some(error), Some(raised)) = (&mut outcome.error, raised) {
+        // The last line names our own exception.
+        error.traceback = raised
+            .traceback
+            .rsplit_once('\n')
+            .unwrap_or_default()
+            .0
+            .to_owned();
+    }
+    outcome
+}
+
+pub fn stopped(stop: Stop, message: &str, hint: &str) -> Outcome {
+    match stop {
+        Stop::TimedOut => Outcome::failed(Status::Timeout, "TimeoutError", message, hint),
+        Stop::Cancelled => Outcome::failed(
+            Status::Failure,
+            "CancelledError",
+            "the run was cancelled",
+            "",
+        ),
+    }
+}
+
+/// A worker that the code brought down is the code's failure. Any other death is ours.
+fn died(death: &Death, memory_mb: u32) -> Outcome {
+    let said = text::redact_and_shorten(&death.to_string(), 1000);
+    let ours = |hint: &str| Outcome::failed(Status::SandboxError, "SandboxError", &said, hint);
+    let codes = |class: &str, hint: &str| Outcome::failed(Status::Failure, class, &said, hint);
+    let exited = || {
+        codes(
+            "SystemExit",
+            "The code ended the interpreter. To stop early, use `return`.",
+        )
+    };
+    match (death, death.cause()) {
+        (Death::Misbehaved(_), _) => ours("The next call gets a new worker."),
+        (_, Cause::StackOverflow) => codes(
+            "RecursionError",
+            "Use a loop or an explicit stack in place of such deep recursion.",
+        ),
+        (_, Cause::OutOfMemory) => codes(
+            "MemoryError",
+            &format!("A session has {memory_mb} MB (limits.memory_mb). Work in pieces."),
+        ),
+        (Death::Fatal { .. }, Cause::Other) => exited(),
+        (
+            Death::Ended {
+                status: Some(status),
+                ..
+            },
+            Cause::Other,
+        ) if status.code().is_some() => exited(),
+        _ => ours(
+            "The next call gets a new worker. If it happens again, tell the user; `toolplane doctor` checks the engine.",
+        ),
+    }
+}
+
+fn advice_on_effects(run: &Run, effects: usize, can_resume: bool) -> String {
+    let done = text::count(
+        effects,
+        "call that may have had effects was",
+        "calls that may have had effects were",
+    );
+    if can_resume {
+        let option = (run.option_names.resume)(&run.id);
+        format!(
+            "{done} already made: send the corrected code with {option}, and finished calls are not repeated."
+        )
+    } else {
+        format!("{done} already made, and running the code again would repeat that.")
+    }
+}
+
+/// Adds what happened during the run, and records its end.
+pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker) {
+    let effects = std::mem::take(&mut *run.effects.lock());
+    let tally = run.calls.take_tally();
+    if let Some(error) = &mut outcome.error {
+        if let Some((_, reason)) = effects
+            .file_refusal
+            .filter(|(errno, _)| *errno == error.errno)
+        {
+            error.hint = reason;
+        }
+        for text in [
+            &mut error.class,
+            &mut error.message,
+            &mut error.traceback,
+            &mut error.hint,
+        ] {
+            *text = redact::redact(text).into_owned();
+        }
+        outcome.calls = tally.completed;
+    }
+    let problem = match &run.journal {
+        Some(journal) => {
+            journal
+                .finish(
+                    outcome.status.name(),
+                    outcome.error.as_ref().map(|error| json!(error)),
+                    background,
+                )
+                .await
+        }
+        None => None,
+    };
+    if let Some(error) = outcome.error.as_mut().filter(|_| tally.effects > 0) {
+        let advice = advice_on_effects(
+            run,
+            tally.effects,
+            run.journal.is_some() && problem.is_none(),
+        );
+        error.hint = format!("{} {advice}", error.hint).trim().to_owned();
+    }
+
+    if let Some(earlier) = effects
+        .resumed_from
+        .filter(|_| tally.made > 0 || outcome.error.is_none())
+    {
+        let replayed = text::count(tally.replayed, "call was", "calls were");
+        outcome.notes.push(format!(
+            "{replayed} replayed from {earlier}, not sent again."
+        ));
+    }
+    outcome.notes.extend(run.notes.all());
+    outcome.notes.extend(problem.map(|problem| {
+        format!("This run was not recorded whole, and cannot be resumed: {problem}.")
+    }));
+
+    let workspace = run.workspace.clone();
+    let written = effects.files_written;
+    let is_heavy = written.len() > 100;
+    let remaining = move || {
+        let existing = written
+            .iter()
+            .filter(|path| workspace.root().is_ok_and(|root| root.join(path).exists()));
+        existing
+            .map(|path| {
+                path.to_string_lossy()
+                    .replace(std::path::MAIN_SEPARATOR, "/")
+            })
+            .collect()
+    };
+    outcome.files_written = offload::work(is_heavy, remaining).await;
+    outcome.run = run.id.to_string();
+    outcome.artifacts = effects.artifacts;
+    outcome.images = effects.images;
+}

@@ -1,0 +1,262 @@
+//! The answers to a snippet's requests.
+
+use bytes::Bytes;
+use serde_json::{Map, Value, json};
+
+use super::run::Run;
+use crate::runtime::discover::{self, Detail, Search};
+use crate::runtime::output::Image;
+use crate::sandbox::messages::{FileAction, FileOperation, Request};
+use crate::sandbox::{FileReply, workspace};
+use crate::sources::{Form, Payload};
+use crate::store::artifacts::{Collection, Entry};
+use crate::support::fault::{Class, Fault};
+use crate::support::{offload, text};
+
+const MAX_IMAGES: usize = 8;
+/// Model APIs refuse an image of more than 5 MB in base64.
+const MAX_IMAGE_BYTES: usize = 3 << 20;
+const IMAGE_TYPES: [&str; 4] = ["image/png", "image/jpeg", "image/gif", "image/webp"];
+const MAX_FILES_NOTED: usize = 100_000;
+const MAX_LOOKUPS: usize = 500;
+const MAX_NAME_CHARS: usize = 4096;
+
+fn within_limit(name: &str) -> String {
+    text::redact_and_shorten(name, MAX_NAME_CHARS)
+}
+
+pub async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload, Fault> {
+    let view = &run.view;
+    let sandbox = &run.snapshot.sandbox;
+    match request {
+        Request::Call { name, raw } => run.calls.call(&within_limit(&name), body, raw).await,
+        Request::Lookup { names, called } => {
+            let called = &called[..called.len().min(MAX_LOOKUPS)];
+            let mut meanings = Map::new();
+            for name in names.into_iter().take(MAX_LOOKUPS) {
+                let meaning =
+                    discover::meaning_of(view, &within_limit(&name), called.contains(&name)).await;
+                meanings.insert(name, meaning.unwrap_or_default());
+            }
+            Ok(Payload::json(&meanings.into()))
+        }
+        Request::Which { binary } => {
+            let source = view
+                .program(&within_limit(&binary))
+                .ok()
+                .filter(|source| view.shows(source));
+            let path = source.and_then(|source| source.as_command()?.path());
+            Ok(Payload::json(&json!(
+                path.as_deref().map(std::path::Path::to_string_lossy)
+            )))
+        }
+        Request::Members { source } => Ok(Payload::json(
+            &discover::members_of(view, &within_limit(&source))
+                .await?
+                .into(),
+        )),
+        Request::Help { name } => Ok(Payload::text(
+            discover::describe(view, &[&name], Detail::Detailed).await.0,
+        )
+        .redacted()),
+        Request::SearchCapabilities { query } => {
+            Ok(Payload::text(discover::search(view, Search::new(query)).await).redacted())
+        }
+        Request::SaveResult { label } => {
+            let entry = save(run, Collection::Results, (None, label.as_deref()), body).await?;
+            Ok(Payload::text(entry.handle))
+        }
+        Request::SaveArtifact { filename, label } => {
+            let entry = save(
+                run,
+                Collection::Artifacts,
+                (filename.as_deref(), label.as_deref()),
+                body,
+            )
+            .await?;
+            run.effects.lock().artifacts.push(entry.clone());
+            Ok(Payload::text(entry.handle))
+        }
+        Request::LoadResult { handle } => Ok(Payload {
+            form: Form::Json,
+            body: load_result(run, &handle).await?,
+        }),
+        Request::LoadArtifact { handle } => {
+            let found = load(run, &handle).await?;
+            found
+                .map(Payload::bytes)
+                .ok_or_else(|| unknown(&handle, "`await list_artifacts()` shows what there is."))
+        }
+        Request::ListArtifacts => {
+            let entries = run.snapshot.artifacts.list(&run.caller.owner).await;
+            Ok(Payload::json(&json!(entries.map_err(|error| {
+                Fault::from_error(Class::Runtime, &error)
+            })?)))
+        }
+        Request::ShowImage { mime_type } => show(run, mime_type, body).await.map(Payload::text),
+        Request::Package { module, need } => {
+            let found = sandbox
+                .packages
+                .for_module(&within_limit(&module), need, run.progress())
+                .await;
+            let found = found.map_err(|error| Fault::from_error(Class::ModuleNotFound, &error))?;
+            Ok(Payload::json(&run.mount(&found).into()))
+        }
+        Request::Bytecode { path } => {
+            let packages = run.effects.lock().packages.clone();
+            Ok(Payload::bytes(
+                sandbox
+                    .bytecode
+                    .get(&path, &packages)
+                    .await
+                    .unwrap_or_default(),
+            ))
+        }
+        Request::File { operation } => Ok(Payload::json(&file(run, operation, body).await.answer)),
+    }
+}
+
+/// Whether the user's files, and not ours, decide how long it takes.
+fn is_heavy(operation: &FileOperation, body: &[u8]) -> bool {
+    let is_large = match operation.action {
+        FileAction::List | FileAction::Truncate { .. } => true,
+        FileAction::Read { length, .. } => length > offload::LARGE_BYTES as u64,
+        _ => body.len() > offload::LARGE_BYTES,
+    };
+    is_large && operation.path.starts_with(workspace::MOUNT)
+}
+
+pub async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply {
+    let workspace = run.workspace.clone();
+    let packages = run.effects.lock().packages.clone();
+    let mut reply = offload::work(is_heavy(&operation, &body), move || {
+        operation.perform(&body, &workspace, &packages)
+    })
+    .await;
+    let mut effects = run.effects.lock();
+    if effects.files_written.len() < MAX_FILES_NOTED {
+        effects.files_written.extend(reply.written.take());
+    }
+    if let (Some(errno), Some(reason)) = (reply.answer["errno"].as_str(), reply.explanation.take())
+    {
+        effects.file_refusal = Some((errno.to_owned(), reason));
+    }
+    reply
+}
+
+async fn save(
+    run: &Run,
+    collection: Collection,
+    names: (Option<&str>, Option<&str>),
+    body: Bytes,
+) -> Result<Entry, Fault> {
+    let saved = run
+        .snapshot
+        .artifacts
+        .save(
+            &run.caller.owner,
+            collection,
+            names,
+            body.len() as u64,
+            &body[..],
+        )
+        .await;
+    saved.map_err(|error| Fault::from_error(Class::Value, &error))
+}
+
+fn unknown(handle: &str, hint: &str) -> Fault {
+    Fault::new(
+        Class::Value,
+        format!(
+            "{:?} is unknown or has expired",
+            text::one_line(handle, 100)
+        ),
+    )
+    .with_hint(hint)
+}
+
+/// It is read only once there is room for it among the results that the worker has yet to take.
+async fn load(run: &Run, handle: &str) -> Result<Option<Bytes>, Fault> {
+    let failed = |error| Fault::from_error(Class::Runtime, &error);
+    let Some(found) = run
+        .snapshot
+        .artifacts
+        .find(&run.caller.owner, handle)
+        .await
+        .map_err(failed)?
+    else {
+        return Ok(None);
+    };
+    let charge = run.calls.results.reserve(found.size()).await;
+    Ok(Some(charge.attach(found.read().await.map_err(failed)?)))
+}
+
+async fn load_result(run: &Run, handle: &str) -> Result<Bytes, Fault> {
+    let found = match Collection::of(handle) {
+        Some(Collection::Results) => load(run, handle).await?,
+        Some(_) => {
+            let message = format!(
+                "{} is an artifact, not a result",
+                text::one_line(handle, 100)
+            );
+            return Err(Fault::new(Class::Value, message).with_hint("Read it with load_artifact."));
+        }
+        None => None,
+    };
+    found.ok_or_else(|| {
+        unknown(
+            handle,
+            "Use the handle that save_result returned, or compute the value again.",
+        )
+    })
+}
+
+/// It returns what stands for the image in the value. One that cannot be shown is saved.
+async fn show(run: &Run, mime_type: String, data: Bytes) -> Result<String, Fault> {
+    {
+        let images = &mut run.effects.lock().images;
+        if images.len() < MAX_IMAGES
+            && data.len() <= MAX_IMAGE_BYTES
+            && IMAGE_TYPES.contains(&mime_type.as_str())
+        {
+            images.push(Image {
+                mime_type,
+                data: data.into(),
+            });
+            return Ok(format!("<image {}>", images.len()));
+        }
+    }
+    let extension: String = mime_type
+        .trim_start_matches("image/")
+        .chars()
+        .take_while(char::is_ascii_alphanumeric)
+        .take(8)
+        .collect();
+    let entry = save(
+        run,
+        Collection::Overflow,
+        (Some(&format!("image.{extension}")), None),
+        data,
+    )
+    .await?;
+    run.notes.add(format!(
+        "A run can show {MAX_IMAGES} images (PNG, JPEG, GIF or WebP) of {} MB each; the others are in `artifacts`.",
+        MAX_IMAGE_BYTES >> 20
+    ));
+    run.effects.lock().artifacts.push(entry.clone());
+    Ok(format!("<image saved as {}>", entry.handle))
+}
+
+/// The frame that answers request `id`.
+pub fn reply(id: u64, answer: Result<Payload, Fault>) -> (Value, Bytes) {
+    match answer {
+        Ok(payload) => (
+            json!({"op": "reply", "id": id, "as": payload.form.name()}),
+            payload.body,
+        ),
+        Err(fault) => (
+            json!({"op": "reply", "id": id, "error": fault.to_json()}),
+            Bytes::new(),
+        ),
+    }
+}

@@ -1,0 +1,11 @@
+//! What a run comes to, and how that is cut to fit an agent's context.
+
+mod capture;
+mod fit;
+mod notes;
+mod outcome;
+
+pub use self::capture::{Capture, Streams};
+pub use self::fit::Fitter;
+pub use self::notes::Notes;
+pub use self::outcome::{Image, Outcome, Status};

@@ -1,0 +1,186 @@
+//! What outlasts every change of the config, and all callers share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::call::Hooks;
+use super::session::Sessions;
+use super::snapshot::{Plan, Snapshot};
+use crate::sources::SourceContext;
+use crate::support::error::Result;
+use crate::support::memory;
+
+/// An agent takes longer than this between two runs, and a program that does not would be held up.
+const TIDY_DELAY: Duration = Duration::from_millis(300);
+/// How long servers have to save their state, and the history to record the last runs.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Shared {
+    pub sessions: Arc<Sessions>,
+    pub hooks: Arc<Hooks>,
+    pub context: SourceContext,
+    /// It is held for the whole of a change, so that two changes cannot lose each other.
+    plan: Mutex<Plan>,
+    current: RwLock<Arc<Snapshot>>,
+    tidying: Mutex<Option<AbortOnDropHandle<()>>>,
+}
+
+impl Shared {
+    pub fn new(plan: Plan, hooks: Hooks) -> Result<Self> {
+        let context = SourceContext::default();
+        let snapshot = Snapshot::new(&plan, &context, None)?;
+        Ok(Self {
+            sessions: Sessions::new(&snapshot.config),
+            hooks: Arc::new(hooks),
+            context,
+            plan: Mutex::new(plan),
+            current: RwLock::new(Arc::new(snapshot)),
+            tidying: Mutex::default(),
+        })
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.current.read().clone()
+    }
+
+    /// Swaps the snapshot, unless the new plan is not valid. Runs that have begun keep the one that they took.
+    pub fn change(&self, edit: impl FnOnce(&mut Plan) -> Result<()>) -> Result<()> {
+        let mut plan = self.plan.lock();
+        let mut edited = plan.clone();
+        edit(&mut edited)?;
+        let snapshot = Snapshot::new(&edited, &self.context, Some(&self.snapshot()))?;
+        self.sessions.configure(&snapshot.config);
+        *self.current.write() = Arc::new(snapshot);
+        *plan = edited;
+        Ok(())
+    }
+
+    /// Once no run has ended for a moment, this moves the history's log into its file and gives memory back.
+    pub fn tidy_up_soon(&self) {
+        let history = self.snapshot().history.clone();
+        let tidy = async move {
+            tokio::time::sleep(TIDY_DELAY).await;
+            tokio::task::spawn_blocking(move || {
+                if let Some(history) = history {
+                    history.checkpoint();
+                }
+                memory::trim();
+            });
+        };
+        *self.tidying.lock() = Some(AbortOnDropHandle::new(tokio::spawn(tidy)));
+    }
+
+    pub async fn shut_down(&self) {
+        self.sessions.end_all();
+        self.snapshot().sandbox.shut_down();
+        self.context.shutdown.cancel();
+        self.context.tasks.close();
+        let _ = tokio::time::timeout(SHUTDOWN_PATIENCE, self.context.tasks.wait()).await;
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.context.shutdown.cancel();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+    use std::sync::atomic::Ordering;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::sources::fake::Fake;
+
+    fn config(text: &str) -> Config {
+        Config::parse(text, Path::new("toolplane.toml")).unwrap()
+    }
+
+    fn swap(shared: &Shared, plan: Plan) {
+        let replace = |current: &mut Plan| {
+            *current = plan;
+            Ok(())
+        };
+        shared.change(replace).unwrap();
+    }
+
+    #[test]
+    fn a_run_keeps_its_snapshot_while_the_next_gets_the_new_config() {
+        let shared = Shared::new(
+            Plan::new(config(
+                "mcp.servers.a.command = 'a'\nmcp.servers.b.command = 'b'",
+            )),
+            Hooks::default(),
+        )
+        .unwrap();
+        let before = shared.snapshot();
+        swap(
+            &shared,
+            Plan::new(config(
+                "mcp.servers.a.command = 'a'\nmcp.servers.b.command = 'other'\npolicy.deny = ['mcp:a/*']",
+            )),
+        );
+        let after = shared.snapshot();
+
+        let pairs = before.sources.all().zip(after.sources.all());
+        assert_eq!(
+            Vec::from_iter(pairs.map(|(old, new)| Arc::ptr_eq(old, new))),
+            [true, false]
+        );
+        assert!(Arc::ptr_eq(&before.sandbox, &after.sandbox));
+        assert!(
+            !before
+                .permissions_of(None)
+                .decide("mcp:a/x", false)
+                .is_denied()
+        );
+        assert!(
+            after
+                .permissions_of(None)
+                .decide("mcp:a/x", false)
+                .is_denied()
+        );
+    }
+
+    #[test]
+    fn a_removed_source_stops_when_its_last_run_has_ended() {
+        let fake = Fake::new();
+        let mut plan = Plan::new(config(""));
+        let added = fake.clone();
+        plan.add(move |_, _| Ok(added.clone()));
+        let shared = Shared::new(plan, Hooks::default()).unwrap();
+        let in_use = shared.snapshot();
+
+        swap(&shared, Plan::new(config("")));
+        assert_eq!(shared.snapshot().sources.all().count(), 0);
+        assert!(!fake.is_stopped.load(Ordering::SeqCst));
+        drop(in_use);
+        assert!(fake.is_stopped.load(Ordering::SeqCst));
+    }
+
+    #[test]
+    fn a_change_that_is_not_valid_changes_nothing() {
+        let shared = Shared::new(
+            Plan::new(config("mcp.servers.a.command = 'a'")),
+            Hooks::default(),
+        )
+        .unwrap();
+        let add = |name: &str| {
+            shared.change(|plan| {
+                plan.add_server(name, serde_json::json!({"command": "x"}), Vec::new());
+                Ok(())
+            })
+        };
+        assert_eq!(
+            add("a").unwrap_err().to_string(),
+            "there is already a source mcp:a"
+        );
+        add("b").unwrap();
+        assert_eq!(shared.snapshot().sources.all().count(), 2);
+    }
+}

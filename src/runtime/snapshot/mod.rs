@@ -1,0 +1,137 @@
+//! The config and all that is made from it, as one value. A run takes it when it starts, and a change swaps it whole.
+
+mod plan;
+mod secrets;
+mod sources;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde_json::json;
+
+pub use self::plan::Plan;
+pub use self::secrets::Secrets;
+use self::sources::Sources;
+use crate::config::Config;
+use crate::embeddings::Embeddings;
+use crate::policy::{CommandRules, Permissions, Policy};
+use crate::sandbox::Sandbox;
+use crate::sources::SourceContext;
+use crate::store::artifacts::Artifacts;
+use crate::store::audit::Audit;
+use crate::store::history::History;
+use crate::support::error::Result;
+
+pub struct Snapshot {
+    pub config: Arc<Config>,
+    pub sources: Sources,
+    pub secrets: Arc<Secrets>,
+    pub sandbox: Arc<Sandbox>,
+    pub artifacts: Arc<Artifacts>,
+    pub history: Option<Arc<History>>,
+    pub audit: Option<Arc<Audit>>,
+    pub embeddings: Option<Arc<Embeddings>>,
+    pub commands: Arc<CommandRules>,
+    /// A caller's workspace is made anew when this changes.
+    pub workspace_settings: String,
+    policy: Arc<Policy>,
+    /// By the name of a remote caller's token.
+    callers_policies: HashMap<String, Arc<Policy>>,
+}
+
+impl Snapshot {
+    /// It takes over from `previous` each part whose settings are the same, with its processes and caches.
+    pub fn new(plan: &Plan, context: &SourceContext, previous: Option<&Self>) -> Result<Self> {
+        let config = &plan.config;
+        let unchanged = |settings: fn(&Config) -> serde_json::Value| {
+            previous.filter(|old| {
+                old.config.origin.folder == config.origin.folder
+                    && settings(&old.config) == settings(config)
+            })
+        };
+        let declared = plan.sources(context)?;
+        let secrets = Secrets::new(config, &declared);
+        secrets.learn(context);
+
+        let sandbox = match unchanged(|config| {
+            json!([
+                config.memory_mb(),
+                config.packages,
+                config.backends,
+                config.workspace
+            ])
+        }) {
+            Some(old) => old.sandbox.clone(),
+            None => Arc::new(Sandbox::new(config.clone())),
+        };
+        let artifacts =
+            match unchanged(|config| json!([config.store, config.artifacts, config.results])) {
+                Some(old) => old.artifacts.clone(),
+                None => Arc::new(Artifacts::new(config.clone())),
+            };
+        let history = match unchanged(|config| json!(config.history)) {
+            Some(old) => old.history.clone(),
+            None => config
+                .history
+                .enabled
+                .then(|| Arc::new(History::new(&config.history))),
+        };
+        let model = config
+            .search
+            .model
+            .as_ref()
+            .map(|folder| config.path(folder));
+        let embeddings = match unchanged(|config| json!(config.search)) {
+            Some(old) => old.embeddings.clone(),
+            None => config.search.semantic.then(|| Embeddings::new(model)),
+        };
+        let callers_policy = |(name, table): (&String, _)| {
+            (
+                name.clone(),
+                Arc::new(Policy::new(&format!("http.policy.{name}"), table)),
+            )
+        };
+        Ok(Self {
+            sources: Sources::new(declared, config, context, previous.map(|old| &old.sources))?,
+            secrets: Arc::new(secrets),
+            sandbox,
+            artifacts,
+            history,
+            audit: Audit::new(config).map(Arc::new),
+            embeddings,
+            commands: Arc::new(plan.command_rules()),
+            workspace_settings: format!(
+                "{:?}",
+                (
+                    &config.origin.file,
+                    &config.workspace,
+                    &config.store.url,
+                    &config.audit
+                )
+            ),
+            policy: Arc::new(Policy::new("policy", &config.policy)),
+            callers_policies: config.http.policy.iter().map(callers_policy).collect(),
+            config: config.clone(),
+        })
+    }
+
+    pub fn permissions_of(&self, token_name: Option<&str>) -> Permissions {
+        Permissions {
+            shared: self.policy.clone(),
+            callers_own: token_name
+                .and_then(|name| self.callers_policies.get(name))
+                .cloned(),
+            commands: self.commands.clone(),
+        }
+    }
+
+    pub fn idle_rules(&self) -> Vec<String> {
+        let catalog = self.sources.catalog();
+        let ids: Vec<&str> = catalog
+            .capabilities
+            .iter()
+            .map(|capability| capability.id.as_str())
+            .collect();
+        self.policy.idle_rules(&ids)
+    }
+}

@@ -1,0 +1,247 @@
+//! The front of the runtime. `cli` and `server` reach everything through it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use serde_json::Value;
+
+use super::call::Hooks;
+use super::caller::{Caller, Connection};
+use super::discover::{self, Detail, Search, View};
+use super::execute::{self, Execute};
+use super::output::Outcome;
+use super::session::Load;
+use super::shared::Shared;
+use super::snapshot::{Plan, Secrets};
+use crate::catalog::{Capability, Catalog};
+use crate::config::{Backend, Config};
+use crate::policy::Decision;
+use crate::sandbox::packages::Packages;
+use crate::sources::Source;
+use crate::sources::functions::Handler;
+use crate::store::artifacts::{Artifacts, Owner};
+use crate::support::error::Error;
+use crate::support::text;
+
+/// A workbench: sources, policy and sandboxed sessions. Clones share all of it, variables included.
+///
+/// It needs a Tokio runtime with I/O and time enabled, and a `main` that begins with [`run_worker_if_requested`].
+///
+/// [`run_worker_if_requested`]: crate::run_worker_if_requested
+#[derive(Clone)]
+pub struct Toolplane {
+    shared: Arc<Shared>,
+    connection: Arc<Connection>,
+}
+
+impl Toolplane {
+    pub(super) fn new(plan: Plan, hooks: Hooks) -> Result<Self, Error> {
+        let shared = Arc::new(Shared::new(plan, hooks)?);
+        let caller = Caller::local(&text::random_hex::<8>());
+        let connection = Arc::new(Connection::new(caller, &shared.sessions, true));
+        Ok(Self { shared, connection })
+    }
+
+    /// The best matches, as text for an agent. It waits up to three seconds for sources that are starting.
+    pub async fn search(&self, search: Search) -> String {
+        discover::search(&self.view(), search).await
+    }
+
+    /// For ids, aliases and source names. An unknown name is listed with its near misses.
+    pub async fn schemas(&self, names: &[impl AsRef<str> + Sync], detail: Detail) -> String {
+        self.describe(names, detail).await.0
+    }
+
+    /// Runs a snippet. Every failure is an [`Outcome`] too.
+    ///
+    /// Dropping the future cancels the run and its calls, and loses the session's variables.
+    pub async fn execute(&self, request: Execute) -> Outcome {
+        let outcome = execute::execute(&self.shared, &self.connection, request).await;
+        self.shared.tidy_up_soon();
+        outcome
+    }
+
+    /// Ends the workers and the servers, and gives the servers a second to save their state.
+    ///
+    /// Dropping the last clone ends them too, without waiting.
+    pub async fn shutdown(&self) {
+        self.shared.shut_down().await;
+    }
+
+    fn view(&self) -> View {
+        View::new(self.shared.snapshot(), &self.connection.caller, None)
+    }
+
+    /// A new connection of a caller's. Only a `lasting` one keeps variables without naming a session.
+    pub(crate) fn connect(&self, caller: Arc<Caller>, lasting: bool) -> Self {
+        let connection = Arc::new(Connection::new(caller, &self.shared.sessions, lasting));
+        Self {
+            shared: self.shared.clone(),
+            connection,
+        }
+    }
+
+    pub(crate) fn caller(&self) -> &Arc<Caller> {
+        &self.connection.caller
+    }
+
+    /// Whether variables last without a session's name.
+    pub(crate) fn keeps_variables(&self) -> bool {
+        self.connection.id.is_some()
+    }
+
+    pub(crate) fn config(&self) -> Arc<Config> {
+        self.shared.snapshot().config.clone()
+    }
+
+    pub(crate) fn secrets(&self) -> Arc<Secrets> {
+        self.shared.snapshot().secrets.clone()
+    }
+
+    pub(crate) fn packages(&self) -> Arc<Packages> {
+        self.shared.snapshot().sandbox.packages.clone()
+    }
+
+    /// The store, and this caller's part of it.
+    pub(crate) fn artifacts(&self) -> (Arc<Artifacts>, &Owner) {
+        (
+            self.shared.snapshot().artifacts.clone(),
+            &self.connection.caller.owner,
+        )
+    }
+
+    pub(crate) fn load(&self) -> Load {
+        self.shared.sessions.load()
+    }
+
+    /// All of them, whatever policy says, for the user's own commands.
+    pub(crate) fn sources(&self) -> Vec<Arc<dyn Source>> {
+        self.shared.snapshot().sources.all().cloned().collect()
+    }
+
+    /// All of it, whatever policy says, for the user's own commands.
+    pub(crate) fn catalog(&self) -> Arc<Catalog> {
+        self.shared.snapshot().sources.catalog()
+    }
+
+    pub(crate) fn add_server(
+        &self,
+        name: &str,
+        table: Value,
+        tags: Vec<String>,
+    ) -> Result<(), Error> {
+        self.shared.change(|plan| {
+            plan.add_server(name, table, tags);
+            Ok(())
+        })?;
+        self.shared.snapshot().sources.start();
+        Ok(())
+    }
+
+    pub(crate) fn add_binary(
+        &self,
+        name: &str,
+        program: &str,
+        description: &str,
+        tags: Vec<String>,
+    ) -> Result<(), Error> {
+        self.shared.change(|plan| {
+            plan.add_binary(name, program, description, tags);
+            Ok(())
+        })
+    }
+
+    pub(crate) fn add_function(
+        &self,
+        capability: Capability,
+        handler: Handler,
+    ) -> Result<(), Error> {
+        self.shared
+            .change(|plan| plan.add_function(capability, handler))
+    }
+
+    /// Starts the sources and a worker in the background, ahead of their first use.
+    pub(crate) fn warm_up(&self) {
+        let snapshot = self.shared.snapshot();
+        let config = &snapshot.config;
+        if config.toolplane.default_backend == Backend::Pyodide {
+            snapshot.sandbox.keep_warm();
+            if !config.packages.preload.is_empty() {
+                let empty = Execute::new("").timeout(config.limits.max_timeout_seconds.duration());
+                let this = self.clone();
+                tokio::spawn(async move {
+                    this.execute(Execute {
+                        is_recorded: false,
+                        ..empty
+                    })
+                    .await
+                });
+            }
+        }
+        snapshot.sources.start();
+        if let Some(embeddings) = &snapshot.embeddings {
+            embeddings.prepare(snapshot.sources.catalog());
+        }
+    }
+
+    /// Starts all sources, and waits at most `patience` for those whose lists are not known yet.
+    pub(crate) async fn gather(&self, patience: Duration) {
+        self.view().gather(self.sources(), patience).await;
+    }
+
+    /// Starts all sources, and waits at most `patience` for each to be up or down.
+    pub(crate) async fn until_settled(&self, patience: Duration) {
+        let snapshot = self.shared.snapshot();
+        snapshot.sources.start();
+        join_all(
+            snapshot
+                .sources
+                .all()
+                .map(|source| source.until_settled(patience)),
+        )
+        .await;
+    }
+
+    /// For a command that asks once, and so cannot benefit from a model that loads in the background.
+    pub(crate) async fn until_embedded(&self) {
+        let snapshot = self.shared.snapshot();
+        if let Some(embeddings) = &snapshot.embeddings {
+            embeddings.until_ready(snapshot.sources.catalog()).await;
+        }
+    }
+
+    /// The same as `schemas`, and whether every name was found.
+    pub(crate) async fn describe(
+        &self,
+        names: &[impl AsRef<str> + Sync],
+        detail: Detail,
+    ) -> (String, bool) {
+        let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
+        discover::describe(&self.view(), &names, detail).await
+    }
+
+    /// The caller's sources as a snippet writes them, in about `limit` characters.
+    pub(crate) fn source_list(&self, limit: usize) -> String {
+        self.view().source_list(limit)
+    }
+
+    /// The sources whose lists are not known: those that are still starting, and those that are down.
+    pub(crate) fn unlisted_sources(&self) -> [Option<String>; 2] {
+        discover::unlisted(&self.view(), &self.sources())
+    }
+
+    pub(crate) fn decide(&self, capability: &Capability) -> Decision {
+        self.view().decide(capability)
+    }
+
+    /// For an id, an alias or a command line: what it is, and what would happen to a call of it.
+    pub(crate) async fn explain(&self, name: &str) -> Result<(String, Decision), Error> {
+        discover::explain(&self.view(), name).await
+    }
+
+    /// A warning for each rule of the policy that matches nothing.
+    pub(crate) fn idle_rules(&self) -> Vec<String> {
+        self.shared.snapshot().idle_rules()
+    }
+}

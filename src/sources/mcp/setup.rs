@@ -1,0 +1,142 @@
+//! What is fixed about a server, and the words for its failures. Every connection to it shares this.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::catalog::SourceId;
+use crate::config::{Config, ServerConfig};
+use crate::sources::source::SourceContext;
+use crate::support::error::Error;
+use crate::support::process::Tail;
+use crate::support::{environment, text};
+
+pub const MAX_MESSAGE_BYTES: usize = 128 << 20;
+/// More calls than this to one server wait their turn.
+pub const MAX_CALLS_IN_FLIGHT: usize = 32;
+/// `npx` may have to download the server first.
+pub const START_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(120);
+
+/// Which of our own environment variables a server's process gets.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Environment {
+    /// What a program needs to run and to reach the network.
+    Base,
+    /// All but other sources' secrets. It is for the user's own code, which may need their credentials.
+    Inherited,
+}
+
+#[derive(Debug, Clone)]
+pub struct Failure {
+    pub error: Error,
+    /// The end of the server's stderr. It may quote any caller's arguments, so it is kept apart from the error.
+    pub stderr: String,
+    /// It is set when a login would help: the server's `WWW-Authenticate` header, which may be empty.
+    pub challenge: Option<String>,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self {
+            error,
+            stderr: String::new(),
+            challenge: None,
+        }
+    }
+}
+
+impl Failure {
+    pub fn with_stderr_in_text(&self) -> Error {
+        if self.stderr.is_empty() {
+            return self.error.clone();
+        }
+        Error::failed(format!(
+            "{}. The end of its stderr:\n{}",
+            self.error, self.stderr
+        ))
+    }
+}
+
+/// The configs of the toolplane processes above this one, and then its own.
+pub fn lineage(config: &Config) -> (Vec<String>, String) {
+    let own = config
+        .origin
+        .file
+        .as_ref()
+        .map(|file| text::fingerprint(file.as_os_str().as_encoded_bytes()));
+    let parents = environment::var(environment::PARENTS).unwrap_or_default();
+    (
+        parents.split_whitespace().map(Into::into).collect(),
+        own.unwrap_or_default(),
+    )
+}
+
+pub struct Setup {
+    pub id: SourceId,
+    pub config: ServerConfig,
+    pub tags: Vec<String>,
+    pub environment: Environment,
+    /// The config's folder.
+    pub folder: PathBuf,
+    /// It names the config, for a server that turns out to be toolplane itself.
+    pub lineage: String,
+    pub context: SourceContext,
+    /// The stderr of its latest process.
+    pub stderr: Mutex<Tail>,
+    /// Everyone who has ever sent it a call. A server may keep their text across a restart.
+    pub callers: Mutex<HashSet<Arc<str>>>,
+}
+
+impl Setup {
+    /// Whether its stderr can hold nothing of any other caller's.
+    pub fn may_show_stderr_to(&self, caller: &str) -> bool {
+        self.callers.lock().iter().all(|known| **known == *caller)
+    }
+
+    /// The failure as this caller may see it.
+    pub fn error_for(&self, failure: &Failure, caller: &str) -> Error {
+        if self.may_show_stderr_to(caller) {
+            failure.with_stderr_in_text()
+        } else {
+            failure.error.clone()
+        }
+    }
+
+    pub fn with_stderr(&self, message: String) -> Failure {
+        Failure {
+            stderr: self.stderr.lock().text(),
+            ..Error::failed(message).into()
+        }
+    }
+
+    /// For a server that turned us away with this `WWW-Authenticate` header.
+    pub fn refused(&self, challenge: &str) -> Failure {
+        let has_header = self
+            .config
+            .headers
+            .keys()
+            .any(|name| name.eq_ignore_ascii_case("authorization"));
+        if has_header || self.config.bearer().is_some() {
+            let error = Error::failed("it refused the configured token");
+            return error
+                .with_users_step("replace the token in this server's config", "")
+                .into();
+        }
+        let lack = if challenge.contains("insufficient_scope") {
+            "the login lacks a scope that it needs"
+        } else {
+            "it needs a login"
+        };
+        let command = text::command_line(["toolplane", "mcp", "login", &self.id.name]);
+        let error = Error::failed(lack).with_users_step(
+            &format!("run `{command}`"),
+            " in a terminal, then call again; no restart is needed",
+        );
+        Failure {
+            challenge: Some(challenge.to_owned()),
+            ..error.into()
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! A server as a [`Source`].
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::call::ServerCall;
+use super::server::Server;
+use super::setup::{Environment, Setup, lineage};
+use crate::catalog::stubs::comment_block;
+use crate::catalog::{Capability, Kind, SourceId};
+use crate::config::{Config, ServerConfig};
+use crate::credentials::references::{self, NamedValue};
+use crate::sources::binding;
+use crate::sources::source::{Prepared, Request, Requester, Source, SourceContext};
+use crate::sources::status::Status;
+use crate::support::error::{Error, Result};
+use crate::support::fault::Fault;
+use crate::support::text::one_line;
+
+const INSTRUCTIONS_CHARS: usize = 2000;
+
+pub fn new_server(
+    id: SourceId,
+    table: ServerConfig,
+    tags: Vec<String>,
+    environment: Environment,
+    config: &Config,
+    context: &SourceContext,
+) -> Arc<dyn Source> {
+    let (mut configs, own) = lineage(config);
+    configs.push(own);
+    Arc::new(Server::new(Setup {
+        id,
+        config: table,
+        tags,
+        environment,
+        folder: config.origin.folder.clone(),
+        lineage: configs.join(" "),
+        context: context.clone(),
+        stderr: Default::default(),
+        callers: Default::default(),
+    }))
+}
+
+pub fn from_config(config: &Config, context: &SourceContext) -> Vec<Arc<dyn Source>> {
+    let server = |(name, table): (&String, &ServerConfig)| {
+        let id = SourceId {
+            kind: Kind::MCP,
+            name: name.clone(),
+        };
+        new_server(
+            id,
+            table.clone(),
+            Vec::new(),
+            Environment::Base,
+            config,
+            context,
+        )
+    };
+    config.mcp.servers.iter().map(server).collect()
+}
+
+/// For an embedding program, whose `table` has the keys of a server's table in the config.
+pub fn from_table(
+    name: &str,
+    table: Value,
+    tags: Vec<String>,
+    config: &Config,
+    context: &SourceContext,
+) -> Result<Arc<dyn Source>> {
+    let table: ServerConfig = serde_json::from_value(table).map_err(|error| {
+        // The rest of serde's message would quote the value, which may be a secret.
+        let expected = error
+            .to_string()
+            .rsplit_once(", expected ")
+            .map(|(_, kind)| format!(": expected {kind}"));
+        Error::usage(format!(
+            "a key of the server `{name}` has the wrong kind of value{}",
+            expected.unwrap_or_default()
+        ))
+        .with_hint("`args` is a list, and `env` and `headers` are tables of strings.")
+    })?;
+    if let Some(problem) = table.problem() {
+        return Err(Error::usage(format!("the server `{name}` {problem}")));
+    }
+    let id = SourceId {
+        kind: Kind::MCP,
+        name: name.to_owned(),
+    };
+    Ok(new_server(
+        id,
+        table,
+        tags,
+        Environment::Base,
+        config,
+        context,
+    ))
+}
+
+#[async_trait::async_trait]
+impl Source for Server {
+    fn id(&self) -> &SourceId {
+        &self.setup.id
+    }
+
+    fn settings(&self) -> String {
+        let setup = &self.setup;
+        serde_json::json!([setup.config, setup.tags, setup.folder.to_string_lossy()]).to_string()
+    }
+
+    fn capabilities(&self) -> Vec<Arc<Capability>> {
+        self.listing()
+            .map(|listing| listing.capabilities.clone())
+            .unwrap_or_default()
+    }
+
+    async fn prepare(
+        self: Arc<Self>,
+        request: Request,
+        requester: &Requester,
+    ) -> Result<Prepared, Fault> {
+        let sender = |capability, raw| ServerCall {
+            server: self.clone(),
+            capability,
+            raw,
+        };
+        let prepared = binding::prepare(request, requester, sender)?;
+        let timeout = self
+            .setup
+            .config
+            .timeout
+            .map(|millis| Duration::from_millis(millis.get().into()));
+        Ok(Prepared {
+            time_limit: timeout.map(|timeout| (timeout, "the server's `timeout`")),
+            slots: Some(self.slots.clone()),
+            ..prepared
+        })
+    }
+
+    fn is_enabled(&self) -> bool {
+        self.setup.config.is_enabled()
+    }
+
+    fn secrets(&self) -> Vec<NamedValue> {
+        let config = &self.setup.config;
+        match self.setup.environment {
+            Environment::Base => references::named_values(config),
+            // Its command line is ours.
+            Environment::Inherited => {
+                let own = config
+                    .env
+                    .iter()
+                    .filter(|(name, _)| !name.starts_with("TOOLPLANE_HELPER_"));
+                own.map(|(name, value)| (name.clone(), value.clone()))
+                    .collect()
+            }
+        }
+    }
+
+    fn status(&self, caller: &str) -> Status {
+        self.status_for(caller)
+    }
+
+    fn description(&self) -> &str {
+        self.setup.config.description.as_deref().unwrap_or_default()
+    }
+
+    fn introduction(&self) -> String {
+        match self
+            .listing()
+            .filter(|listing| !listing.instructions.trim().is_empty())
+        {
+            Some(listing) => {
+                let instructions = comment_block(&listing.instructions, INSTRUCTIONS_CHARS);
+                format!(
+                    "# {} says of itself:\n{instructions}\n",
+                    one_line(&self.setup.id.name, 80)
+                )
+            }
+            None => String::new(),
+        }
+    }
+
+    fn start(self: Arc<Self>) {
+        if !self.setup.config.lazy || self.listing().is_none() {
+            self.connect_in_background();
+        }
+    }
+
+    fn stop(&self) {
+        self.stopping.cancel();
+    }
+
+    async fn until_settled(&self, limit: Duration) {
+        self.until_settled_within(limit).await;
+    }
+
+    async fn gather(self: Arc<Self>, patience: Duration, _: &Requester) {
+        // One that hangs must not slow every search.
+        if self.listing().is_none() {
+            self.until_settled_within(patience * 3).await;
+        }
+    }
+
+    async fn until_ready(self: Arc<Self>, caller: &str) -> Result<(), Fault> {
+        self.connection(caller).await?.until_listed().await;
+        Ok(())
+    }
+}

@@ -1,0 +1,282 @@
+//! One run's entries in the history. A call with effects is written before it is sent, and again when it has ended.
+//!
+//! Rows wait in a queue here while another process holds the database's lock, so that no thread has to.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio_util::task::TaskTracker;
+
+use super::database::{Failure, History};
+use super::writer::{CallRow, CallState, EarlierCall, Resumed, RunEnd, RunStart, Writer};
+use crate::catalog::Effect;
+use crate::support::error::{Error, Result};
+use crate::support::offload::LARGE_BYTES;
+use crate::support::text::milliseconds;
+
+/// A larger result is not kept.
+const MAX_RESULT_BYTES: usize = 64 << 20;
+/// With more than this unwritten, even a call that only reads waits for the database.
+const MAX_QUEUED_BYTES: usize = 16 << 20;
+/// How long a finished run waits for a locked database before it leaves its end to the background.
+const PATIENCE_AT_END: Duration = Duration::from_millis(300);
+const PATIENCE_IN_BACKGROUND: Duration = Duration::from_secs(600);
+
+pub struct CallStart<'a> {
+    pub capability: &'a str,
+    pub fingerprint: &'a str,
+    pub position: u32,
+    pub effect: Effect,
+    pub replaces: Option<i64>,
+    /// As JSON, without secrets.
+    pub arguments: Bytes,
+}
+
+#[derive(Default)]
+struct Queue {
+    rows: VecDeque<CallRow>,
+    bytes: usize,
+    /// How many calls have been given a row.
+    calls: i64,
+    /// Whether a task is on its way to write the rows.
+    is_flush_due: bool,
+    /// Why the record has gaps. Once it has, no more rows are written.
+    problem: Option<Error>,
+}
+
+pub struct Journal {
+    history: Arc<History>,
+    started: Instant,
+    code_bytes: usize,
+    /// It is never held across a write.
+    queue: Mutex<Queue>,
+    /// It is only ever tried, since a blocking thread may hold it for long.
+    writer: Mutex<Writer>,
+}
+
+/// A call from its start to its end. If it is dropped before it has been sent, it counts as failed.
+pub struct OpenCall<'a> {
+    journal: &'a Journal,
+    row: CallRow,
+    began: Instant,
+    is_unsent: bool,
+}
+
+impl OpenCall<'_> {
+    /// The row waits for the next flush, so that writing it overlaps with the worker's reading of the result.
+    pub fn end(self, state: CallState, result: Option<(&'static str, Bytes)>) {
+        let room = MAX_RESULT_BYTES.min((self.journal.history.max_bytes() / 4) as usize);
+        let result = result.filter(|(_, body)| body.len() <= room);
+        let duration_ms = Some(milliseconds(self.began.elapsed()));
+        self.journal.push(CallRow {
+            state,
+            duration_ms,
+            result,
+            ..self.row.clone()
+        });
+    }
+}
+
+impl Drop for OpenCall<'_> {
+    fn drop(&mut self) {
+        if self.is_unsent {
+            self.journal.push(CallRow {
+                state: CallState::Failed,
+                ..self.row.clone()
+            });
+        }
+    }
+}
+
+impl Journal {
+    pub fn new(history: Arc<History>, run: RunStart) -> Arc<Self> {
+        let code_bytes = run.code.len();
+        let writer = Mutex::new(Writer::new(history.clone(), run));
+        Arc::new(Self {
+            history,
+            started: Instant::now(),
+            code_bytes,
+            queue: Mutex::default(),
+            writer,
+        })
+    }
+
+    fn push(&self, row: CallRow) {
+        let mut queue = self.queue.lock();
+        if queue.problem.is_none() {
+            queue.bytes += row.size();
+            queue.rows.push_back(row);
+        }
+    }
+
+    fn is_heavy(&self) -> bool {
+        self.code_bytes + self.queue.lock().bytes > LARGE_BYTES
+    }
+
+    /// Writes the queue as far as the database lets it. The only failure that it returns is `Busy`.
+    fn write_queue(&self, writer: &mut Writer) -> Result<(), Failure> {
+        loop {
+            let Some(row) = self.queue.lock().rows.front().cloned() else {
+                return Ok(());
+            };
+            match writer.write(&row) {
+                Ok(()) => {
+                    let mut queue = self.queue.lock();
+                    queue.rows.pop_front();
+                    queue.bytes -= row.size();
+                }
+                Err(Failure::Busy) => return Err(Failure::Busy),
+                Err(Failure::Broken(error)) => {
+                    tracing::warn!("{error}");
+                    writer.give_up();
+                    let mut queue = self.queue.lock();
+                    *queue = Queue {
+                        calls: queue.calls,
+                        problem: Some(error),
+                        ..Queue::default()
+                    };
+                }
+            }
+        }
+    }
+
+    async fn with_writer<T: Send + 'static>(
+        self: &Arc<Self>,
+        is_heavy: bool,
+        patience: Duration,
+        work: impl Fn(&Self, &mut Writer) -> Result<T, Failure> + Send + Sync + 'static,
+    ) -> Result<T, Failure> {
+        let this = self.clone();
+        let attempt =
+            move |_: &History| work(&this, &mut *this.writer.try_lock().ok_or(Failure::Busy)?);
+        self.history.patiently(is_heavy, patience, attempt).await
+    }
+
+    /// Until every row so far is on record, however long another process holds the lock.
+    async fn flush(self: &Arc<Self>) {
+        let _ = self
+            .with_writer(self.is_heavy(), Duration::MAX, Self::write_queue)
+            .await;
+    }
+
+    /// Writes what has ended now if that is quick, and otherwise in the background.
+    pub fn flush_soon(self: &Arc<Self>) {
+        if self.queue.lock().rows.is_empty() {
+            return;
+        }
+        let is_quick = !self.is_heavy() && self.history.is_at_hand();
+        if is_quick
+            && self
+                .writer
+                .try_lock()
+                .is_some_and(|mut writer| self.write_queue(&mut writer).is_ok())
+        {
+            return;
+        }
+        if !std::mem::replace(&mut self.queue.lock().is_flush_due, true) {
+            let this = self.clone();
+            tokio::spawn(async move {
+                let _ = this
+                    .with_writer(true, PATIENCE_IN_BACKGROUND, Self::write_queue)
+                    .await;
+                this.queue.lock().is_flush_due = false;
+            });
+        }
+    }
+
+    /// With `ahead`, the call is on record as in flight before this returns, and so is the end of every call before it.
+    pub async fn begin<'a>(self: &'a Arc<Self>, call: CallStart<'_>, ahead: bool) -> OpenCall<'a> {
+        let (index, is_backed_up) = {
+            let mut queue = self.queue.lock();
+            queue.calls += 1;
+            (queue.calls - 1, queue.bytes > MAX_QUEUED_BYTES)
+        };
+        let row = CallRow {
+            index,
+            capability: call.capability.into(),
+            fingerprint: call.fingerprint.into(),
+            position: call.position,
+            effect: call.effect,
+            replaces: call.replaces,
+            arguments: call.arguments,
+            started_ms: milliseconds(self.started.elapsed()),
+            state: CallState::Unknown,
+            duration_ms: None,
+            result: None,
+        };
+        let mut open = OpenCall {
+            journal: self,
+            row,
+            began: Instant::now(),
+            is_unsent: ahead,
+        };
+        if ahead {
+            self.push(open.row.clone());
+        }
+        if ahead || is_backed_up {
+            self.flush().await;
+        }
+        open.is_unsent = false;
+        open
+    }
+
+    /// Joins the chain of `run`, which may be `last`. It returns what the chain has sent so far.
+    pub async fn resume(self: &Arc<Self>, run: &str) -> Result<(Resumed, Vec<EarlierCall>)> {
+        let run = run.to_owned();
+        Ok(self
+            .with_writer(true, Duration::MAX, move |_, writer| writer.resume(&run))
+            .await?)
+    }
+
+    /// The form and bytes of an earlier call's result, unless it was too large to keep.
+    pub async fn result_of(&self, call: i64) -> Option<(String, Vec<u8>)> {
+        self.history
+            .patiently(true, Duration::MAX, move |history| history.result_of(call))
+            .await
+            .ok()?
+    }
+
+    /// Records the run's end, and says why the record has gaps if it has. `background` takes over from a long wait.
+    pub async fn finish(
+        self: &Arc<Self>,
+        status: &'static str,
+        error: Option<Value>,
+        background: &TaskTracker,
+    ) -> Option<Error> {
+        let end = RunEnd {
+            status,
+            error: error.map(|error| error.to_string()),
+            duration_ms: milliseconds(self.started.elapsed()),
+        };
+        let is_heavy = self.is_heavy()
+            || self.history.is_prune_due()
+            || end
+                .error
+                .as_ref()
+                .is_some_and(|error| error.len() > LARGE_BYTES);
+        let write_end = move |this: &Self, writer: &mut Writer| {
+            this.write_queue(writer)?;
+            writer.finish(&end)
+        };
+        let failure = match self
+            .with_writer(is_heavy, PATIENCE_AT_END, write_end.clone())
+            .await
+        {
+            Ok(()) => None,
+            Err(Failure::Broken(error)) => Some(error),
+            Err(Failure::Busy) => {
+                let this = self.clone();
+                background.spawn(async move {
+                    this.with_writer(true, PATIENCE_IN_BACKGROUND, write_end)
+                        .await
+                });
+                None
+            }
+        };
+        self.queue.lock().problem.clone().or(failure)
+    }
+}

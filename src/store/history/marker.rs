@@ -1,0 +1,23 @@
+//! The file that says what became of a run that has no end on record.
+//!
+//! While a run makes calls it holds a lock on its marker. If a write fails, it deletes the marker, which works even on a
+//! full disk. So the run is still going if its marker is locked, was killed with a whole record if the marker is only
+//! there, and has gaps if it is gone.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use crate::support::environment;
+
+pub fn folder() -> PathBuf {
+    environment::state_dir().join("running")
+}
+
+pub fn path(run: &str) -> PathBuf {
+    folder().join(run)
+}
+
+/// `None` without a marker.
+pub fn is_running(run: &str) -> Option<bool> {
+    Some(File::open(path(run)).ok()?.try_lock_shared().is_err())
+}
