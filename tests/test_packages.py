@@ -193,6 +193,13 @@ def test_versions_markers_and_extras_decide_what_is_installed(project):
     assert "Pyodide has six 1.17.0" in wire.error("import six")["message"]
 
 
+def test_an_import_names_the_marker_that_excluded_its_package(project):
+    wire = project.configure(packages={"offline": True, "allow": ['toml; python_version<"3.11"']}).wire()
+    error = wire.error("import toml")
+    assert 'the marker of `toml; python_version<"3.11"`' in error["message"]
+    assert "remove that marker" in error["hint"]
+
+
 def test_a_librarys_optional_import_finds_what_is_allowed(project):
     folder = project.root / "wheels"
     tries = "try:\n    import {0}\nexcept ImportError:\n    {0} = None\n"

@@ -140,6 +140,15 @@ impl Packages {
     fn not_allowed(&self, name: &str) -> Error {
         let name = text::one_line(name, 80);
         let allow = |package: &str| text::command_line(["toolplane", "packages", "allow", package]);
+        let mut entries = self.config.packages.allow.iter();
+        if let Some(entry) = entries.find(|entry| Requirement::is_ruled_out(entry, &name)) {
+            let python = super::pyodide::PYTHON;
+            let why = format!(
+                "the marker of `{entry}` in packages.allow excludes Python {python} on Emscripten"
+            );
+            return Error::failed(why)
+                .with_users_step("remove that marker", " and restart this server");
+        }
         if let Some(pinned) = defaults::find(&name) {
             let why = format!(
                 "`{name}` is not allowed: packages.defaults is false, and packages.allow lacks it"

@@ -78,6 +78,13 @@ impl Requirement {
         })
     }
 
+    /// Whether the line asks for this package, but with a marker that rules Pyodide out.
+    pub fn is_ruled_out(line: &str, name: &str) -> bool {
+        let without_marker = line.split(';').next().and_then(Self::parse);
+        Self::parse(line).is_none()
+            && without_marker.is_some_and(|asked| asked.name == normalize(name))
+    }
+
     /// What fits both this and another requirement for the same package.
     pub fn and(mut self, other: Self) -> Self {
         self.versions = self.versions.into_iter().chain(other.versions).collect();
