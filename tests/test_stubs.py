@@ -49,6 +49,18 @@ SHOWN = [
     (record(["a"], a={**NUMBER, "default": 5}), "(a: int = 5)"),
     (record(["a", "b"], a={"allOf": [{**NUMBER, "default": 5}]}, b=TEXT), "(a: int = 5, *, b: str)"),
     (record(a=record(["b", "c"], b={**NUMBER, "default": 5}, c=TEXT)), "b: NotRequired[int]"),
+    (
+        {
+            **record(a={"$ref": "#/$defs/Pet", "properties": {"b": TEXT}}),
+            "$defs": {"Pet": {**record(c=TEXT), "title": "Pet"}},
+        },
+        "a: ExtendedPet",
+    ),
+    (record(a={"type": "array", "prefixItems": [TEXT, NUMBER]}), "a: list[str | int | Any]"),
+    (
+        {"oneOf": [record(["a"], a=TEXT), record(["b", "c"], b=TEXT, c=TEXT)]},
+        "# One of these is required: (a) or (b, c)",
+    ),
 ]
 
 

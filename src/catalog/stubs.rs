@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use indexmap::IndexSet;
 use serde_json::{Value, json};
 
 use super::identifiers::identifier;
@@ -94,6 +95,40 @@ impl<'a> Stub<'a> {
             ));
         }
         shown
+    }
+
+    /// A signature shows the parameters of every alternative as optional, though one set of them must be given.
+    fn required_choice(&self) -> Option<String> {
+        let input = &self.capability().input;
+        let parts = schema::parts(input, &[input]);
+        let alternatives =
+            schema::keyword(&parts, "oneOf").or_else(|| schema::keyword(&parts, "anyOf"))?;
+        let parameters = &self.capability().signature().parameters;
+        let mut choices = IndexSet::new();
+        for alternative in alternatives.as_array()? {
+            let own_parts = schema::parts(input, &[alternative]);
+            let required: Vec<&Value> = own_parts
+                .iter()
+                .filter_map(|part| part["required"].as_array())
+                .flatten()
+                .collect();
+            let names: Vec<&str> = parameters
+                .iter()
+                .filter(|parameter| !parameter.required)
+                .filter(|parameter| {
+                    required
+                        .iter()
+                        .any(|name| name.as_str() == Some(parameter.name.as_str()))
+                })
+                .map(|parameter| parameter.python.as_str())
+                .collect();
+            if names.is_empty() {
+                return None;
+            }
+            choices.insert(format!("({})", names.join(", ")));
+        }
+        let listed = Vec::from_iter(choices).join(" or ");
+        (!listed.is_empty()).then(|| format!("One of these is required: {listed}"))
     }
 
     fn returns(&self, types: &mut Types<'a>) -> Option<String> {
@@ -252,6 +287,9 @@ impl<'a> Stub<'a> {
 
         let mut stub = format!("# await {call}  [{}]\n", self.id());
         stub.extend(types.classes);
+        if let Some(choice) = self.required_choice() {
+            stub += &comment_block(&choice, PARAMETER_COMMENT_CHARS);
+        }
         let observed = self
             .observation("return type observed in past results, not declared")
             .map(|words| format!("  # {words}"))

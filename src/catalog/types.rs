@@ -166,6 +166,10 @@ fn shapes_an_object(part: &Value) -> bool {
     KEYWORDS.split(' ').any(|key| part.get(key).is_some())
 }
 
+fn extends_a_reference(part: &Value) -> bool {
+    part.get("$ref").is_some() && part.get("properties").is_some()
+}
+
 /// Without the parts that only list alternatives of which one has been chosen, so that the others add no fields.
 fn without_chosen<'a>(parts: &[&'a Value], chosen: &[&'a Value]) -> Vec<&'a Value> {
     let leads_to_choice = |part: &Value| {
@@ -320,9 +324,12 @@ impl<'a> Types<'a> {
         let mut references = schemas.iter().filter_map(|schema| schema["$ref"].as_str());
         let definition =
             references.rfind(|target| target.contains("efs/") || target.contains("definitions/"));
-        let hint = definition
-            .and_then(|target| target.rsplit('/').next())
-            .unwrap_or(place.hint);
+        let definition = definition.and_then(|target| target.rsplit('/').next());
+        // A class with more keys than its definition must not pass for that definition.
+        let extended = definition
+            .filter(|_| schemas.iter().any(|schema| extends_a_reference(schema)))
+            .map(|name| format!("extended_{name}"));
+        let hint = extended.as_deref().or(definition).unwrap_or(place.hint);
         let place = Place { hint, ..place };
 
         let mut lists = parts
@@ -392,12 +399,16 @@ impl<'a> Types<'a> {
             Some(variants) => variants,
             None => vec![parts.iter().filter_map(|part| part.get("items")).collect()],
         };
-        match self
-            .union(place.below(singular.unwrap_or(hint)), &variants)
-            .as_str()
-        {
+        let place = place.below(singular.unwrap_or(hint));
+        let item = self.union(place, &variants);
+        if item != "Any" {
+            return format!("list[{item}]");
+        }
+        // Anything may follow the first items of an open tuple, but their types are still worth showing.
+        let first_items = &variants[..variants.len().saturating_sub(1)];
+        match self.union(place, first_items).as_str() {
             "Any" => "list".into(),
-            item => format!("list[{item}]"),
+            first => format!("list[{first} | Any]"),
         }
     }
 
@@ -439,7 +450,10 @@ impl<'a> Types<'a> {
         if self.named.len() >= MAX_CLASSES {
             return "dict".into();
         }
-        let title = identity.iter().find_map(|part| part["title"].as_str());
+        let title = match identity.iter().find(|part| extends_a_reference(part)) {
+            Some(extension) => extension["title"].as_str(),
+            None => identity.iter().find_map(|part| part["title"].as_str()),
+        };
         let title = title
             .filter(|title| is_identifier(title))
             .unwrap_or(place.hint);
