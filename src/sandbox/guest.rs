@@ -11,7 +11,8 @@ macro_rules! modules {
 const MODULES: &[(&str, &str)] = &modules!(
     "attachments" "capabilities" "channel" "encoded_text" "errors" "files" "hashing" "helpers" "hints" "host" "imports"
     "linear_algebra" "local_time" "loop" "main" "mapped_files" "patches" "pictures" "processes" "report" "session" "snippet"
-    "thread_pool" "threading_api" "threads" "tools" "values" "wide_arrays" "wide_calls" "wide_syntax"
+    "thread_pool" "threading_api" "threads" "tools" "values"
+    "wide_arrays" "wide_calls" "wide_dtypes" "wide_syntax"
 );
 
 /// Imports the package `_toolplane`.

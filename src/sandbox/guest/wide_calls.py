@@ -5,35 +5,21 @@ only because that is the default here. What is `int32` on any machine stays so.
 """
 
 import builtins
-import copy
 import functools
 import inspect
-import re
 import sys
 import types
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-from . import host, wide_arrays, wide_syntax
+from . import host, wide_arrays, wide_dtypes, wide_syntax
 from .wide_arrays import is_narrow, widened, widened_operand
+from .wide_dtypes import names_int32, widen_dtypes
 
 _PACKAGES = {"numpy", "pandas", "scipy", "sklearn", "skimage", "xarray"}
 #: These read their caller's variables, so no frame of ours may come between.
 _READ_CALLER = {"query", "eval", "bmat", "read_hdf"}
-_DTYPE_PARAMETERS = {
-    "dtype",
-    "dtypes",
-    "otypes",
-    "formats",
-    "column_dtypes",
-    "index_dtypes",
-    "int_type",
-    "arg1",
-    "arg2",
-}
-_DTYPE_NAMES = {"int": "int64", "l": "int64", "L": "uint64", **wide_syntax.PLATFORM_TYPES}
-_INT32_NAME = re.compile(r"(.*,)?\s*[<>=]?(int32|intc|i4|i)(,.*)?")
 
 #: They compute with their arguments, so a list must be wide before they do. So do all ufuncs.
 _COMPUTING = set(
@@ -62,67 +48,6 @@ _OWN_WIDTH = {"load", "frexp", "read_array", "open_memmap", "int32", "intc"}
 _TAKE_FUNCTION = {"vectorize", "apply_along_axis", "apply_over_axes", "frompyfunc", "fromfunction"}
 
 
-def _wide_dtype(dtype: Any) -> Any:
-    """For one dtype, a dtype for each column, or the fields of a record."""
-    if dtype is int:
-        return wide_arrays.np.int64
-    if type(dtype) is str:
-        return _DTYPE_NAMES.get(dtype, dtype)
-    if isinstance(dtype, dict):
-        changed = copy.copy(dtype)
-        changed.update(
-            {
-                key: _wide_dtype(item)
-                for key, item in dtype.items()
-                if key not in ("names", "titles") or type(item) is not list
-            }
-        )
-        return changed
-    if type(dtype) is list:
-        return [
-            (item[0], _wide_dtype(item[1]), *item[2:]) if type(item) is tuple and len(item) > 1 else _wide_dtype(item)
-            for item in dtype
-        ]
-    return (_wide_dtype(dtype[0]), *dtype[1:]) if type(dtype) is tuple and dtype else dtype
-
-
-_dtype_positions: dict[tuple[object, ...], list[int]] = {}
-
-
-def _positions_of_dtypes(function: Any, name: str) -> list[int]:
-    key = (name, getattr(function, "__qualname__", None), getattr(function, "__module__", None), type(function))
-    if key not in _dtype_positions:
-        try:
-            parameters = list(inspect.signature(function).parameters.values())
-        except (TypeError, ValueError):
-            parameters = []
-        names = _DTYPE_PARAMETERS if name == "issubdtype" else _DTYPE_PARAMETERS - {"arg1", "arg2"}
-        positional = [parameter.name for parameter in parameters if parameter.kind < parameter.VAR_POSITIONAL]
-        _dtype_positions[key] = [at for at, parameter in enumerate(positional) if parameter in names]
-    return _dtype_positions[key]
-
-
-def _names_int32(value: Any) -> bool:
-    np = wide_arrays.np
-    if type(value) is str:
-        return _INT32_NAME.fullmatch(value) is not None
-    if type(value) in (dict, list, tuple):
-        return any(map(_names_int32, value.values() if type(value) is dict else value))
-    return value is np.int32 or value is np.intc or (isinstance(value, np.dtype) and value == np.int32)
-
-
-def _widen_dtypes(function: Any, name: str, args: list[Any], options: dict[str, Any]) -> bool:
-    """Changes the arguments in place, and says whether any is a dtype."""
-    places: list[tuple[Any, Any]] = [(options, key) for key in options if key in _DTYPE_PARAMETERS]
-    places += [(args, at) for at in _positions_of_dtypes(function, name) if at < len(args)]
-    places = [(holder, key) for holder, key in places if holder[key] is not None]
-    for holder, key in places:
-        holder[key] = _wide_dtype(holder[key])
-        if _names_int32(holder[key]):
-            host.current.get().names_int32 = True
-    return bool(places)
-
-
 def _may_carry_int32(value: Any) -> bool:
     """Whether a 32-bit result could have its width from this argument."""
     if value is None or type(value) in (int, float, bool, range, slice):
@@ -131,7 +56,7 @@ def _may_carry_int32(value: Any) -> bool:
         return any(map(_may_carry_int32, value if len(value) <= 8 else (value[0], value[-1])))
     np = wide_arrays.np
     if isinstance(value, str | type | np.dtype):
-        return _names_int32(value)
+        return names_int32(value)
     if isinstance(dtype := getattr(value, "dtype", None), np.dtype):
         # A record may have such a field, and NumPy adds uint16 to a signed type in 32 bits.
         return bool(dtype == np.int32 or dtype == np.uint16 or dtype.kind == "V")
@@ -187,7 +112,7 @@ def _call_numpy(function: Any, name: str, /, *given: Any, **options: Any) -> Any
     np = wide_arrays.np
     receiver = getattr(function, "__self__", None)
     args = list(given)
-    has_dtype = _widen_dtypes(function, name, args, options)
+    has_dtype = widen_dtypes(function, name, args, options)
     if name in _TAKE_FUNCTION:
         if name in ("vectorize", "apply_along_axis") and args and inspect.isfunction(args[0]) and not has_dtype:
             args[0] = _returning_wide(args[0])
@@ -234,7 +159,7 @@ def _widened_data(argument: Any) -> Any:
 
 def _call_library(function: Any, name: str, /, *given: Any, **options: Any) -> Any:
     args = list(given)
-    has_dtype = _widen_dtypes(function, name, args, options)
+    has_dtype = widen_dtypes(function, name, args, options)
     module = str(getattr(function, "__module__", None))
     if module.startswith(_COMPUTING_MODULES) and not has_dtype and not name.startswith(("bmat", "block", "diags")):
         args[:2] = [_widened_data(argument) for argument in args[:2]]
@@ -294,30 +219,6 @@ def adapt_attributes(owner: Any) -> Any:
     return _NumpyAttributes() if owner is wide_arrays.np and owner is not None else owner
 
 
-class _Compared:
-    """A dtype, or a frame's dtypes, in a comparison with `int`."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __eq__(self, other: object) -> Any:
-        return self._value == _wide_dtype(other)
-
-    def __ne__(self, other: object) -> Any:
-        return self._value != _wide_dtype(other)
-
-
-def adapt_compared(value: Any) -> Any:
-    np = wide_arrays.np
-    if np is None or isinstance(value, str | type):
-        return value
-    is_column = (
-        type(value).__name__ in ("Series", "ndarray") and getattr(value, "ndim", 0) == 1 and value.dtype == object
-    )
-    has_dtypes = is_column and any(isinstance(item, np.dtype) for item in value[:1000])
-    return _Compared(value) if isinstance(value, np.dtype) or has_dtypes else value
-
-
 def adapt_source(source: Any, mode: str) -> Any:
     """For the text that `exec` or `eval` is given."""
     if isinstance(source, str) and (wide_arrays.np is not None or "import" in source):
@@ -348,7 +249,7 @@ def install() -> None:
         {
             wide_syntax.CALL: adapt_call,
             wide_syntax.ATTRIBUTES: adapt_attributes,
-            wide_syntax.COMPARED: adapt_compared,
+            wide_syntax.COMPARED: wide_dtypes.adapt_compared,
             wide_syntax.SOURCE: adapt_source,
         }
     )

@@ -1,0 +1,107 @@
+"""The ways in which a snippet can name NumPy's default integer as a dtype, and their 64-bit forms."""
+
+import copy
+import inspect
+import re
+from typing import Any
+
+from . import host, wide_arrays, wide_syntax
+
+_DTYPE_PARAMETERS = {
+    "dtype",
+    "dtypes",
+    "otypes",
+    "formats",
+    "column_dtypes",
+    "index_dtypes",
+    "int_type",
+    "arg1",
+    "arg2",
+}
+_DTYPE_NAMES = {"int": "int64", "l": "int64", "L": "uint64", **wide_syntax.PLATFORM_TYPES}
+_INT32_NAME = re.compile(r"(.*,)?\s*[<>=]?(int32|intc|i4|i)(,.*)?")
+
+
+def wide_dtype(dtype: Any) -> Any:
+    """For one dtype, a dtype for each column, or the fields of a record."""
+    if dtype is int:
+        return wide_arrays.np.int64
+    if type(dtype) is str:
+        return _DTYPE_NAMES.get(dtype, dtype)
+    if isinstance(dtype, dict):
+        changed = copy.copy(dtype)
+        changed.update(
+            {
+                key: wide_dtype(item)
+                for key, item in dtype.items()
+                if key not in ("names", "titles") or type(item) is not list
+            }
+        )
+        return changed
+    if type(dtype) is list:
+        return [
+            (item[0], wide_dtype(item[1]), *item[2:]) if type(item) is tuple and len(item) > 1 else wide_dtype(item)
+            for item in dtype
+        ]
+    return (wide_dtype(dtype[0]), *dtype[1:]) if type(dtype) is tuple and dtype else dtype
+
+
+_dtype_positions: dict[tuple[object, ...], list[int]] = {}
+
+
+def _positions_of_dtypes(function: Any, name: str) -> list[int]:
+    key = (name, getattr(function, "__qualname__", None), getattr(function, "__module__", None), type(function))
+    if key not in _dtype_positions:
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            parameters = []
+        names = _DTYPE_PARAMETERS if name == "issubdtype" else _DTYPE_PARAMETERS - {"arg1", "arg2"}
+        positional = [parameter.name for parameter in parameters if parameter.kind < parameter.VAR_POSITIONAL]
+        _dtype_positions[key] = [at for at, parameter in enumerate(positional) if parameter in names]
+    return _dtype_positions[key]
+
+
+def names_int32(value: Any) -> bool:
+    np = wide_arrays.np
+    if type(value) is str:
+        return _INT32_NAME.fullmatch(value) is not None
+    if type(value) in (dict, list, tuple):
+        return any(map(names_int32, value.values() if type(value) is dict else value))
+    return value is np.int32 or value is np.intc or (isinstance(value, np.dtype) and value == np.int32)
+
+
+def widen_dtypes(function: Any, name: str, args: list[Any], options: dict[str, Any]) -> bool:
+    """Changes the arguments in place, and says whether any is a dtype."""
+    places: list[tuple[Any, Any]] = [(options, key) for key in options if key in _DTYPE_PARAMETERS]
+    places += [(args, at) for at in _positions_of_dtypes(function, name) if at < len(args)]
+    places = [(holder, key) for holder, key in places if holder[key] is not None]
+    for holder, key in places:
+        holder[key] = wide_dtype(holder[key])
+        if names_int32(holder[key]):
+            host.current.get().names_int32 = True
+    return bool(places)
+
+
+class _Compared:
+    """A dtype, or a frame's dtypes, in a comparison with `int`."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def __eq__(self, other: object) -> Any:
+        return self._value == wide_dtype(other)
+
+    def __ne__(self, other: object) -> Any:
+        return self._value != wide_dtype(other)
+
+
+def adapt_compared(value: Any) -> Any:
+    np = wide_arrays.np
+    if np is None or isinstance(value, str | type):
+        return value
+    is_column = (
+        type(value).__name__ in ("Series", "ndarray") and getattr(value, "ndim", 0) == 1 and value.dtype == object
+    )
+    has_dtypes = is_column and any(isinstance(item, np.dtype) for item in value[:1000])
+    return _Compared(value) if isinstance(value, np.dtype) or has_dtypes else value
