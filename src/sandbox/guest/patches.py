@@ -38,6 +38,7 @@ if imports.IN_PYODIDE:
         threads,
         wide_arrays,
         wide_calls,
+        wide_pandas,
     )
 
 _seed_random = random.seed
@@ -114,6 +115,8 @@ def install_for_pyodide() -> None:
     imports.adapters["numpy"] = wide_arrays.adapt
     imports.adapters["numpy.linalg._linalg"] = linear_algebra.adapt
     imports.adapters["numpy.ma.core"] = wide_arrays.adapt_masked_arrays
+    imports.adapters["pandas.core.dtypes.cast"] = wide_pandas.adapt_casts
+    imports.adapters["pandas.core.arrays.boolean"] = wide_pandas.adapt_booleans
     imports.adapters["anyio._backends._asyncio"] = threading_api.adapt_anyio_backend
     imports.adapters["anyio"] = threading_api.adapt_anyio
     imports.adapters["multiprocessing.pool"] = thread_pool.adapt
