@@ -220,6 +220,9 @@ def adapt(numpy: Any) -> None:
     # `repr` leaves out the dtype of an array of the default integer.
     implied = np._core.arrayprint._typelessdata
     implied[implied.index(np.int_)] = np.int64
+    # `genfromtxt` tries these types on each column, and makes records if one column needs a wider type than another.
+    column_types = np.lib._iotools.StringConverter._mapper
+    column_types[:] = [entry for entry in column_types if entry[0] is not np.int_]
     for ufunc in vars(np).values():
         if isinstance(ufunc, np.ufunc) and not any("l" in loop.partition("->")[2] for loop in ufunc.types):
             float_ufuncs.add(ufunc.__name__)
