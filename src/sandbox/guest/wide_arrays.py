@@ -6,6 +6,8 @@ never wraps around in silence: it gives the 64-bit answer when the 32-bit one wo
 
 import functools
 import sys
+from array import ArrayType
+from collections import UserString
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +25,8 @@ _IMMUTABLE_TYPE_FLAG = 1 << 8
 #: How many pointer-sized fields of a type object come before `tp_flags`.
 _FLAGS_FIELD = 21
 _OPERATORS = ("add", "sub", "mul", "pow", "lshift", "matmul")
+_BUFFERS = (bytearray, memoryview, ArrayType)
+_TEXTS_AND_BUFFERS = (str, UserString, bytes, *_BUFFERS)
 #: Where pandas carries out the arithmetic that a snippet wrote.
 _ON_USERS_BEHALF = ("/pandas/core/computation/", "/pandas/core/ops/")
 
@@ -57,10 +61,17 @@ def widened(result: Any, unsigned: bool = False) -> Any:
     return result.astype(np.uint64) if unsigned and number == _UNSIGNED_LONG else result
 
 
+def is_plain_sequence(value: Any) -> bool:
+    """Whether NumPy reads it item by item, as it does a list or a deque, so that it has no width of its own."""
+    if type(value) in (list, tuple, range):
+        return True
+    return isinstance(value, Sequence) and not isinstance(value, _TEXTS_AND_BUFFERS) and not hasattr(value, "__array__")
+
+
 def widened_operand(value: Any) -> Any:
-    """A list, tuple or range of Python ints as a 64-bit array. Anything else stays as it is."""
+    """A plain sequence of Python ints as a 64-bit array. Anything else stays as it is."""
     first = value
-    while type(first) in (list, tuple, range) and len(first):
+    while is_plain_sequence(first) and len(first):
         first = first[0]
     if first is value or type(first) is not int:
         return value
@@ -143,7 +154,7 @@ def _guard_total(total: Any, dtype_position: int) -> Any:
 
     @functools.wraps(total)
     def guarded(array: Any, *args: Any, **options: Any) -> Any:
-        if type(array) in (list, tuple, range):
+        if type(array) is not np.ndarray and (is_plain_sequence(array) or isinstance(array, _BUFFERS)):
             array = np.asarray(array)
         number = _type_number(array)
         if number is None or number > _UNSIGNED_LONG or not isinstance(array, np.ndarray | np.generic):

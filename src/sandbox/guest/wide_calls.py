@@ -52,7 +52,7 @@ def _may_carry_int32(value: Any) -> bool:
     """Whether a 32-bit result could have its width from this argument."""
     if value is None or type(value) in (int, float, bool, range, slice):
         return False
-    if type(value) in (list, tuple):
+    if wide_arrays.is_plain_sequence(value):
         return any(map(_may_carry_int32, value if len(value) <= 8 else (value[0], value[-1])))
     np = wide_arrays.np
     if isinstance(value, str | type | np.dtype):
@@ -132,7 +132,7 @@ def _call_numpy(function: Any, name: str, /, *given: Any, **options: Any) -> Any
     if (is_ufunc or name in _COMPUTING) and not has_dtype:
         _widen_operands(function, name, args, options)
     elif isinstance(function, np.vectorize):
-        args = [widened_operand(argument) if type(argument) is not tuple else argument for argument in args]
+        args = [argument if isinstance(argument, tuple) else widened_operand(argument) for argument in args]
     elif isinstance(receiver, np.ufunc) and name != "at" and args and not has_dtype:
         args[0] = widened_operand(args[0])
     has_output = options.get("out") is not None or (is_ufunc and len(args) > function.nin)
