@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from . import host, wide_arrays, wide_dtypes, wide_syntax
+from . import host, wide_arrays, wide_dtypes, wide_source, wide_syntax
 from .wide_arrays import is_narrow, widened, widened_operand
 from .wide_dtypes import names_int32, widen_dtypes
 
@@ -46,6 +46,8 @@ _DEFAULT_WIDTH = set(
 _OWN_WIDTH = {"load", "frexp", "read_array", "open_memmap", "int32", "intc"}
 #: Their first argument is a function, which `int` can be too.
 _TAKE_FUNCTION = {"vectorize", "apply_along_axis", "apply_over_axes", "frompyfunc", "fromfunction"}
+#: These methods of pandas call their first argument with the others.
+_PASS_ARGUMENTS_ON = {"pipe", "apply", "map", "agg", "aggregate", "transform"}
 
 
 def _may_carry_int32(value: Any) -> bool:
@@ -160,6 +162,8 @@ def _widened_data(argument: Any) -> Any:
 def _call_library(function: Any, name: str, /, *given: Any, **options: Any) -> Any:
     args = list(given)
     has_dtype = widen_dtypes(function, name, args, options)
+    if name in _PASS_ARGUMENTS_ON and args and wide_dtypes.names_default_integer([args[1:], options]):
+        args[0] = adapt_call(args[0])
     module = str(getattr(function, "__module__", None))
     if module.startswith(_COMPUTING_MODULES) and not has_dtype and not name.startswith(("bmat", "block", "diags")):
         args[:2] = [_widened_data(argument) for argument in args[:2]]
@@ -179,7 +183,12 @@ def adapt_call(function: Any) -> Any:
     if type(function) is np.ufunc:
         has_integer_loop = function.__name__ not in wide_arrays.float_ufuncs
         return functools.partial(_call_numpy, function, function.__name__) if has_integer_loop else function
-    module = getattr(function, "__module__", None)
+    if type(function) is functools.partial:
+        adapted = adapt_call(function.func)
+        return function if adapted is function.func else functools.partial(adapted, *function.args, **function.keywords)
+    # A compiled method that is taken from its class, as in `np.ndarray.astype`, has no module of its own.
+    owner = function.__objclass__ if type(function) is types.MethodDescriptorType else function
+    module = getattr(owner, "__module__", None)
     if module is None or module == wide_arrays.__name__:
         module = type(getattr(function, "__self__", None)).__module__
         if isinstance(getattr(function, "__self__", None), np.ndarray):
@@ -219,13 +228,6 @@ def adapt_attributes(owner: Any) -> Any:
     return _NumpyAttributes() if owner is wide_arrays.np and owner is not None else owner
 
 
-def adapt_source(source: Any, mode: str) -> Any:
-    """For the text that `exec` or `eval` is given."""
-    if isinstance(source, str) and (wide_arrays.np is not None or "import" in source):
-        return wide_syntax.compile_widened(source.lstrip(" \t") if mode == "eval" else source, "<string>", mode)
-    return source
-
-
 def _show_at_caller(show: Callable[..., None]) -> Callable[..., None]:
     """A warning names the line of its caller, which would be one of ours."""
 
@@ -250,7 +252,8 @@ def install() -> None:
             wide_syntax.CALL: adapt_call,
             wide_syntax.ATTRIBUTES: adapt_attributes,
             wide_syntax.COMPARED: wide_dtypes.adapt_compared,
-            wide_syntax.SOURCE: adapt_source,
+            wide_syntax.SOURCE: wide_source.adapt_arguments,
+            wide_syntax.COMPILE: wide_source.adapt_compile,
         }
     )
     warnings.showwarning = _show_at_caller(warnings.showwarning)

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import re
+from collections import defaultdict
 from typing import Any
 
 from . import host, wide_arrays, wide_syntax
@@ -15,10 +16,13 @@ _DTYPE_PARAMETERS = {
     "column_dtypes",
     "index_dtypes",
     "int_type",
+    "subtype",
     "arg1",
     "arg2",
 }
-_DTYPE_NAMES = {"int": "int64", "l": "int64", "L": "uint64", **wide_syntax.PLATFORM_TYPES}
+_DTYPE_NAMES = {"int": "int64", "l": "i8", "L": "u8", **wide_syntax.PLATFORM_TYPES}
+#: A name can be a part of a longer one, as in "int,float" or "Sparse[int]".
+_WORD = re.compile(r"[A-Za-z_]\w*")
 _INT32_NAME = re.compile(r"(.*,)?\s*[<>=]?(int32|intc|i4|i)(,.*)?")
 
 
@@ -27,7 +31,9 @@ def wide_dtype(dtype: Any) -> Any:
     if dtype is int:
         return wide_arrays.np.int64
     if type(dtype) is str:
-        return _DTYPE_NAMES.get(dtype, dtype)
+        return _WORD.sub(lambda word: _DTYPE_NAMES.get(word[0], word[0]), dtype)
+    if type(dtype).__name__ == "Series" and dtype.dtype.kind == "O":
+        return dtype.map(wide_dtype)
     if isinstance(dtype, dict):
         changed = copy.copy(dtype)
         changed.update(
@@ -37,6 +43,8 @@ def wide_dtype(dtype: Any) -> Any:
                 if key not in ("names", "titles") or type(item) is not list
             }
         )
+        if isinstance(changed, defaultdict) and (make_default := changed.default_factory):
+            changed.default_factory = lambda: wide_dtype(make_default())
         return changed
     if type(dtype) is list:
         return [
@@ -44,6 +52,14 @@ def wide_dtype(dtype: Any) -> Any:
             for item in dtype
         ]
     return (wide_dtype(dtype[0]), *dtype[1:]) if type(dtype) is tuple and dtype else dtype
+
+
+def names_default_integer(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(map(names_default_integer, value.values()))
+    if type(value) in (list, tuple):
+        return any(map(names_default_integer, value))
+    return value is int or (type(value) is str and wide_dtype(value) != value)
 
 
 _dtype_positions: dict[tuple[object, ...], list[int]] = {}

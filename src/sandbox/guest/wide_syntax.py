@@ -14,6 +14,7 @@ CALL = "__wide_call__"
 ATTRIBUTES = "__wide_attributes__"
 COMPARED = "__wide_compared__"
 SOURCE = "__wide_source__"
+COMPILE = "__wide_compile__"
 IS_NEEDED = sys.maxsize < 2**32
 
 #: NumPy's names for integers of the platform's width, and what they are on other machines.
@@ -69,7 +70,10 @@ def _rewrite_call(node: ast.Call, own_names: set[str], untouched: set[ast.AST]) 
     is_plain = isinstance(function, ast.Name)
     first = node.args[0] if node.args else None
     if is_plain and name in ("exec", "eval") and first and not isinstance(first, ast.Starred):
-        node.args[0] = call_of(SOURCE, node, first, ast.copy_location(ast.Constant(name), node))
+        adapted = call_of(SOURCE, node, ast.copy_location(ast.Constant(name), node), *node.args)
+        node.args = [ast.copy_location(ast.Starred(adapted, ast.Load()), node)]
+    if is_plain and name == "compile":
+        node.func = call_of(COMPILE, function, function)
     # These call their first argument on the snippet's behalf. The `map` of pandas takes only that, and looks at it.
     if name in ("map", "reduce", "starmap") and isinstance(first, ast.Attribute) and (is_plain or len(node.args) > 1):
         node.args[0] = call_of(CALL, node, first)
