@@ -160,8 +160,11 @@ def _widened_data(argument: Any) -> Any:
 
 
 def _call_library(function: Any, name: str, /, *given: Any, **options: Any) -> Any:
+    receiver = getattr(function, "__self__", None)
     args = list(given)
     has_dtype = widen_dtypes(function, name, args, options)
+    if name == "is_dtype_equal" or (name in ("eq", "ne", "isin") and wide_dtypes.holds_dtypes(receiver)):
+        args = [wide_dtypes.wide_dtype(argument) for argument in args]
     if name in _PASS_ARGUMENTS_ON and args and wide_dtypes.names_default_integer([args[1:], options]):
         args[0] = adapt_call(args[0])
     module = str(getattr(function, "__module__", None))
@@ -169,7 +172,7 @@ def _call_library(function: Any, name: str, /, *given: Any, **options: Any) -> A
         args[:2] = [_widened_data(argument) for argument in args[:2]]
     result = function(*args, **options)
     if name == "astype" and is_narrow(result):
-        _warn_of_invalid_cast(getattr(function, "__self__", None), result)
+        _warn_of_invalid_cast(receiver, result)
     if name in _DEFAULT_WIDTH and not has_dtype and options.get("out") is None:
         return widened(result, unsigned=True)
     return result
@@ -253,6 +256,7 @@ def install() -> None:
             wide_syntax.ATTRIBUTES: adapt_attributes,
             wide_syntax.COMPARED: wide_dtypes.adapt_compared,
             wide_syntax.SOURCE: wide_source.adapt_arguments,
+            wide_syntax.PATTERNS: types.SimpleNamespace(int=wide_dtypes.IntPattern()),
             wide_syntax.COMPILE: wide_source.adapt_compile,
         }
     )

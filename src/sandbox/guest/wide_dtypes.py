@@ -112,12 +112,27 @@ class _Compared:
         return self._value != wide_dtype(other)
 
 
+def holds_dtypes(value: Any) -> bool:
+    """Whether it is a column such as `frame.dtypes`."""
+    if type(value).__name__ not in ("Series", "ndarray") or getattr(value, "ndim", 0) != 1 or value.dtype != object:
+        return False
+    return any(isinstance(item, wide_arrays.np.dtype) for item in value[:1000])
+
+
 def adapt_compared(value: Any) -> Any:
     np = wide_arrays.np
     if np is None or isinstance(value, str | type):
         return value
-    is_column = (
-        type(value).__name__ in ("Series", "ndarray") and getattr(value, "ndim", 0) == 1 and value.dtype == object
-    )
-    has_dtypes = is_column and any(isinstance(item, np.dtype) for item in value[:1000])
-    return _Compared(value) if isinstance(value, np.dtype) or has_dtypes else value
+    return _Compared(value) if isinstance(value, np.dtype) or holds_dtypes(value) else value
+
+
+class IntPattern:
+    """Stands in for the text in `case "int"`, so that the 64-bit dtype matches it as well."""
+
+    @property
+    def dtype(self) -> Any:
+        """A dtype compares itself with this attribute of an object that it does not know."""
+        return wide_arrays.np.dtype("int64")
+
+    def __eq__(self, other: object) -> bool:
+        return other == "int"

@@ -15,6 +15,7 @@ ATTRIBUTES = "__wide_attributes__"
 COMPARED = "__wide_compared__"
 SOURCE = "__wide_source__"
 COMPILE = "__wide_compile__"
+PATTERNS = "__wide_patterns__"
 IS_NEEDED = sys.maxsize < 2**32
 
 #: NumPy's names for integers of the platform's width, and what they are on other machines.
@@ -90,6 +91,16 @@ def _rewrite_comparison(node: ast.Compare) -> None:
             node.comparators[0] = call_of(COMPARED, node, node.comparators[0])
 
 
+def _rewrite_pattern(node: ast.MatchValue) -> None:
+    """For `case "int"` and `case np.int_`."""
+    value = node.value
+    if _names_int(value):
+        patterns = ast.copy_location(ast.Name(PATTERNS, ast.Load()), value)
+        node.value = ast.copy_location(ast.Attribute(patterns, "int", ast.Load()), value)
+    elif isinstance(value, ast.Attribute) and getattr(value.value, "id", None) in _NUMPY_NAMES:
+        value.attr = PLATFORM_TYPES.get(value.attr, value.attr)
+
+
 def rewrite(nodes: list[ast.AST]) -> None:
     """Changes a tree in place. `nodes` are all of its nodes, each ahead of its children."""
     own_names = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef)}
@@ -113,6 +124,7 @@ def rewrite(nodes: list[ast.AST]) -> None:
         elif isinstance(node, ast.MatchValue):
             # A pattern must stay a dotted name.
             untouched.update(ast.walk(node))
+            _rewrite_pattern(node)
         elif isinstance(node, ast.MatchClass):
             untouched.update(ast.walk(node.cls))
 
