@@ -39,6 +39,7 @@ if imports.IN_PYODIDE:
         wide_arrays,
         wide_calls,
         wide_pandas,
+        wide_random,
     )
 
 _seed_random = random.seed
@@ -112,9 +113,11 @@ def install_for_pyodide() -> None:
         )
     threading_api.install()
     wide_calls.install()
+    wide_random.install()
     imports.adapters["numpy"] = wide_arrays.adapt
     imports.adapters["numpy.linalg._linalg"] = linear_algebra.adapt
     imports.adapters["numpy.ma.core"] = wide_arrays.adapt_masked_arrays
+    imports.adapters["numpy.random.mtrand"] = wide_random.adapt_legacy
     imports.adapters["pandas.core.dtypes.cast"] = wide_pandas.adapt_casts
     imports.adapters["pandas.core.arrays.boolean"] = wide_pandas.adapt_booleans
     imports.adapters["anyio._backends._asyncio"] = threading_api.adapt_anyio_backend

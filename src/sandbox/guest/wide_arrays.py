@@ -186,7 +186,7 @@ def _taking_index(method: Any, position: int, keyword: str) -> Any:
     return lenient
 
 
-def _set_methods(owner: type, methods: dict[str, Any]) -> None:
+def set_methods(owner: type, methods: dict[str, Any]) -> None:
     """NumPy's types are closed to changes. They are opened for a moment, so that Python updates their slots too."""
     import ctypes
 
@@ -219,8 +219,8 @@ def adapt(numpy: Any) -> None:
         methods[f"__{name}__"] = _guard_operator(forward)
         methods[f"__r{name}__"] = _guard_operator(reflected)
         methods[f"__i{name}__"] = _guard_in_place(in_place, forward)
-    _set_methods(array, methods)
-    _set_methods(np.ufunc, {"reduceat": _taking_index(np.ufunc.reduceat, 2, "indices")})
+    set_methods(array, methods)
+    set_methods(np.ufunc, {"reduceat": _taking_index(np.ufunc.reduceat, 2, "indices")})
     for ufunc in (np.add, np.multiply):
         for name, dtype_position in (("reduce", 1), ("accumulate", 1), ("reduceat", 2)):
             guarded = _guard_total(getattr(ufunc, name), dtype_position)
