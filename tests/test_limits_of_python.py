@@ -67,6 +67,20 @@ def test_a_difference_that_raises_nothing_is_noted(wire, code, value, note):
     assert (outcome["status"], outcome["value"]) == ("success", value) and note in outcome["notes"][0]
 
 
+TOO_WIDE = [
+    ("np.random.multinomial(10**10, [0.5, 0.5])", "default_rng"),
+    ("np.ravel_multi_index(([99999], [99999]), (100000, 100000))", "rows * width + columns"),
+    ("np.unravel_index(5, (100000, 100000))", "np.divmod"),
+    ("len(range(10**10))", "below 2**31"),
+]
+
+
+@pytest.mark.parametrize(("code", "step"), TOO_WIDE)
+def test_what_needs_more_than_32_bits_fails_with_a_step_that_helps(wire, code, step):
+    hint = wire.error(code)["hint"]
+    assert step in hint and "astype" not in hint
+
+
 def test_a_warning_names_the_snippets_line(wire):
     stderr = wire.execute("import numpy as np\nnp.array([np.nan]).astype(int)\nnp.mean([])")["stderr"]
     assert ">:2: RuntimeWarning: invalid value encountered in cast" in stderr and "toolplane" not in stderr

@@ -28,10 +28,7 @@ _NO_PROCESSES = (
 _NO_WORKERS = (
     "The sandbox cannot fork. Use a plain loop or ThreadPoolExecutor; `asyncio.gather` runs calls concurrently."
 )
-_NARROW = (
-    "This is 32-bit WebAssembly, and that compiled code takes only 32-bit sizes and positions. "
-    "Pass smaller numbers, or arrays made with `.astype('int32')`."
-)
+_NARROW = "This is 32-bit WebAssembly, and that compiled code takes only 32-bit sizes and positions."
 
 
 def _tracebacks(error: BaseException) -> list[TracebackType]:
@@ -156,6 +153,21 @@ def _unparsed_text_hint(error: BaseException) -> str | None:
     return next(filter(None, itertools.starmap(encoded_text.advice, texts)), None)
 
 
+def _step_after_narrow_error(error: BaseException) -> str | None:
+    """For an error that comes of a number or an array that has more than 32 bits."""
+    message = str(error)
+    if re.search(r"invalid dims: array size|dimensions are too large", message):
+        return "Compute flat positions yourself, as `rows * width + columns`, and split them with `np.divmod`."
+    is_wide_array = re.search(r"to dtype\('int32'\)|Buffer dtype mismatch", message)
+    if not is_wide_array and not re.search(r"C (long|ssize_t)|index-sized", message):
+        return None
+    if any("mtrand" in entry.tb_frame.f_code.co_filename for entry in _tracebacks(error)):
+        return "Draw from `np.random.default_rng()`, whose numbers have 64 bits."
+    if is_wide_array:
+        return "If the values fit, pass arrays made with `.astype('int32')`."
+    return "Keep lengths and counts below 2**31. Python's own arithmetic has no such limit."
+
+
 def hint_for(error: BaseException, session: Session) -> str | None:
     if isinstance(error, BaseExceptionGroup):
         return hint_for(error.exceptions[0], session)
@@ -209,10 +221,8 @@ def hint_for(error: BaseException, session: Session) -> str | None:
         )
     if isinstance(error, TypeError | ValueError | AttributeError) and (unparsed := _unparsed_text_hint(error)):
         return unparsed
-    if imports.IN_PYODIDE and re.search(
-        r"to dtype\('int32'\)|Buffer dtype mismatch|C (long|ssize_t)|index-sized", message
-    ):
-        return _NARROW
+    if imports.IN_PYODIDE and (step := _step_after_narrow_error(error)):
+        return f"{_NARROW} {step}"
     if isinstance(error, MemoryError):
         return "The session reached limits.memory_mb. `del` large variables or `await reset_session()`, and work in pieces."
     if isinstance(error, RecursionError):
