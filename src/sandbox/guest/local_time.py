@@ -1,11 +1,15 @@
 """The time zone of a session."""
 
+import functools
 import os
+import re
 import sys
 import time
 from typing import Any
 
 YEAR_SECONDS = 365.25 * 86400
+
+_strftime = time.strftime
 
 
 def tzset() -> None:
@@ -22,6 +26,16 @@ def tzset() -> None:
         daylight=int(winter.tm_gmtoff != summer.tm_gmtoff),
         tzname=(winter.tm_zone, summer.tm_zone),
     )
+
+
+@functools.wraps(_strftime)
+def strftime(pattern: str, /, *moment: Any) -> str:
+    """Pyodide's C library computes `%s`, the seconds since 1970, as if local time were UTC. `datetime` calls this too."""
+    if isinstance(pattern, str) and "%s" in pattern:
+        seconds = str(int(time.mktime(moment[0]) if moment else time.time()))
+        # Going through all directives keeps "%%s" as it is.
+        pattern = re.sub("%.", lambda directive: seconds if directive[0] == "%s" else directive[0], pattern)
+    return _strftime(pattern, *moment)
 
 
 def adopt(zone: dict[str, Any]) -> None:

@@ -101,7 +101,7 @@ def install() -> None:
 
 
 def install_for_pyodide() -> None:
-    vars(time).update(sleep=threads.sleep, tzset=local_time.tzset)
+    vars(time).update(sleep=threads.sleep, tzset=local_time.tzset, strftime=local_time.strftime)
     vars(os).update(system=processes.refuse_shell, popen=processes.refuse_shell, chmod=_noting_lost_mode(os.chmod))
     vars(hashlib).update(pbkdf2_hmac=hashing.pbkdf2_hmac, scrypt=hashing.scrypt)
     vars(mmap).update(mmap=mapped_files.MappedFile)
