@@ -39,12 +39,21 @@ def test_what_needs_real_threads_fails_with_a_hint(wire, code):
     assert "notes" not in wire.execute("time.sleep(0.01)")
 
 
+SLOW_TASKS = "[concurrent.futures.ThreadPoolExecutor().submit(time.sleep, 0.5)]"
 NOTED = [
     (
         "seen = []\nthreading.Thread(target=lambda: seen.append({}.get(1))).start()\nlen(seen)",
         0,
         "only after the snippet's last line",
     ),
+    ("concurrent.futures.ThreadPoolExecutor().submit(time.sleep, 0.5).result(timeout=0.1)", None, "did not time out"),
+    (
+        "t = threading.Thread(target=time.sleep, args=[0.5])\nt.start()\nt.join(0.1)\nt.is_alive()",
+        False,
+        "did not time out",
+    ),
+    (f"len(concurrent.futures.wait({SLOW_TASKS}, 0.1).done)", 1, "did not time out"),
+    (f"len(list(concurrent.futures.as_completed({SLOW_TASKS}, 0.1)))", 1, "did not time out"),
     ("threading.Timer(100, print).start()", None, "Timer had not fired"),
     ("open('a', 'w').close()\nos.chmod('a', 0o700)", None, "chmod has no effect"),
     (
@@ -65,6 +74,12 @@ NOTED = [
 def test_a_difference_that_raises_nothing_is_noted(wire, code, value, note):
     outcome = wire.execute(code)
     assert (outcome["status"], outcome["value"]) == ("success", value) and note in outcome["notes"][0]
+
+
+def test_a_timeout_that_is_met_is_not_noted(wire):
+    code = "pool = concurrent.futures.ThreadPoolExecutor()\ntasks = [pool.submit(time.sleep, 0.4) for _ in range(4)]\n[task.result(timeout=1) for task in tasks]"
+    outcome = wire.execute(code)
+    assert outcome["status"] == "success" and "notes" not in outcome
 
 
 TOO_WIDE = [

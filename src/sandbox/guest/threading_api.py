@@ -9,7 +9,7 @@ import functools
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from . import threads
@@ -18,6 +18,8 @@ from .threads import Job
 
 _is_set = threading.Event.is_set
 _is_done = concurrent.futures.Future.done
+_wait = concurrent.futures.wait
+_as_completed = concurrent.futures.as_completed
 
 
 class Lock:
@@ -91,7 +93,8 @@ def _join(thread: Any, timeout: float | None = None) -> None:
     job: Job | None = getattr(thread, "_job", None)
     if job and job.due and thread.finished.is_set():
         job.due = time.monotonic()
-    threads.wait_until(lambda: job and job.is_finished, timeout, job)
+    with threads.waiting_for([job] if job else [], timeout):
+        threads.wait_until(lambda: job and job.is_finished, timeout, job)
     if job and job.is_stuck and not job.is_housekeeping():
         raise threads.deadlock(f"{thread.name} could not finish: it had to overlap with other code")
 
@@ -128,6 +131,7 @@ def _submit(pool: Any, function: Any, /, *args: Any, **options: Any) -> concurre
 
     unfinished = vars(pool).setdefault("_unfinished", {})
     job = _register(threading.Thread(name=f"{pool._thread_name_prefix}_0"), work, function)
+    vars(future)["_job"] = job
     unfinished[future] = job
     future.add_done_callback(unfinished.pop)
     threads.start(job)
@@ -141,6 +145,36 @@ def _shutdown(pool: Any, wait: bool = True, *, cancel_futures: bool = False) -> 
             future.cancel()
         if wait:
             job.thread.join()
+
+
+def _jobs_of(futures: list[Any]) -> list[Job]:
+    return [future._job for future in futures if hasattr(future, "_job")]
+
+
+@functools.wraps(_wait)
+def _wait_for_futures(fs: Iterable[Any], timeout: float | None = None, return_when: str = "ALL_COMPLETED") -> Any:
+    futures = list(fs)
+    jobs = _jobs_of(futures) if return_when == concurrent.futures.ALL_COMPLETED else []
+    with threads.waiting_for(jobs, timeout):
+        return _wait(futures, timeout, return_when)
+
+
+@functools.wraps(_as_completed)
+def _each_completed(fs: Iterable[Any], timeout: float | None = None) -> Iterator[Any]:
+    futures = list(fs)
+    with threads.waiting_for(_jobs_of(futures), timeout):
+        yield from _as_completed(futures, timeout)
+
+
+def _minding_timeout(wait: Callable[..., Any]) -> Callable[..., Any]:
+    """For `Future.result` and `Future.exception`."""
+
+    @functools.wraps(wait)
+    def minding(future: Any, timeout: float | None = None) -> Any:
+        with threads.waiting_for(_jobs_of([future]), timeout):
+            return wait(future, timeout)
+
+    return minding
 
 
 def _polled(is_done: Callable[[Any], bool]) -> Callable[[Any], bool]:
@@ -186,6 +220,7 @@ def adapt_anyio_backend(backend: Any) -> None:
 def install() -> None:
     vars(threading).update(Lock=Lock, _allocate_lock=Lock, local=_threading_local.local, get_ident=_get_ident)
     vars(threading).update(enumerate=_enumerate, active_count=lambda: len(_enumerate()))
+    vars(concurrent.futures).update(wait=_wait_for_futures, as_completed=_each_completed)
     vars(_thread).update(start_new_thread=_start_new_thread)
     vars(queue).update(SimpleQueue=vars(queue)["_PySimpleQueue"])
     replacements: list[tuple[type, str, Any]] = [
@@ -194,6 +229,8 @@ def install() -> None:
         (threading.Thread, "is_alive", _is_alive),
         (threading.Event, "is_set", _polled(_is_set)),
         (concurrent.futures.Future, "done", _polled(_is_done)),
+        (concurrent.futures.Future, "result", _minding_timeout(concurrent.futures.Future.result)),
+        (concurrent.futures.Future, "exception", _minding_timeout(concurrent.futures.Future.exception)),
         (concurrent.futures.thread.ThreadPoolExecutor, "submit", _submit),
         (concurrent.futures.thread.ThreadPoolExecutor, "shutdown", _shutdown),
     ]

@@ -6,6 +6,7 @@ ends. The code beneath a running thread cannot go on before that thread returns,
 """
 
 import asyncio
+import contextlib
 import contextvars
 import dis
 import functools
@@ -14,7 +15,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import CodeType, FrameType
 from typing import Any
 
@@ -29,6 +30,8 @@ HINT = (
 MAX_OVERDUE_SECONDS = 3
 #: After this many looks at an Event or a Future, the snippet is taken to be waiting for it.
 POLLS_BEFORE_RUNNING = 1000
+#: A thread that misses a timeout by less than this might have met it on another machine.
+TIMEOUT_SLACK_SECONDS = 0.02
 _WAITING_NAMES = {"get", "put", "wait", "wait_for", "is_set", "acquire", "join", "result"}
 
 
@@ -88,6 +91,9 @@ class Job:
         self.wakes: Callable[[], object] | None = None
         #: It runs the job from the event loop, unless something else has run it by then.
         self.reminder: asyncio.TimerHandle | None = None
+        #: When it would have ended if it had run beside the snippet, by the snippet's own clock.
+        self.would_end = 0.0
+        self._started = snippet_clock()
         self._work = work
         self._code = _code_of(target)
         self._context = contextvars.copy_context()
@@ -116,6 +122,7 @@ class Job:
         known: dict[int, Any] = vars(threading)["_active"]
         known[self.ident] = self.thread
         running.append(self)
+        began = time.monotonic()
         try:
             self._context.run(host.current.set, host.current.get())
             self._context.run(self._work)
@@ -128,11 +135,20 @@ class Job:
             raise
         finally:
             running.pop()
+            self._account_for(time.monotonic() - began)
             del known[self.ident]
             if self.wakes is None:
                 self.is_finished = True
+                # A future keeps its job, which must not keep the task's arguments in memory.
+                del self._work
             else:
                 pending.append(self)
+
+    def _account_for(self, seconds: float) -> None:
+        global _seconds_held_up
+        self.would_end = self._started + seconds
+        if not running:
+            _seconds_held_up += seconds
 
     def is_holding_up_others(self) -> bool:
         return bool(self._beneath_can_go_on())
@@ -161,6 +177,30 @@ pending: list[Job] = []
 #: Each is on top of the one before it.
 running: list[Job] = []
 _polls = 0
+#: How long threads have kept the snippet from going on, beyond what it would have waited for them anyway.
+_seconds_held_up = 0.0
+
+
+def snippet_clock() -> float:
+    """What the time would be if threads ran beside the snippet."""
+    return time.monotonic() - _seconds_held_up
+
+
+@contextlib.contextmanager
+def waiting_for(jobs: list[Job], timeout: float | None) -> Iterator[None]:
+    """Around a wait for threads. It tells the snippet if a timeout would have ended that wait on another machine."""
+    global _seconds_held_up
+    deadline = math.inf if timeout is None else snippet_clock() + timeout
+    yield
+    finished = [job for job in jobs if job.is_finished]
+    if running or not finished:
+        return
+    last = max(finished, key=lambda job: job.would_end)
+    if last.would_end > deadline + TIMEOUT_SLACK_SECONDS:
+        host.current.get().note(
+            f"{last.thread.name} took longer than a timeout, but ran to its end, so the wait did not time out. {HINT}"
+        )
+    _seconds_held_up -= max(0, min(last.would_end, deadline) - snippet_clock())
 
 
 def deadlock(what: str) -> BaseException:
