@@ -82,6 +82,27 @@ def test_a_timeout_that_is_met_is_not_noted(wire):
     assert outcome["status"] == "success" and "notes" not in outcome
 
 
+@pytest.mark.parametrize("workers", [1, 3])
+def test_daemon_workers_of_a_joined_queue_are_not_noted(wire, workers):
+    code = f"""
+tasks, done = queue.Queue(), []
+def work():
+    while True:
+        item = tasks.get()
+        done.append(item)
+        tasks.task_done()
+for _ in range({workers}):
+    threading.Thread(target=work, daemon=True).start()
+for number in range(4):
+    tasks.put(number)
+tasks.join()
+done
+"""
+    outcome = wire.execute(code)
+    assert outcome["value"] == [0, 1, 2, 3] and "notes" not in outcome
+    wire.value("await reset_session()")
+
+
 TOO_WIDE = [
     ("np.random.multinomial(10**10, [0.5, 0.5])", "default_rng"),
     ("np.ravel_multi_index(([99999], [99999]), (100000, 100000))", "rows * width + columns"),

@@ -295,11 +295,14 @@ def wait_until(is_ready: Callable[[], object], timeout: float | None, first: Job
 def finish() -> None:
     """Once the snippet's last line has run, so that no thread's work is left undone in silence."""
     note = host.current.get().note
-    for job in pending:
-        if job.is_runnable() and not job.is_housekeeping():
+    late = [job for job in pending if job.is_runnable() and not job.is_housekeeping()]
+    empty_queues = [job.wakes for job in pending if job.wakes and not job.wakes()]
+    run_pending(lambda: True)
+    for job in late:
+        # A spare worker has done nothing if it only went to wait at a queue that another one had emptied.
+        if job.wakes not in empty_queues:
             note(f"{job.thread.name} ran only after the snippet's last line. Join a thread before you use its results.")
             break
-    run_pending(lambda: True)
     for job in [job for job in pending if job.due]:
         pending.remove(job)
         job.is_finished = True
