@@ -73,6 +73,7 @@ def test_an_image_beside_structured_content_can_be_reached_and_is_shown(project)
     assert wire.value("[(media.mime_type, media.data.hex()) for media in media_of(result)]") == [
         ["image/png", small.hex()]
     ]
+    assert "media_of(result)[0].data" in wire.error("result.data")["hint"]
     shown = wire.execute("result")
     assert shown["value"] == wire.value(
         "(await call_tool('files.read_media_file', path='small.png', raw=True))['structuredContent']"

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from types import TracebackType
 from typing import Any
 
-from . import encoded_text, host, imports
+from . import attachments, encoded_text, host, imports
 from .imports import NETWORK_CLIENTS, NO_NETWORK
 from .session import Session
 from .snippet import parse
@@ -189,6 +189,9 @@ def hint_for(error: BaseException, session: Session) -> str | None:
         return "An `await` is missing, or its parentheses: to use a result at once, write `(await tool(...))[key]`."
     if "async_generator" in message:
         return "With `await` inside, a generator expression is asynchronous. Use a list: `sum([... for ...])`."
+    if isinstance(error, AttributeError) and error.name in ("data", "mime_type") and attachments.media_of(error.obj):
+        keys = f" The result itself is a dict. {_keys(error.obj)}" if isinstance(error.obj, dict) else ""
+        return f"For the media that came with this result, write `media_of(result)[0].{error.name}`.{keys}"
     if isinstance(error, AttributeError) and isinstance(error.obj, dict):
         spelling = f": write `[{error.name!r}]`" if error.name in error.obj else ""
         return f"It is a dict{spelling}. {_keys(error.obj)}"
