@@ -159,14 +159,25 @@ def _widened_data(argument: Any) -> Any:
     return widened_operand(argument)
 
 
+def _adapt_passed_function(function: Any, arguments: list[Any]) -> Any:
+    """pandas looks at which function it is given, so that is replaced only if it is to get `int` as an argument."""
+    if type(function) is functools.partial:
+        arguments = [arguments, function.args, function.keywords]
+    if not wide_dtypes.names_default_integer(arguments):
+        return function
+    if type(function) is str and function == "astype":
+        return lambda data, *args, **options: adapt_call(data.astype)(*args, **options)
+    return adapt_call(function)
+
+
 def _call_library(function: Any, name: str, /, *given: Any, **options: Any) -> Any:
     receiver = getattr(function, "__self__", None)
     args = list(given)
     has_dtype = widen_dtypes(function, name, args, options)
     if name == "is_dtype_equal" or (name in ("eq", "ne", "isin") and wide_dtypes.holds_dtypes(receiver)):
         args = [wide_dtypes.wide_dtype(argument) for argument in args]
-    if name in _PASS_ARGUMENTS_ON and args and wide_dtypes.names_default_integer([args[1:], options]):
-        args[0] = adapt_call(args[0])
+    if name in _PASS_ARGUMENTS_ON and args:
+        args[0] = _adapt_passed_function(args[0], [args[1:], options])
     module = str(getattr(function, "__module__", None))
     if module.startswith(_COMPUTING_MODULES) and not has_dtype and not name.startswith(("bmat", "block", "diags")):
         args[:2] = [_widened_data(argument) for argument in args[:2]]

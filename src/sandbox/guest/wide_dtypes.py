@@ -36,13 +36,12 @@ def wide_dtype(dtype: Any) -> Any:
         return dtype.map(wide_dtype)
     if isinstance(dtype, dict):
         changed = copy.copy(dtype)
-        changed.update(
-            {
-                key: wide_dtype(item)
-                for key, item in dtype.items()
-                if key not in ("names", "titles") or type(item) is not list
-            }
-        )
+        for key, item in dtype.items():
+            # A record's fields can be given as one sequence of names and one of formats.
+            if type(item) not in (list, tuple) or key not in ("names", "titles", "formats"):
+                changed[key] = wide_dtype(item)
+            elif key == "formats":
+                changed[key] = wide_dtype(list(item))
         if isinstance(changed, defaultdict) and (make_default := changed.default_factory):
             changed.default_factory = lambda: wide_dtype(make_default())
         return changed
