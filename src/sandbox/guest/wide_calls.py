@@ -175,7 +175,8 @@ def _call_library(function: Any, name: str, /, *given: Any, **options: Any) -> A
     args = list(given)
     has_dtype = widen_dtypes(function, name, args, options)
     if name == "is_dtype_equal" or (name in ("eq", "ne", "isin") and wide_dtypes.holds_dtypes(receiver)):
-        args = [wide_dtypes.wide_dtype(argument) for argument in args]
+        args = [wide_dtypes.wide_dtype(list(item) if type(item) in (tuple, set) else item) for item in args]
+        options = {key: wide_dtypes.wide_dtype(item) for key, item in options.items()}
     if name in _PASS_ARGUMENTS_ON and args:
         args[0] = _adapt_passed_function(args[0], [args[1:], options])
     module = str(getattr(function, "__module__", None))
