@@ -118,6 +118,7 @@ def install_for_pyodide() -> None:
     imports.adapters["numpy.linalg._linalg"] = linear_algebra.adapt
     imports.adapters["numpy.ma.core"] = wide_arrays.adapt_masked_arrays
     imports.adapters["numpy.random.mtrand"] = wide_random.adapt_legacy
+    imports.adapters["numpy.random._generator"] = wide_random.adapt_generator
     imports.adapters["pandas.core.dtypes.cast"] = wide_pandas.adapt_casts
     imports.adapters["pandas.core.arrays.boolean"] = wide_pandas.adapt_booleans
     imports.adapters["anyio._backends._asyncio"] = threading_api.adapt_anyio_backend

@@ -1,4 +1,4 @@
-"""Random draws beyond 32 bits, from `random` and from NumPy's legacy `RandomState`.
+"""Random draws beyond 32 bits, from `random` and from NumPy.
 
 Each takes the steps that a 64-bit machine takes, so a seed gives the same numbers. Small draws are left to the original.
 """
@@ -73,7 +73,7 @@ def install() -> None:
 
 
 def _generator(state: Any) -> Any:
-    """The newer interface has 64 bits everywhere. This one draws from the stream of `state`."""
+    """The newer interface draws in 64 bits. This one draws from the stream of `state`."""
     return wide_arrays.np.random.Generator(state._bit_generator)
 
 
@@ -111,7 +111,8 @@ def _geometric(state: Any, p: Any, size: Any = None) -> Any:
         return None
     uniform = state.random_sample(p.shape if size is None else size)
     trials = np.ceil(np.log1p(-uniform) / np.log(1 - np.broadcast_to(p, uniform.shape)))
-    drawn = np.maximum(trials, 1).astype(np.int64)
+    # A success that is certain comes out as 0 trials.
+    drawn = np.where(trials == 0, 1, trials).astype(np.int64)
     return drawn if size is not None or p.ndim else int(drawn)
 
 
@@ -140,12 +141,54 @@ def _zipf(state: Any, a: Any, size: Any = None) -> Any:
     return _zipf_draws(state, float(a), int(np.prod(size))).reshape(size)
 
 
+def _logseries_draw(state: Any, p: float) -> int:
+    """Kemp's method."""
+    while True:
+        first = state.random_sample()
+        if first >= p:
+            return 1
+        bound = 1 - math.exp(math.log(1 - p) * state.random_sample())
+        if first > bound * bound:
+            return 1 if first >= bound else 2
+        if first > 0 and bound < 1:
+            return math.floor(1 + math.log(first) / math.log(bound))
+
+
+def _logseries(state: Any, p: Any, size: Any = None) -> Any:
+    p = wide_arrays.np.asarray(p, float)
+    if not (1 - p < 1 / _LARGE_MEAN).any() or not ((p >= 0) & (p < 1)).all():
+        return None
+    return _draw_each(functools.partial(_logseries_draw, state), size, p)
+
+
 def _legacy_choice(state: Any, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
     np = wide_arrays.np
     if not isinstance(a, int | np.integer) or a <= sys.maxsize or not replace or p is not None:
         return None
     drawn = state.randint(0, a, size, np.int64)
     return int(drawn) if size is None else drawn
+
+
+def _distinct_choice(
+    generator: Any, a: Any, size: Any = None, replace: bool = True, p: Any = None, axis: int = 0, shuffle: bool = True
+) -> Any:
+    """Floyd's method. NumPy's own loop for it counts in 32 bits, and does not end for a larger population."""
+    np = wide_arrays.np
+    if replace or p is not None or not isinstance(a, int | np.integer) or a <= sys.maxsize:
+        return None
+    count = 1 if size is None else int(np.prod(size))
+    if not 0 <= count <= a:
+        return None
+    taken: dict[int, None] = {}
+    for highest in range(a - count, a):
+        value = int(generator.integers(highest + 1))
+        taken[highest if value in taken else value] = None
+    drawn = list(taken)
+    if shuffle:
+        for at in reversed(range(1, count)):
+            other = generator.integers(at + 1)
+            drawn[at], drawn[other] = drawn[other], drawn[at]
+    return drawn[0] if size is None else np.array(drawn, np.int64).reshape(size)
 
 
 def _trying_first(wide: Callable[..., Any], original: Any) -> Any:
@@ -163,6 +206,7 @@ def adapt_legacy(mtrand: Any) -> None:
         "binomial": _binomial,
         "choice": _legacy_choice,
         "geometric": _geometric,
+        "logseries": _logseries,
         "negative_binomial": _negative_binomial,
         "poisson": _poisson,
         "zipf": _zipf,
@@ -171,3 +215,7 @@ def adapt_legacy(mtrand: Any) -> None:
     wide_arrays.set_methods(mtrand.RandomState, methods)
     # The module's functions are methods of one hidden state.
     vars(mtrand).update({name: getattr(mtrand._rand, name) for name in methods})
+
+
+def adapt_generator(module: Any) -> None:
+    wide_arrays.set_methods(module.Generator, {"choice": _trying_first(_distinct_choice, module.Generator.choice)})
