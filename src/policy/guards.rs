@@ -1,7 +1,7 @@
 //! Options and subcommands of well-known binaries that run another program, write a file of the caller's choosing, or
 //! print a secret. An allowlist is no sandbox: this table closes the known doors, not all of them.
 
-use super::commands::{Invocation, spells};
+use super::invocation::{Invocation, canonical_word, spells};
 
 const RUNS: &str = "can run another program";
 const WRITES: &str = "can write a file of the caller's choosing";
@@ -112,23 +112,6 @@ pub fn runs_anything(program: &str) -> bool {
         || "env xargs sudo ssh make npm npx uv uvx cargo docker"
             .split(' ')
             .any(|known| known == program)
-}
-
-/// Built-in second names of a subcommand.
-pub fn canonical_word<'a>(program: &str, word: &'a str) -> &'a str {
-    match (program, word) {
-        ("git", "stage") => "add",
-        ("git", "annotate") => "blame",
-        ("git", "whatchanged") => "log",
-        ("git", "rm") => "remove",
-        ("gh", "ls") => "list",
-        ("gh", "new") => "create",
-        ("gh", "co") => "checkout",
-        ("gh", "remove") => "delete",
-        ("gh", "ext" | "extensions") => "extension",
-        ("gh", "cs") => "codespace",
-        _ => word,
-    }
 }
 
 pub struct Danger {
@@ -286,6 +269,32 @@ fn environment_in_jq(args: &[String]) -> Option<Danger> {
     filters.any(reads).then(|| danger("--jq env", REVEALS))
 }
 
+pub fn is_among(word: &str, list: &str) -> bool {
+    list.split(' ')
+        .any(|known| known == word.split('=').next().unwrap_or(word))
+}
+
+pub fn git_config_only_reads(args: &[String]) -> bool {
+    const READS: &str = "--get --get-all --get-regexp --list -l";
+    let (options, words): (Vec<&String>, Vec<&String>) =
+        args.iter().partition(|arg| arg.starts_with('-'));
+    let harmless = options.iter().all(|option| {
+        is_among(option, READS) || is_among(option, "--global --local --show-origin --name-only -z")
+    });
+    // git stops reading options at the first word, so `config name --get` sets a value.
+    let options_lead = args
+        .iter()
+        .skip_while(|arg| arg.starts_with('-'))
+        .all(|arg| !arg.starts_with('-'));
+    let reads = options.iter().any(|option| is_among(option, READS))
+        || matches!(&words[..], [key] if key.contains('.'));
+    harmless
+        && ((options_lead && reads)
+            || args
+                .first()
+                .is_some_and(|first| is_among(first, "get list")))
+}
+
 fn git_dangers(call: Invocation) -> Vec<Danger> {
     let first = call.certain_words().first().copied();
     let (global, rest) = call
@@ -297,9 +306,7 @@ fn git_dangers(call: Invocation) -> Vec<Danger> {
         .filter(|(option, _)| is_given(option))
         .map(|(option, why)| danger(option, why))
         .collect();
-    if first.is_some_and(|(_, word)| word == "config")
-        && !super::reading::git_config_only_reads(&rest[1..])
-    {
+    if first.is_some_and(|(_, word)| word == "config") && !git_config_only_reads(&rest[1..]) {
         found.push(danger("config", "can set a program for git to run"));
     }
     let in_git_folder = |arg: &String| {

@@ -4,11 +4,13 @@ mod commands;
 mod decision;
 mod globs;
 mod guards;
+mod invocation;
 mod permissions;
 mod reading;
 
-pub use self::commands::{CommandRules, Invocation};
+pub use self::commands::CommandRules;
 pub use self::decision::{Decision, Verdict};
 pub use self::globs::Policy;
 pub use self::guards::runs_anything;
+pub use self::invocation::Invocation;
 pub use self::permissions::Permissions;

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::commands::{CommandRules, Invocation};
+use super::commands::CommandRules;
 use super::decision::Decision;
 use super::globs::Policy;
+use super::invocation::Invocation;
 
 #[derive(Clone)]
 pub struct Permissions {

@@ -1,7 +1,7 @@
 //! Which commands are known to only read, for `read_only` and for `resume`.
 
-use super::commands::Invocation;
-use super::guards;
+use super::guards::{self, git_config_only_reads, is_among};
+use super::invocation::{Invocation, canonical_word};
 
 const PROGRAMS: &str = "basename cat cut df diff dirname du echo fd grep head jq ls pwd realpath rg sort stat tail tr uname wc which";
 const GIT: &str = "annotate blame cat-file check-attr check-ignore cherry count-objects describe diff diff-files diff-index \
@@ -9,38 +9,18 @@ const GIT: &str = "annotate blame cat-file check-attr check-ignore cherry count-
     show show-branch show-ref status version whatchanged";
 const LISTING_OPTIONS: &str = "-a -r -l -v -vv --all --remotes --list --verbose --show-current --format --sort --contains --merged --no-merged";
 
-fn is_among(word: &str, list: &str) -> bool {
-    list.split(' ')
-        .any(|known| known == word.split('=').next().unwrap_or(word))
+impl Invocation<'_> {
+    pub fn is_read_only(self) -> bool {
+        only_reads(self)
+    }
 }
 
-pub fn git_config_only_reads(args: &[String]) -> bool {
-    const READS: &str = "--get --get-all --get-regexp --list -l";
-    let (options, words): (Vec<&String>, Vec<&String>) =
-        args.iter().partition(|arg| arg.starts_with('-'));
-    let harmless = options.iter().all(|option| {
-        is_among(option, READS) || is_among(option, "--global --local --show-origin --name-only -z")
-    });
-    // git stops reading options at the first word, so `config name --get` sets a value.
-    let options_lead = args
-        .iter()
-        .skip_while(|arg| arg.starts_with('-'))
-        .all(|arg| !arg.starts_with('-'));
-    let reads = options.iter().any(|option| is_among(option, READS))
-        || matches!(&words[..], [key] if key.contains('.'));
-    harmless
-        && ((options_lead && reads)
-            || args
-                .first()
-                .is_some_and(|first| is_among(first, "get list")))
-}
-
-pub fn only_reads(call: Invocation) -> bool {
+fn only_reads(call: Invocation) -> bool {
     let words = call.certain_words();
     let word = |at: usize| {
-        words.get(at).map_or("", |(_, word)| {
-            guards::canonical_word(&call.program(), word)
-        })
+        words
+            .get(at)
+            .map_or("", |(_, word)| canonical_word(&call.program(), word))
     };
     let after_first = words
         .first()

@@ -3,8 +3,7 @@
 //! A worker that has run a snippet cannot be trusted with the cache, so the compiling is done by one that never has.
 
 use std::collections::HashSet;
-use std::io::{Cursor, Read};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,8 +11,9 @@ use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use super::distribution::{self, stdlib_source};
 use super::messages::{EngineRequest, Message};
-use super::pyodide::{self, Pyodide};
+use super::pyodide::Pyodide;
 use super::{Event, Worker, packages};
 use crate::support::{environment, files, text};
 
@@ -23,27 +23,6 @@ const STDLIB_PATH: &str = "/lib/python314.zip/";
 pub struct Bytecode {
     pyodide: Arc<Pyodide>,
     compiler: Mutex<Option<(Worker, Instant)>>,
-}
-
-fn stdlib_source(name: &str) -> Option<Vec<u8>> {
-    static ARCHIVE: LazyLock<Option<zip::ZipArchive<Cursor<&[u8]>>>> =
-        LazyLock::new(|| zip::ZipArchive::new(Cursor::new(pyodide::STDLIB)).ok());
-    let mut source = Vec::new();
-    ARCHIVE
-        .clone()?
-        .by_name(name)
-        .ok()?
-        .read_to_end(&mut source)
-        .ok()?;
-    Some(source)
-}
-
-pub fn is_stdlib(module: &str) -> bool {
-    const IN_C: [&str; 6] = ["sys", "math", "time", "itertools", "zlib", "unicodedata"];
-    IN_C.contains(&module)
-        || [".py", "/__init__.py"]
-            .iter()
-            .any(|ending| stdlib_source(&format!("{module}{ending}")).is_some())
 }
 
 impl Bytecode {
@@ -73,7 +52,7 @@ impl Bytecode {
         let key = text::fingerprint([path.as_bytes(), b"\0", &source].concat());
         let cache = environment::cache_dir()
             .join("bytecode")
-            .join(pyodide::VERSION)
+            .join(distribution::VERSION)
             .join(key);
         if let Some(compiled) = files::read_cached(&cache) {
             return Some(compiled.into());

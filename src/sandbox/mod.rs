@@ -3,6 +3,7 @@
 mod bytecode;
 mod container;
 mod death;
+mod distribution;
 pub mod engine;
 pub mod frame;
 mod guest;

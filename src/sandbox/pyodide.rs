@@ -8,25 +8,11 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::distribution::{ABI, STDLIB, WASM};
 use super::messages::{EngineRequest, Message};
 use super::{Event, Worker, engine, guest};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, memory, text};
-
-macro_rules! asset {
-    ($name:literal) => {
-        include_bytes!(concat!(env!("OUT_DIR"), "/package/", $name))
-    };
-}
-
-static WASM: &[u8] = asset!("pyodide.asm.wasm");
-pub static STDLIB: &[u8] = asset!("python_stdlib.zip");
-pub static LOCK: &[u8] = asset!("pyodide-lock.json");
-pub const VERSION: &str = env!("PYODIDE_VERSION");
-pub const ABI: &str = "2026_0";
-pub const PYTHON: &str = "3.14";
-pub const PYTHON_IN_FULL: &str = "3.14.2";
-pub const EMSCRIPTEN: &str = "5.0.3";
 
 pub struct Pyodide {
     memory_mb: u32,

@@ -8,8 +8,7 @@ use cap_std::fs::Dir;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
-use super::blocking;
-use crate::sandbox::pyodide;
+use crate::sandbox::distribution;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, text};
 
@@ -59,7 +58,9 @@ fn stamp(folder: &Path) -> u64 {
 }
 
 fn root() -> PathBuf {
-    environment::cache_dir().join("packages").join(pyodide::ABI)
+    environment::cache_dir()
+        .join("packages")
+        .join(distribution::ABI)
 }
 
 fn folder_name(name: &str, key: &str) -> String {
@@ -247,4 +248,13 @@ pub fn adopt(
         stamp: stamp(&target),
         ..package
     })
+}
+
+/// Runs hashing, unpacking or other work on the disk where it holds up no other caller.
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .cannot("install a package")?
 }

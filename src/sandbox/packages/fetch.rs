@@ -7,13 +7,14 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::cache::{self, Installed};
+use super::cache::{self, Installed, blocking};
 use super::defaults::{self, Pinned};
+use super::demand::{Need, Progress, RETRY_OPTIONAL_AFTER};
 use super::lock::Lock;
 use super::requirement::Requirement;
-use super::{Need, Progress, RETRY_OPTIONAL_AFTER, blocking, installer, wheel};
+use super::{installer, wheel};
 use crate::config::Config;
-use crate::sandbox::pyodide;
+use crate::sandbox::distribution;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, net, text};
 
@@ -118,7 +119,7 @@ impl Fetcher {
     async fn read_distribution(&self, file: &str, need: Need) -> Result<Option<Vec<u8>>> {
         let official = format!(
             "https://cdn.jsdelivr.net/pyodide/v{}/full",
-            pyodide::VERSION
+            distribution::VERSION
         );
         let base = self.config.packages.mirror.as_deref().unwrap_or(&official);
         if !base.starts_with("http://") && !base.starts_with("https://") {
@@ -259,7 +260,7 @@ async fn verified(bytes: Vec<u8>, file: &str, pinned: &str) -> Result<Vec<u8>> {
     }
     let hint = format!(
         "Try again. A mirror must hold the very files of PyPI and of Pyodide {}.",
-        pyodide::VERSION
+        distribution::VERSION
     );
     Err(Error::failed(format!(
         "{file} does not have its pinned SHA-256 hash, so it was not used"

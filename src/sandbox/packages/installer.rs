@@ -6,10 +6,10 @@ use std::time::Duration;
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use super::cache::{self, Installed};
+use super::cache::{self, Installed, blocking};
 use super::requirement::Requirement;
-use super::{blocking, wheel};
-use crate::sandbox::pyodide::{ABI, PYTHON};
+use super::wheel;
+use crate::sandbox::distribution::{ABI, PYTHON};
 use crate::support::error::{Context, Error, Result};
 use crate::support::process::find_program;
 use crate::support::text;

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use serde::Deserialize;
 
 use super::requirement::normalize;
-use crate::sandbox::pyodide;
+use crate::sandbox::distribution;
 
 #[derive(Deserialize)]
 pub struct Lock {
@@ -37,12 +37,12 @@ impl Lock {
             .into_iter()
             .map(|(name, entry)| (normalize(&name), entry))
             .collect();
-        (lock.info.abi_version == pyodide::ABI).then_some(lock)
+        (lock.info.abi_version == distribution::ABI).then_some(lock)
     }
 
     pub fn built_in() -> &'static Self {
         static LOCK: LazyLock<Lock> = LazyLock::new(|| {
-            Lock::parse(pyodide::LOCK).expect("the pinned lock file is for our ABI")
+            Lock::parse(distribution::LOCK).expect("the pinned lock file is for our ABI")
         });
         &LOCK
     }

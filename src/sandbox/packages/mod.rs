@@ -4,6 +4,7 @@
 
 mod cache;
 mod defaults;
+mod demand;
 mod fetch;
 mod installer;
 mod lock;
@@ -12,12 +13,14 @@ mod wheel;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use indexmap::IndexMap;
 use tokio::sync::Mutex;
 
 pub use self::cache::{Installed, MOUNT, list, open};
+use self::demand::RETRY_OPTIONAL_AFTER;
+pub use self::demand::{Need, Progress};
 use self::fetch::{Fetcher, Wanted};
 use self::lock::Lock;
 use self::requirement::{Requirement, normalize};
@@ -27,18 +30,6 @@ use crate::support::text;
 
 /// For one import, with all its dependencies.
 const MAX_PACKAGES: usize = 200;
-/// Libraries try dozens of optional imports, which must not each wait for what has just failed.
-const RETRY_OPTIONAL_AFTER: Duration = Duration::from_secs(300);
-
-pub type Progress = Arc<dyn Fn(&str) + Send + Sync>;
-
-#[derive(Debug, Clone, Copy, PartialEq, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Need {
-    Required,
-    /// A library is looking for something that it can do without.
-    Optional,
-}
 
 /// What is known of one package. Its lock is held while it is installed, so that it is not fetched twice.
 #[derive(Default)]
@@ -142,7 +133,7 @@ impl Packages {
         let allow = |package: &str| text::command_line(["toolplane", "packages", "allow", package]);
         let mut entries = self.config.packages.allow.iter();
         if let Some(entry) = entries.find(|entry| Requirement::is_ruled_out(entry, &name)) {
-            let python = super::pyodide::PYTHON;
+            let python = super::distribution::PYTHON;
             let why = format!(
                 "the marker of `{entry}` in packages.allow excludes Python {python} on Emscripten"
             );
@@ -206,7 +197,7 @@ impl Packages {
         let mut wanted = Vec::new();
         for name in names
             .iter()
-            .filter(|name| !super::bytecode::is_stdlib(name))
+            .filter(|name| !super::distribution::is_stdlib(name))
         {
             let asked = Requirement::parse(name)
                 .ok_or_else(|| self.not_allowed(name))?
@@ -339,15 +330,6 @@ impl Packages {
         }
         fetched
     }
-}
-
-/// Runs hashing, unpacking or other work on the disk where it holds up no other caller.
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .cannot("install a package")?
 }
 
 /// A sentence for each package that got another version of a dependency than it asks for.

@@ -8,21 +8,21 @@ use pep508_rs::{
     ExtraName, MarkerEnvironment, MarkerEnvironmentBuilder, VerbatimUrl, VersionOrUrl,
 };
 
-use crate::sandbox::pyodide;
+use crate::sandbox::distribution;
 
 /// What Python reports about itself in a worker.
 static WORKER: LazyLock<MarkerEnvironment> = LazyLock::new(|| {
     let described = MarkerEnvironmentBuilder {
         implementation_name: "cpython",
-        implementation_version: pyodide::PYTHON_IN_FULL,
+        implementation_version: distribution::PYTHON_IN_FULL,
         os_name: "posix",
         platform_machine: "wasm32",
         platform_python_implementation: "CPython",
-        platform_release: pyodide::EMSCRIPTEN,
+        platform_release: distribution::EMSCRIPTEN,
         platform_system: "Emscripten",
         platform_version: "#1",
-        python_full_version: pyodide::PYTHON_IN_FULL,
-        python_version: pyodide::PYTHON,
+        python_full_version: distribution::PYTHON_IN_FULL,
+        python_version: distribution::PYTHON,
         sys_platform: "emscripten",
     };
     described.try_into().expect("the pinned versions are valid")

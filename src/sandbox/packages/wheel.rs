@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use pep440_rs::Version;
 
 use super::requirement::{Requirement, normalize};
-use crate::sandbox::pyodide;
+use crate::sandbox::distribution;
 use crate::support::error::{Error, Result};
 
 /// Whether a tag such as `py3-none-any` runs under our Pyodide.
@@ -15,13 +15,13 @@ pub fn is_compatible(tag: &str) -> bool {
     is_pure
         || platforms
             .split('.')
-            .any(|platform| platform.ends_with(&format!("_{}_wasm32", pyodide::ABI)))
+            .any(|platform| platform.ends_with(&format!("_{}_wasm32", distribution::ABI)))
 }
 
 pub fn not_for_webassembly(name: &str) -> Error {
     Error::failed(format!(
         "`{name}` is not built for WebAssembly: it has no pure-Python wheel, and none for Pyodide {}",
-        pyodide::VERSION
+        distribution::VERSION
     ))
     .with_hint("Use another package, or ask the user for a native backend (bwrap or docker) that has it.")
 }
