@@ -227,14 +227,42 @@ fn replaced_in_blobs(json: &[u8]) -> Option<Vec<u8>> {
     result
 }
 
+/// Encoders differ in which ASCII characters they write as `\u00XX`, so a secret has too many spellings to list.
+fn has_escaped_secret(json: &[u8]) -> bool {
+    if SECRETS.read().is_empty() {
+        return false;
+    }
+    let mut plain = Vec::new();
+    let mut copied = 0;
+    for at in memchr::memmem::find_iter(json, "\\u00") {
+        let digits = json
+            .get(at + 4..at + 6)
+            .and_then(|digits| str::from_utf8(digits).ok());
+        if let Some(byte @ b' '..=b'~') =
+            digits.and_then(|digits| u8::from_str_radix(digits, 16).ok())
+        {
+            plain.extend_from_slice(&json[copied..at]);
+            plain.push(byte);
+            copied = at + 6;
+        }
+    }
+    if copied == 0 {
+        return false;
+    }
+    plain.extend_from_slice(&json[copied..]);
+    replaced(&plain).is_some()
+}
+
 /// Keeps the text valid JSON, also where a secret is a number or overlaps an escape.
 pub fn redact_json(json: Bytes) -> Bytes {
     let json = replaced_in_blobs(&json).map_or(json, Bytes::from);
-    let Some(simply) = replaced(&json) else {
-        return json;
-    };
-    if serde_json::from_slice::<serde::de::IgnoredAny>(&simply).is_ok() {
-        return simply.into();
+    if !has_escaped_secret(&json) {
+        let Some(simply) = replaced(&json) else {
+            return json;
+        };
+        if serde_json::from_slice::<serde::de::IgnoredAny>(&simply).is_ok() {
+            return simply.into();
+        }
     }
     let mut value = super::exact::from_slice(&json).unwrap_or(Value::from(MARK));
     redact_value(&mut value);
