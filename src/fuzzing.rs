@@ -90,5 +90,8 @@ pub fn commands(data: &[u8]) {
         binary: &words[0],
         args: &words[1..],
     };
-    drop((CommandRules::new(&config).decide(call), call.is_read_only()));
+    drop((
+        CommandRules::new(&config).decide(call, |_| true),
+        call.is_read_only(),
+    ));
 }

@@ -136,7 +136,8 @@ impl CommandRules {
             .collect()
     }
 
-    pub fn decide(&self, call: Invocation) -> Decision {
+    /// A refusal lists the allowed binaries that `is_shown` accepts.
+    pub fn decide(&self, call: Invocation, is_shown: impl Fn(&str) -> bool) -> Decision {
         if let Some(rule) = self.deny.iter().find(|rule| rule.may_match(call)) {
             return Decision::new(
                 Verdict::Deny,
@@ -152,7 +153,7 @@ impl CommandRules {
         {
             Some(rule) => Decision::allow(format!("cli.allow has {:?}", rule.text)),
             None if self.is_ambient() => Decision::allow("cli.mode is \"ambient\""),
-            None => return self.not_listed(call),
+            None => return self.not_listed(call, is_shown),
         };
         let accepts = |name: &str| {
             let own = |rule: &&Rule| program_of(&rule.binary) == call.program();
@@ -195,7 +196,7 @@ impl CommandRules {
         }
     }
 
-    fn not_listed(&self, call: Invocation) -> Decision {
+    fn not_listed(&self, call: Invocation, is_shown: impl Fn(&str) -> bool) -> Decision {
         let same_binary: Vec<&str> = self
             .allow
             .iter()
@@ -218,7 +219,12 @@ impl CommandRules {
                 format!(
                     "cli.allow lacks `{}`; it has: {}",
                     call.binary,
-                    Vec::from_iter(self.binaries()).join(", ")
+                    Vec::from_iter(
+                        self.binaries()
+                            .into_iter()
+                            .filter(|binary| is_shown(binary))
+                    )
+                    .join(", ")
                 )
             }
             _ => format!(
@@ -262,10 +268,13 @@ mod tests {
         });
         let words: Vec<String> = line.split(' ').map(String::from).collect();
         rules
-            .decide(Invocation {
-                binary: &words[0],
-                args: &words[1..],
-            })
+            .decide(
+                Invocation {
+                    binary: &words[0],
+                    args: &words[1..],
+                },
+                |_| true,
+            )
             .verdict
     }
 

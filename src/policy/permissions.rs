@@ -30,7 +30,11 @@ impl Permissions {
     /// `id` is the source's, which need not be the program's name.
     pub fn decide_command(&self, id: &str, call: Invocation) -> Decision {
         let read_only = call.is_read_only();
-        let decision = self.commands.decide(call).and(self.decide(id, read_only));
+        let is_shown = |binary: &str| !self.decide(&format!("cli:{binary}"), true).is_denied();
+        let decision = self
+            .commands
+            .decide(call, is_shown)
+            .and(self.decide(id, read_only));
         // `cli:git` also covers git under a path or another name.
         let programs_id = format!("cli:{}", call.program());
         if programs_id == id {

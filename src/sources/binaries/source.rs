@@ -265,10 +265,13 @@ impl Source for Binary {
         let passes_rules = |args: &Vec<String>| {
             !permissions
                 .commands
-                .decide(Invocation {
-                    binary: &self.program,
-                    args,
-                })
+                .decide(
+                    Invocation {
+                        binary: &self.program,
+                        args,
+                    },
+                    |_| false,
+                )
                 .is_denied()
         };
         uses.iter().any(is_allowed) || (uses.iter().any(passes_rules) && may_read())
