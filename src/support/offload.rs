@@ -2,8 +2,27 @@
 //!
 //! Handing work to another thread costs more than a quick tool call does, so small inputs stay where they are.
 
+use serde_json::Value;
+
 /// From this size on, a pass over the bytes takes longer than the hand-over.
 pub const LARGE_BYTES: usize = 256 << 10;
+
+/// A server's message is parsed in a few milliseconds up to this size, and most are far below it.
+pub const HUGE_BYTES: usize = 4 << 20;
+
+/// Whether a value takes more memory than `HUGE_BYTES`. It looks no further than it must.
+pub fn is_huge(value: &Value) -> bool {
+    fn left_after(room: usize, value: &Value) -> Option<usize> {
+        let room = room.checked_sub(size_of::<Value>())?;
+        match value {
+            Value::String(text) => room.checked_sub(text.len()),
+            Value::Array(items) => items.iter().try_fold(room, left_after),
+            Value::Object(fields) => fields.values().try_fold(room, left_after),
+            _ => Some(room),
+        }
+    }
+    left_after(HUGE_BYTES, value).is_none()
+}
 
 /// Does the work on a blocking thread if `is_heavy`, and otherwise at once.
 pub async fn work<T: Send + 'static>(

@@ -20,6 +20,7 @@ use crate::sources::source::{Origin, Reply, Sender};
 use crate::store::history::CallState;
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
+use crate::support::offload;
 use crate::support::{exact, text};
 
 /// How often a server may come back for more input.
@@ -149,7 +150,13 @@ impl Attempt<'_> {
                 let first = ClientRequest::CallToolRequest(CallToolRequest::new(params));
                 let again = || json!({"name": capability.name, "arguments": arguments});
                 let result = self.exchange("tools/call", first, again).await?;
-                return Ok(values::of_tool_result(&capability.id, result, *raw));
+                let is_heavy = offload::is_huge(&result);
+                let id = capability.id.clone();
+                let raw = *raw;
+                return Ok(offload::work(is_heavy, move || {
+                    values::of_tool_result(&id, result, raw)
+                })
+                .await);
             }
             Some(Extra::ReadResource) => {
                 let result = self.ask("resources/read", json!(arguments)).await?;

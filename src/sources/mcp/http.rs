@@ -22,6 +22,7 @@ use rmcp::transport::streamable_http_client::{
 use super::events::{self, Events};
 use super::message;
 use super::setup::MAX_MESSAGE_BYTES;
+use crate::support::offload;
 use crate::support::{exact, text};
 
 type Headers = HashMap<HeaderName, HeaderValue>;
@@ -126,7 +127,9 @@ async fn read_answer(
             text::one_line(&String::from_utf8_lossy(&body), 400)
         )
     };
-    match typed.or_else(|| message::parse(&body)) {
+    let unparsed = body.clone();
+    let parse = move || typed.or_else(|| message::parse(&unparsed));
+    match offload::work(body.len() > offload::HUGE_BYTES, parse).await {
         Some(answer) if status.is_success() => {
             Ok(StreamableHttpPostResponse::Json(answer, session))
         }

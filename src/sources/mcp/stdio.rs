@@ -13,6 +13,7 @@ use rmcp::transport::Transport;
 use secrecy::ExposeSecret;
 use tokio::process::{ChildStdin, ChildStdout, Command};
 use tokio::sync::Mutex;
+use tokio::task::JoinHandle;
 
 use super::message::{parse, unreadable};
 use super::setup::{Environment, MAX_MESSAGE_BYTES, Setup};
@@ -20,7 +21,7 @@ use crate::credentials::references;
 use crate::support::error::{Error, Result};
 use crate::support::lines::{self, Line, LineReader};
 use crate::support::process::{Tail, find_program};
-use crate::support::{environment, files};
+use crate::support::{environment, files, offload};
 
 /// What a program needs to run and to reach the network, and nothing that names an account.
 const BASE_ENVIRONMENT: &str = "PATH HOME USER LOGNAME SHELL TERM LANG LC_ALL LC_CTYPE TZ TMPDIR XDG_CONFIG_HOME XDG_CACHE_HOME \
@@ -98,6 +99,8 @@ pub struct Lines {
     reader: LineReader<ChildStdout>,
     writer: Arc<Mutex<Option<ChildStdin>>>,
     noise: Tail,
+    /// A huge line on a blocking thread. It is kept here because rmcp drops `receive` whenever it has other work.
+    parsing: Option<JoinHandle<(Line, Option<ServerJsonRpcMessage>)>>,
 }
 
 impl Lines {
@@ -107,8 +110,22 @@ impl Lines {
             reader: LineReader::new(stdout, MAX_MESSAGE_BYTES),
             writer: Arc::new(Mutex::new(Some(stdin))),
             noise,
+            parsing: None,
         }
     }
+}
+
+fn parsed(line: Line) -> (Line, Option<ServerJsonRpcMessage>) {
+    let message = if line.is_oversized {
+        let why = format!(
+            "it is larger than the limit of {} MB; ask for less at a time",
+            MAX_MESSAGE_BYTES >> 20
+        );
+        unreadable(&line.bytes, &why)
+    } else {
+        parse(&line.bytes)
+    };
+    (line, message)
 }
 
 impl Transport<RoleClient> for Lines {
@@ -134,30 +151,25 @@ impl Transport<RoleClient> for Lines {
 
     async fn receive(&mut self) -> Option<ServerJsonRpcMessage> {
         loop {
-            let Line {
-                bytes: line,
-                is_oversized,
-            } = self.reader.next().await?;
-            #[cfg(target_os = "linux")]
-            if line.len() > 1 << 20 {
-                crate::support::process::widen_pipe(self.reader.stream());
-            }
-            let too_large = || {
-                unreadable(
-                    &line,
-                    &format!(
-                        "it is larger than the limit of {} MB; ask for less at a time",
-                        MAX_MESSAGE_BYTES >> 20
-                    ),
-                )
+            let (line, message) = match &mut self.parsing {
+                Some(parsing) => parsing.await.ok()?,
+                None => {
+                    let line = self.reader.next().await?;
+                    #[cfg(target_os = "linux")]
+                    if line.bytes.len() > 1 << 20 {
+                        crate::support::process::widen_pipe(self.reader.stream());
+                    }
+                    if line.bytes.len() > offload::HUGE_BYTES {
+                        self.parsing = Some(tokio::task::spawn_blocking(|| parsed(line)));
+                        continue;
+                    }
+                    parsed(line)
+                }
             };
-            match if is_oversized {
-                too_large()
-            } else {
-                parse(&line)
-            } {
+            self.parsing = None;
+            match message {
                 Some(message) => return Some(message),
-                None => self.noise.push(&line),
+                None => self.noise.push(&line.bytes),
             }
         }
     }
