@@ -130,6 +130,47 @@ base64.b64decode(block.get('data') or block['resource']['blob']).hex()"""
     assert bytes.fromhex(wire.value(code, inputs={"line": line})) == b"a key: [redacted]."
 
 
+def test_a_secret_is_redacted_however_json_escapes_it(project):
+    project.env["LAB_TOKEN"] = SECRET
+    wire = project.configure({"s": faulty(env={"TOKEN": "env://LAB_TOKEN"})}).wire()
+    for every in (1, 5):
+        escaped = "".join(f"\\u{ord(letter):04X}" if at % every == 0 else letter for at, letter in enumerate(SECRET))
+        result = {"content": [{"type": "text", "text": f'{{"a": "{escaped}", "n": {2**70}}}'}]}
+        line = f'{{"jsonrpc": "2.0", "id": ID, "result": {json.dumps(result)}}}'
+        found = wire.value("r = await s.raw(line=line)\nlist(r['a']), r['n']", inputs={"line": line})
+        assert found == [list("[redacted]"), 2**70]
+
+
+def test_a_refusal_names_no_binary_that_is_denied_to_the_caller(project):
+    http = {"tokens": TOKENS, "policy": {"bob": {"deny": ["cli:git"]}}}
+    server = project.configure(cli={"mode": "allowlist", "allow": ["echo", "git"]}, http=http).http()
+    messages = [Stateless(server, caller).error("await cli('ls')()")["message"] for caller in TOKENS]
+    assert [message.partition("it has: ")[2] for message in messages] == ["echo, git", "echo"]
+
+
+def test_one_callers_backlog_of_calls_holds_up_no_other(project):
+    log = project.root / "calls"
+    server = project.configure({"s": faulty(f"log={log}")}, http={"tokens": TOKENS}, workspace={"path": "."}).http()
+    code = "calls = asyncio.gather(*(s.hang() for _ in range(64)))\nwhile not os.path.exists('go'): await asyncio.sleep(0.02)"
+    with ThreadPoolExecutor() as pool:
+        held = pool.submit(Stateless(server, "ann").execute, code)
+        eventually(lambda: lines(log).count({"call": "hang", "arguments": {}}) >= 24)
+        assert Stateless(server, "bob").value("(await s.read())['tool']", timeout_seconds=20) == "read"
+        assert not held.done()
+        (project.folder / "go").touch()
+
+
+def test_binaries_whose_output_waits_for_room_lose_none_of_it(project):
+    (project.folder / "text").write_text("a" * 3_000_000)
+    wire = project.configure(cli={"mode": "allowlist", "allow": ["sh"]}, limits={"memory_mb": 256}).wire()
+    # The slow one has the room, and the others exit with their last bytes still in the pipe.
+    code = """
+async def size(script): return len(await cli('sh')('-c', script).text())
+await asyncio.gather(size('cat text; sleep 2'), *(size(f'sleep 0.5; head -c {n} text') for n in sizes))"""
+    sizes = [(1 << 20) + extra for extra in (1, 40_000, 65_000, 100_000, 1_000_000)]
+    assert wire.value(code, inputs={"sizes": sizes}) == [3_000_000, *sizes]
+
+
 def test_an_idempotent_call_is_an_effect_that_may_be_repeated(project):
     log, tools = project.root / "calls", project.root / "tools.json"
     hints = {"destructiveHint": True, "idempotentHint": True}

@@ -5,12 +5,17 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::session::Sessions;
 use super::snapshot::Snapshot;
+use crate::config::Config;
 use crate::sandbox::workspace::Workspace;
 use crate::store::artifacts::Owner;
 use crate::support::text;
+
+/// How many of a source's 32 calls in flight one caller among several may have.
+const CALLERS_SHARE: usize = 24;
 
 /// A stdio connection, a command, an embedding program, or a token over HTTP. Two never share a worker.
 pub struct Caller {
@@ -20,6 +25,8 @@ pub struct Caller {
     pub(super) token_name: Option<String>,
     /// How many results of each capability have been looked at for their shape.
     pub(super) observed: Mutex<HashMap<String, u32>>,
+    /// By the address of the source's own slots.
+    shares: Mutex<HashMap<usize, Arc<Semaphore>>>,
     /// With the settings that it was made from.
     workspace: Mutex<Option<(String, Arc<Workspace>)>>,
 }
@@ -44,12 +51,31 @@ impl Caller {
             owner: Owner::new(name, scope),
             token_name,
             observed: Mutex::default(),
+            shares: Mutex::default(),
             workspace: Mutex::default(),
         })
     }
 
     pub(super) fn is_remote(&self) -> bool {
         self.token_name.is_some()
+    }
+
+    /// A call takes one of these ahead of the source's own slot, so that this caller's backlog holds up no other caller.
+    pub(super) fn share_of(
+        &self,
+        slots: &Arc<Semaphore>,
+        config: &Config,
+    ) -> Option<Arc<Semaphore>> {
+        if !self.is_remote() || config.http.tokens.len() < 2 {
+            return None;
+        }
+        let mut shares = self.shares.lock();
+        let share = shares.entry(Arc::as_ptr(slots).addr());
+        Some(
+            share
+                .or_insert_with(|| Arc::new(Semaphore::new(CALLERS_SHARE)))
+                .clone(),
+        )
     }
 
     /// It stays the same one, with its scratch files and its quota, for as long as its settings do.

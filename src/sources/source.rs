@@ -19,6 +19,7 @@ use crate::credentials::references::NamedValue;
 use crate::policy::{Decision, Permissions};
 use crate::store::audit::Audit;
 use crate::store::history::CallState;
+use crate::support::budget::Budget;
 use crate::support::client::Client;
 use crate::support::fault::Fault;
 
@@ -213,6 +214,8 @@ impl Prepared {
 pub struct Origin<'a> {
     pub caller: &'a Arc<str>,
     pub client: &'a Arc<dyn Client>,
+    /// A source that can put off reading a large result reserves room for it here first.
+    pub results: &'a Arc<Budget>,
 }
 
 pub struct Reply {

@@ -1,6 +1,7 @@
 //! What every layer needs and none owns.
 
 pub mod awake;
+pub mod budget;
 pub mod client;
 pub mod environment;
 pub mod error;

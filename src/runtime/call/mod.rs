@@ -2,7 +2,6 @@
 
 mod approval;
 mod audited;
-mod budget;
 mod clock;
 mod hooks;
 mod observe;

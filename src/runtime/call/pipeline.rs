@@ -10,7 +10,6 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::approval::approve;
 use super::audited::Audited;
-use super::budget::{Budget, Charge};
 use super::clock::Clock;
 use super::hooks::Hooks;
 use super::observe::observe;
@@ -23,6 +22,7 @@ use crate::runtime::discover::{View, target_of};
 use crate::runtime::output::Notes;
 use crate::sources::{FindFolder, Form, Origin, Payload, Prepared, Reply};
 use crate::store::history::{CallStart, CallState, EarlierCall, Journal};
+use crate::support::budget::{Budget, Charge};
 use crate::support::client::Client;
 use crate::support::fault::{Class, Fault};
 use crate::support::redact::MARK;
@@ -251,6 +251,13 @@ impl Pipeline {
         let prepared = &call.prepared;
         let has_effect = prepared.effect != Effect::None;
         // This comes ahead of the record, so that a call that only waited in line is never taken for sent.
+        let share = prepared.slots.as_ref().and_then(|slots| {
+            context
+                .connection
+                .caller
+                .share_of(slots, &context.view.snapshot.config)
+        });
+        let _own_slot = self.slot(share.as_deref()).await;
         let _slot = self.slot(prepared.slots.as_deref()).await;
         let open = match &context.journal {
             Some(journal) => {
@@ -302,6 +309,7 @@ impl Pipeline {
         let context = &self.context;
         let Reply { payload, state } = self.send_in_time(call).await?;
         let original = payload.body.clone();
+        let _charge = self.results.charge(original.len());
         let payload = offload::work(original.len() > offload::LARGE_BYTES, move || {
             payload.redacted()
         })
@@ -328,6 +336,7 @@ impl Pipeline {
         let origin = Origin {
             caller: &context.view.requester.name,
             client: &context.client,
+            results: &self.results,
         };
         let sending = call.sender.send(&call.arguments, origin);
         let general = context.view.snapshot.config.limits.tool_timeout_seconds;

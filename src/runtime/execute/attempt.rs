@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -169,9 +169,9 @@ async fn wait_for_session(
         }
     });
     let turn_away = |why: &str| Box::new(Outcome::turned_away(why, sessions.load().retry_seconds));
-    let mut lease = sessions.join(wanted, queue).ok_or_else(|| {
-        turn_away("every worker is busy, and your queue is full (http.max_queue)")
-    })?;
+    let mut lease = sessions
+        .join(wanted, queue)
+        .ok_or_else(|| turn_away("your queue is full (http.max_queue)"))?;
     let stop = tokio::select! {
         biased;
         () = lease.until_admitted() => return Ok(lease),
@@ -279,7 +279,7 @@ fn send_code(
     let inputs = if request.inputs.is_empty() {
         Bytes::new()
     } else {
-        exact::to_string(&Value::from(request.inputs.clone())).into()
+        exact::to_vec(&request.inputs).unwrap_or_default().into()
     };
     worker.send(&header, inputs);
 }

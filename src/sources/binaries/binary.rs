@@ -17,6 +17,7 @@ use crate::catalog::{Capability, Kind, SourceId};
 use crate::policy::{Decision, Invocation, Permissions, Verdict};
 use crate::sources::source::Requester;
 use crate::store::audit::AuditLine;
+use crate::support::budget::Budget;
 use crate::support::error::Result;
 use crate::support::{environment, files, process, redact, text};
 
@@ -125,7 +126,12 @@ impl Binary {
                 .write(line)
                 .unwrap_or_else(|problem| tracing::warn!("{problem}"));
         }
-        let output = self.launcher.output(&self.program, &launch).await.ok()?;
+        let own_budget = Budget::new(usize::MAX);
+        let output = self
+            .launcher
+            .output(&self.program, &launch, &own_budget)
+            .await
+            .ok()?;
         Some(
             redact::redact_bytes(
                 [output.stdout, b"\n".to_vec(), output.stderr]

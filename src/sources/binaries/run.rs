@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -17,6 +18,7 @@ use crate::config::Config;
 use crate::credentials::references;
 use crate::sources::payload::Payload;
 use crate::sources::source::SourceContext;
+use crate::support::budget::{Budget, Charge};
 use crate::support::error::{Context, Result};
 use crate::support::fault::{Class, Fault};
 use crate::support::offload;
@@ -24,6 +26,8 @@ use crate::support::process::{Process, find_program};
 
 /// For each of stdout and stderr.
 const MAX_OUTPUT_BYTES: usize = 64 << 20;
+/// More than this is read only once the run has room for all that may follow.
+const SMALL_OUTPUT_BYTES: usize = 1 << 20;
 /// After a binary exits, what it left running gets this long to finish writing.
 const LINGER: Duration = Duration::from_millis(200);
 
@@ -103,11 +107,14 @@ pub struct Output {
     pub stdout: Vec<u8>,
     pub stderr: Vec<u8>,
     pub status: ExitStatus,
+    charge: Option<Charge>,
 }
 
 impl Output {
-    pub async fn into_payload(self) -> Payload {
+    pub async fn into_payload(mut self) -> Payload {
         let is_large = self.stdout.len() + self.stderr.len() > offload::LARGE_BYTES;
+        // The charge lasts until the caller has the payload.
+        let _charge = self.charge.take();
         offload::work(is_large, || self.into_json()).await
     }
 
@@ -131,9 +138,41 @@ impl Output {
     }
 }
 
-async fn collect(stream: impl AsyncRead + Unpin, into: &mut Vec<u8>) -> Result<(), ()> {
+/// Room in the run's budget for the output of one binary. Until there is some, a full pipe holds the binary back.
+struct Room<'a> {
+    budget: &'a Arc<Budget>,
+    charge: OnceCell<Charge>,
+    is_awaited: AtomicBool,
+}
+
+impl Room<'_> {
+    async fn until_had(&self) {
+        self.is_awaited.store(true, Ordering::Relaxed);
+        let bytes = MAX_OUTPUT_BYTES.min(self.budget.limit);
+        self.charge.get_or_init(|| self.budget.reserve(bytes)).await;
+    }
+
+    /// A binary can exit with the end of its output still in the pipe, and that must not be cut off by the wait.
+    async fn linger(&self) {
+        tokio::time::sleep(LINGER).await;
+        if self.is_awaited.load(Ordering::Relaxed) {
+            self.until_had().await;
+            tokio::time::sleep(LINGER).await;
+        }
+    }
+}
+
+async fn collect(
+    stream: impl AsyncRead + Unpin,
+    into: &mut Vec<u8>,
+    room: &Room<'_>,
+) -> Result<(), ()> {
     let mut stream = stream.take(MAX_OUTPUT_BYTES as u64 + 1);
-    while stream.read_buf(into).await.is_ok_and(|count| count > 0) {}
+    while stream.read_buf(into).await.is_ok_and(|count| count > 0) {
+        if into.len() > SMALL_OUTPUT_BYTES {
+            room.until_had().await;
+        }
+    }
     if into.len() > MAX_OUTPUT_BYTES {
         Err(())
     } else {
@@ -176,7 +215,12 @@ impl Launcher {
     }
 
     /// Dropping the future ends the whole process group.
-    pub async fn output(&self, name: &str, launch: &Launch) -> Result<Output, Fault> {
+    pub async fn output(
+        &self,
+        name: &str,
+        launch: &Launch,
+        budget: &Arc<Budget>,
+    ) -> Result<Output, Fault> {
         // Given a pipe, even an empty one, rg searches that and not the folder.
         let stdin = if launch.stdin.is_some() {
             Stdio::piped()
@@ -189,6 +233,11 @@ impl Launcher {
                     .with_hint("If the arguments are very long, pass the data as `_stdin`.")
             })?;
         let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
+        let room = Room {
+            budget,
+            charge: OnceCell::new(),
+            is_awaited: AtomicBool::new(false),
+        };
         let finished = async {
             let feed = async move {
                 if let (Some(mut pipe), Some(bytes)) = (pipes.stdin, &launch.stdin) {
@@ -200,13 +249,13 @@ impl Launcher {
             let streams = async {
                 tokio::try_join!(
                     feed,
-                    collect(pipes.stdout, &mut stdout),
-                    collect(pipes.stderr, &mut stderr)
+                    collect(pipes.stdout, &mut stdout, &room),
+                    collect(pipes.stderr, &mut stderr, &room)
                 )
             };
             let exited = async {
                 let _ = process.wait().await;
-                tokio::time::sleep(LINGER).await;
+                room.linger().await;
             };
             tokio::select! { biased; streams = streams => streams.map(drop)?, () = exited => {} }
             process.wait().await.map_err(drop)
@@ -216,6 +265,7 @@ impl Launcher {
                 stdout,
                 stderr,
                 status,
+                charge: room.charge.into_inner(),
             }),
             Ok(Err(())) => Err(Fault::new(
                 Class::Tool,

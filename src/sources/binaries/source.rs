@@ -97,11 +97,11 @@ struct BinaryCall {
 
 #[async_trait::async_trait]
 impl Sender for BinaryCall {
-    async fn send(&self, _: &Value, _: Origin<'_>) -> Result<Reply, Fault> {
+    async fn send(&self, _: &Value, origin: Origin<'_>) -> Result<Reply, Fault> {
         let output = self
             .binary
             .launcher
-            .output(&self.binary.program, &self.launch)
+            .output(&self.binary.program, &self.launch, origin.results)
             .await?;
         let state = match output.status.code() {
             Some(0) => CallState::Done,

@@ -260,6 +260,7 @@ mod tests {
             let origin = Origin {
                 caller: &caller.into(),
                 client: &client,
+                results: &crate::support::budget::Budget::new(0),
             };
             calls.begin(
                 RequestId::Number(id),
