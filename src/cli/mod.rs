@@ -39,6 +39,7 @@ pub fn main() -> ExitCode {
     let mut builder = if is_http {
         tokio::runtime::Builder::new_multi_thread()
     } else {
+        crate::support::memory::use_one_heap();
         tokio::runtime::Builder::new_current_thread()
     };
     let outcome = builder

@@ -9,6 +9,15 @@ pub fn trim() {
     }
 }
 
+/// For a process whose other threads seldom work. glibc would give each a heap of its own, whose end `trim` leaves.
+pub fn use_one_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: mallopt has no preconditions.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
 /// Unmaps the pages of an `include_bytes!` constant, which are read from the executable again on their next use.
 ///
 /// # Safety
