@@ -11,9 +11,9 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt};
 use http::header::{ACCEPT, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
-use reqwest::Response;
+use reqwest::{RequestBuilder, Response};
 use rmcp::model::{ClientJsonRpcMessage, ClientRequest, ServerJsonRpcMessage};
-use rmcp::transport::common::http_header::HEADER_SESSION_ID;
+use rmcp::transport::common::http_header::{HEADER_LAST_EVENT_ID, HEADER_SESSION_ID};
 use rmcp::transport::streamable_http_client::{
     AuthRequiredError, HttpStatusError, InsufficientScopeError, StreamableHttpClient,
     StreamableHttpError, StreamableHttpPostResponse, StreamableHttpResponseLimits,
@@ -77,17 +77,27 @@ async fn read_body(mut response: Response) -> Result<Vec<u8>, Error> {
     Ok(body)
 }
 
-/// rmcp parses each event, and would round what no stand-in protects.
-fn with_stand_ins(events: Events) -> Events {
-    let protect = |mut event: sse_stream::Sse| {
-        if let Some(data) = &mut event.data
-            && let std::borrow::Cow::Owned(changed) = exact::with_stand_ins(data.as_bytes())
-        {
-            *data = String::from_utf8_lossy(&changed).into_owned();
-        }
-        event
+/// rmcp needs its own type of a tool list, to learn which arguments go into headers.
+fn typed_list(json: &[u8], is_list: bool) -> Option<ServerJsonRpcMessage> {
+    is_list.then(|| exact::from_slice(json).ok()).flatten()
+}
+
+/// rmcp parses each event strictly, so it is given only what our own parser has made of them.
+fn read_by_us(response: Response, is_list: bool) -> Events {
+    let rewrite = move |mut event: sse_stream::Sse| async move {
+        let is_heavy = event
+            .data
+            .as_ref()
+            .is_some_and(|data| data.len() > offload::HUGE_BYTES);
+        let data = event.data.take();
+        let rewritten = move || match typed_list(data.as_ref()?.as_bytes(), is_list) {
+            Some(list) => serde_json::to_string(&list).ok(),
+            None => message::for_rmcp(&data?),
+        };
+        event.data = offload::work(is_heavy, rewritten).await;
+        Ok(event)
     };
-    events.map_ok(protect).boxed()
+    events::of_response(response).and_then(rewrite).boxed()
 }
 
 async fn read_answer(
@@ -96,30 +106,27 @@ async fn read_answer(
 ) -> Result<StreamableHttpPostResponse, Error> {
     let status = response.status();
     let session = header(&response, HEADER_SESSION_ID);
-    let media_type = header(&response, CONTENT_TYPE)
-        .unwrap_or_default()
-        .to_ascii_lowercase();
+    let media_type = header(&response, CONTENT_TYPE).unwrap_or_default();
+    let is_list = matches!(sent, ClientJsonRpcMessage::Request(asked) if matches!(asked.request, ClientRequest::ListToolsRequest(_)));
     if matches!(status, StatusCode::ACCEPTED | StatusCode::NO_CONTENT) {
         return Ok(StreamableHttpPostResponse::Accepted);
     }
-    if status.is_success() && media_type.starts_with("text/event-stream") {
+    if status.is_success() && is_event_stream(&media_type) {
         return Ok(StreamableHttpPostResponse::Sse(
-            with_stand_ins(events::of_response(response)),
+            read_by_us(response, is_list),
             session,
         ));
     }
-    let ClientJsonRpcMessage::Request(asked) = sent else {
+    if !matches!(sent, ClientJsonRpcMessage::Request(_)) {
         // Nothing waits for an answer, and some servers say 200 where the protocol has 202.
         return if status.is_success() {
             Ok(StreamableHttpPostResponse::Accepted)
         } else {
             Err(unexpected(format!("HTTP {status}")))
         };
-    };
+    }
     let body = read_body(response).await?;
-    // rmcp needs its own type of a tool list, to learn which arguments go into headers.
-    let is_list = matches!(asked.request, ClientRequest::ListToolsRequest(_));
-    let typed = is_list.then(|| exact::from_slice(&body).ok()).flatten();
+    let typed = typed_list(&body, is_list);
     let is_refused = status == StatusCode::FORBIDDEN;
     let said = || {
         format!(
@@ -140,6 +147,35 @@ async fn read_answer(
     }
 }
 
+fn is_event_stream(media_type: &str) -> bool {
+    media_type
+        .to_ascii_lowercase()
+        .starts_with("text/event-stream")
+}
+
+fn with_headers(
+    request: RequestBuilder,
+    session: Option<&str>,
+    token: Option<String>,
+    headers: &Headers,
+) -> RequestBuilder {
+    let mut request = request.header(ACCEPT, "text/event-stream, application/json");
+    if let Some(token) = token {
+        request = request.bearer_auth(token);
+    }
+    if let Some(session) = session {
+        request = request.header(HEADER_SESSION_ID, session);
+    }
+    for (name, value) in headers {
+        // A schema can ask for an argument to be repeated in a header.
+        request = match value.to_str().ok().and_then(exact::digits) {
+            Some(digits) => request.header(name, digits),
+            None => request.header(name, value),
+        };
+    }
+    request
+}
+
 impl HttpClient {
     async fn post(
         &self,
@@ -149,25 +185,9 @@ impl HttpClient {
         token: Option<String>,
         headers: Headers,
     ) -> Result<StreamableHttpPostResponse, Error> {
-        let mut request = self
-            .0
-            .post(uri)
-            .header(ACCEPT, "text/event-stream, application/json");
+        let mut request = with_headers(self.0.post(uri), session, token, &headers);
         if !headers.contains_key(&CONTENT_TYPE) {
             request = request.header(CONTENT_TYPE, "application/json");
-        }
-        if let Some(token) = token {
-            request = request.bearer_auth(token);
-        }
-        if let Some(session) = session {
-            request = request.header(HEADER_SESSION_ID, session);
-        }
-        for (name, value) in &headers {
-            // A schema can ask for an argument to be repeated in a header.
-            request = match value.to_str().ok().and_then(exact::digits) {
-                Some(digits) => request.header(name, digits),
-                None => request.header(name, value),
-            };
         }
         let response = request.body(exact::to_vec(message)?).send().await?;
         match refusal(&response, session.is_some()) {
@@ -264,11 +284,23 @@ impl StreamableHttpClient for HttpClient {
         last_event: Option<String>,
         token: Option<String>,
         headers: Headers,
-        max_bytes: usize,
+        _: usize,
     ) -> Result<Events, Error> {
-        let events = self.0.get_stream_with_max_sse_event_size(
-            uri, session, last_event, token, headers, max_bytes,
-        );
-        events.await.map(with_stand_ins)
+        let mut request = with_headers(self.0.get(&*uri), session.as_deref(), token, &headers);
+        if let Some(last_event) = last_event {
+            request = request.header(HEADER_LAST_EVENT_ID, last_event);
+        }
+        let response = request.send().await?;
+        if let Some(error) = refusal(&response, session.is_some()) {
+            return Err(error);
+        }
+        if response.status() == StatusCode::METHOD_NOT_ALLOWED {
+            return Err(Error::ServerDoesNotSupportSse);
+        }
+        let response = response.error_for_status()?;
+        match header(&response, CONTENT_TYPE) {
+            Some(media_type) if is_event_stream(&media_type) => Ok(read_by_us(response, false)),
+            other => Err(Error::UnexpectedContentType(other)),
+        }
     }
 }

@@ -12,6 +12,9 @@ use crate::support::{exact, lines};
 /// Our own code for a reply that arrived but cannot be used.
 pub const UNREADABLE_REPLY: ErrorCode = ErrorCode(-32_900);
 
+/// The key under which a whole reply passes through rmcp as text.
+const WRAPPED: &str = "toolplane/reply";
+
 /// `None` for what is no JSON-RPC message.
 pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
     let mut message: Value = match exact::from_slice(line) {
@@ -72,10 +75,29 @@ pub fn request(method: &str, params: Value) -> Result<ClientRequest, ServiceErro
     serde_json::from_value(json!({"method": method, "params": params})).map_err(invalid)
 }
 
+/// An event's data as rmcp will read it without fail or loss. `None` for what is no JSON-RPC message.
+pub fn for_rmcp(data: &str) -> Option<String> {
+    match parse(data.as_bytes())? {
+        ServerJsonRpcMessage::Response(response)
+            if matches!(response.result, ServerResult::CustomResult(_)) =>
+        {
+            Some(
+                json!({"jsonrpc": "2.0", "id": response.id, "result": {WRAPPED: data}}).to_string(),
+            )
+        }
+        other => serde_json::to_string(&other).ok(),
+    }
+}
+
 pub fn into_json(result: ServerResult) -> Value {
-    if let ServerResult::CustomResult(custom) = result {
-        custom.0
-    } else {
-        json!(result)
+    let ServerResult::CustomResult(CustomResult(result)) = result else {
+        return json!(result);
+    };
+    let unwrapped = result[WRAPPED]
+        .as_str()
+        .and_then(|data| parse(data.as_bytes()));
+    match unwrapped {
+        Some(ServerJsonRpcMessage::Response(response)) => into_json(response.result),
+        _ => result,
     }
 }
