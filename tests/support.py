@@ -124,6 +124,10 @@ class Tools:
         assert outcome["status"] == "success", json.dumps(outcome, indent=1)
         return outcome["value"]
 
+    def until_value(self, code):
+        """For code that fails until a change has been taken up."""
+        return eventually(lambda: (outcome := self.execute(code))["status"] == "success" and outcome, 20)["value"]
+
     def error(self, code, **arguments):
         outcome = self.execute(code, **arguments)
         assert outcome["status"] == "failure", outcome
@@ -209,12 +213,35 @@ class Project(contextlib.ExitStack):
             "TMPDIR": str(self.root / "tmp"),
             "XDG_CACHE_HOME": str(CACHE),
         }
+        self.users_config = self.home / ".config/toolplane/toolplane.toml"
         self.stderr = self.enter_context(self.log.open("a"))
 
-    def configure(self, servers=None, **tables):
+    def configure(self, servers=None, file=None, **tables):
         tables = {**({"mcp": {"servers": servers}} if servers else {}), **tables}
-        self.config.write_text("".join(f"{name} = {toml(table)}\n" for name, table in tables.items()))
+        (file or self.config).parent.mkdir(parents=True, exist_ok=True)
+        (file or self.config).write_text("".join(f"{name} = {toml(table)}\n" for name, table in tables.items()))
         return self
+
+    def repository(self, name, files=None):
+        """A folder beside the project, with one commit whose subject is its name."""
+        folder = self.root / name
+        folder.mkdir(exist_ok=True)
+        for file, text in (files or {"notes.txt": f"TODO in {name}\n"}).items():
+            (folder / file).write_text(text)
+        for words in (["init"], ["add", "."], ["commit", "-m", name]):
+            self.git(folder, *words)
+        return folder
+
+    def git(self, folder, *words):
+        command = [need("git"), "-c", "user.name=T", "-c", "user.email=t@example.com", *words]
+        subprocess.run(command, cwd=folder, env=self.env, check=True, capture_output=True)
+
+    def faulty_http(self, *faults, **options):
+        """Its `calls` is the file that it logs to."""
+        log = self.root / "http-calls"
+        server = self.listen(sys.executable, "-IS", FIXTURES / "faulty_http.py", "PORT", log, *faults, **options)
+        server.calls = log
+        return server
 
     def own_cache(self):
         """With a copy of the snapshot, and nothing else."""
@@ -289,8 +316,9 @@ class Project(contextlib.ExitStack):
     def http(self, *args, **options):
         return self.listen(BINARY, "serve", "mcp", "--transport", "http", "--port", "PORT", *args, **options)
 
-    def wire(self, *args, greet=True):
-        wire = Wire(self.spawn(BINARY, "serve", "mcp", *args, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+    def wire(self, *args, greet=True, **options):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        wire = Wire(self.spawn(BINARY, "serve", "mcp", *args, **pipes, **options))
         if greet:
             wire.greet()
         return wire

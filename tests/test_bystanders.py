@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from mcp.types import ElicitResult
+from test_http import TOKENS, Stateless, connect, metric
 
 from support import eventually, faulty, lines
-from test_http import TOKENS, Stateless, connect, metric
 
 SECRET = "k7Qx93LmZp41vTn8"
 

@@ -12,12 +12,18 @@ use crate::support::environment;
 #[command(
     name = "toolplane",
     version,
-    after_help = "Start with `toolplane init`, then `toolplane mcp add` or `toolplane mcp import`."
+    after_help = "Start with `toolplane init --user`, then `toolplane mcp add` or `toolplane mcp import`."
 )]
 pub struct Arguments {
     /// The config file [default: toolplane.toml here or above in this repository, else the user's]
     #[arg(long, global = true, env = environment::CONFIG, value_name = "FILE", value_parser = |text: &str| Ok::<_, String>(PathBuf::from(text)))]
     pub config: Option<PathBuf>,
+    /// Use your own config, the one for all projects
+    #[arg(long, global = true)]
+    pub user: bool,
+    /// The project's folder [default: the one that the client names, else the working directory]
+    #[arg(long, global = true, value_name = "DIR", value_parser = |text: &str| Ok::<_, String>(PathBuf::from(text)))]
+    pub project: Option<PathBuf>,
     /// Print JSON
     #[arg(long, global = true)]
     pub json: bool,
@@ -67,6 +73,8 @@ pub enum Command {
     Config(ConfigCommand),
     /// Check the config, the engine, each source and the keychain
     Doctor,
+    /// Have running servers take up your edits to the config
+    Reload,
     /// Let `serve` use a config that came with a clone
     Trust {
         /// Take the trust back
@@ -206,7 +214,12 @@ pub enum Mcp {
         timeout: std::time::Duration,
     },
     /// Delete a server's stored login, by its name or its URL
-    Logout { name: String },
+    Logout {
+        name: String,
+        /// With a URL: the `account` that its server had
+        #[arg(long)]
+        account: Option<String>,
+    },
     /// Copy servers from other clients' configs
     Import {
         /// claude, claude-desktop, codex, cursor, vscode or a file [default: every client that is installed]
@@ -237,6 +250,9 @@ pub struct McpAdd {
     /// `oauth`, or a bearer token such as env://VAR or keyring://NAME
     #[arg(long)]
     pub auth: Option<String>,
+    /// A name that keeps its login apart from that of another server with the same URL
+    #[arg(long, conflicts_with_all = ["command", "words"])]
+    pub account: Option<String>,
     /// A variable for a local server
     #[arg(long, value_name = "K=V", value_parser = pair, conflicts_with = "url")]
     pub env: Vec<(String, String)>,

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::output::{self, Colour};
 use super::settings::{PATIENCE, Settings, with_runtime};
 use super::{Passed, servers, setup};
-use crate::config::{Backend, CliMode, Config};
+use crate::config::{Backend, CliMode, Config, locate};
 use crate::credentials::vault;
 use crate::runtime::Secrets;
 use crate::server::tools;
@@ -45,6 +45,27 @@ fn check(name: impl ToString, status: Level, detail: impl ToString, fix: &str) -
     }
 }
 
+/// A project's config takes the place of the user's, unless it extends it.
+fn of_hidden_servers(config: &Config) -> Option<Check> {
+    let file = locate::user_file();
+    if config.files().iter().any(|own| locate::is_user_file(own)) {
+        return None;
+    }
+    let servers = Config::load(&file).ok()?.mcp.servers;
+    let hidden = Vec::from_iter(
+        servers
+            .keys()
+            .filter(|name| !config.mcp.servers.contains_key(*name)),
+    );
+    let detail = format!(
+        "the servers of {} are not used here: {}",
+        file.display(),
+        text::list_within(&hidden, 200)
+    );
+    let fix = "To have them too, write `extends = \"user\"` under [toolplane].";
+    (!hidden.is_empty()).then(|| check("config", Level::Warn, detail, fix))
+}
+
 fn of_config(settings: &Settings, config: &Config) -> Vec<Check> {
     let mut checks = vec![match config.origin.file {
         Some(_) => check("config", Level::Ok, setup::summary(config), ""),
@@ -52,7 +73,7 @@ fn of_config(settings: &Settings, config: &Config) -> Vec<Check> {
             "config",
             Level::Warn,
             setup::summary(config),
-            "Run `toolplane init`.",
+            "Run `toolplane init --user`, or `toolplane init` for this project alone.",
         ),
     }];
     checks.extend(
@@ -75,6 +96,7 @@ fn of_config(settings: &Settings, config: &Config) -> Vec<Check> {
             "Read it, then run `toolplane trust`.",
         ));
     }
+    checks.extend(of_hidden_servers(config));
     if config.cli.mode == CliMode::Ambient {
         checks.push(check(
             "binaries",

@@ -10,6 +10,7 @@ use super::args::Installable;
 use super::settings::Settings;
 use super::{Passed, output};
 use crate::config::clients::{self, Client};
+use crate::config::locate;
 use crate::support::error::{Context, Error, Result};
 use crate::support::process::find_program;
 use crate::support::{environment, files, text};
@@ -182,7 +183,8 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
         .position(|word| word.starts_with("--config"))
         .map_or(&[][..], |at| &before[at..]);
     let mut words = [&[own_path()?, "serve".into(), "mcp".into()], pinned, after].concat();
-    if settings.named.is_some() {
+    // The entry is for all projects anyway, and pinning the user's file would hide theirs.
+    if settings.locator.named.is_some() && !settings.is_users {
         // The full path that is written below would count as trust.
         if let Some(file) = settings.file()?.filter(|file| !settings.is_trusted(file)) {
             return Err(Error::usage(format!(
@@ -203,6 +205,14 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
                 .flat_map(|file| ["--config".to_owned(), file.display().to_string()]),
         );
     }
+    // Cursor starts the servers of all projects in the home folder. Any config but the user's has its own project.
+    let has = |option: &str| words.iter().any(|word| word.starts_with(option));
+    let pins_users = words
+        .iter()
+        .any(|word| locate::is_user_file(Path::new(word)));
+    if client == Installable::Cursor && !has("--project") && (!has("--config") || pins_users) {
+        words.extend(["--project".into(), "${workspaceFolder}".into()]);
+    }
     match entry {
         Some(entry) if entry["command"] == words[0] && entry["args"] == json!(words[1..]) => {}
         // The client's command would drop what the user has added to the entry.
@@ -217,7 +227,7 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
         text::command_line(&words)
     ));
     if !words.iter().any(|word| word.starts_with("--config")) {
-        let own = crate::config::locate::user_file();
+        let own = locate::user_file();
         output::hint(format!(
             "In each project it uses that project's toolplane.toml, or else {}. To pin one, pass --config.",
             own.display()

@@ -1,16 +1,11 @@
 //! `mcp login|logout`.
 
-use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
-use http_body_util::Full;
-use tokio::net::TcpListener;
-use tokio::sync::mpsc;
-
+use super::redirects::Redirects;
 use super::settings::{PATIENCE, Settings, with_runtime};
 use super::{Passed, output, servers};
-use crate::config::ServerConfig;
+use crate::config::{ServerConfig, running};
 use crate::credentials::oauth::{self, PendingLogin};
 use crate::sources::mcp::resolve_endpoint;
 use crate::support::error::{Context, Error, Result};
@@ -29,58 +24,6 @@ async fn url_of(name: &str, server: &ServerConfig) -> Result<String> {
             .cannot("read the server's url")??
             .url,
     )
-}
-
-/// Passes on each redirect that answers `is_ours`. Anything else that finds the port is turned away.
-async fn receive_redirects(
-    listener: TcpListener,
-    origin: String,
-    is_ours: Arc<impl Fn(&str) -> bool + Send + Sync + 'static>,
-    found: mpsc::Sender<String>,
-) {
-    while let Ok((stream, _)) = listener.accept().await {
-        let (origin, is_ours, found) = (origin.clone(), is_ours.clone(), found.clone());
-        tokio::spawn(async move {
-            let redirect = parking_lot::Mutex::new(None);
-            let service = hyper::service::service_fn(|request: http::Request<_>| {
-                let url = Some(format!("{origin}{}", request.uri())).filter(|url| is_ours(url));
-                let text = if url.is_some() {
-                    "toolplane has the answer. You can close this tab and return to the terminal."
-                } else {
-                    "This is not the login that toolplane waits for."
-                };
-                let mut response = http::Response::new(Full::<bytes::Bytes>::from(text));
-                *response.status_mut() = if url.is_some() {
-                    http::StatusCode::OK
-                } else {
-                    http::StatusCode::BAD_REQUEST
-                };
-                *redirect.lock() = url;
-                std::future::ready(Ok::<_, Infallible>(response))
-            });
-            let _ = hyper::server::conn::http1::Builder::new()
-                .keep_alive(false)
-                .serve_connection(hyper_util::rt::TokioIo::new(stream), service)
-                .await;
-            redirect.into_inner().map(|url| found.try_send(url));
-        });
-    }
-}
-
-fn receive_pasted(is_ours: &impl Fn(&str) -> bool, found: &mpsc::Sender<String>) {
-    for line in std::io::stdin()
-        .lines()
-        .map_while(Result::ok)
-        .map(|line| line.trim().to_owned())
-        .filter(|line| !line.is_empty())
-    {
-        if is_ours(&line) {
-            return drop(found.try_send(line));
-        }
-        output::tell(
-            "That is not this login's redirect. Paste the whole address, with its `code` and `state`:",
-        );
-    }
 }
 
 pub async fn login(
@@ -117,37 +60,14 @@ pub async fn login(
         Ok(challenge.filter(|challenge| !challenge.is_empty()))
     });
     let challenge = challenge.await?;
-    let listener = TcpListener::bind(("127.0.0.1", oauth.callback_port.unwrap_or(0)))
-        .await
-        .cannot("listen for the redirect");
-    let listener = listener
-        .map_err(|error| error.with_hint("Close what uses that port, or change callback_port."))?;
-    let origin = format!(
-        "http://{}",
-        listener.local_addr().cannot("listen for the redirect")?
-    );
-    let pending = PendingLogin::start(
-        &url,
-        &oauth,
-        challenge.as_deref(),
-        &format!("{origin}/callback"),
-    )
-    .await?;
+    let redirects = Redirects::listen(&oauth).await?;
+    let pending = PendingLogin::start(&url, &server, challenge.as_deref(), &redirects.uri).await?;
 
-    let (page, (found, mut redirects)) = (pending.url.clone(), mpsc::channel(1));
-    let is_ours = Arc::new(move |redirect: &str| oauth::answers(redirect, &page));
-    tokio::spawn(receive_redirects(
-        listener,
-        origin,
-        is_ours.clone(),
-        found.clone(),
-    ));
     output::tell(format!("To log in to `{name}`, open:"));
     output::raw(&format!("{}\n", pending.url));
     output::tell(
         "If the browser is on another machine, its last page will not load: paste that page's address here.",
     );
-    std::thread::spawn(move || receive_pasted(&*is_ours, &found));
     if open_browser {
         let page = pending.url.clone();
         std::thread::spawn(move || {
@@ -163,39 +83,36 @@ pub async fn login(
         ))
         .with_hint("Run the command again; over SSH, with --no-browser.")
     };
+    let redirect = tokio::time::timeout(timeout, redirects.first_answer(pending.url.clone())).await;
     pending
-        .finish(
-            &tokio::time::timeout(timeout, redirects.recv())
-                .await
-                .ok()
-                .flatten()
-                .ok_or_else(late)?,
-        )
+        .finish(&redirect.ok().flatten().ok_or_else(late)?)
         .await?;
+    tell_running_servers(&server)?;
     output::tell(format!(
         "Logged in to `{name}`. A running server picks this up by itself."
     ));
     Ok(true)
 }
 
-pub async fn logout(settings: &Settings, name: &str) -> Passed {
-    let (config, by_url) = (
-        settings.config()?,
+fn tell_running_servers(server: &ServerConfig) -> Result<()> {
+    server
+        .written_login_name()
+        .map_or(Ok(()), |name| running::renew(&name))
+}
+
+pub async fn logout(settings: &Settings, name: &str, account: Option<String>) -> Passed {
+    let mut server = if name.contains("://") {
         ServerConfig {
             url: Some(name.to_owned()),
             ..ServerConfig::default()
-        },
-    );
-    let url = url_of(
-        name,
-        if name.contains("://") {
-            &by_url
-        } else {
-            servers::find(&config, name)?
-        },
-    )
-    .await?;
-    output::tell(if oauth::log_out(&url).await? {
+        }
+    } else {
+        servers::find(&settings.config()?, name)?.clone()
+    };
+    server.account = account.or(server.account);
+    let had_login = oauth::log_out(&url_of(name, &server).await?, &server).await?;
+    tell_running_servers(&server)?;
+    output::tell(if had_login {
         format!("Logged out of `{name}`.")
     } else {
         format!("There was no login for `{name}`.")

@@ -10,6 +10,8 @@ mod login;
 mod output;
 mod packages;
 mod policy;
+mod redirects;
+mod reload;
 mod run;
 mod runs;
 mod secrets;
@@ -61,18 +63,9 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn dispatch(
-    Arguments {
-        config,
-        json,
-        command,
-    }: Arguments,
-) -> Passed {
-    let settings = &Settings {
-        named: config.filter(|path| !path.as_os_str().is_empty()),
-        json,
-    };
-    match command {
+async fn dispatch(arguments: Arguments) -> Passed {
+    let settings = &Settings::new(&arguments)?;
+    match arguments.command {
         Command::Serve(Serve::Mcp(options)) => serve::serve(settings, &options).await,
         Command::Library => crate::server::library::serve().await.map(|()| true),
         Command::Run(options) => run::run(settings, options).await,
@@ -92,6 +85,7 @@ async fn dispatch(
         Command::Config(ConfigCommand::Check) => setup::check(settings),
         Command::Config(ConfigCommand::Schema) => Ok(setup::schema()),
         Command::Trust { revoke } => setup::trust(settings, !revoke),
+        Command::Reload => reload::reload(settings).await,
         Command::Doctor => doctor::doctor(settings).await,
         Command::Mcp(Mcp::Add(options)) => servers::add(settings, *options),
         Command::Mcp(Mcp::Remove { name }) => servers::remove(settings, &name),
@@ -104,7 +98,9 @@ async fn dispatch(
             no_browser,
             timeout,
         }) => login::login(settings, &name, !no_browser, timeout).await,
-        Command::Mcp(Mcp::Logout { name }) => login::logout(settings, &name).await,
+        Command::Mcp(Mcp::Logout { name, account }) => {
+            login::logout(settings, &name, account).await
+        }
         Command::Mcp(Mcp::Import {
             from,
             dry_run,

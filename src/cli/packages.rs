@@ -38,15 +38,13 @@ fn allow(settings: &Settings, names: &[String]) -> Passed {
     for name in names {
         editor.allow_package(name.trim())?;
     }
-    editor.save()?;
+    super::reload::save(editor)?;
     output::tell(format!(
         "Allowed {} in {}",
         names.join(", "),
         file.display()
     ));
-    output::hint(
-        "`toolplane packages fetch` checks that it can be had. Restart a server that is running.",
-    );
+    output::hint("`toolplane packages fetch` checks that it can be had.");
     Ok(true)
 }
 

@@ -6,8 +6,8 @@ use super::args::Binaries;
 use super::settings::{PATIENCE, Settings};
 use super::{Passed, output};
 use crate::config::edit::Editor;
-use crate::config::{Access, CliMode, Config, locate};
-use crate::policy::{Decision, runs_anything};
+use crate::config::{Access, CliMode, Config};
+use crate::policy::{Decision, RuleFile, runs_anything};
 use crate::support::error::Error;
 use crate::support::process::find_program;
 
@@ -15,8 +15,21 @@ fn word(value: impl serde::Serialize) -> String {
     json!(value).as_str().unwrap_or_default().to_owned()
 }
 
-fn entry(id: &str, decision: &Decision) -> serde_json::Value {
-    json!({"id": id, "decision": decision.verdict, "rule": decision.rule, "remedy": Some(&decision.remedy).filter(|remedy| !remedy.is_empty())})
+/// The file that has the rule which decided, if a rule did.
+fn file_of(decision: &Decision, config: &Config) -> Option<String> {
+    let file = match decision.file? {
+        RuleFile::Own => config.origin.file.as_ref()?,
+        RuleFile::Inherited => &config.origin.inherited.as_ref()?.file,
+    };
+    Some(file.display().to_string())
+}
+
+fn entry(id: &str, decision: &Decision, config: &Config) -> serde_json::Value {
+    let mut entry = json!({"id": id, "decision": decision.verdict, "rule": decision.rule, "remedy": Some(&decision.remedy).filter(|remedy| !remedy.is_empty())});
+    if let Some(file) = file_of(decision, config) {
+        entry["file"] = file.into();
+    }
+    entry
 }
 
 pub async fn show(settings: &Settings) -> Passed {
@@ -35,7 +48,7 @@ pub async fn show(settings: &Settings) -> Passed {
         };
         let backends = config.offered_backends();
         if settings.json {
-            let capabilities: Vec<_> = decisions.iter().map(|(id, decision)| entry(id, decision)).collect();
+            let capabilities: Vec<_> = decisions.iter().map(|(id, decision)| entry(id, decision, &config)).collect();
             output::json(&json!({"backends": backends, "workspace": workspace, "cli_mode": config.cli.mode, "capabilities": capabilities}));
         } else {
             output::say(format!("backends: {}\nworkspace: {workspace}\nbinaries: {}", backends.join(", "), word(config.cli.mode)));
@@ -56,17 +69,20 @@ pub async fn explain(settings: &Settings, words: &[String]) -> Passed {
     } else {
         crate::support::text::command_line(words)
     };
-    let (id, decision) = settings
-        .with_runtime(async |toolplane| toolplane.explain(&name).await)
+    let ((id, decision), config) = settings
+        .with_runtime(async |toolplane| Ok((toolplane.explain(&name).await?, toolplane.config())))
         .await?;
     if settings.json {
-        output::json(&entry(&id, &decision));
+        output::json(&entry(&id, &decision, &config));
     } else {
         output::say(format!(
             "{}: {id}\nbecause {}",
             word(decision.verdict),
             decision.rule
         ));
+        if let Some(file) = file_of(&decision, &config) {
+            output::say(format!("in {file}"));
+        }
         if !decision.remedy.is_empty() {
             output::say(format!("to allow it, {}", decision.remedy));
         }
@@ -95,22 +111,7 @@ fn list(config: &Config, json: bool) {
 }
 
 fn enable(editor: &mut Editor) {
-    let (cli, origin) = (&editor.config.cli, &editor.config.origin);
-    if origin
-        .file
-        .as_ref()
-        .and_then(|file| file.canonicalize().ok())
-        .is_some_and(|file| {
-            locate::user_file()
-                .canonicalize()
-                .is_ok_and(|own| own == file)
-        })
-    {
-        output::warn(format!(
-            "binaries run in the config's folder, {}; for a project, run `toolplane init` there first",
-            origin.folder.display()
-        ));
-    }
+    let cli = &editor.config.cli;
     match cli.mode {
         CliMode::Allowlist => {}
         CliMode::Ambient => output::warn(
@@ -124,6 +125,30 @@ fn enable(editor: &mut Editor) {
                 ));
             }
             editor.set_cli_mode("allowlist");
+        }
+    }
+}
+
+/// What the user's config denies or asks about stays so, whatever a project allows.
+fn warn_of_users_rules(settings: &Settings, rules: &[String]) {
+    let Some(inherited) = settings
+        .quiet_config()
+        .ok()
+        .and_then(|config| config.origin.inherited)
+    else {
+        return;
+    };
+    let covers = |known: &&String| {
+        rules
+            .iter()
+            .any(|rule| format!("{rule} ").starts_with(&format!("{known} ")))
+    };
+    for (list, known) in [("deny", &inherited.cli.deny), ("ask", &inherited.cli.ask)] {
+        for known in known.iter().filter(covers) {
+            output::warn(format!(
+                "cli.{list} in {} has {known:?}, which wins",
+                inherited.file.display()
+            ));
         }
     }
 }
@@ -146,6 +171,7 @@ pub fn binaries(settings: &Settings, command: Binaries) -> Passed {
         .collect();
     if allow {
         enable(&mut editor);
+        warn_of_users_rules(settings, &rules);
     }
     for rule in &rules {
         let binary = rule.split_whitespace().next().ok_or_else(|| {
@@ -189,7 +215,7 @@ pub fn binaries(settings: &Settings, command: Binaries) -> Passed {
         editor.set_cli_rule("deny", rule, !allow);
         editor.set_cli_rule("ask", rule, false);
     }
-    editor.save()?;
+    super::reload::save(editor)?;
     output::tell(format!(
         "{} {} in {}",
         if allow { "Allowed" } else { "Denied" },

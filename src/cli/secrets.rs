@@ -5,6 +5,7 @@ use std::io::IsTerminal;
 use super::args::Secret;
 use super::settings::Settings;
 use super::{Passed, output};
+use crate::config::running;
 use crate::credentials::vault;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{files, redact};
@@ -48,6 +49,7 @@ pub fn secret(settings: &Settings, command: Secret) -> Passed {
                 ));
             }
             vault::update(|contents| contents.secrets.insert(name.clone(), value))?;
+            running::renew(&name)?;
             output::tell(format!("Stored. Refer to it as keyring://{name}"));
         }
         Secret::Rm { name } => {
@@ -55,6 +57,7 @@ pub fn secret(settings: &Settings, command: Secret) -> Passed {
                 return Err(Error::failed(format!("no secret is stored as `{name}`"))
                     .with_hint("`toolplane secret list` shows the names."));
             }
+            running::renew(&name)?;
             output::tell(format!("Deleted `{name}`."));
         }
         Secret::List => {

@@ -3,28 +3,15 @@
 use super::Passed;
 use super::args::{ServeMcp, Transport};
 use super::settings::Settings;
-use crate::config::{Backend, CliMode, Config};
+use crate::config::watch::Watcher;
+use crate::config::{Backend, CliMode, Config, Http};
+use crate::server::reloader::Reloader;
 use crate::sources::mcp::lineage;
 use crate::support::error::{Error, Result};
 use crate::{Builder, server};
 
 /// However configs name each other, a chain of toolplanes ends here.
 const MAX_NESTING: usize = 4;
-
-fn config_to_serve(settings: &Settings) -> Result<Config> {
-    let Some(file) = settings.file()?.filter(|file| !settings.is_trusted(file)) else {
-        return settings.quiet_config();
-    };
-    tracing::warn!(
-        "{} came with this repository, and is ignored until you run `toolplane trust`",
-        file.display()
-    );
-    let own = Some(crate::config::locate::user_file())
-        .filter(|own| own.is_file() && *own != file && settings.named.is_none());
-    let mut config = own.map_or_else(|| Ok(Config::empty()), |own| Config::load(&own))?;
-    config.origin.untrusted = std::path::absolute(&file).ok();
-    Ok(config)
-}
 
 fn refuse_hazards(config: &Config, allow_unsafe: bool) -> Result<()> {
     let (parents, own) = lineage(config);
@@ -54,17 +41,46 @@ fn refuse_hazards(config: &Config, allow_unsafe: bool) -> Result<()> {
     }
 }
 
+/// The listener and the callers are made once. Taking up the rest alone would leave a removed token working.
+fn listener_settings(config: &Config) -> serde_json::Value {
+    serde_json::json!(Http {
+        policy: Default::default(),
+        ..config.http.clone()
+    })
+}
+
 pub async fn serve(settings: &Settings, options: &ServeMcp) -> Passed {
-    let config = config_to_serve(settings)?;
-    config
-        .origin
-        .warnings
-        .iter()
-        .for_each(|warning| tracing::warn!("{warning}"));
-    refuse_hazards(&config, options.allow_unsafe)?;
+    let (watcher, config) = Watcher::start(settings.locator.clone())?;
+    let allow_unsafe = options.allow_unsafe;
+    let listener = (options.transport == Transport::Http).then(|| listener_settings(&config));
+    let check = move |config: &Config| {
+        if let Some(file) = &config.origin.untrusted {
+            tracing::warn!(
+                "{} came with this repository, and is ignored until you run `toolplane trust`",
+                file.display()
+            );
+        }
+        config
+            .origin
+            .warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
+        if listener
+            .as_ref()
+            .is_some_and(|first| *first != listener_settings(config))
+        {
+            return Err(Error::usage(
+                "[http] has changed, and of that table only `policy` can while the server runs",
+            )
+            .with_hint("Restart the server."));
+        }
+        refuse_hazards(config, allow_unsafe)
+    };
+    check(&config)?;
     let toolplane = Builder::new(config).build()?;
+    let reloader = Reloader::start(watcher, toolplane.clone(), check);
     let served = match options.transport {
-        Transport::Stdio => server::stdio::serve(&toolplane).await,
+        Transport::Stdio => server::stdio::serve(&toolplane, reloader.clone()).await,
         Transport::Http => server::http::serve(&toolplane, &options.host, options.port).await,
     };
     toolplane.shutdown().await;

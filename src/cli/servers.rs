@@ -7,9 +7,9 @@ use serde_json::json;
 
 use super::args::McpAdd;
 use super::settings::{Settings, with_runtime};
-use super::{Passed, output};
+use super::{Passed, output, reload};
 use crate::catalog::Kind;
-use crate::config::{Auth, Config, ServerConfig};
+use crate::config::{Auth, Config, ServerConfig, placeholders};
 use crate::credentials::references;
 use crate::sources::{Source, State};
 use crate::support::error::{Error, Result};
@@ -29,6 +29,22 @@ pub fn find<'a>(config: &'a Config, name: &str) -> Result<&'a ServerConfig> {
     })
 }
 
+/// Another server of the config that would use the same stored login.
+pub fn with_same_login<'a>(
+    config: &'a Config,
+    name: &str,
+    server: &ServerConfig,
+) -> Option<&'a String> {
+    let login = server.written_login_name()?;
+    let mut others = config
+        .mcp
+        .servers
+        .iter()
+        .filter(|(other, _)| *other != name);
+    let twin = others.find(|(_, other)| other.written_login_name().as_ref() == Some(&login));
+    twin.map(|(other, _)| other)
+}
+
 pub fn add(settings: &Settings, options: McpAdd) -> Passed {
     let (name, mut words) = (
         &options.name,
@@ -44,9 +60,23 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
         env: options.env.into_iter().collect(),
         url: options.url,
         headers: options.headers.into_iter().collect(),
-        auth: options.auth.map(Auth::Text),
+        auth: options
+            .auth
+            .map(|auth| Auth::Text(placeholders::value_in_our_spelling(&auth))),
+        account: options.account,
+        lazy: true,
         ..ServerConfig::default()
     };
+    for value in server.env.values_mut().chain(server.headers.values_mut()) {
+        *value = placeholders::value_in_our_spelling(value);
+    }
+    let values = references::named_values(&server);
+    if let Some(foreign) = values
+        .iter()
+        .find_map(|(_, value)| placeholders::foreign(value))
+    {
+        return Err(foreign);
+    }
     let (mut editor, file) = settings.editor()?;
     if name.trim().is_empty() {
         return Err(Error::usage("the server's name is empty")
@@ -80,9 +110,15 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
                 .to_string(),
         );
     }
+    let twin = with_same_login(&editor.config, name, &server).cloned();
     editor.add_server(name, &server);
-    editor.save()?;
+    reload::save(editor)?;
     output::tell(format!("Added `{name}` to {}.", file.display()));
+    if let Some(twin) = twin {
+        output::warn(format!(
+            "`{twin}` has the same URL, so the two share one login; to keep them apart, add it again with --account NAME --force"
+        ));
+    }
     if !references::take_literal_secrets(&mut server, |label, _| label.to_owned()).is_empty() {
         output::warn(
             "a secret is now in the file as plain text; store it with `toolplane secret set NAME`, and write keyring://NAME in its place",
@@ -102,19 +138,31 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
     } else {
         "status"
     };
+    let words = ["toolplane", "mcp", next, name].into_iter();
     output::hint(format!(
         "Next: `{}`",
-        text::command_line(["toolplane", "mcp", next, name])
+        text::command_line(words.chain(settings.is_users.then_some("--user")))
     ));
     Ok(true)
 }
 
 pub fn remove(settings: &Settings, name: &str) -> Passed {
     let (mut editor, file) = settings.editor()?;
+    let inherited = settings
+        .quiet_config()
+        .ok()
+        .and_then(|config| config.origin.inherited);
+    if let Some(inherited) = inherited.filter(|inherited| inherited.servers.contains(name)) {
+        let key = toml_edit::Key::new(name);
+        return Err(Error::usage(format!("`{name}` comes from {}", inherited.file.display())).with_hint(format!(
+            "Pass --user to remove it for all projects. For this one alone, write `enabled = false` under [mcp.servers.{key}]."
+        )));
+    }
     let server = find(&editor.config, name)?;
     let login = server.oauth().and(server.url.clone());
+    let account = server.account.clone();
     editor.remove_server(name);
-    editor.save()?;
+    reload::save(editor)?;
     output::tell(format!("Removed `{name}` from {}.", file.display()));
     if let Some(url) = login {
         let url = if references::embedded_secrets(&url).is_empty() {
@@ -122,9 +170,14 @@ pub fn remove(settings: &Settings, name: &str) -> Passed {
         } else {
             "ITS_URL".to_owned()
         };
+        let account = account.iter().flat_map(|account| ["--account", account]);
         output::hint(format!(
             "Its login is kept. To delete that: `{}`",
-            text::command_line(["toolplane", "mcp", "logout", &url])
+            text::command_line(
+                ["toolplane", "mcp", "logout", &url]
+                    .into_iter()
+                    .chain(account)
+            )
         ));
     }
     Ok(true)

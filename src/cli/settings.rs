@@ -3,34 +3,91 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::args::Arguments;
 use super::output;
 use crate::config::edit::Editor;
-use crate::config::{Config, FILE_NAME, locate, trust};
+use crate::config::locate::{self, Locator};
+use crate::config::{Config, FILE_NAME};
 use crate::runtime::Caller;
-use crate::support::error::Result;
+use crate::support::error::{Error, Result};
+use crate::support::{environment, files};
 use crate::{Builder, Toolplane};
 
 /// How long a command waits for sources to start. A person would rather wait than get half an answer.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Settings {
-    pub named: Option<PathBuf>,
+    pub locator: Locator,
+    /// Whether the config was named with `--user`.
+    pub is_users: bool,
     pub json: bool,
 }
 
+fn chosen_project(given: &Path) -> Result<Option<PathBuf>> {
+    // A client with no folder open leaves its placeholder empty, or as it is.
+    if given.as_os_str().is_empty() || given.to_string_lossy().starts_with("${") {
+        return Ok(None);
+    }
+    let folder = files::resolve(Path::new(""), given);
+    if !folder.is_dir() {
+        return Err(
+            Error::usage(format!("--project {} is not a folder", folder.display()))
+                .with_hint("Name the project's folder, or leave the option out."),
+        );
+    }
+    let project = locate::as_project(&folder);
+    if project.is_none() {
+        output::warn("--project is ignored: the home folder and / are never the project");
+    }
+    Ok(project)
+}
+
 impl Settings {
-    pub fn file(&self) -> Result<Option<PathBuf>> {
-        locate::locate(self.named.as_deref())
+    pub fn new(arguments: &Arguments) -> Result<Self> {
+        let given = arguments
+            .config
+            .as_ref()
+            .filter(|path| !path.as_os_str().is_empty());
+        let from_variable = environment::var(environment::CONFIG).map(PathBuf::from);
+        if arguments.user && given.is_some() && given != from_variable.as_ref() {
+            return Err(Error::usage("--user and --config each name a config")
+                .with_hint("Keep one of the two."));
+        }
+        let named = match given {
+            _ if arguments.user => Some(locate::user_file()),
+            given => given.map(|path| files::resolve(Path::new(""), path)),
+        };
+        let project = arguments.project.as_deref().map(chosen_project);
+        Ok(Self {
+            locator: Locator {
+                named,
+                chosen_project: project.transpose()?.flatten(),
+                roots: Vec::new(),
+            },
+            is_users: arguments.user,
+            json: arguments.json,
+        })
     }
 
-    /// An absolute path is the user's own choice; any other may lead into whatever repository is open.
+    pub fn file(&self) -> Result<Option<PathBuf>> {
+        self.locator.file()
+    }
+
+    /// Where a new config goes.
+    pub fn new_file(&self) -> PathBuf {
+        let folder = self.locator.chosen_project.clone().unwrap_or_default();
+        self.locator
+            .named
+            .clone()
+            .unwrap_or_else(|| folder.join(FILE_NAME))
+    }
+
     pub fn is_trusted(&self, file: &Path) -> bool {
-        !file.is_file() || self.named.is_some() && file.is_absolute() || trust::is_trusted(file)
+        !file.is_file() || self.locator.is_trusted(file)
     }
 
     pub fn quiet_config(&self) -> Result<Config> {
-        self.file()?
-            .map_or_else(|| Ok(Config::empty()), |file| Config::load(&file))
+        self.locator.load()
     }
 
     pub fn config(&self) -> Result<Config> {
@@ -52,7 +109,7 @@ impl Settings {
 
     /// The config that is in effect, or a new one here.
     pub fn editor(&self) -> Result<(Editor, PathBuf)> {
-        let file = self.file()?.unwrap_or_else(|| FILE_NAME.into());
+        let file = self.file()?.unwrap_or_else(|| self.new_file());
         self.warn_if_untrusted()?;
         Ok((Editor::open(&file)?, file))
     }

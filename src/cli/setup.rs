@@ -3,31 +3,88 @@
 use serde_json::json;
 
 use super::settings::Settings;
-use super::{Passed, output};
-use crate::config::{Config, FILE_NAME, trust};
+use super::{Passed, output, reload};
+use crate::config::running::{self, Digest};
+use crate::config::{Config, locate, placeholders, trust};
 use crate::support::error::{Context, Error};
 use crate::support::{files, text};
 
+const EXTENDS: &str = r#"
+[toolplane]
+# Your own config's servers, binaries and rules apply here too.
+extends = "user"
+"#;
+
+/// These would override the user's, so a config that extends it goes without them.
+const OWN_SETTINGS: &str = r#"
+[session]
+# What `datetime.now()` means in a snippet: "local", "UTC", or a name such as "Europe/Paris".
+timezone = "local"
+
+[cli]
+# Binaries that snippets may run: `toolplane cli allow git rg "gh pr list"`.
+mode = "disabled"
+"#;
+
+fn starter(workspace: Option<&str>, extends: bool) -> String {
+    let mut text = include_str!("starter.toml").to_owned();
+    if let Some(path) = workspace {
+        text += &format!(
+            "\n[workspace]\n# Snippets see the project as /workspace. \"write\" lets them change it.\npath = \"{path}\"\naccess = \"read\"\n"
+        );
+    }
+    text + if extends { EXTENDS } else { OWN_SETTINGS }
+}
+
 pub fn init(settings: &Settings, force: bool) -> Passed {
-    let file = if settings.named.is_some() {
-        settings.file()?
-    } else {
-        None
-    }
-    .unwrap_or_else(|| FILE_NAME.into());
+    let file = settings.new_file();
+    let is_users = locate::is_user_file(&file);
+    let flag = if is_users { " --user" } else { "" };
     if file.exists() && !force {
-        return Err(Error::usage(format!("{} already exists", file.display()))
-            .with_hint("Edit it, or replace it with `toolplane init --force`."));
+        return Err(
+            Error::usage(format!("{} already exists", file.display())).with_hint(format!(
+                "Edit it, or replace it with `toolplane init{flag} --force`."
+            )),
+        );
     }
-    files::write_atomically(&file, include_bytes!("starter.toml"))
-        .cannot(format!("write {}", file.display()))?;
+    let is_project = locate::as_project(files::folder_of(&locate::full_path(&file))).is_some();
+    let workspace = if is_users {
+        Some(placeholders::PROJECT)
+    } else {
+        is_project.then_some(".")
+    };
+    let extends = !is_users && locate::user_file().is_file();
+    let text = starter(workspace, extends);
+    files::write_atomically(&file, text.as_bytes()).cannot(format!("write {}", file.display()))?;
     trust::set(&file, true).unwrap_or_else(|error| output::warn(error.to_string()));
-    output::tell(format!(
-        "Wrote {}. Next:\n  toolplane mcp import          bring in the servers of your other clients\n  \
-         toolplane mcp add NAME ...    or add one\n  toolplane cli allow git rg    let snippets run binaries\n  \
-         toolplane install claude      or codex, or cursor",
-        file.display()
-    ));
+    // All of the file is this command's, so it passes nobody's edit along.
+    running::approve(&[(file.clone(), Digest::of(Some(&text)))])?;
+
+    output::tell(format!("Wrote {}.", file.display()));
+    if extends {
+        output::tell(format!("It builds on {}.", locate::user_file().display()));
+    }
+    match workspace {
+        Some(_) => output::tell("Snippets can read the project's files, and cannot change them."),
+        None => output::warn(
+            "this folder is no project, so snippets get no files; `toolplane init --user` writes one config for all projects",
+        ),
+    }
+    output::tell("Next:");
+    for (command, purpose) in [
+        (
+            format!("mcp import{flag}"),
+            "bring in the servers of your other clients",
+        ),
+        (format!("mcp add{flag} NAME ..."), "or add one"),
+        (
+            format!("cli allow{flag} git rg"),
+            "let snippets run binaries",
+        ),
+        ("install claude".to_owned(), "or codex, or cursor"),
+    ] {
+        output::tell(format!("  toolplane {command:26}{purpose}"));
+    }
     Ok(true)
 }
 
@@ -44,7 +101,14 @@ pub fn summary(config: &Config) -> String {
         ),
         text::count(config.python.len(), "helper", "helpers"),
     ];
-    format!("{} ({})", file.display(), counts.join(", "))
+    let base = config.origin.inherited.as_ref();
+    let base = base.map(|base| format!(" on top of {}", base.file.display()));
+    format!(
+        "{}{} ({})",
+        file.display(),
+        base.unwrap_or_default(),
+        counts.join(", ")
+    )
 }
 
 pub fn check(settings: &Settings) -> Passed {
@@ -80,9 +144,21 @@ pub fn trust(settings: &Settings, trusted: bool) -> Passed {
     } else {
         file.display().to_string()
     };
+    let was_trusted = trust::is_trusted(&file);
     trust::set(&file, trusted)?;
+    // Trusting a file a second time must not pass along what was edited in between.
+    if trusted && !was_trusted {
+        let told = running::approve(&[(file.clone(), Digest::of_file(&file)?)])?;
+        if !told.unseen.is_empty() {
+            output::tell(format!(
+                "Changed since a running server read it: {}",
+                reload::changed_keys(&told)
+            ));
+        }
+    }
+    running::nudge()?;
     output::tell(format!(
-        "`serve` will {} {what}. Restart it if it is running.",
+        "`serve` will {} {what}.",
         if trusted { "use" } else { "ignore" }
     ));
     Ok(true)

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Access, CliMode, Config, PolicyConfig, ServerConfig};
+use super::{Access, CliMode, Config, PolicyConfig, ServerConfig, placeholders};
 use crate::catalog::Kind;
 use crate::support::error::{Error, Result};
 use crate::support::text::{line_at, nearest};
@@ -13,9 +13,27 @@ const MEMORY_MB: std::ops::RangeInclusive<u32> = 64..=1 << 20;
 pub struct Place<'a> {
     pub text: &'a str,
     pub path: &'a Path,
+    /// The file that this one extends, where a key is looked for next.
+    pub base: Option<&'a Place<'a>>,
 }
 
-impl Place<'_> {
+impl<'a> Place<'a> {
+    pub fn new(text: &'a str, path: &'a Path) -> Self {
+        Self {
+            text,
+            path,
+            base: None,
+        }
+    }
+
+    fn has(&self, keys: &[&str]) -> bool {
+        toml_edit::Document::parse(self.text).is_ok_and(|document| {
+            let mut keys = keys.iter();
+            keys.try_fold(document.as_item(), |item, key| item.get(key))
+                .is_some()
+        })
+    }
+
     fn at(&self, offset: Option<usize>) -> String {
         match offset {
             Some(offset) => format!(
@@ -29,6 +47,9 @@ impl Place<'_> {
 
     /// The line of the deepest of these keys that exists.
     fn of(&self, keys: &[&str]) -> String {
+        if let Some(base) = self.base.filter(|base| !self.has(keys) && base.has(keys)) {
+            return base.of(keys);
+        }
         let document = toml_edit::Document::parse(self.text).ok();
         let (mut table, mut offset) = (
             document
@@ -129,8 +150,8 @@ impl Place<'_> {
 const WINDOWS_PATH: &str =
     r"Write a Windows path in single quotes ('C:\Users\me'), or with forward slashes.";
 
-/// What the types cannot say. Also merges the two spellings of the servers' table.
-pub fn check(config: &mut Config, place: &Place) -> Result<()> {
+/// What the types cannot say of one file. Also merges the two spellings of the servers' table.
+pub fn check_file(config: &mut Config, place: &Place) -> Result<()> {
     let mut warnings = Vec::new();
     for (table, servers) in [
         (&["mcp", "servers"][..], &config.mcp.servers),
@@ -161,17 +182,10 @@ pub fn check(config: &mut Config, place: &Place) -> Result<()> {
             place.of(&["hybrid"])
         ));
     }
-    check_cli(config, place, &mut warnings)?;
+    check_cli(config, place)?;
     check_policy(&config.policy, &["policy"], place, &mut warnings)?;
     for (caller, policy) in &config.http.policy {
         check_policy(policy, &["http", "policy", caller], place, &mut warnings)?;
-        if !config.http.tokens.contains_key(caller) {
-            let unknown = place.error(
-                &["http", "policy", caller],
-                format!("[http] tokens has no caller `{caller}`"),
-            );
-            return Err(unknown.with_hint("Correct the name, or give that caller a token."));
-        }
     }
     if config.limits.max_output_chars < MIN_OUTPUT_CHARS {
         return Err(place.error(
@@ -187,7 +201,6 @@ pub fn check(config: &mut Config, place: &Place) -> Result<()> {
         );
         return Err(place.error(&["limits", "memory_mb"], range));
     }
-    check_workspace(config, place)?;
     check_timezone(&config.session.timezone, place)?;
     for line in &config.packages.allow {
         if let Err(error) = super::package_name(line) {
@@ -197,6 +210,42 @@ pub fn check(config: &mut Config, place: &Place) -> Result<()> {
             ));
         }
     }
+    config.origin.warnings = warnings;
+    Ok(())
+}
+
+/// What can be judged only once placeholders are expanded and the user's config is merged in.
+pub fn check_whole(config: &mut Config, place: &Place) -> Result<()> {
+    let mut warnings = std::mem::take(&mut config.origin.warnings);
+    for caller in config.http.policy.keys() {
+        if !config.http.tokens.contains_key(caller) {
+            let unknown = place.error(
+                &["http", "policy", caller],
+                format!("[http] tokens has no caller `{caller}`"),
+            );
+            return Err(unknown.with_hint("Correct the name, or give that caller a token."));
+        }
+    }
+    let cli = &config.cli;
+    if cli.mode == CliMode::Disabled && !cli.allow.is_empty() {
+        let place = place.of(&["cli", "allow"]);
+        warnings.push(format!(
+            "{place}: cli.allow has no effect until cli.mode = \"allowlist\""
+        ));
+    }
+    // One config serves many projects, and must not stop the server in one that lacks the folder.
+    if let Some(problem) = missing_project_workspace(config) {
+        let place = place.of(&["workspace", "path"]);
+        warnings.push(format!(
+            "{place}: {problem}, so snippets get an empty scratch folder"
+        ));
+        config.workspace.path = None;
+    }
+    config
+        .audit
+        .path
+        .take_if(|path| placeholders::names_project(path));
+    check_workspace(config, place)?;
     for (namespace, helper) in config
         .python
         .iter()
@@ -251,6 +300,11 @@ fn check_server(
         let error = place.error(keys, format!("the server `{name}` {problem}"));
         return Err(suggestion.into_iter().fold(error, Error::with_hint));
     }
+    let values = server.env.values().chain(server.headers.values());
+    let texts = values.chain(&server.args).chain(&server.url);
+    for foreign in texts.filter_map(|text| placeholders::foreign(text)) {
+        warnings.push(format!("{}: {}", place.of(keys), foreign.sentence()));
+    }
     // "C:\temp\new" is valid TOML, and means something else.
     let mangled = |text: &&String| {
         text.as_bytes().get(1) == Some(&b':')
@@ -272,7 +326,7 @@ fn check_server(
     Ok(())
 }
 
-fn check_cli(config: &Config, place: &Place, warnings: &mut Vec<String>) -> Result<()> {
+fn check_cli(config: &Config, place: &Place) -> Result<()> {
     let cli = &config.cli;
     for (key, rules) in [
         ("allow", &cli.allow),
@@ -290,12 +344,6 @@ fn check_cli(config: &Config, place: &Place, warnings: &mut Vec<String>) -> Resu
                 .error(&["cli", key], format!("{rule:?} is no rule for cli.{key}"))
                 .with_hint(hint));
         }
-    }
-    if cli.mode == CliMode::Disabled && !cli.allow.is_empty() {
-        let place = place.of(&["cli", "allow"]);
-        warnings.push(format!(
-            "{place}: cli.allow has no effect until cli.mode = \"allowlist\""
-        ));
     }
     Ok(())
 }
@@ -359,6 +407,18 @@ fn check_timezone(name: &str, place: &Place) -> Result<()> {
             format!("there is no time zone {name:?}"),
         )
         .with_hint(hint))
+}
+
+fn missing_project_workspace(config: &Config) -> Option<String> {
+    let path = config.workspace.path.as_ref()?;
+    if placeholders::names_project(path) {
+        return Some("there is no project here".to_owned());
+    }
+    let origin = &config.origin;
+    let project = origin.project.as_ref()?;
+    let is_shared = origin.inherited.is_some() || *project != origin.folder;
+    let is_missing = is_shared && path.starts_with(project) && !path.is_dir();
+    is_missing.then(|| format!("this project has no folder {}", path.display()))
 }
 
 fn check_workspace(config: &Config, place: &Place) -> Result<()> {

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, TableLike};
 
+use super::check::Place;
+use super::running::{self, Digest, Told};
 use super::{Config, ServerConfig, comments};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, text};
@@ -13,7 +15,9 @@ pub struct Editor {
     path: PathBuf,
     document: DocumentMut,
     crlf: bool,
+    /// What this file says by itself, without the one that it may extend.
     pub config: Config,
+    before: Digest,
     /// Two commands at once must not lose each other's change.
     _lock: Option<std::fs::File>,
 }
@@ -33,10 +37,10 @@ impl Editor {
         } else {
             String::new()
         };
-        let config = Config::parse(&text, path)?;
+        let config = Config::as_written(&Place::new(&text, path))?;
         let document: DocumentMut = text.parse().cannot(format!("edit {}", path.display()))?;
         // serde reads a struct from an array too.
-        if let Some(key) = ["cli", "mcp", "packages"]
+        if let Some(key) = ["cli", "mcp", "packages", "policy"]
             .iter()
             .find(|key| document.get(key).is_some_and(|item| !item.is_table_like()))
         {
@@ -47,6 +51,7 @@ impl Editor {
         }
         Ok(Self {
             config,
+            before: Digest::of(path.exists().then_some(&text)),
             document,
             crlf: std::fs::read(path).is_ok_and(|bytes| bytes.contains(&b'\r')),
             path: path.to_owned(),
@@ -73,15 +78,14 @@ impl Editor {
     pub fn add_server(&mut self, name: &str, server: &ServerConfig) {
         let mut table = Table::new();
         let fields = serde_json::json!(server);
-        for (key, value) in fields
-            .as_object()
-            .into_iter()
-            .flatten()
-            .filter(|(_, value)| **value != false || !server.is_enabled())
-        {
+        for (key, value) in fields.as_object().into_iter().flatten() {
             if let Some(value) = to_toml(value).filter(|_| key != "lazy" || server.lazy) {
                 table.insert(key, Item::Value(value));
             }
+        }
+        // This list means something when it is empty too.
+        if server.enabled_tools.as_ref().is_some_and(Vec::is_empty) {
+            table.insert("enabled_tools", toml_edit::value(Array::new()));
         }
         if let Some(Item::Table(old)) = self
             .servers_with(name)
@@ -164,6 +168,17 @@ impl Editor {
         }
     }
 
+    /// Adds a glob to `policy.<list>`, unless it is there.
+    pub fn add_policy_rule(&mut self, list: &str, glob: &str) {
+        let rules = self.table(&["policy"]).entry(list);
+        let rules = rules.or_insert(toml_edit::value(Array::new()));
+        if let Some(rules) = rules.as_array_mut()
+            && rules.iter().all(|rule| rule.as_str() != Some(glob))
+        {
+            comments::push_entry(rules, glob);
+        }
+    }
+
     /// Adds to `packages.allow`, in place of what that has for the same package.
     pub fn allow_package(&mut self, entry: &str) -> Result<()> {
         let name = super::package_name(entry)?;
@@ -194,8 +209,8 @@ impl Editor {
         Ok(())
     }
 
-    /// Writes nothing unless the result is a valid config.
-    pub fn save(mut self) -> Result<()> {
+    /// Writes nothing unless the result is a valid config. Running servers are told of the change.
+    pub fn save(mut self) -> Result<Told> {
         // Comments that ended the file stay above the tables that were added.
         let trailing = self
             .document
@@ -212,6 +227,7 @@ impl Editor {
         let text = self.document.to_string();
         Config::parse(&text, &self.path)
             .map_err(|error| Error::usage(format!("nothing was changed: {}", error.sentence())))?;
+        let after = Digest::of(Some(&text));
         let text = if self.crlf {
             text.replace('\n', "\r\n")
         } else {
@@ -221,7 +237,7 @@ impl Editor {
             .cannot(format!("write {}", self.path.display()))?;
         // A file of the user's own making counts as seen before they commit it.
         super::trust::is_trusted(&self.path);
-        Ok(())
+        running::pass_on(&self.path, &self.before, &after)
     }
 }
 
@@ -255,7 +271,10 @@ fn to_toml(value: &Value) -> Option<toml_edit::Value> {
     Some(match value {
         Value::Null => return None,
         Value::Bool(flag) => (*flag).into(),
-        Value::Number(number) => number.as_i64()?.into(),
+        Value::Number(number) => match number.as_i64() {
+            Some(whole) => whole.into(),
+            None => number.as_f64()?.into(),
+        },
         Value::String(text) => text.into(),
         Value::Array(items) if items.is_empty() => return None,
         Value::Array(items) => items.iter().filter_map(to_toml).collect(),

@@ -4,17 +4,24 @@ mod check;
 pub mod clients;
 mod comments;
 pub mod edit;
+mod extend;
 pub mod locate;
+pub mod placeholders;
+pub mod running;
 mod server;
 mod tables;
 pub mod trust;
+pub mod watch;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use self::check::Place;
+pub use self::extend::Inherited;
 pub use self::server::*;
 pub use self::tables::*;
 use crate::support::error::{Error, Result};
@@ -54,15 +61,40 @@ pub struct Config {
     pub origin: Origin,
 }
 
+/// Where a config came from, and where it is being used.
 #[derive(Debug, Clone, Default)]
 pub struct Origin {
     pub file: Option<PathBuf>,
-    /// Where relative paths start, and where servers, binaries and helpers run.
+    /// Where relative paths start, and where servers and helpers run.
     pub folder: PathBuf,
+    /// Where binaries run. There is none when the user's config is used from the home folder.
+    pub project: Option<PathBuf>,
+    /// What this config has from the user's, if it extends that.
+    pub inherited: Option<Inherited>,
     pub warnings: Vec<String>,
     /// A file that was not loaded because nobody has trusted it.
     pub untrusted: Option<PathBuf>,
+    /// How often each stored secret or login has been replaced while this process ran.
+    pub renewals: BTreeMap<String, u64>,
 }
+
+impl Origin {
+    /// The folder of the file that declares a source. `is_inherited` says whether that is the user's file.
+    pub fn folder_of(&self, is_inherited: impl FnOnce(&Inherited) -> bool) -> &Path {
+        match &self.inherited {
+            Some(inherited) if is_inherited(inherited) => files::folder_of(&inherited.file),
+            _ => &self.folder,
+        }
+    }
+
+    /// The project, or else the config's folder.
+    pub fn working_folder(&self) -> &Path {
+        self.project.as_ref().unwrap_or(&self.folder)
+    }
+}
+
+/// Gives the text of a config file.
+pub type Reader<'a> = &'a dyn Fn(&Path) -> Result<String>;
 
 impl Config {
     /// For a server with no file.
@@ -70,6 +102,7 @@ impl Config {
         let folder = std::env::current_dir().unwrap_or_default();
         Self {
             origin: Origin {
+                project: Some(folder.clone()),
                 folder,
                 ..Origin::default()
             },
@@ -82,18 +115,73 @@ impl Config {
     }
 
     pub fn parse(text: &str, path: &Path) -> Result<Self> {
-        let place = check::Place { text, path };
-        let mut config: Self = toml::from_str(text).map_err(|error| place.explain(&error))?;
-        let file = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-        let folder = files::folder_of(&file);
-        config.origin.folder = folder
-            .canonicalize()
-            .ok()
-            .filter(|_| cfg!(unix))
-            .unwrap_or_else(|| folder.to_owned());
-        config.origin.file = file.file_name().map(|name| config.origin.folder.join(name));
-        check::check(&mut config, &place)?;
+        let project = locate::Locator::default().project();
+        Self::assemble(text, path, project.as_deref(), &read)
+    }
+
+    /// One file by itself, with its placeholders as they are written.
+    fn as_written(place: &Place) -> Result<Self> {
+        let mut config: Self = toml::from_str(place.text).map_err(|error| place.explain(&error))?;
+        let file = locate::full_path(place.path);
+        config.origin.folder = files::folder_of(&file).to_owned();
+        config.origin.file = Some(file);
+        check::check_file(&mut config, place)?;
         Ok(config)
+    }
+
+    /// The config that a file stands for. `open_project` counts only for the user's own file.
+    fn assemble(
+        text: &str,
+        path: &Path,
+        open_project: Option<&Path>,
+        read: Reader,
+    ) -> Result<Self> {
+        let place = Place::new(text, path);
+        let own = Self::as_written(&place)?;
+        let mut origin = own.origin;
+        let is_users = locate::is_user_file(path);
+        origin.project = if is_users {
+            open_project.map(Path::to_owned)
+        } else {
+            Some(origin.folder.clone())
+        };
+        let project = origin.project.clone();
+        let mut table = placeholders::expanded(&place, project.as_deref())?;
+
+        let user_file = locate::user_file();
+        let user_text = match own.toolplane.extends {
+            Some(Base::User) if !is_users => extend::users_text(&user_file, read)?,
+            _ => None,
+        };
+        let user_place = user_text.as_ref().map(|text| Place::new(text, &user_file));
+        if let Some(user_place) = &user_place {
+            let users = Self::as_written(user_place)?.origin;
+            let base = placeholders::expanded(user_place, project.as_deref())?;
+            origin.inherited = Some(extend::merge(&mut table, base, &users));
+            origin.warnings.extend(users.warnings);
+        }
+
+        let mut config: Self = table.try_into().map_err(|error| place.explain(&error))?;
+        config.origin = origin;
+        let place = Place {
+            base: user_place.as_ref(),
+            ..place
+        };
+        check::check_whole(&mut config, &place)?;
+        Ok(config)
+    }
+
+    /// The files that it was made from, its own first.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let base = self.origin.inherited.iter().map(|base| &base.file);
+        self.origin.file.iter().chain(base).cloned().collect()
+    }
+
+    /// A number that grows whenever one of these stored secrets or logins is replaced.
+    pub fn renewals_of<'a>(&self, names: impl IntoIterator<Item = &'a String>) -> u64 {
+        let renewals = &self.origin.renewals;
+        let names = names.into_iter().map(|name| running::renewal_name(name));
+        names.filter_map(|name| renewals.get(&name)).sum()
     }
 
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
@@ -128,12 +216,13 @@ impl Config {
 
 fn read(path: &Path) -> Result<String> {
     files::read_text(path).map_err(|error| {
-        let failure = Error::usage(format!("cannot read {}: {error}", path.display()));
+        let message = format!("cannot read {}: {error}", path.display());
         match error.kind() {
-            std::io::ErrorKind::NotFound => {
-                failure.with_hint("Check the path, or create the file with `toolplane init`.")
+            std::io::ErrorKind::NotFound | std::io::ErrorKind::NotADirectory => {
+                Error::missing_file(message)
+                    .with_hint("Check the path, or create the file with `toolplane init`.")
             }
-            _ => failure,
+            _ => Error::usage(message),
         }
     })
 }

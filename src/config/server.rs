@@ -6,6 +6,8 @@ use serde::de::{self, Deserializer, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::tables::Seconds;
+
 /// An MCP server: a `command` to start, or a `url` to connect to.
 #[derive(Debug, Clone, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(default)]
@@ -24,6 +26,8 @@ pub struct ServerConfig {
     pub transport: Option<Transport>,
     /// "oauth", a bearer token, or a table.
     pub auth: Option<Auth>,
+    /// Keeps this server's login apart from that of another with the same URL.
+    pub account: Option<String>,
     /// Shown to the agent in the overview.
     pub description: Option<String>,
     /// Default: true.
@@ -32,18 +36,24 @@ pub struct ServerConfig {
     pub timeout: Option<std::num::NonZeroU32>,
     /// Once its tools are cached, start it only when one is called.
     pub lazy: bool,
+    /// Stop it once it has not been called for this long. The next call starts it again.
+    pub idle_seconds: Option<Seconds>,
     /// Folders to offer the server as its roots.
     pub roots: Option<Vec<String>>,
     /// Keep only the tools that have one of these FastMCP tags.
     pub include_tags: Vec<String>,
     pub exclude_tags: Vec<String>,
+    /// If it is set, only the tools with these names may be called.
+    pub enabled_tools: Option<Vec<String>>,
+    /// The tools with these names may not be called.
+    pub disabled_tools: Vec<String>,
     #[serde(flatten, skip_serializing)]
     #[schemars(skip)]
     pub unknown: IndexMap<String, Value>,
 }
 
 impl ServerConfig {
-    pub const KEYS: [&str; 16] = [
+    pub const KEYS: [&str; 20] = [
         "command",
         "args",
         "env",
@@ -60,6 +70,10 @@ impl ServerConfig {
         "roots",
         "include_tags",
         "exclude_tags",
+        "account",
+        "idle_seconds",
+        "enabled_tools",
+        "disabled_tools",
     ];
 
     pub fn is_enabled(&self) -> bool {
@@ -82,6 +96,48 @@ impl ServerConfig {
                 .clone()
                 .or_else(|| env.as_ref().map(|name| format!("env://{name}"))),
             _ => None,
+        }
+    }
+
+    /// Whether it has a token of its own, and so no use for a login.
+    pub fn has_token(&self) -> bool {
+        let is_authorization = |name: &String| name.eq_ignore_ascii_case("authorization");
+        self.bearer().is_some() || self.headers.keys().any(is_authorization)
+    }
+
+    /// What its login is stored under, given its URL. No URL has a space in it.
+    pub fn login_name(&self, url: &str) -> String {
+        match self.account.as_deref().filter(|name| !name.is_empty()) {
+            Some(account) => format!("{url} {account}"),
+            None => url.to_owned(),
+        }
+    }
+
+    /// The same for its URL as the config has it, if it could use a login.
+    pub fn written_login_name(&self) -> Option<String> {
+        let url = self.url.as_ref().filter(|_| !self.has_token())?;
+        Some(self.login_name(url))
+    }
+
+    /// The key that rules a tool out, if one does.
+    pub fn key_against(&self, tool: &str) -> Option<&'static str> {
+        let has = |tools: &Vec<String>| tools.iter().any(|name| name == tool);
+        if has(&self.disabled_tools) {
+            return Some("disabled_tools");
+        }
+        (!self.enabled_tools.as_ref().is_none_or(has)).then_some("enabled_tools")
+    }
+
+    /// Afterwards it allows no tool that `other` rules out.
+    pub fn narrow_to(&mut self, other: &Self) {
+        for tool in &other.disabled_tools {
+            if !self.disabled_tools.contains(tool) {
+                self.disabled_tools.push(tool.clone());
+            }
+        }
+        if let Some(enabled) = &other.enabled_tools {
+            let own = self.enabled_tools.get_or_insert_with(|| enabled.clone());
+            own.retain(|tool| enabled.contains(tool));
         }
     }
 
@@ -111,6 +167,9 @@ impl ServerConfig {
             }
             _ if self.auth.is_some() && self.oauth().is_none() && self.bearer().is_none() => {
                 Some("has bearer `auth` without `env` or `token`")
+            }
+            _ if !self.oauth().unwrap_or_default().has_valid_redirect() => {
+                Some("has a `redirect_uri` that is no http(s) URL")
             }
             _ => None,
         }
@@ -196,6 +255,16 @@ pub struct OAuthConfig {
     pub scopes: Vec<String>,
     /// The redirect goes to http://127.0.0.1:PORT/callback. Default: any free port.
     pub callback_port: Option<u16>,
+    /// The redirect exactly as the app was registered, such as "http://localhost:8765/callback".
+    pub redirect_uri: Option<String>,
     /// Sent as the `resource` parameter in place of the server's own; "" sends none.
     pub resource: Option<String>,
+}
+
+impl OAuthConfig {
+    fn has_valid_redirect(&self) -> bool {
+        self.redirect_uri.as_deref().is_none_or(|uri| {
+            url::Url::parse(uri).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
+        })
+    }
 }

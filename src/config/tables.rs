@@ -80,7 +80,16 @@ impl Backend {
     }
 }
 
+/// A config that another can build on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Base {
+    User,
+}
+
 table!(General {
+    /// "user" builds this config on the user's. Sources merge by name, and what either denies or asks about stays so.
+    extends: Option<Base> = None,
     /// Where snippets run unless they ask for another backend.
     #[schemars(extend("anyOf" = [{"enum": ["pyodide", "pyodide-deno", "monty", "bwrap", "docker", "local_unsafe"]}]), with = "String")]
     default_backend: Backend = Backend::Pyodide,
@@ -176,7 +185,7 @@ pub enum Access {
 }
 
 table!(WorkspaceConfig {
-    /// The folder that snippets see as /workspace. Default: an empty, writable scratch folder.
+    /// The folder that snippets see as /workspace, such as "${project}". Default: an empty, writable scratch folder.
     path: Option<PathBuf> = None,
     access: Access = Access::Read,
     /// How much one caller may add to the workspace while the server runs.

@@ -16,6 +16,9 @@ struct Record {
     /// Another clone at the same path is another folder, and starts over.
     folder: String,
     trusted: bool,
+    /// Whether it was decided on first sight, and not by the user.
+    #[serde(default)]
+    inferred: bool,
 }
 
 fn identify(path: &Path) -> (PathBuf, Record) {
@@ -33,6 +36,7 @@ fn identify(path: &Path) -> (PathBuf, Record) {
         path: file.display().to_string(),
         folder: created.to_string(),
         trusted: false,
+        inferred: false,
     };
     (
         environment::state_dir()
@@ -42,31 +46,94 @@ fn identify(path: &Path) -> (PathBuf, Record) {
     )
 }
 
-pub fn set(path: &Path, trusted: bool) -> Result<()> {
+fn record(path: &Path, trusted: bool, inferred: bool) -> Result<()> {
     let (store, record) = identify(path);
-    let json = serde_json::json!(Record { trusted, ..record }).to_string();
+    let json = serde_json::json!(Record {
+        trusted,
+        inferred,
+        ..record
+    })
+    .to_string();
     files::write_atomically(&store, json.as_bytes()).cannot(format!("write {}", store.display()))
 }
 
-pub fn is_trusted(path: &Path) -> bool {
+/// Records the user's own word.
+pub fn set(path: &Path, trusted: bool) -> Result<()> {
+    record(path, trusted, false)
+}
+
+fn recorded(path: &Path) -> Option<Record> {
     let (store, current) = identify(path);
-    let recorded = std::fs::read(store)
-        .ok()
-        .and_then(|bytes| serde_json::from_slice::<Record>(&bytes).ok());
-    if let Some(recorded) = recorded.filter(|recorded| recorded.folder == current.folder) {
-        return recorded.trusted;
-    }
-    if path == locate::user_file() {
-        return true;
+    let recorded: Record = serde_json::from_slice(&std::fs::read(store).ok()?).ok()?;
+    (recorded.folder == current.folder).then_some(recorded)
+}
+
+pub fn is_trusted(path: &Path) -> bool {
+    match recorded(path) {
+        Some(recorded) if recorded.trusted || !recorded.inferred => return recorded.trusted,
+        Some(_) => return is_trusted_in_its_repository(path),
+        None if locate::is_user_file(path) || is_trusted_in_its_repository(path) => return true,
+        None => {}
     }
     // When git cannot say, the file is not trusted this time and nothing is recorded.
-    let Some(tracked) = is_tracked(Path::new(&current.path)) else {
+    let Some(tracked) = is_tracked(&locate::full_path(path)) else {
         return false;
     };
-    if let Err(error) = set(path, !tracked) {
+    if let Err(error) = record(path, !tracked, true) {
         tracing::debug!("{error}");
     }
     !tracked
+}
+
+/// The checkout that an entry of a repository's `worktrees` folder stands for.
+fn checkout_of(entry: &Path) -> Option<PathBuf> {
+    let link = files::read_text(&entry.join("gitdir")).ok()?;
+    entry
+        .join(link.trim_end_matches('\n'))
+        .parent()?
+        .canonicalize()
+        .ok()
+}
+
+/// For a linked worktree: its repository's main checkout, or all its worktrees if it is bare.
+fn related_checkouts(worktree: &Path) -> Option<Vec<PathBuf>> {
+    let link = files::read_text(&worktree.join(".git")).ok()?;
+    let entry = link.strip_prefix("gitdir: ")?.trim_end_matches('\n');
+    let entry = worktree.join(entry).canonicalize().ok()?;
+    let entries = entry
+        .parent()
+        .filter(|folder| folder.ends_with("worktrees"))?;
+    // Anyone can write a `.git` file that names a trusted repository, so the repository must name this folder too.
+    if checkout_of(&entry)? != worktree.canonicalize().ok()? {
+        return None;
+    }
+    let repository = entries.parent()?;
+    if repository.ends_with(".git") {
+        return Some(vec![repository.parent()?.to_owned()]);
+    }
+    let entries = entries.read_dir().ok()?.flatten();
+    Some(
+        entries
+            .filter_map(|entry| checkout_of(&entry.path()))
+            .collect(),
+    )
+}
+
+/// Whether the file is in a `git worktree`, and the same file of its repository is trusted.
+fn is_trusted_in_its_repository(path: &Path) -> bool {
+    let file = locate::full_path(path);
+    let Some(worktree) = locate::repository_of(files::folder_of(&file)) else {
+        return false;
+    };
+    let relative = file.strip_prefix(worktree).unwrap_or(&file);
+    let vouches = |checkout: &PathBuf| {
+        let twin = checkout.join(relative);
+        // A file that the user merely left lying there says nothing of one that a branch brings along.
+        recorded(&twin).is_some_and(|recorded| {
+            recorded.trusted && (!recorded.inferred || is_tracked(&twin) == Some(true))
+        })
+    };
+    related_checkouts(worktree).is_some_and(|checkouts| checkouts.iter().any(vouches))
 }
 
 fn is_tracked(file: &Path) -> Option<bool> {

@@ -1,18 +1,19 @@
-//! OAuth logins, through rmcp. A login belongs to one exact URL, so a changed URL never receives its tokens.
+//! OAuth logins, through rmcp. A login belongs to one exact URL and account, so a changed URL never receives its tokens.
 
 use std::sync::Arc;
 
 use rmcp::transport::auth::{
-    self, AuthError, AuthorizationManager, AuthorizationRequest, AuthorizationSession,
-    CredentialRefreshGuard, CredentialStore, OAuthClientConfig, OAuthHttpClient,
-    OAuthHttpClientFuture, OAuthHttpRequest, StoredCredentials, WWWAuthenticateParams,
+    AuthError, AuthorizationManager, AuthorizationRequest, AuthorizationSession,
+    CredentialRefreshGuard, CredentialStore, OAuthClientConfig, StoredCredentials,
+    WWWAuthenticateParams,
 };
 use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::oauth_client::{OAuthClient, with_resource};
 use super::{references, vault};
-use crate::config::OAuthConfig;
+use crate::config::{OAuthConfig, ServerConfig};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, net, redact, text};
 
@@ -53,21 +54,21 @@ async fn blocking<T: Send + 'static>(
 
 #[derive(Clone)]
 struct Store {
-    url: String,
+    name: String,
     /// During a login: the secret that belongs with the tokens about to be saved.
     new_secret: Option<Option<String>>,
 }
 
 impl Store {
-    fn of(url: &str) -> Self {
+    fn of(url: &str, server: &ServerConfig) -> Self {
         Self {
-            url: url.to_owned(),
+            name: server.login_name(url),
             new_secret: None,
         }
     }
 
     async fn read(&self) -> Result<Login> {
-        let stored = blocking(vault::read).await?.logins.remove(&self.url);
+        let stored = blocking(vault::read).await?.logins.remove(&self.name);
         let login: Login = stored
             .and_then(|login| serde_json::from_value(login).ok())
             .unwrap_or_default();
@@ -76,9 +77,9 @@ impl Store {
     }
 
     async fn change(&self, change: impl FnOnce(&mut Login) + Send + 'static) -> Result<()> {
-        let url = self.url.clone();
+        let name = self.name.clone();
         let apply = |contents: &mut vault::Contents| {
-            let entry = contents.logins.entry(url).or_default();
+            let entry = contents.logins.entry(name).or_default();
             let mut login: Login = serde_json::from_value(entry.take()).unwrap_or_default();
             change(&mut login);
             login.remember_secrets();
@@ -117,7 +118,7 @@ impl CredentialStore for Store {
     async fn acquire_refresh_guard(&self) -> Result<Option<CredentialRefreshGuard>, AuthError> {
         let path = environment::state_dir()
             .join("locks")
-            .join(text::fingerprint(&self.url));
+            .join(text::fingerprint(&self.name));
         let lock = blocking(move || files::lock(&path).cannot("lock the login"))
             .await
             .map_err(store_error)?;
@@ -125,40 +126,15 @@ impl CredentialStore for Store {
     }
 }
 
-fn with_resource(form: &[u8], resource: &str) -> String {
-    let pairs = url::form_urlencoded::parse(form).filter(|(key, _)| key != "resource");
-    let mut form = url::form_urlencoded::Serializer::new(String::new());
-    form.extend_pairs(pairs)
-        .extend_pairs(
-            [("resource", resource)]
-                .iter()
-                .filter(|_| !resource.is_empty()),
-        )
-        .finish()
-}
-
-/// rmcp has no setting for the `resource` parameter, which some providers refuse.
-struct ResourceOverride<C>(C, String);
-
-impl<C: OAuthHttpClient> OAuthHttpClient for ResourceOverride<C> {
-    fn execute(&self, mut request: OAuthHttpRequest) -> OAuthHttpClientFuture<'_> {
-        let body = request.request.body_mut();
-        if url::form_urlencoded::parse(body).any(|(key, _)| key == "grant_type") {
-            *body = with_resource(body, &self.1).into_bytes();
-        }
-        self.0.execute(request)
-    }
-}
-
 async fn new_manager(url: &str, config: &OAuthConfig) -> Result<AuthorizationManager, AuthError> {
     net::install_tls();
-    match &config.resource {
-        Some(resource) => {
-            let client = ResourceOverride(auth::default_oauth_http_client()?, resource.clone());
-            AuthorizationManager::new_with_oauth_http_client(url, Arc::new(client)).await
-        }
-        None => AuthorizationManager::new(url).await,
+    if config.resource.is_none() && !net::would_be_misrouted(url) {
+        return AuthorizationManager::new(url).await;
     }
+    let client = OAuthClient {
+        resource: config.resource.clone(),
+    };
+    AuthorizationManager::new_with_oauth_http_client(url, Arc::new(client)).await
 }
 
 async fn configured(name: &'static str, value: &Option<String>) -> Result<Option<String>> {
@@ -176,8 +152,9 @@ async fn configured(name: &'static str, value: &Option<String>) -> Result<Option
 }
 
 /// What supplies and refreshes the tokens of a server's login, if it has one.
-pub async fn authorizer(url: &str, config: &OAuthConfig) -> Result<Option<AuthorizationManager>> {
-    let store = Store::of(url);
+pub async fn authorizer(url: &str, server: &ServerConfig) -> Result<Option<AuthorizationManager>> {
+    let config = &server.oauth().unwrap_or_default();
+    let store = Store::of(url, server);
     let login = store.read().await?;
     let Some(credentials) = login.credentials else {
         return Ok(None);
@@ -202,11 +179,11 @@ pub async fn authorizer(url: &str, config: &OAuthConfig) -> Result<Option<Author
 }
 
 /// Keeps the scopes that a refusal demands, so that the next login steps up to them.
-pub async fn note_challenge(url: &str, challenge: &str) {
+pub async fn note_challenge(url: &str, server: &ServerConfig, challenge: &str) {
     let demanded = url::Url::parse(url)
         .ok()
         .map(|base| WWWAuthenticateParams::parse(challenge, &base));
-    let store = Store::of(url);
+    let store = Store::of(url, server);
     let Some(demanded) = demanded.and_then(|params| params.scope) else {
         return;
     };
@@ -235,16 +212,19 @@ pub async fn note_challenge(url: &str, challenge: &str) {
 }
 
 /// Whether there was one.
-pub async fn log_out(url: &str) -> Result<bool> {
-    let url = url.to_owned();
+pub async fn log_out(url: &str, server: &ServerConfig) -> Result<bool> {
+    let name = server.login_name(url);
     blocking(move || {
-        Ok(vault::exists() && vault::update(|contents| contents.logins.remove(&url).is_some())?)
+        Ok(vault::exists() && vault::update(|contents| contents.logins.remove(&name).is_some())?)
     })
     .await
 }
 
 pub struct PendingLogin {
     session: AuthorizationSession,
+    issuer: Option<String>,
+    /// Whether the provider has promised an `iss` in each redirect.
+    names_itself: bool,
     /// Where the user must go.
     pub url: String,
 }
@@ -253,25 +233,32 @@ impl PendingLogin {
     /// `challenge` is the `WWW-Authenticate` header with which the server refused us.
     pub async fn start(
         url: &str,
-        config: &OAuthConfig,
+        server: &ServerConfig,
         challenge: Option<&str>,
         redirect: &str,
     ) -> Result<Self> {
+        let config = &server.oauth().unwrap_or_default();
         // Better to learn that tokens cannot be saved before the user has logged in.
         blocking(vault::check).await?;
         let mut manager = new_manager(url, config).await.cannot("start the login")?;
         let found = manager
             .resolve_metadata_from_challenge(challenge)
             .await
-            .cannot("find the server's OAuth settings")?;
-        let accepts_url = found
-            .metadata
-            .additional_fields
-            .get("client_id_metadata_document_supported")
-            == Some(&json!(true));
+            .cannot(format!(
+                "find the server's OAuth settings{}",
+                net::through_proxy(url)
+            ))?;
+        let supports = |key: &str| found.metadata.additional_fields.get(key) == Some(&json!(true));
+        let accepts_url = supports("client_id_metadata_document_supported");
+        let names_itself = supports("authorization_response_iss_parameter_supported");
+        let issuer = found.metadata.issuer.clone();
         manager.set_metadata(found.metadata);
 
-        let mut scopes = [config.scopes.clone(), Store::of(url).read().await?.scopes].concat();
+        let mut scopes = [
+            config.scopes.clone(),
+            Store::of(url, server).read().await?.scopes,
+        ]
+        .concat();
         if scopes.is_empty() {
             scopes = manager.select_initial_scopes(&[]).await;
         }
@@ -292,7 +279,7 @@ impl PendingLogin {
                 .cannot("register with the server");
             let client = client.map_err(|error| error.with_hint(
                 "Create an OAuth app with the provider and configure it: auth = { type = \"oauth\", client_id = \"...\", \
-                 client_secret = \"keyring://NAME\", callback_port = 8765 }. Its redirect is http://127.0.0.1:8765/callback."
+                 client_secret = \"keyring://NAME\", redirect_uri = \"http://127.0.0.1:8765/callback\" }, with the redirect that the app has."
             ))?;
             (request.client_id, request.client_secret) =
                 (Some(client.client_id), client.client_secret.clone());
@@ -300,7 +287,7 @@ impl PendingLogin {
         }
         manager.set_credential_store(Store {
             new_secret: Some(registered_secret),
-            ..Store::of(url)
+            ..Store::of(url, server)
         });
         let session = AuthorizationSession::new(manager, request)
             .await
@@ -322,12 +309,23 @@ impl PendingLogin {
         }
         Ok(Self {
             session,
+            issuer,
+            names_itself,
             url: page.into(),
         })
     }
 
     pub async fn finish(self, redirect: &str) -> Result<()> {
         if let Some(error) = query_value(redirect, "error") {
+            // rmcp checks this for a success only. Another party's words must not pass for the provider's.
+            let is_providers = match query_value(redirect, "iss") {
+                None => !self.names_itself,
+                named => named == self.issuer,
+            };
+            if !is_providers {
+                return Err(Error::failed("the login ended in an error whose `iss` is not the provider's issuer, so its text is not shown")
+                    .with_hint("Run the command again. If it recurs, check the server's url."));
+            }
             let detail = query_value(redirect, "error_description").unwrap_or_default();
             let refused = format!(
                 "the provider refused the login: {}",

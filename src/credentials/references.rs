@@ -8,7 +8,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::value::RawValue;
 
 use super::vault;
-use crate::config::{Auth, AuthTable, OAuthConfig, ServerConfig};
+use crate::config::{Auth, AuthTable, OAuthConfig, ServerConfig, placeholders};
 use crate::support::environment;
 use crate::support::error::{Error, Result};
 use crate::support::passwords::is_secret_name;
@@ -59,9 +59,21 @@ pub fn is_literal(value: &str) -> bool {
 
 /// `name` is what the value stands under, which decides whether it is a secret. Blocks on the keychain.
 pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
+    if let Some(error) = placeholders::foreign(value) {
+        return Err(error);
+    }
     let mut resolved = String::new();
     for part in parts(value) {
         match part {
+            Part::Variable("project" | "workspaceFolderBasename", None) => {
+                return Err(
+                    Error::failed("it needs ${project}, and there is no project here")
+                        .with_users_step(
+                            "open a project's folder, or start toolplane with `--project DIR`",
+                            "",
+                        ),
+                );
+            }
             Part::Text(text) => resolved.push_str(text),
             Part::Stored(stored) => resolved.push_str(vault::secret(stored)?.expose_secret()),
             Part::Variable(variable, default) => {

@@ -27,7 +27,7 @@ const KEY_ENTRY: &str = "toolplane:vault-key";
 #[serde(default)]
 pub struct Contents {
     pub secrets: BTreeMap<String, String>,
-    /// By the server's URL.
+    /// By the server's URL, followed by a space and its `account` if it has one.
     pub logins: BTreeMap<String, serde_json::Value>,
 }
 

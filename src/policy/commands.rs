@@ -3,7 +3,7 @@
 //! Nobody knows for every binary which options take a value, so an argument list can have several readings. A rule that
 //! refuses applies if any reading matches it; a rule that allows, only if the words are certain.
 
-use super::decision::{Decision, Verdict};
+use super::decision::{Decision, RuleFile, Verdict};
 use super::guards;
 use super::invocation::Invocation;
 use crate::config::{Cli, CliMode};
@@ -15,6 +15,7 @@ struct Rule {
     text: String,
     binary: String,
     rest: Vec<String>,
+    file: RuleFile,
 }
 
 impl Rule {
@@ -24,6 +25,7 @@ impl Rule {
             text: text.to_owned(),
             binary: words.next().unwrap_or_default(),
             rest: words.collect(),
+            file: RuleFile::Own,
         }
     }
 
@@ -96,12 +98,26 @@ impl CommandRules {
         }
     }
 
+    /// `users` is the table of the config that this one extends.
+    pub fn mark_inherited(&mut self, users: &Cli) {
+        for (rules, texts) in [
+            (&mut self.allow, &users.allow),
+            (&mut self.deny, &users.deny),
+            (&mut self.ask, &users.ask),
+        ] {
+            for rule in rules.iter_mut().filter(|rule| texts.contains(&rule.text)) {
+                rule.file = RuleFile::Inherited;
+            }
+        }
+    }
+
     /// For a binary that an embedding program registers.
     pub fn also_allow(&mut self, binary: &str) {
         self.allow.push(Rule {
             text: binary.to_owned(),
             binary: binary.to_owned(),
             rest: Vec::new(),
+            file: RuleFile::Own,
         });
     }
 
@@ -143,7 +159,8 @@ impl CommandRules {
                 Verdict::Deny,
                 format!("cli.deny has {:?}", rule.text),
                 "remove it from cli.deny",
-            );
+            )
+            .in_file(rule.file);
         }
         let allowed = match self
             .allow
@@ -151,7 +168,9 @@ impl CommandRules {
             .chain(&self.ask)
             .find(|rule| rule.surely_matches(call))
         {
-            Some(rule) => Decision::allow(format!("cli.allow has {:?}", rule.text)),
+            Some(rule) => {
+                Decision::allow(format!("cli.allow has {:?}", rule.text)).in_file(rule.file)
+            }
             None if self.is_ambient() => Decision::allow("cli.mode is \"ambient\""),
             None => return self.not_listed(call, is_shown),
         };
@@ -191,7 +210,8 @@ impl CommandRules {
                 Verdict::Ask,
                 format!("cli.ask has {:?}", rule.text),
                 "move it from cli.ask to cli.allow",
-            ),
+            )
+            .in_file(rule.file),
             None => allowed,
         }
     }
@@ -233,11 +253,11 @@ impl CommandRules {
                 same_binary.join(", ")
             ),
         };
-        Decision::new(
-            Verdict::Deny,
-            rule,
-            format!("run `toolplane cli allow {}`", command_line([wanted])),
-        )
+        let remedy = format!("run `toolplane cli allow {}`", command_line([wanted]));
+        Decision {
+            needs_edit: false,
+            ..Decision::new(Verdict::Deny, rule, remedy)
+        }
     }
 }
 

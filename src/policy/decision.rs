@@ -12,6 +12,14 @@ pub enum Verdict {
     Deny,
 }
 
+/// Which config has a rule.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum RuleFile {
+    Own,
+    /// The user's, which the project's extends.
+    Inherited,
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize)]
 pub struct Decision {
     #[serde(rename = "decision")]
@@ -23,19 +31,30 @@ pub struct Decision {
     /// Refused only because no `allow` glob has this id.
     #[serde(skip)]
     pub is_unlisted: bool,
+    /// There is none when no rule applies.
+    #[serde(skip)]
+    pub file: Option<RuleFile>,
+    /// Whether the remedy is an edit, which needs a reload, and not one of our commands.
+    #[serde(skip)]
+    pub needs_edit: bool,
 }
 
 impl Decision {
-    pub(super) fn new(
-        verdict: Verdict,
-        rule: impl Into<String>,
-        remedy: impl Into<String>,
-    ) -> Self {
+    pub fn new(verdict: Verdict, rule: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self {
             verdict,
             rule: rule.into(),
             remedy: remedy.into(),
             is_unlisted: false,
+            file: Some(RuleFile::Own),
+            needs_edit: true,
+        }
+    }
+
+    pub fn in_file(self, file: RuleFile) -> Self {
+        Self {
+            file: self.file.and(Some(file)),
+            ..self
         }
     }
 
@@ -49,8 +68,13 @@ impl Decision {
 
     /// What a snippet gets for a call that is denied.
     pub fn refusal(&self, call: &str) -> Fault {
+        let then = match self.file {
+            _ if !self.needs_edit => "",
+            Some(RuleFile::Inherited) => " in their own config, and run `toolplane reload`",
+            _ => ", and run `toolplane reload`",
+        };
         let hint = format!(
-            "Do not work around it. If it is needed, the user can {}, and restart this server.",
+            "Do not work around it. If it is needed, the user can {}{then}.",
             self.remedy
         );
         Fault::new(
@@ -60,9 +84,15 @@ impl Decision {
         .with_hint(hint)
     }
 
-    /// The stricter of the two; the first when they agree.
+    /// The stricter of the two. When they agree, it is the first that names a rule.
     pub fn and(self, other: Self) -> Self {
-        if other.verdict > self.verdict {
+        let weight = |decision: &Self| {
+            (
+                decision.verdict,
+                decision.file.is_some() && !decision.is_unlisted,
+            )
+        };
+        if weight(&other) > weight(&self) {
             other
         } else {
             self

@@ -119,7 +119,10 @@ impl Policy {
         }
         match matching(&self.allow) {
             Some(glob) => Decision::allow(format!("{table}.allow has {glob:?}")),
-            None if self.allow.is_empty() => Decision::allow("no rule restricts it"),
+            None if self.allow.is_empty() => Decision {
+                file: None,
+                ..Decision::allow("no rule restricts it")
+            },
             None => {
                 let (rule, remedy) = (
                     format!("nothing in {table}.allow matches it"),

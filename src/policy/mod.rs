@@ -9,8 +9,7 @@ mod permissions;
 mod reading;
 
 pub use self::commands::CommandRules;
-pub use self::decision::{Decision, Verdict};
-pub use self::globs::Policy;
+pub use self::decision::{Decision, RuleFile, Verdict};
 pub use self::guards::runs_anything;
 pub use self::invocation::Invocation;
-pub use self::permissions::Permissions;
+pub use self::permissions::{Permissions, Policies};

@@ -1,30 +1,86 @@
 //! What one caller may do: the config's policy and rules for binaries, narrowed by the caller's own policy.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::commands::CommandRules;
-use super::decision::Decision;
+use super::decision::{Decision, RuleFile};
 use super::globs::Policy;
 use super::invocation::Invocation;
+use crate::config::Config;
+
+/// Tables of globs that a call must all pass, each with the file that has it.
+type Layers = Arc<[(Arc<Policy>, RuleFile)]>;
+
+/// All the tables of a config, and of the one that it extends.
+pub struct Policies {
+    shared: Layers,
+    /// By the name of a remote caller's token. They include the shared ones.
+    callers: HashMap<String, Layers>,
+}
+
+impl Policies {
+    pub fn new(config: &Config) -> Self {
+        let mut files = vec![(&config.policy, &config.http.policy, RuleFile::Own)];
+        let base = config.origin.inherited.as_ref();
+        files.extend(base.map(|base| (&base.policy, &base.callers_policies, RuleFile::Inherited)));
+        let shared = files
+            .iter()
+            .map(|(table, _, file)| (Arc::new(Policy::new("policy", table)), *file));
+        let shared: Layers = shared.collect();
+        let mut callers = HashMap::<String, Layers>::new();
+        for (_, tables, file) in files {
+            for (name, table) in tables {
+                let own = Arc::new(Policy::new(&format!("http.policy.{name}"), table));
+                let layers = callers
+                    .entry(name.clone())
+                    .or_insert_with(|| shared.clone());
+                *layers = layers.iter().cloned().chain([(own, file)]).collect();
+            }
+        }
+        Self { shared, callers }
+    }
+
+    pub fn of_caller(&self, token_name: Option<&str>) -> Layers {
+        token_name
+            .and_then(|name| self.callers.get(name))
+            .unwrap_or(&self.shared)
+            .clone()
+    }
+
+    pub fn narrows(&self, token_name: &str) -> bool {
+        self.callers.contains_key(token_name)
+    }
+
+    /// The user's rules are left out of a project's, since they may be meant for other projects.
+    pub fn idle_rules(&self, ids: &[&str]) -> Vec<String> {
+        let own = self
+            .shared
+            .iter()
+            .filter(|(_, file)| *file == RuleFile::Own);
+        own.flat_map(|(policy, _)| policy.idle_rules(ids)).collect()
+    }
+}
 
 #[derive(Clone)]
 pub struct Permissions {
-    pub shared: Arc<Policy>,
-    pub callers_own: Option<Arc<Policy>>,
+    pub policies: Layers,
     pub commands: Arc<CommandRules>,
 }
 
 impl Permissions {
     fn policies(&self) -> impl Iterator<Item = &Arc<Policy>> {
-        std::iter::once(&self.shared).chain(&self.callers_own)
+        self.policies.iter().map(|(policy, _)| policy)
     }
 
     pub fn decide(&self, id: &str, read_only: bool) -> Decision {
-        let narrower = self
-            .callers_own
+        let decisions = self
+            .policies
             .iter()
-            .map(|policy| policy.decide(id, read_only));
-        narrower.fold(self.shared.decide(id, read_only), Decision::and)
+            .map(|(policy, file)| policy.decide(id, read_only).in_file(*file));
+        decisions
+            .reduce(Decision::and)
+            .unwrap_or_else(|| Decision::allow("there is no policy"))
     }
 
     /// `id` is the source's, which need not be the program's name.

@@ -102,6 +102,8 @@ pub struct Connection {
     pub asking: tokio::sync::Mutex<()>,
     /// Whether a result has lost a secret, so that its variables may hold the mark.
     pub has_redacted: AtomicBool,
+    /// The last notice of the config that a result has carried.
+    pub told: Mutex<Option<String>>,
     sessions: Weak<Sessions>,
 }
 
@@ -113,6 +115,7 @@ impl Connection {
             approved: Mutex::default(),
             asking: Default::default(),
             has_redacted: AtomicBool::default(),
+            told: Mutex::default(),
             sessions: Arc::downgrade(sessions),
         }
     }

@@ -125,6 +125,21 @@ impl Toolplane {
         self.shared.snapshot().sources.catalog()
     }
 
+    /// Runs that begin from now on have this config. Sources whose settings are the same keep running.
+    pub(crate) fn use_config(&self, config: Config) -> Result<(), Error> {
+        self.shared.change(|plan| {
+            plan.config = Arc::new(config);
+            Ok(())
+        })?;
+        self.start_sources();
+        Ok(())
+    }
+
+    /// What agents are told while the config's files say something else than is in force.
+    pub(crate) fn set_notice(&self, notice: Option<String>) {
+        *self.shared.snapshot().notice.lock() = notice;
+    }
+
     pub(crate) fn add_server(
         &self,
         name: &str,
@@ -179,6 +194,11 @@ impl Toolplane {
                 });
             }
         }
+        self.start_sources();
+    }
+
+    fn start_sources(&self) {
+        let snapshot = self.shared.snapshot();
         snapshot.sources.start();
         if let Some(embeddings) = &snapshot.embeddings {
             embeddings.prepare(snapshot.sources.catalog());

@@ -42,6 +42,10 @@ pub enum Request {
     Which {
         binary: String,
     },
+    /// What the host calls the file at this absolute path.
+    HostPath {
+        path: String,
+    },
     Members {
         source: String,
     },

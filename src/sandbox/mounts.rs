@@ -204,7 +204,7 @@ fn in_workspace(
     };
     let (dir, real) = workspace.admit(path, intent)?;
     let written = match action {
-        FileAction::Read { .. } if workspace.unreadable() == Some(&real) => {
+        FileAction::Read { .. } if workspace.unreadable().contains(&real) => {
             return Err(ErrorKind::PermissionDenied.into());
         }
         FileAction::Stat | FileAction::List | FileAction::Read { .. } => {

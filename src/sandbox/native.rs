@@ -7,7 +7,7 @@ use tokio::process::Command;
 use super::container::Container;
 use super::messages::Message;
 use super::private::Kind;
-use super::workspace::Workspace;
+use super::workspace::{MOUNT, Workspace};
 use super::{Event, Worker, guest};
 use crate::config::{Backend, Config, NativePython, Words};
 use crate::support::error::{Context, Error, Result};
@@ -136,6 +136,11 @@ async fn installation(python: &Path, folder: &Path) -> Result<Vec<PathBuf>> {
         .map_err(|_| said())
 }
 
+/// Where the workspace appears inside. Each place needs its own masks.
+fn mount_points(workspace: &Workspace) -> impl Iterator<Item = &Path> {
+    std::iter::once(Path::new(MOUNT)).chain(workspace.alias())
+}
+
 async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Result<Command> {
     const SYSTEM: [&str; 10] = [
         "/usr",
@@ -203,21 +208,21 @@ async fn bubblewrap(config: &Config, workspace: &Workspace, root: &Path) -> Resu
     for path in &mounted {
         command.arg("--ro-bind-try").args([path, path]);
     }
-    command
-        .arg("--ro-bind")
-        .arg(root)
-        .args(["/workspace", "--chdir", "/workspace"]);
-    for mask in workspace.masks()? {
-        let target = Path::new("/workspace").join(mask.path);
-        match mask.kind {
-            Kind::File => command.args(["--ro-bind", "/dev/null"]).arg(&target),
-            Kind::Folder => command
-                .arg("--tmpfs")
-                .arg(&target)
-                .arg("--remount-ro")
-                .arg(&target),
-        };
+    for place in mount_points(workspace) {
+        command.arg("--ro-bind").args([root, place]);
+        for mask in workspace.masks()? {
+            let target = place.join(mask.path);
+            match mask.kind {
+                Kind::File => command.args(["--ro-bind", "/dev/null"]).arg(&target),
+                Kind::Folder => command
+                    .arg("--tmpfs")
+                    .arg(&target)
+                    .arg("--remount-ro")
+                    .arg(&target),
+            };
+        }
     }
+    command.args(["--chdir", MOUNT]);
     command.args(["--remount-ro", "/", "--"]).arg(&paths[0]);
     Ok(command)
 }
@@ -298,15 +303,17 @@ fn container(config: &Config, workspace: &Workspace, root: &Path) -> Result<(Com
         "--env",
         "OPENBLAS_NUM_THREADS=1",
         "--workdir",
-        "/workspace",
-        &mount(root, Path::new("/workspace")),
+        MOUNT,
     ]);
-    for mask in workspace.masks()? {
-        let cover = match mask.kind {
-            Kind::File => PathBuf::from("/dev/null"),
-            Kind::Folder => empty_folder()?,
-        };
-        command.arg(mount(&cover, &Path::new("/workspace").join(mask.path)));
+    for place in mount_points(workspace) {
+        command.arg(mount(root, place));
+        for mask in workspace.masks()? {
+            let cover = match mask.kind {
+                Kind::File => PathBuf::from("/dev/null"),
+                Kind::Folder => empty_folder()?,
+            };
+            command.arg(mount(&cover, &place.join(mask.path)));
+        }
     }
     if program.file_stem().is_some_and(|stem| stem == "podman") {
         // podman hands the host's proxy variables on, and fails to raise the process limit where it may not.

@@ -51,6 +51,8 @@ pub struct Worker {
     pub runs: u64,
     /// The table of sources that it was last sent.
     pub known_sources: Option<usize>,
+    /// The settings of the workspace that is mounted in it, on a backend that mounts one.
+    pub mounted: Option<String>,
     /// The package folders that it may read.
     pub packages: Arc<HashSet<String>>,
 }
@@ -76,6 +78,7 @@ impl Worker {
             is_paused: false,
             runs: 0,
             known_sources: None,
+            mounted: None,
             packages: Arc::default(),
         })
     }

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::private::{self, Kind, Private};
 use super::quota::Quota;
-use crate::config::{Access, Config};
+use crate::config::{Access, Config, FILE_NAME, locate};
 use crate::credentials::references;
 use crate::support::error::{Context, Result};
 use crate::support::{files, redact};
@@ -46,8 +46,8 @@ struct Opened {
     also_protected: Vec<PathBuf>,
     /// Our state, cache, store and audit log, as far as they are inside.
     private: Vec<Private>,
-    /// The config, if it is inside and has a secret written in it. It is listed, but cannot be read.
-    unreadable: Option<PathBuf>,
+    /// The configs that are inside and have a secret written in them. They are listed, but cannot be read.
+    unreadable: Vec<PathBuf>,
     _scratch: Option<TempDir>,
 }
 
@@ -92,7 +92,7 @@ impl Opened {
 
 pub struct Workspace {
     configured: Option<PathBuf>,
-    config_file: Option<PathBuf>,
+    config_files: Vec<PathBuf>,
     config_folder: PathBuf,
     audit_log: Option<PathBuf>,
     /// As the config has it, which may be with references to variables.
@@ -103,13 +103,71 @@ pub struct Workspace {
     opened: OnceLock<io::Result<Opened>>,
 }
 
+/// Where the workspace is on the host, unless it is a scratch folder.
+pub fn configured_root(config: &Config) -> Option<PathBuf> {
+    config
+        .path(config.workspace.path.as_ref()?)
+        .canonicalize()
+        .ok()
+}
+
+/// Whether the host has the project or the workspace under /workspace too, as in many containers.
+pub fn is_mount_on_host(config: &Config) -> bool {
+    config.origin.working_folder().starts_with(MOUNT)
+        || configured_root(config).is_some_and(|root| root.starts_with(MOUNT))
+}
+
+/// Whether a sandbox can have the workspace under this path too, without hiding anything of its own.
+pub fn can_be_alias(root: &Path) -> bool {
+    const SANDBOXS_OWN: &str = "/workspace /packages /dev /proc /sys /etc /bin /sbin /lib /lib64 /nix /home/pyodide \
+        /usr/bin /usr/lib /usr/local /usr/share";
+    let collides = |own: &str| root.starts_with(own) || Path::new(own).starts_with(root);
+    cfg!(unix) && root != Path::new("/tmp") && !SANDBOXS_OWN.split(' ').any(collides)
+}
+
+/// The user's file counts even where it is not in force, since it is in other projects.
+fn config_files(config: &Config) -> Vec<PathBuf> {
+    let users = locate::full_path(&locate::user_file());
+    let files: indexmap::IndexSet<PathBuf> = config.files().into_iter().chain([users]).collect();
+    Vec::from_iter(files)
+}
+
+fn holds_secret(file: &Path) -> bool {
+    file.is_file() && files::read_text(file).is_ok_and(|text| redact::redact(&text) != text)
+}
+
 impl Workspace {
+    /// Everything that one is made from. A scratch folder, with its files, outlasts a change of the config.
+    pub fn settings(config: &Config) -> String {
+        let table = &config.workspace;
+        let Some(root) = configured_root(config) else {
+            return table.max_write_mb.to_string();
+        };
+        let mut files = config_files(config);
+        files.retain(|file| private::real_path_in(&root, file).is_some());
+        // A file of that name is protected anyway, so only a secret in it makes a difference.
+        files.retain(|file| holds_secret(file) || *file != root.join(FILE_NAME));
+        let secrets = Vec::from_iter(files.iter().map(|file| holds_secret(file)));
+        let own_places = (&config.store.url, config.audit_log());
+        format!(
+            "{:?}",
+            (
+                root,
+                table.access,
+                table.max_write_mb,
+                files,
+                secrets,
+                own_places
+            )
+        )
+    }
+
     pub fn new(config: &Config) -> Self {
         let workspace = &config.workspace;
         let max_bytes = (workspace.max_write_mb.get() as u64).saturating_mul(1 << 20);
         Self {
             configured: workspace.path.as_ref().map(|path| config.path(path)),
-            config_file: config.origin.file.clone(),
+            config_files: config_files(config),
             config_folder: config.origin.folder.clone(),
             audit_log: config.audit_log(),
             store_url: config.store.url.clone(),
@@ -146,7 +204,7 @@ impl Workspace {
         let store = self.store_folder();
         let own_places = private::own_places(self.audit_log.as_deref(), store.as_deref());
         let mut protected = Vec::from(PROTECTED.map(|name| root.join(name)));
-        protected.extend(self.config_file.clone());
+        protected.extend(self.config_files.clone());
         protected.extend(store);
         protected.extend(own_places.iter().map(|(path, _)| path.clone()));
         // Every spelling counts, so that a link on the way cannot be replaced with a folder.
@@ -156,17 +214,16 @@ impl Workspace {
             .filter_map(|path| Some(path.strip_prefix(&root).ok()?.to_owned()))
             .filter(|path| path != Path::new(""))
             .collect();
-        let holds_secret =
-            |path: &&Path| files::read_text(path).is_ok_and(|text| redact::redact(&text) != text);
         Ok(Opened {
             dir: Dir::open_ambient_dir(&root, cap_std::ambient_authority())?,
             also_protected,
             private: private::inside(&root, &own_places),
             unreadable: self
-                .config_file
-                .as_deref()
-                .filter(holds_secret)
-                .and_then(|file| private::real_path_in(&root, file)),
+                .config_files
+                .iter()
+                .filter(|file| holds_secret(file))
+                .filter_map(|file| private::real_path_in(&root, file))
+                .collect(),
             _scratch: scratch,
             root,
         })
@@ -189,9 +246,15 @@ impl Workspace {
             .cannot("open the workspace")
     }
 
-    /// The config, if it is inside and has a secret written in it.
-    pub fn unreadable(&self) -> Option<&Path> {
-        self.opened().ok()?.unreadable.as_deref()
+    /// Its path on the host, if snippets can use that too.
+    pub fn alias(&self) -> Option<&Path> {
+        self.configured.as_ref()?;
+        self.root().ok().filter(|root| can_be_alias(root))
+    }
+
+    /// The configs that are inside and have a secret written in them.
+    pub fn unreadable(&self) -> &[PathBuf] {
+        self.opened().map_or(&[], |opened| &opened.unreadable)
     }
 
     /// Whether a path that `admit` has returned, or an entry of such a folder, is one of our own.
@@ -205,8 +268,10 @@ impl Workspace {
         let mut masks = opened.private.clone();
         // What we cannot make now will not be written later either.
         masks.retain(|mask| mask.create(&opened.root));
-        if let Some(config) = &opened.unreadable
-            && !opened.is_private(config)
+        for config in opened
+            .unreadable
+            .iter()
+            .filter(|config| !opened.is_private(config))
         {
             masks.push(Private {
                 path: config.clone(),

@@ -87,6 +87,13 @@ impl Parked {
     }
 }
 
+/// Whether questions are the call's result, as from 2026-07-28.
+pub fn is_modern(context: &RequestContext<RoleServer>) -> bool {
+    context
+        .protocol_version()
+        .is_some_and(|version| version.as_str() >= ProtocolVersion::V_2026_07_28.as_str())
+}
+
 fn answer_of(result: &Value) -> Answer {
     match result["action"].as_str() {
         Some("accept") => Answer::Accept(result["content"].clone()),
@@ -163,9 +170,7 @@ impl Running {
                 "Call again; if it recurs, tell the user.",
             )
         };
-        let is_modern = context
-            .protocol_version()
-            .is_some_and(|version| version.as_str() >= ProtocolVersion::V_2026_07_28.as_str());
+        let is_modern = is_modern(context);
         let (token, began, mut steps) = (context.meta.get_progress_token(), Instant::now(), 0.0);
         let mut questions = futures::stream::FuturesUnordered::new();
         loop {

@@ -9,18 +9,19 @@ use rmcp::model::{
     ListResourcesResult, ListToolsResult, PaginatedRequestParams, ReadResourceRequestParams,
     ReadResourceResponse, ServerCapabilities, ServerConfig,
 };
-use rmcp::service::RequestContext;
+use rmcp::service::{NotificationContext, RequestContext};
 use rmcp::{ErrorData, RoleServer, ServerHandler};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::attend::{Attended, Parked, Running};
 use super::http::runs::Runs;
+use super::roots::Roots;
 use super::{arguments, resources, tools};
 use crate::support::{redact, text};
 use crate::{Execute, Outcome, Status, Toolplane};
 
-/// The tools never change while the server runs, but the next start may name other sources.
+/// The three tools stay the same, but their descriptions name the sources, which can change.
 const LIST_TTL_MS: u64 = 60_000;
 
 /// What one caller's connections share.
@@ -30,11 +31,14 @@ pub struct CallerState {
     /// Over HTTP, where runs are counted and drained.
     pub runs: Option<Arc<Runs>>,
     pub parked: Parked,
+    /// On stdio, where the one client says which project is open.
+    pub roots: Option<Roots>,
 }
 
 pub struct Handler {
     state: Arc<CallerState>,
     connection: OnceLock<Toolplane>,
+    arriving: tokio::sync::Mutex<()>,
 }
 
 fn typed<T: DeserializeOwned>(value: Value) -> Result<T, ErrorData> {
@@ -72,6 +76,7 @@ impl Handler {
         Self {
             state,
             connection: OnceLock::new(),
+            arriving: Default::default(),
         }
     }
 
@@ -164,6 +169,18 @@ impl ServerHandler for Handler {
         self.negotiate_initialize(&request)
     }
 
+    async fn on_initialized(&self, context: NotificationContext<RoleServer>) {
+        if let Some(roots) = &self.state.roots {
+            roots.ask_once(&context.peer).await;
+        }
+    }
+
+    async fn on_roots_list_changed(&self, context: NotificationContext<RoleServer>) {
+        if let Some(roots) = &self.state.roots {
+            roots.ask(&context.peer).await;
+        }
+    }
+
     async fn list_tools(
         &self,
         _: Option<PaginatedRequestParams>,
@@ -178,9 +195,16 @@ impl ServerHandler for Handler {
 
     async fn call_tool(
         &self,
-        params: CallToolRequestParams,
+        mut params: CallToolRequestParams,
         context: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
+        if let Some(roots) = &self.state.roots {
+            // Calls pass this one by one, so that none overtakes another that waits for the config.
+            let _turn = self.arriving.lock().await;
+            if let Some(question) = roots.before_call(&mut params, &context).await {
+                return Ok(question.into());
+            }
+        }
         let toolplane = self.connection(false);
         let text = match &*params.name {
             tools::EXECUTE => return Ok(self.execute(params, context).await),

@@ -5,7 +5,9 @@ mod attend;
 mod handler;
 pub mod http;
 pub mod library;
+pub mod reloader;
 mod resources;
+mod roots;
 pub mod stdio;
 pub mod tools;
 

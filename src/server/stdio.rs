@@ -11,6 +11,8 @@ use rmcp::{ErrorData, RoleServer};
 use tokio::sync::Mutex;
 
 use super::handler::{CallerState, Handler};
+use super::reloader::Reloader;
+use super::roots::Roots;
 use crate::Toolplane;
 use crate::support::error::{Context, Result};
 use crate::support::exact;
@@ -70,11 +72,12 @@ impl Transport<RoleServer> for Lines {
 }
 
 /// Until the input ends or the process is asked to.
-pub async fn serve(toolplane: &Toolplane) -> Result<()> {
+pub async fn serve(toolplane: &Toolplane, reloader: Arc<Reloader>) -> Result<()> {
     let termination = super::termination();
     let handler = Handler::new(Arc::new(CallerState {
         toolplane: toolplane.clone(),
         runs: None,
+        roots: Some(Roots::new(reloader)),
         parked: Default::default(),
     }));
     handler.connection(true).warm_up();

@@ -12,8 +12,12 @@ pub const EXECUTE: &str = "execute_code";
 const SOURCES_CHARS: usize = 330;
 
 pub fn instructions(toolplane: &Toolplane) -> String {
+    let untrusted = match toolplane.config().origin.untrusted {
+        Some(_) => "This project's config is ignored until the user runs `toolplane trust`. ",
+        None => "",
+    };
     format!(
-        "A Python workbench over these sources: {}. To use one, find its functions with {SEARCH}, then call them from \
+        "{untrusted}A Python workbench over these sources: {}. To use one, find its functions with {SEARCH}, then call them from \
          {EXECUTE}. Chain, loop and filter in one snippet, and return only what you need.",
         toolplane.source_list(SOURCES_CHARS)
     )

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::source::{Prepared, Request, Requester, Sender};
+use super::source::{Prepared, Request, Requester, Sender, Source};
 use crate::catalog::Capability;
 use crate::catalog::stubs::Stub;
 use crate::support::fault::{Class, Fault};
@@ -12,6 +12,7 @@ const SIGNATURE_CHARS: usize = 1500;
 
 /// `sender` makes what will send the call, given the capability and whether its raw result is wanted.
 pub fn prepare<S: Sender + 'static>(
+    source: &dyn Source,
     request: Request,
     requester: &Requester,
     sender: impl FnOnce(Arc<Capability>, bool) -> S,
@@ -20,9 +21,7 @@ pub fn prepare<S: Sender + 'static>(
         .listed
         .ok_or_else(|| Fault::new(Class::Lookup, "the call names no capability"))?;
     let capability = &catalog.capabilities[at];
-    let decision = requester
-        .permissions
-        .decide(&capability.id, capability.read_only);
+    let decision = source.decide(capability, &requester.permissions);
     let signature = capability.signature();
     let mut notes = Vec::new();
     let arguments = if decision.is_denied() {

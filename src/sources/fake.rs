@@ -77,7 +77,7 @@ impl Source for Fake {
         request: Request,
         requester: &Requester,
     ) -> Result<Prepared, Fault> {
-        binding::prepare(request, requester, |_, _| self)
+        binding::prepare(&*self.clone(), request, requester, |_, _| self)
     }
 
     fn stop(&self) {

@@ -100,7 +100,7 @@ impl Source for Functions {
         request: Request,
         requester: &Requester,
     ) -> Result<Prepared, Fault> {
-        binding::prepare(request, requester, |capability, raw| {
+        binding::prepare(&*self, request, requester, |capability, raw| {
             let handler = self
                 .entries
                 .get(&capability.name)

@@ -155,6 +155,16 @@ fn connect_to_s3(url: &str, config: &Config) -> Result<Arc<dyn ObjectStore>> {
             resolved(key, value)?,
         );
     }
+    let endpoint = builder.get_config_value(&object_store::aws::AmazonS3ConfigKey::Endpoint);
+    if let Some(endpoint) = endpoint.filter(|endpoint| net::would_be_misrouted(endpoint)) {
+        // The library turns the system's proxy off only for one of its own, from which a host can be excluded.
+        let host = url::Url::parse(&endpoint)
+            .ok()
+            .and_then(|url| Some(url.host_str()?.trim_matches(['[', ']']).to_owned()));
+        builder = builder
+            .with_proxy_url(endpoint)
+            .with_proxy_excludes(host.unwrap_or_default());
+    }
     let prefix = url["s3://".len()..]
         .split_once('/')
         .map_or("", |(_, prefix)| prefix);

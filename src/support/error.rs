@@ -11,6 +11,7 @@ pub struct Error {
     /// The hint as the user is told it, where that differs from what an agent is told.
     users_hint: Option<String>,
     usage: bool,
+    missing_file: bool,
 }
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -22,6 +23,7 @@ impl Error {
             hint: None,
             users_hint: None,
             usage: false,
+            missing_file: false,
         }
     }
 
@@ -31,6 +33,18 @@ impl Error {
             usage: true,
             ..Self::failed(message)
         }
+    }
+
+    /// A file that the user named, or that a config needs, does not exist.
+    pub(crate) fn missing_file(message: impl ToString) -> Self {
+        Self {
+            missing_file: true,
+            ..Self::usage(message)
+        }
+    }
+
+    pub(crate) fn is_missing_file(&self) -> bool {
+        self.missing_file
     }
 
     pub(crate) fn with_hint(mut self, hint: impl Into<String>) -> Self {

@@ -1,8 +1,11 @@
-//! HTTP clients that honour proxy variables and the system's certificates.
+//! HTTP clients that honour proxy variables and the system's certificates. Loopback is never proxied.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use futures::StreamExt;
+use hyper_util::client::proxy::matcher::Matcher;
+use url::{Host, Url};
 
 use super::error::{Context, Error, Result};
 
@@ -15,8 +18,53 @@ pub fn install_tls() {
     let _ = rustls::crypto::ring::default_provider().install_default();
 }
 
-/// Follows no redirect to another origin, where configured headers would go along.
-pub fn server_client() -> Result<reqwest::Client> {
+/// Whether it names this machine.
+pub fn is_loopback(url: &Url) -> bool {
+    let is_own = |address: IpAddr| address.is_loopback() || address.is_unspecified();
+    match url.host() {
+        Some(Host::Domain(name)) => {
+            name.trim_end_matches('.').rsplit('.').next() == Some("localhost")
+        }
+        Some(Host::Ipv4(address)) => is_own(address.into()),
+        Some(Host::Ipv6(address)) => is_own(address.to_canonical()),
+        None => false,
+    }
+}
+
+fn names_loopback(url: &str) -> bool {
+    Url::parse(url).is_ok_and(|url| is_loopback(&url))
+}
+
+/// The proxy that the system's settings have for this URL, without its password.
+fn system_proxy(url: &str) -> Option<String> {
+    let origin = Url::parse(url).ok()?.origin().ascii_serialization();
+    let proxy = Matcher::from_system().intercept(&origin.parse().ok()?)?;
+    Some(
+        proxy
+            .uri()
+            .authority()?
+            .as_str()
+            .rsplit('@')
+            .next()?
+            .to_owned(),
+    )
+}
+
+/// Whether a library's own client would send a request for this machine to a proxy.
+pub fn would_be_misrouted(url: &str) -> bool {
+    names_loopback(url) && system_proxy(url).is_some()
+}
+
+/// Words to add to an error, which are empty unless requests for this URL go through a proxy.
+pub fn through_proxy(url: &str) -> String {
+    let proxy = system_proxy(url).filter(|_| !names_loopback(url));
+    proxy.map_or_else(String::new, |proxy| {
+        format!(" (through the proxy {proxy}; NO_PROXY lists the hosts that go without it)")
+    })
+}
+
+/// It keeps the server's cookies, and follows no redirect to another origin, where configured headers would go along.
+pub fn server_client(url: &str) -> Result<reqwest::Client> {
     let same_origin = reqwest::redirect::Policy::custom(|attempt| {
         let stays = attempt
             .previous()
@@ -28,11 +76,21 @@ pub fn server_client() -> Result<reqwest::Client> {
             attempt.stop()
         }
     });
-    build(reqwest::Client::builder().redirect(same_origin))
+    client_for(
+        url,
+        reqwest::Client::builder()
+            .redirect(same_origin)
+            .cookie_store(true),
+    )
 }
 
-fn build(builder: reqwest::ClientBuilder) -> Result<reqwest::Client> {
+pub fn client_for(url: &str, builder: reqwest::ClientBuilder) -> Result<reqwest::Client> {
     install_tls();
+    let builder = if names_loopback(url) {
+        builder.no_proxy()
+    } else {
+        builder
+    };
     let agent = concat!("toolplane/", env!("CARGO_PKG_VERSION"));
     builder
         .user_agent(agent)
@@ -43,8 +101,11 @@ fn build(builder: reqwest::ClientBuilder) -> Result<reqwest::Client> {
 
 /// `None` when the server has no such file.
 pub async fn download(url: &str, max_bytes: usize) -> Result<Option<Vec<u8>>> {
-    let doing = format!("download {}", display_url(url));
-    let client = build(reqwest::Client::builder().read_timeout(Duration::from_secs(120)))?;
+    let doing = format!("download {}{}", display_url(url), through_proxy(url));
+    let client = client_for(
+        url,
+        reqwest::Client::builder().read_timeout(Duration::from_secs(120)),
+    )?;
     let response = client
         .get(url)
         .send()
@@ -74,8 +135,36 @@ pub async fn download(url: &str, max_bytes: usize) -> Result<Option<Vec<u8>>> {
 
 /// Without the parts that can hold a password.
 pub fn display_url(url: &str) -> String {
-    match url::Url::parse(url) {
+    match Url::parse(url) {
         Ok(url) => format!("{}{}", url.origin().ascii_serialization(), url.path()),
         Err(_) => url.split('?').next().unwrap_or_default().to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loopback_has_many_spellings() {
+        for host in [
+            "LOCALHOST.",
+            "a.localhost",
+            "127.9.0.1",
+            "127.1",
+            "[::1]",
+            "[::ffff:127.0.0.1]",
+            "0.0.0.0",
+        ] {
+            assert!(names_loopback(&format!("http://{host}:8/mcp")), "{host}");
+        }
+        for host in [
+            "localhost.example",
+            "notlocalhost",
+            "128.0.0.1",
+            "localhost@a.example",
+        ] {
+            assert!(!names_loopback(&format!("http://{host}/")), "{host}");
+        }
     }
 }

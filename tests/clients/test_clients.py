@@ -1,12 +1,14 @@
 """Real Claude Code and Codex, with a throw-away home, no network, and a scripted model. Run by `make test-clients`."""
 
+import json
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support import BINARY, FIXTURES, NODE, ROOT, TOOLS, faulty
+from support import BINARY, FIXTURES, NODE, ROOT, TOOLS, eventually, faulty
 
 
 @pytest.fixture
@@ -15,15 +17,11 @@ def client(project):
     (project.root / "bin").mkdir()
     (project.root / "bin/toolplane").symlink_to(BINARY)
     project.env["PATH"] = f"{project.root / 'bin'}:{TOOLS / 'clients/node_modules/.bin'}:{NODE.parent}:/usr/bin:/bin"
-    project.configure({"s": faulty()})
-    project.model = project.listen(
-        sys.executable, FIXTURES / "scripted_model.py", "PORT", project.root / "requests"
-    ).url
 
-    def run(*command, **env):
+    def run(*command, cwd=None, **env):
         done = subprocess.run(
             command,
-            cwd=project.folder,
+            cwd=cwd or project.folder,
             env={**project.env, **env},
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -35,37 +33,66 @@ def client(project):
     return run
 
 
+def model(project, *steps):
+    script = [json.dumps(steps)] if steps else []
+    return project.listen(
+        sys.executable, FIXTURES / "scripted_model.py", "PORT", project.root / "requests", *script
+    ).url
+
+
+def ask_claude(client, url, **options):
+    env = {"ANTHROPIC_BASE_URL": url, "ANTHROPIC_API_KEY": "scripted", "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC": "1"}
+    return client("claude", "-p", "Go.", "--allowedTools", "mcp__toolplane", **env, **options).replace("\\", "")
+
+
+def ask_codex(client, url, *settings, **options):
+    settings = [
+        'model="scripted"',
+        'model_provider="local"',
+        f'model_providers.local={{name="local", base_url="{url}/v1", wire_api="responses"}}',
+        'mcp_servers.toolplane.default_tools_approval_mode="approve"',
+        *settings,
+    ]
+    words = [word for setting in settings for word in ("-c", setting)]
+    return client("codex", "exec", "--skip-git-repo-check", *words, "Go.", **options).replace("\\", "")
+
+
 def check(answer):
-    plain = answer.replace("\\", "")
-    assert "await s.echo()" in plain and '"status":"success","value":{"n":42}' in plain, answer
+    assert "await s.echo()" in answer and '"status":"success","value":{"n":42}' in answer, answer
 
 
 def test_claude_code(project, client):
+    project.configure({"s": faulty()})
     client("claude", "mcp", "add", "toolplane", "--", "toolplane", "serve", "mcp", "--config", "./toolplane.toml")
     assert "Connected" in client("claude", "mcp", "list")
-    env = {
-        "ANTHROPIC_BASE_URL": project.model,
-        "ANTHROPIC_API_KEY": "scripted",
-        "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC": "1",
-    }
-    check(client("claude", "-p", "Go.", "--allowedTools", "mcp__toolplane", **env))
+    check(ask_claude(client, model(project)))
 
 
 def test_codex(project, client):
-    (project.home / ".codex").mkdir()
-    provider = f'model = "scripted"\nmodel_provider = "local"\n[model_providers.local]\nname = "local"\nbase_url = "{project.model}/v1"\nwire_api = "responses"\n'
-    (project.home / ".codex/config.toml").write_text(provider)
+    project.configure({"s": faulty()})
     client("toolplane", "install", "codex")
-    check(
-        client(
-            "codex",
-            "exec",
-            "--skip-git-repo-check",
-            "-c",
-            'mcp_servers.toolplane.default_tools_approval_mode="approve"',
-            "Go.",
-        )
-    )
+    check(ask_codex(client, model(project)))
+
+
+def test_one_set_up_serves_two_clients_in_two_projects_and_takes_a_new_server(project, client):
+    for command in ("init --user", "cli allow --user git rg", "install claude", "install codex"):
+        client("toolplane", *command.split(), cwd=project.home)
+    look = "[open('notes.txt').read().strip(), await rg('TODO').lines(), await git.log(format='%s').lines()]"
+    wait = "while not os.path.exists('added'):\n    await asyncio.sleep(0.1)"
+    call = "[kept, (await late.echo(n=1))['arguments']]"
+    url = model(project, *(("execute_code", {"code": code}) for code in (f"kept = {look}", wait, call)))
+    folders = [project.repository(name) for name in ("alpha", "beta")]
+    with ThreadPoolExecutor() as pool:
+        answers = [
+            pool.submit(ask, client, url, cwd=at) for ask, at in zip((ask_claude, ask_codex), folders, strict=True)
+        ]
+        eventually(lambda: [run["status"] for run in project.json("runs")].count("success") >= 2, 120)
+        server = faulty()
+        client("toolplane", "mcp", "add", "--user", "late", "--", server["command"], *map(str, server["args"]))
+        for folder in folders:
+            (folder / "added").touch()
+    for answer, name in zip(answers, ("alpha", "beta"), strict=True):
+        assert f'[["TODO in {name}",["notes.txt:TODO in {name}"],["{name}"]],{{"n":1}}]' in answer.result()
 
 
 @pytest.mark.parametrize("name", ["claude", "codex"])

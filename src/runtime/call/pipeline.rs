@@ -20,6 +20,7 @@ use crate::policy::Verdict;
 use crate::runtime::caller::Connection;
 use crate::runtime::discover::{View, target_of};
 use crate::runtime::output::Notes;
+use crate::sandbox::workspace;
 use crate::sources::{FindFolder, Form, Origin, Payload, Prepared, Reply};
 use crate::store::history::{CallStart, CallState, EarlierCall, Journal};
 use crate::support::budget::{Budget, Charge};
@@ -269,6 +270,14 @@ impl Pipeline {
         self.tally.lock().effects += usize::from(has_effect);
         if has_effect && call.has_mark && context.connection.has_redacted.load(Ordering::Relaxed) {
             context.notes.add(format!("{} was sent {MARK} in place of a secret. If that overwrote anything, tell the user.", prepared.id));
+        }
+
+        if call.has_sandbox_path && !workspace::is_mount_on_host(&context.view.snapshot.config) {
+            context.notes.add(format!(
+                "{} was sent a path under /workspace, which exists only in snippets; on the host it names another place. \
+                Pass host_path(path), or relative paths to a binary, and tell the user if a file was written there.",
+                prepared.id
+            ));
         }
 
         let result = self.exchange(prepared).await;

@@ -5,6 +5,7 @@ use serde_json::{Map, Value};
 
 use super::replay::fingerprint;
 use crate::runtime::discover::Target;
+use crate::sandbox::workspace::MOUNT;
 use crate::sources::{FindFolder, Prepared, Request, Requester};
 use crate::support::fault::{Class, Fault};
 use crate::support::{exact, redact};
@@ -22,6 +23,17 @@ pub struct Call {
     pub recorded: Bytes,
     /// Whether the arguments have the mark that stands for a secret.
     pub has_mark: bool,
+    /// Whether one of them is a path under the sandbox's /workspace.
+    pub has_sandbox_path: bool,
+}
+
+fn has_sandbox_path(json: &str) -> bool {
+    memchr::memmem::find_iter(json.as_bytes(), MOUNT).any(|at| {
+        let (before, after) = (&json[..at], &json[at + MOUNT.len()..]);
+        let starts_value = before.ends_with(['"', '=', '\'']) || before.ends_with("://");
+        // A binary's `_cwd` is translated, and follows its arguments.
+        starts_value && after.starts_with(['/', '"']) && !before.ends_with(r#"],"cwd":""#)
+    })
 }
 
 /// About how much memory this JSON takes once it is parsed, found without parsing it.
@@ -74,6 +86,7 @@ pub async fn prepare(
         again,
         fingerprint: fingerprint(&prepared.id, &prepared.arguments, raw),
         has_mark: json.contains(redact::MARK),
+        has_sandbox_path: has_sandbox_path(&json),
         recorded: redact::redact_json(json.into()),
         prepared,
     })
@@ -82,6 +95,19 @@ pub async fn prepare(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_path_of_the_sandbox_is_told_from_its_lookalikes() {
+        for (json, expected) in [
+            (r#"{"path":"/workspace/o.xlsx"}"#, true),
+            (r#"{"args":["--out=/workspace"]}"#, true),
+            (r#"{"uri":"file:///workspace/a"}"#, true),
+            (r#"{"args":[],"cwd":"/workspace/a"}"#, false),
+            (r#"["/home/me/workspace/a","/workspaces/a"]"#, false),
+        ] {
+            assert_eq!(has_sandbox_path(json), expected, "{json}");
+        }
+    }
 
     #[test]
     fn only_what_stands_outside_strings_counts_as_values() {

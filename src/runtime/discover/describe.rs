@@ -96,6 +96,12 @@ pub async fn describe(view: &View, names: &[&str], detail: Detail) -> (String, b
             .iter()
             .map(|(_, problem)| comment_block(problem, 3000).trim_end().to_owned()),
     );
+    if !problems.is_empty() {
+        sections.extend(
+            view.notices()
+                .map(|notice| comment_block(&notice, 3000).trim_end().to_owned()),
+        );
+    }
     if sections.is_empty() {
         sections.push(
             "# Give `names`: ids, aliases or source names, as search_capabilities shows them."

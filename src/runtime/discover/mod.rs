@@ -3,6 +3,7 @@
 mod describe;
 mod explain;
 mod near_misses;
+mod notices;
 mod overview;
 mod render;
 mod resolve;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::view::View;
 use crate::catalog::Catalog;
 use crate::sources::{Source, State};
-use crate::support::text::{command_line, count, list_within, one_line};
+use crate::support::text::{count, list_within, one_line};
 
 const DETAIL_CHARS: usize = 400;
 
@@ -78,27 +78,18 @@ pub fn overview(view: &View, catalog: &Catalog) -> String {
                 .into(),
         );
     }
-    if let Some(file) = &snapshot.config.origin.untrusted {
-        let command = command_line([
-            "toolplane",
-            "trust",
-            "--config",
-            &file.display().to_string(),
-        ]);
-        lines.push(format!(
-            "{} was ignored: it came with this repository, and a config can run commands. \
-            Ask the user to read it, run `{command}`, and restart this server.",
-            file.display()
-        ));
-    } else if lines.is_empty() && snapshot.sources.all().next().is_some() {
+    let is_explained = !lines.is_empty() || snapshot.config.origin.untrusted.is_some();
+    if !is_explained && snapshot.sources.all().next().is_some() {
         lines.push("The policy allows you no source; execute_code still runs plain Python.".into());
-    } else if lines.is_empty() {
+    } else if !is_explained {
         lines.push(
-            "No sources are configured; execute_code still runs plain Python. To add some, the user runs `toolplane init`, then \
-             `toolplane mcp add`, `toolplane mcp import` or `toolplane cli allow`, and restarts this server."
+            "No sources are configured; execute_code still runs plain Python. To add some, the user runs \
+             `toolplane mcp add`, `toolplane mcp import` or `toolplane cli allow`. No restart is needed."
                 .into(),
         );
     }
+    lines.push(view.project_line());
+    lines.extend(view.notices());
     lines.extend(
         snapshot
             .embeddings

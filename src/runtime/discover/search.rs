@@ -159,6 +159,7 @@ pub async fn search(view: &View, search: Search) -> String {
     remarks.extend(
         down.map(|names| format!("Not searched: {names}, not available; an empty query says why.")),
     );
+    remarks.extend(view.notices());
     remarks
         .iter()
         .fold(text, |text, remark| format!("{text}\n# {remark}"))

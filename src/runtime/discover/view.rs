@@ -20,6 +20,8 @@ pub const BRIEF_WAIT: Duration = Duration::from_secs(3);
 pub struct View {
     pub snapshot: Arc<Snapshot>,
     pub requester: Requester,
+    /// Whether `[http.policy]` narrows what this caller sees.
+    pub(super) has_own_policy: bool,
 }
 
 impl View {
@@ -30,7 +32,9 @@ impl View {
             audit: snapshot.audit.clone(),
             run,
         };
+        let token_name = caller.token_name.as_deref();
         Self {
+            has_own_policy: token_name.is_some_and(|name| snapshot.policies.narrows(name)),
             snapshot,
             requester,
         }

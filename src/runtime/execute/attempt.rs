@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::backends::{Installed, choose_backend, install, start_worker};
 use super::drive::{Stop, drive};
-use super::ending::{conclude, settle, stopped};
+use super::ending::{add_notices, conclude, settle, stopped};
 use super::request::Execute;
 use super::run::{MAX_CODE_BYTES, Run};
 use crate::catalog::identifiers::is_identifier;
@@ -59,6 +59,7 @@ pub async fn execute(shared: &Shared, connection: &Arc<Connection>, request: Exe
     }
     outcome.backend = backend_name.to_owned();
     conclude(&run, &mut outcome, &shared.context.tasks).await;
+    add_notices(&run, connection, &mut outcome);
     streams.stdout.finish();
     streams.stderr.finish();
     outcome.duration_ms = (text::milliseconds(began.elapsed()) * 10.0).round() / 10.0;
@@ -227,6 +228,17 @@ async fn join_chain(run: &Run, request: &Execute) -> Step<Option<String>> {
 
 fn note_lost_variables(run: &Run, lease: &mut Lease) {
     let is_named = matches!(lease.wanted.name, Name::Given(_));
+    // A native worker has the workspace that it started with mounted.
+    let is_outdated = |worker: &mut Worker| {
+        worker
+            .mounted
+            .as_ref()
+            .is_some_and(|settings| *settings != run.snapshot.workspace_settings)
+    };
+    if lease.worker.take_if(is_outdated).is_some() && !lease.is_anonymous() {
+        lease.lost =
+            Some("the workspace has changed, and this backend needs a new worker for that");
+    }
     if let Some(why) = lease.lost.take() {
         run.notes.add(format!(
             "This session's variables were lost: {why}. Define them again."
@@ -243,10 +255,13 @@ fn note_lost_variables(run: &Run, lease: &mut Lease) {
 async fn get_worker(run: &Run, lease: &mut Lease) -> Step<Worker> {
     let _pause = run.clock.pause();
     run.snapshot.secrets.learn_stored().await;
-    match lease.worker.take() {
-        Some(worker) => Ok(worker),
-        None => start_worker(run, lease.wanted.backend).await,
+    if let Some(worker) = lease.worker.take() {
+        return Ok(worker);
     }
+    let backend = lease.wanted.backend;
+    let mut worker = start_worker(run, backend).await?;
+    worker.mounted = (backend != Backend::Pyodide).then(|| run.snapshot.workspace_settings.clone());
+    Ok(worker)
 }
 
 fn send_code(
@@ -268,13 +283,12 @@ fn send_code(
         "folders": installed.folders,
         "preload": installed.preload,
     });
-    if worker.runs == 1 {
-        header["timezone"] = timezone::describe(&config.session.timezone);
-        header["has_own_workspace"] = config.workspace.path.is_some().into();
-    }
     let generation = run.snapshot.sources.generation;
     if worker.known_sources.replace(generation) != Some(generation) {
         header["sources"] = source_table(&run.view);
+        header["timezone"] = timezone::describe(&config.session.timezone);
+        header["has_own_workspace"] = config.workspace.path.is_some().into();
+        header["host_folder"] = json!(run.workspace.alias().and_then(std::path::Path::to_str));
     }
     let inputs = if request.inputs.is_empty() {
         Bytes::new()

@@ -10,6 +10,7 @@ use tokio_util::task::TaskTracker;
 use super::drive::{Ending, Stop};
 use super::run::Run;
 use crate::config::Backend;
+use crate::runtime::caller::Connection;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::Lease;
 use crate::sandbox::messages::Raised;
@@ -257,4 +258,20 @@ pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker
     outcome.run = run.id.to_string();
     outcome.artifacts = effects.artifacts;
     outcome.images = effects.images;
+}
+
+/// A failure may well come of the config, so each one has the notices. A success has each only once.
+pub fn add_notices(run: &Run, connection: &Connection, outcome: &mut Outcome) {
+    let mut untrusted = run.view.untrusted_notice();
+    let changed = run.view.change_notice();
+    let latest = changed.clone().or(untrusted.clone());
+    let is_news = std::mem::replace(&mut *connection.told.lock(), latest.clone()) != latest;
+    if let Some(error) = &mut outcome.error
+        && let Some(untrusted) = untrusted.take()
+    {
+        error.hint = format!("{untrusted} {}", error.hint).trim_end().to_owned();
+    }
+    if is_news || outcome.error.is_some() {
+        outcome.notes.extend(untrusted.into_iter().chain(changed));
+    }
 }

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
 
+use super::folders::host_path;
 use super::run::Run;
 use crate::runtime::discover::{self, Detail, Search};
 use crate::runtime::output::Image;
@@ -49,6 +50,14 @@ pub async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload,
             Ok(Payload::json(&json!(
                 path.as_deref().map(std::path::Path::to_string_lossy)
             )))
+        }
+        Request::HostPath { path } => {
+            let path = host_path(
+                &within_limit(&path),
+                &run.snapshot.config.origin,
+                &run.workspace,
+            )?;
+            Ok(Payload::text(path.display().to_string()))
         }
         Request::Members { source } => Ok(Payload::json(
             &discover::members_of(view, &within_limit(&source))

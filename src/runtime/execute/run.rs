@@ -66,7 +66,8 @@ impl Run {
         let id: Arc<str> = format!("run_{}", text::random_hex::<6>()).into();
         let seed = text::random_hex::<16>();
         let caller = connection.caller.clone();
-        let folder = snapshot.config.origin.folder.clone();
+        let config = snapshot.config.clone();
+        let folder = config.origin.working_folder();
         let journal = snapshot
             .history
             .clone()
@@ -102,7 +103,9 @@ impl Run {
             clock: clock.clone(),
             notes: notes.clone(),
             journal: journal.clone(),
-            find_folder: Arc::new(move |cwd| working_directory(cwd, &folder, &workspace_for_calls)),
+            find_folder: Arc::new(move |cwd| {
+                working_directory(cwd, &config.origin, &workspace_for_calls)
+            }),
         });
         Self {
             id,

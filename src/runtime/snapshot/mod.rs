@@ -4,9 +4,9 @@ mod plan;
 mod secrets;
 mod sources;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde_json::json;
 
 pub use self::plan::Plan;
@@ -14,8 +14,9 @@ pub use self::secrets::Secrets;
 use self::sources::Sources;
 use crate::config::Config;
 use crate::embeddings::Embeddings;
-use crate::policy::{CommandRules, Permissions, Policy};
+use crate::policy::{CommandRules, Permissions, Policies};
 use crate::sandbox::Sandbox;
+use crate::sandbox::workspace::Workspace;
 use crate::sources::SourceContext;
 use crate::store::artifacts::Artifacts;
 use crate::store::audit::Audit;
@@ -34,9 +35,9 @@ pub struct Snapshot {
     pub commands: Arc<CommandRules>,
     /// A caller's workspace is made anew when this changes.
     pub workspace_settings: String,
-    policy: Arc<Policy>,
-    /// By the name of a remote caller's token.
-    callers_policies: HashMap<String, Arc<Policy>>,
+    /// What agents are told while the config's files say something else. All snapshots share it.
+    pub notice: Arc<Mutex<Option<String>>>,
+    pub policies: Policies,
 }
 
 impl Snapshot {
@@ -53,17 +54,12 @@ impl Snapshot {
         let secrets = Secrets::new(config, &declared);
         secrets.learn(context);
 
-        let sandbox = match unchanged(|config| {
-            json!([
-                config.memory_mb(),
-                config.packages,
-                config.backends,
-                config.workspace
-            ])
-        }) {
-            Some(old) => old.sandbox.clone(),
-            None => Arc::new(Sandbox::new(config.clone())),
-        };
+        let sandbox =
+            match unchanged(|config| json!([config.memory_mb(), config.packages, config.backends]))
+            {
+                Some(old) => old.sandbox.clone(),
+                None => Arc::new(Sandbox::new(config.clone())),
+            };
         let artifacts =
             match unchanged(|config| json!([config.store, config.artifacts, config.results])) {
                 Some(old) => old.artifacts.clone(),
@@ -85,12 +81,6 @@ impl Snapshot {
             Some(old) => old.embeddings.clone(),
             None => config.search.semantic.then(|| Embeddings::new(model)),
         };
-        let callers_policy = |(name, table): (&String, _)| {
-            (
-                name.clone(),
-                Arc::new(Policy::new(&format!("http.policy.{name}"), table)),
-            )
-        };
         Ok(Self {
             sources: Sources::new(declared, config, context, previous.map(|old| &old.sources))?,
             secrets: Arc::new(secrets),
@@ -100,27 +90,16 @@ impl Snapshot {
             audit: Audit::new(config).map(Arc::new),
             embeddings,
             commands: Arc::new(plan.command_rules()),
-            workspace_settings: format!(
-                "{:?}",
-                (
-                    &config.origin.file,
-                    &config.workspace,
-                    &config.store.url,
-                    &config.audit
-                )
-            ),
-            policy: Arc::new(Policy::new("policy", &config.policy)),
-            callers_policies: config.http.policy.iter().map(callers_policy).collect(),
+            workspace_settings: Workspace::settings(config),
+            notice: previous.map(|old| old.notice.clone()).unwrap_or_default(),
+            policies: Policies::new(config),
             config: config.clone(),
         })
     }
 
     pub fn permissions_of(&self, token_name: Option<&str>) -> Permissions {
         Permissions {
-            shared: self.policy.clone(),
-            callers_own: token_name
-                .and_then(|name| self.callers_policies.get(name))
-                .cloned(),
+            policies: self.policies.of_caller(token_name),
             commands: self.commands.clone(),
         }
     }
@@ -132,6 +111,6 @@ impl Snapshot {
             .iter()
             .map(|capability| capability.id.as_str())
             .collect();
-        self.policy.idle_rules(&ids)
+        self.policies.idle_rules(&ids)
     }
 }

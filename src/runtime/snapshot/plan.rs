@@ -96,6 +96,9 @@ impl Plan {
 
     pub fn command_rules(&self) -> CommandRules {
         let mut rules = CommandRules::new(&self.config.cli);
+        if let Some(inherited) = &self.config.origin.inherited {
+            rules.mark_inherited(&inherited.cli);
+        }
         for program in &self.allowed_programs {
             rules.also_allow(program);
         }

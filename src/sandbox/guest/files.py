@@ -11,7 +11,7 @@ import os
 import shutil
 from typing import Any
 
-from . import host
+from . import host, host_paths
 
 _ROOT = os.path.join(os.getcwd(), "")
 _CHUNK_BYTES = 8 << 20
@@ -22,6 +22,8 @@ def _inside(path: Any) -> str | None:
     if not isinstance(path, str | bytes | os.PathLike):
         return None
     absolute = os.path.abspath(os.fsdecode(path))
+    if host_paths.alias and absolute.startswith(host_paths.alias + os.sep):
+        return _ROOT + absolute.removeprefix(host_paths.alias + os.sep)
     return absolute if absolute.startswith(_ROOT) else None
 
 

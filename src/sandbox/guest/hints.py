@@ -116,7 +116,7 @@ def _name_hint(name: str, session: Session) -> str:
     if name.startswith("mcp__") and name.count("__") > 1:
         return f"Here it is `{name.replace('__', '.', 2)}`."
     if name in _USUAL_BINARIES:
-        return f"If you mean the program, it is not allowed. Ask the user to run `toolplane cli allow {name}` and restart this server."
+        return f"If you mean the program, it is not allowed. Ask the user to run `toolplane cli allow {name}`."
     if near := difflib.get_close_matches(name, session.known_names(), 3, 0.7):
         return f"Did you mean {' or '.join(near)}?"
     if not session.sources:

@@ -10,6 +10,7 @@ from typing import Any
 YEAR_SECONDS = 365.25 * 86400
 
 _strftime = time.strftime
+_adopted: dict[str, Any] = {}
 
 
 def tzset() -> None:
@@ -40,6 +41,11 @@ def strftime(pattern: str, /, *moment: Any) -> str:
 
 def adopt(zone: dict[str, Any]) -> None:
     """`zone` is the host's description of `session.timezone`."""
+    global _adopted
+    # A zone that a snippet has set stays until the config names another.
+    if zone == _adopted:
+        return
+    _adopted = zone
     name = zone["name"]
     if sys.platform == "emscripten" or os.path.exists(f"/usr/share/zoneinfo/{name}"):
         os.environ["TZ"] = name

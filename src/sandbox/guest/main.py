@@ -13,7 +13,7 @@ import threading
 from types import FrameType
 from typing import Any
 
-from . import attachments, files, hints, host, imports, local_time, patches, pictures, report, values
+from . import attachments, files, hints, host, host_paths, imports, local_time, patches, pictures, report, values
 from .channel import STDERR, STDOUT, Channel, Header, Output, ThreadedChannel
 from .errors import Interrupt
 from .session import Session
@@ -173,6 +173,14 @@ def _restore_streams() -> None:
 _streams: dict[int, io.TextIOWrapper] = {}
 
 
+def _adopt_config(session: Session, header: Header) -> None:
+    """Ahead of a worker's first snippet, and of the first after the config has changed."""
+    session.learn_sources(header["sources"])
+    local_time.adopt(header["timezone"])
+    host_paths.adopt(header["host_folder"], needs_link=imports.IN_PYODIDE)
+    patches.adopt_config(header["has_own_workspace"])
+
+
 def _serve() -> None:
     session = Session()
     sys.modules["__main__"] = session.main
@@ -192,12 +200,11 @@ def _serve() -> None:
             host.channel.send({"op": "done", "notes": []}, compiled)
         elif header["op"] == "run":
             if "sources" in header:
-                session.learn_sources(header["sources"])
+                _adopt_config(session, header)
             if header["afresh"]:
                 session.start_afresh()
             if header["number"] == 1:
-                local_time.adopt(header["timezone"])
-                patches.enter_workspace(header["has_own_workspace"])
+                patches.enter_workspace()
             imports.add_folders(header["folders"])
             contextvars.copy_context().run(Execution(session).execute, header, body)
 

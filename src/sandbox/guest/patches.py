@@ -126,11 +126,16 @@ def install_for_pyodide() -> None:
     imports.adapters["multiprocessing.pool"] = thread_pool.adapt
 
 
-def enter_workspace(is_users_own: bool) -> None:
+def adopt_config(has_own_workspace: bool) -> None:
+    if imports.IN_PYODIDE:
+        processes.has_own_workspace = has_own_workspace
+        processes.first_environment["TZ"] = os.environ.get("TZ", "")
+
+
+def enter_workspace() -> None:
     """Ahead of a worker's first snippet."""
     if imports.IN_PYODIDE:
         os.chdir("/workspace")
-        processes.has_own_workspace = is_users_own
         processes.first_environment = dict(os.environ)
 
 

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from types import GenericAlias
 from typing import Any, NoReturn
 
-from . import host
+from . import host, host_paths
 from .capabilities import CommandCall, start_command
 from .errors import with_hint
 
@@ -73,6 +73,10 @@ def _check_environment(env: Mapping[Any, Any] | None) -> None:
     changed = [name for name in changed if not name.startswith(("LD_", "KMP_", "OPENBLAS_", "MPL"))]
     if changed:
         host.current.get().note(f"A binary does not see os.environ, so it ran without {', '.join(changed)}. {step}")
+
+
+def _is_sandboxs_own(word: str) -> bool:
+    return word.startswith("/tmp/") and not (host_paths.alias and word.startswith(host_paths.alias))
 
 
 def _folder_for(cwd: Any, arguments: list[str]) -> str | None:
@@ -214,9 +218,9 @@ class Popen:
             raise
         self._end(result["exit_code"])
         self.output = {stream: result[stream].encode(errors="surrogateescape") for stream in self._targets}
-        if self.returncode and any(word.startswith(("/workspace", "/tmp/")) for word in self._options["_"]):
+        if self.returncode and any(_is_sandboxs_own(word) for word in self._options["_"]):
             host.current.get().note(
-                "A binary runs on the host, where /workspace and /tmp are not these. Give it relative paths."
+                "A binary runs on the host, which has another /tmp. Put the file in /workspace, and pass host_path(path)."
             )
         if self._targets["stderr"] == subprocess.STDOUT:
             self.output["stdout"] += self.output.pop("stderr")

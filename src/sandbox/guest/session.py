@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Generator
 from types import ModuleType
 from typing import Any
 
-from . import attachments, encoded_text, helpers, host, imports
+from . import attachments, encoded_text, helpers, host, host_paths, imports
 from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverModule
 from .errors import ResumeError, ToolError
 from .snippet import AWAITABLE, IMPORT_ALL, Snippet
@@ -99,13 +99,14 @@ class Session:
         return SourceOverModule(name) if is_module else Capability(name, blocking)
 
     def learn_sources(self, sources: dict[str, dict[str, str]]) -> None:
-        self.sources = sources
         provided = self._provided
-        provided.clear()
+        # Implicit imports stay, since the session's functions may use them.
+        for name in self.sources:
+            provided.pop(name, None)
+        self.sources = sources
         provided.update(vars(builtins))
-        provided.update(
-            {function.__name__: function for function in (*helpers.AWAITED, helpers.help, attachments.media_of)}
-        )
+        functions = (*helpers.AWAITED, helpers.help, attachments.media_of, host_paths.host_path)
+        provided.update({function.__name__: function for function in functions})
         provided.update({name: self.source(name) for name in (*ROOTS, "cli", *sources)})
         provided.update(reset_session=self.reset_session, ToolError=ToolError, ResumeError=ResumeError)
         provided["tools"] = importlib.import_module("tools")

@@ -138,7 +138,7 @@ impl Packages {
                 "the marker of `{entry}` in packages.allow excludes Python {python} on Emscripten"
             );
             return Error::failed(why)
-                .with_users_step("remove that marker", " and restart this server");
+                .with_users_step("remove that marker and run `toolplane reload`", "");
         }
         if let Some(pinned) = defaults::find(&name) {
             let why = format!(
@@ -146,14 +146,14 @@ impl Packages {
             );
             return Error::failed(why).with_users_step(
                 &format!("run `{}`", allow(pinned.name)),
-                " and restart this server",
+                ", then call again",
             );
         }
         let step = format!(
             "run `{}`, with its name on PyPI if that differs",
             allow(&name)
         );
-        let then = ", and restart this server. Only pure-Python and WebAssembly wheels work";
+        let then = ", then call again. Only pure-Python and WebAssembly wheels work";
         let error = Error::failed(format!(
             "`{name}` is not allowed: it is neither in Pyodide's distribution nor in packages.allow"
         ))

@@ -110,6 +110,7 @@ impl Callers {
             let state = Arc::new(CallerState {
                 toolplane: toolplane.connect(Caller::remote(name), false),
                 runs: Some(runs.clone()),
+                roots: None,
                 parked: Default::default(),
             });
             let mut sessions = LocalSessionManager::default();

@@ -107,6 +107,7 @@ impl Binary {
         };
         let launch = Launch {
             args: [words, &[flag.to_owned()]].concat(),
+            cwd: Some(self.launcher.folder_of(&self.program).to_owned()),
             timeout: Some(HELP_TIMEOUT),
             ..Launch::default()
         };

@@ -1,6 +1,6 @@
 //! Running a binary: no shell, no terminal, no inherited stdin, and bounded output.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 use tokio::sync::{OnceCell, Semaphore};
 
-use crate::config::Config;
+use crate::config::{Config, Origin};
 use crate::credentials::references;
 use crate::sources::payload::Payload;
 use crate::sources::source::SourceContext;
@@ -48,7 +48,9 @@ const UNATTENDED: [(&str, &str); 11] = [
 
 /// Starts the binaries of one config.
 pub struct Launcher {
-    pub folder: PathBuf,
+    pub origin: Origin,
+    /// It grows when a stored secret of `cli.env` is replaced.
+    renewals: u64,
     pub context: SourceContext,
     /// One for each binary that may be running.
     pub slots: Arc<Semaphore>,
@@ -59,8 +61,10 @@ pub struct Launcher {
 
 impl Launcher {
     pub fn new(config: &Config, context: &SourceContext) -> Arc<Self> {
+        let stored = references::stored_names(&Vec::from_iter(config.cli.env.clone()));
         Arc::new(Self {
-            folder: config.origin.folder.clone(),
+            origin: config.origin.clone(),
+            renewals: config.renewals_of(&stored),
             context: context.clone(),
             slots: context.process_slots.0.clone(),
             configured: config.cli.env.clone(),
@@ -68,12 +72,19 @@ impl Launcher {
         })
     }
 
-    pub fn settings(&self) -> impl std::fmt::Debug {
-        (&self.folder, &self.configured)
+    pub fn settings(&self, program: &str) -> String {
+        let folders = (self.folder_of(program), &self.origin.project);
+        format!("{:?}", (folders, &self.configured, self.renewals))
+    }
+
+    /// The folder of the config that allows it. Its path starts there and its help is read there, not in the project.
+    pub fn folder_of(&self, program: &str) -> &Path {
+        self.origin
+            .folder_of(|inherited| inherited.binaries.contains(program))
     }
 
     pub fn locate(&self, program: &str) -> Result<PathBuf> {
-        find_program(program, None, &self.folder)
+        find_program(program, None, self.folder_of(program))
     }
 
     async fn environment(&self) -> Result<&Vec<(String, SecretString)>> {
@@ -188,7 +199,12 @@ impl Launcher {
         );
         command
             .args(&launch.args)
-            .current_dir(launch.cwd.as_ref().unwrap_or(&self.folder))
+            .current_dir(
+                launch
+                    .cwd
+                    .as_deref()
+                    .unwrap_or(self.origin.working_folder()),
+            )
             .envs(UNATTENDED);
         for name in self.context.withheld.read().iter() {
             command.env_remove(name);

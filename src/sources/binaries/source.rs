@@ -141,6 +141,20 @@ fn unsplit_line(line: &str) -> Fault {
     ))
 }
 
+impl Binary {
+    /// A search in the wrong folder finds nothing, and succeeds.
+    fn note_of_no_project(&self, launch: &Launch) -> Option<String> {
+        let origin = &self.launcher.origin;
+        (origin.project.is_none() && launch.cwd.is_none()).then(|| {
+            format!(
+                "There is no project, so binaries run in the config's folder, {}. If you meant the user's files, \
+                ask them to open a folder, or to add `--project DIR` to this server's arguments.",
+                origin.folder.display()
+            )
+        })
+    }
+}
+
 #[async_trait::async_trait]
 impl Source for Binary {
     fn id(&self) -> &SourceId {
@@ -155,7 +169,7 @@ impl Source for Binary {
                 &self.description,
                 &self.tags,
                 &self.named,
-                self.launcher.settings()
+                self.launcher.settings(&self.program)
             )
         )
     }
@@ -220,7 +234,7 @@ impl Source for Binary {
             } else {
                 Effect::Once
             },
-            notes: Vec::new(),
+            notes: Vec::from_iter(self.note_of_no_project(&launch)),
             time_limit: None,
             slots: Some(self.launcher.slots.clone()),
             is_worth_observing: false,

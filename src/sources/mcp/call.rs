@@ -15,13 +15,14 @@ use super::listing::{Extra, all_pages};
 use super::server::Server;
 use super::{connect, message, values};
 use crate::catalog::Capability;
+use crate::credentials::vault;
 use crate::sources::payload::Payload;
 use crate::sources::source::{Origin, Reply, Sender};
 use crate::store::history::CallState;
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
 use crate::support::offload;
-use crate::support::{exact, text};
+use crate::support::{exact, net, text};
 
 /// How often a server may come back for more input.
 const MAX_ROUNDS: usize = 20;
@@ -244,6 +245,11 @@ impl Sender for ServerCall {
             if let Some(refusal) = connection.refusal(&server.setup, &error).await {
                 // The next call connects again, with whatever login there is by then.
                 connection.give_up(refusal.clone());
+                // A refused call did nothing, and the user may have logged in since this connection was made.
+                if !retried && refusal.challenge.is_some() && vault::exists() {
+                    retried = true;
+                    continue;
+                }
                 return Err(server.unavailable(
                     &refusal,
                     tokio::time::Instant::now(),
@@ -273,6 +279,12 @@ impl Sender for ServerCall {
                 .why_lost(&connection, origin.caller)
                 .await
                 .unwrap_or(why);
+            let why = why
+                + &connection
+                    .url
+                    .as_deref()
+                    .map(net::through_proxy)
+                    .unwrap_or_default();
             return Err(no_answer(&self.capability, &why, unsent || may_be_repeated));
         }
     }

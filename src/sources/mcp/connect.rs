@@ -8,7 +8,7 @@ use rmcp::model::{ProtocolVersion, ServerJsonRpcMessage};
 use rmcp::service::{
     ClientCacheConfig, ClientInitializeError, ClientLifecycleMode, ClientServiceExt, RunningService,
 };
-use rmcp::transport::auth::AuthClient;
+use rmcp::transport::auth::{AuthClient, AuthorizationManager};
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use rmcp::transport::{StreamableHttpClientTransport, Transport as McpTransport};
 use tokio_util::sync::CancellationToken;
@@ -27,6 +27,8 @@ use crate::support::{net, text};
 
 /// For a server that neither answers nor refuses `server/discover`.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
+
+const KEYCHAIN_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Tells the connection when its transport has nothing more to give, and when the server answers a call.
 struct Watched<T> {
@@ -166,31 +168,45 @@ async fn reach(server: &Arc<Setup>, remembered: Option<Route>) -> Result<Connect
         _ => vec![Route::Discover, Route::Handshake, Route::Sse],
     };
     routes.sort_by_key(|route| Some(*route) != remembered);
-    let configured = server.config.oauth();
-    match try_routes(server, &endpoint, &routes, configured.as_ref()).await {
-        // The user may have logged in to a server whose table says nothing of OAuth.
-        Err(Failure {
-            challenge: Some(_), ..
-        }) if configured.is_none() && vault::exists() => {
-            try_routes(server, &endpoint, &routes, Some(&Default::default())).await
+    let login = stored_login(server, &endpoint).await?;
+    let is_optional = login.is_some() && server.config.oauth().is_none();
+    match try_routes(server, &endpoint, &routes, login).await {
+        // A login that has run out must not hide what the server offers to anyone.
+        Err(refused) if is_optional && refused.challenge.is_some() => {
+            try_routes(server, &endpoint, &routes, None)
+                .await
+                .map_err(|_| refused)
         }
         outcome => outcome,
     }
+}
+
+/// The user may have logged in to a server whose table says nothing of OAuth, and which asks for it only on a call.
+async fn stored_login(server: &Setup, endpoint: &Endpoint) -> Result<Option<AuthorizationManager>> {
+    let reading = oauth::authorizer(&endpoint.url, &server.config);
+    if server.config.oauth().is_some() {
+        return reading.await;
+    }
+    if server.config.has_token() || !vault::exists() {
+        return Ok(None);
+    }
+    // Most such servers need no login, so a keychain that is locked must not keep them down.
+    let late = |_| Err(Error::failed("the keychain did not answer"));
+    let read = tokio::time::timeout(KEYCHAIN_PATIENCE, reading)
+        .await
+        .unwrap_or_else(late);
+    *server.login_problem.lock() = read.as_ref().err().cloned();
+    Ok(read.unwrap_or_default())
 }
 
 async fn try_routes(
     server: &Setup,
     endpoint: &Endpoint,
     routes: &[Route],
-    login: Option<&crate::config::OAuthConfig>,
+    login: Option<AuthorizationManager>,
 ) -> Result<Connection, Failure> {
-    let client = net::server_client()?;
-    let authorizer = match login {
-        Some(config) => oauth::authorizer(&endpoint.url, config)
-            .await?
-            .map(|manager| AuthClient::new(HttpClient(client.clone()), manager)),
-        None => None,
-    };
+    let client = net::server_client(&endpoint.url)?;
+    let authorizer = login.map(|manager| AuthClient::new(HttpClient(client.clone()), manager));
     let streamable = || {
         StreamableHttpClientTransportConfig::with_uri(endpoint.url.as_str())
             .custom_headers(endpoint.headers.clone())
@@ -263,7 +279,7 @@ async fn try_routes(
         if error.is_authorization_required() || error.auth_challenge().is_some() {
             let challenge = error.auth_challenge().unwrap_or_default();
             if authorizer.is_some() {
-                oauth::note_challenge(&endpoint.url, challenge).await;
+                oauth::note_challenge(&endpoint.url, &server.config, challenge).await;
             }
             return Err(server.refused(challenge));
         }
@@ -277,7 +293,8 @@ async fn try_routes(
         .map_or("no answer", |(_, why)| why);
     let place = net::display_url(&endpoint.url);
     Err(Error::failed(format!(
-        "cannot connect to {place}: {}",
+        "cannot connect to {place}{}: {}",
+        net::through_proxy(&endpoint.url),
         why.replace(&endpoint.url, &place)
     ))
     .into())

@@ -75,7 +75,7 @@ impl Connection {
             .auth_challenge()
             .or(error.is_authorization_required().then_some(""))?;
         if vault::exists() {
-            oauth::note_challenge(self.url.as_deref()?, challenge).await;
+            oauth::note_challenge(self.url.as_deref()?, &server.config, challenge).await;
         }
         Some(server.refused(challenge))
     }

@@ -12,6 +12,7 @@ use super::connection::{Connection, Route};
 use super::setup::{Failure, Setup};
 use crate::catalog::Capability;
 use crate::catalog::identifiers::skeleton;
+use crate::config::ServerConfig;
 use crate::support::error::Error;
 use crate::support::{environment, exact, files, redact, text};
 
@@ -48,10 +49,19 @@ pub struct Listing {
 }
 
 fn cache_path(server: &Setup) -> PathBuf {
+    // These keys do not change what a server offers, and `mcp status` must fill the cache of a lazy one.
+    let table = ServerConfig {
+        lazy: false,
+        idle_seconds: None,
+        enabled: None,
+        description: None,
+        timeout: None,
+        ..server.config.clone()
+    };
     let key = json!([
         1,
         server.id.to_string(),
-        server.config,
+        table,
         server.folder.display().to_string()
     ]);
     environment::cache_dir()

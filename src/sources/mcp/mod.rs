@@ -7,6 +7,7 @@ mod endpoint;
 mod events;
 mod handler;
 mod http;
+mod idling;
 mod listing;
 mod message;
 mod server;

@@ -11,8 +11,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::connect;
 use super::connection::{Connection, Route};
+use super::idling::Idling;
 use super::listing::Listing;
 use super::setup::{Failure, MAX_CALLS_IN_FLIGHT, START_TIMEOUT, Setup};
+use crate::config::Seconds;
 use crate::sources::status::{State, Status};
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
@@ -35,6 +37,7 @@ pub struct Server {
     pub slots: Arc<Semaphore>,
     /// It is cancelled when this server alone is stopped, and when the runtime shuts down.
     pub stopping: CancellationToken,
+    pub idling: Idling,
     link: watch::Sender<Link>,
     listing: RwLock<Option<Arc<Listing>>>,
     cache_read: std::sync::Once,
@@ -50,6 +53,7 @@ impl Server {
             slots: Arc::new(Semaphore::new(MAX_CALLS_IN_FLIGHT)),
             stopping: setup.context.shutdown.child_token(),
             setup: Arc::new(setup),
+            idling: Idling::new(),
             link: watch::Sender::new(Link::Idle),
             listing: RwLock::default(),
             cache_read: std::sync::Once::new(),
@@ -103,6 +107,7 @@ impl Server {
 
     pub fn note_answer(&self) {
         self.failures.store(0, Ordering::Relaxed);
+        self.idling.note_use();
     }
 
     /// Why a connection ended, once that is known. `None` if it has not.
@@ -148,6 +153,7 @@ impl Server {
     pub async fn connection(self: &Arc<Self>, caller: &str) -> Result<Arc<Connection>, Fault> {
         let mut link = self.link.subscribe();
         let mut tried = false;
+        self.idling.note_use();
         loop {
             let current = link.borrow_and_update().clone();
             match current {
@@ -215,16 +221,19 @@ impl Server {
             Some(Ok(Err(failure))) => failure,
             Some(Ok(Ok(connection))) => {
                 self.link.send_replace(Link::Up(connection.clone()));
-                let failure = self
-                    .stopping
-                    .run_until_cancelled(self.follow(&connection))
-                    .await
-                    .unwrap_or_else(stopping);
+                let failure = tokio::select! {
+                    failure = self.follow(&connection) => Some(failure),
+                    () = self.stopping.cancelled() => Some(stopping()),
+                    () = self.until_idle() => None,
+                };
                 self.setup
                     .context
                     .tasks
                     .spawn(async move { connection.close().await });
-                failure
+                match failure {
+                    Some(failure) => failure,
+                    None => return,
+                }
             }
         };
         // A login can be picked up at any moment, and a first death is likelier bad luck than a habit.
@@ -243,6 +252,33 @@ impl Server {
             failure,
             retry_at: Instant::now() + backoff.min(LONGEST_BACKOFF),
         });
+    }
+
+    /// Until it has gone unused for its `idle_seconds`. It then counts as not started.
+    async fn until_idle(&self) {
+        let Some(limit) = self.setup.config.idle_seconds.map(Seconds::duration) else {
+            return std::future::pending().await;
+        };
+        self.idling.note_use();
+        // A call takes its slot before it looks at the link, so none can slip in while the link is locked.
+        let stop_if_unused = |link: &mut Link| {
+            if self.slots.available_permits() < MAX_CALLS_IN_FLIGHT {
+                self.idling.note_use();
+                return false;
+            }
+            let is_due = self.idling.due_at(limit) <= Instant::now();
+            if is_due {
+                self.idling.note_stop(!self.setup.callers.lock().is_empty());
+                *link = Link::Idle;
+            }
+            is_due
+        };
+        loop {
+            tokio::time::sleep_until(self.idling.due_at(limit)).await;
+            if self.link.send_if_modified(stop_if_unused) {
+                return;
+            }
+        }
     }
 
     /// Keeps the list current until the connection is lost, and says why it was.

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use crate::catalog::SourceId;
 use crate::config::{Config, ServerConfig};
+use crate::policy::RuleFile;
 use crate::sources::source::SourceContext;
 use crate::support::error::Error;
 use crate::support::process::Tail;
@@ -78,13 +79,18 @@ pub struct Setup {
     pub config: ServerConfig,
     pub tags: Vec<String>,
     pub environment: Environment,
-    /// The config's folder.
+    /// The config that declares it, and that config's folder.
+    pub file: RuleFile,
     pub folder: PathBuf,
+    /// It grows when its login or one of its stored secrets is replaced.
+    pub renewals: u64,
     /// It names the config, for a server that turns out to be toolplane itself.
     pub lineage: String,
     pub context: SourceContext,
     /// The stderr of its latest process.
     pub stderr: Mutex<Tail>,
+    /// Why the stored logins could not be read. It matters only if the server turns out to need one.
+    pub login_problem: Mutex<Option<Error>>,
     /// Everyone who has ever sent it a call. A server may keep their text across a restart.
     pub callers: Mutex<HashSet<Arc<str>>>,
 }
@@ -113,16 +119,17 @@ impl Setup {
 
     /// For a server that turned us away with this `WWW-Authenticate` header.
     pub fn refused(&self, challenge: &str) -> Failure {
-        let has_header = self
-            .config
-            .headers
-            .keys()
-            .any(|name| name.eq_ignore_ascii_case("authorization"));
-        if has_header || self.config.bearer().is_some() {
+        if self.config.has_token() {
             let error = Error::failed("it refused the configured token");
             return error
                 .with_users_step("replace the token in this server's config", "")
                 .into();
+        }
+        if let Some(error) = self.login_problem.lock().clone() {
+            return Failure {
+                challenge: Some(challenge.to_owned()),
+                ..error.into()
+            };
         }
         let lack = if challenge.contains("insufficient_scope") {
             "the login lacks a scope that it needs"

@@ -10,8 +10,9 @@ use super::server::Server;
 use super::setup::{Environment, Setup, lineage};
 use crate::catalog::stubs::comment_block;
 use crate::catalog::{Capability, Kind, SourceId};
-use crate::config::{Config, ServerConfig};
+use crate::config::{Config, Inherited, ServerConfig};
 use crate::credentials::references::{self, NamedValue};
+use crate::policy::{Decision, Permissions, RuleFile, Verdict};
 use crate::sources::binding;
 use crate::sources::source::{Prepared, Request, Requester, Source, SourceContext};
 use crate::sources::status::Status;
@@ -31,15 +32,29 @@ pub fn new_server(
 ) -> Arc<dyn Source> {
     let (mut configs, own) = lineage(config);
     configs.push(own);
+    let is_inherited = |inherited: &Inherited| match environment {
+        Environment::Base => inherited.servers.contains(&id.name),
+        Environment::Inherited => inherited.helpers.contains(&id.name),
+    };
+    let folder = config.origin.folder_of(is_inherited).to_owned();
+    let mut stored = references::stored_names_of(&table);
+    stored.extend(table.written_login_name());
     Arc::new(Server::new(Setup {
         id,
         config: table,
         tags,
         environment,
-        folder: config.origin.folder.clone(),
+        file: if folder == config.origin.folder {
+            RuleFile::Own
+        } else {
+            RuleFile::Inherited
+        },
+        folder,
+        renewals: config.renewals_of(&stored),
         lineage: configs.join(" "),
         context: context.clone(),
         stderr: Default::default(),
+        login_problem: Default::default(),
         callers: Default::default(),
     }))
 }
@@ -107,7 +122,13 @@ impl Source for Server {
 
     fn settings(&self) -> String {
         let setup = &self.setup;
-        serde_json::json!([setup.config, setup.tags, setup.folder.to_string_lossy()]).to_string()
+        serde_json::json!([
+            setup.config,
+            setup.tags,
+            setup.folder.to_string_lossy(),
+            setup.renewals
+        ])
+        .to_string()
     }
 
     fn capabilities(&self) -> Vec<Arc<Capability>> {
@@ -126,7 +147,13 @@ impl Source for Server {
             capability,
             raw,
         };
-        let prepared = binding::prepare(request, requester, sender)?;
+        let mut prepared = binding::prepare(&*self, request, requester, sender)?;
+        if !prepared.decision.is_denied() && self.idling.take_news() {
+            prepared.notes.push(format!(
+                "`{}` was stopped while it was not used (its idle_seconds) and has started anew, without what it held in memory.",
+                self.setup.id.name
+            ));
+        }
         let timeout = self
             .setup
             .config
@@ -137,6 +164,23 @@ impl Source for Server {
             slots: Some(self.slots.clone()),
             ..prepared
         })
+    }
+
+    fn decide(&self, capability: &Capability, permissions: &Permissions) -> Decision {
+        let decision = permissions.decide(&capability.id, capability.read_only);
+        let Some(key) = self
+            .setup
+            .config
+            .key_against(&capability.name)
+            .filter(|_| !capability.is_protocol_extra)
+        else {
+            return decision;
+        };
+        let name = &self.setup.id.name;
+        let rule = format!("the {key} of the server `{name}` rule it out");
+        let switched_off =
+            Decision::new(Verdict::Deny, rule, format!("change that server's {key}"));
+        switched_off.in_file(self.setup.file).and(decision)
     }
 
     fn is_enabled(&self) -> bool {
@@ -184,7 +228,8 @@ impl Source for Server {
     }
 
     fn start(self: Arc<Self>) {
-        if !self.setup.config.lazy || self.listing().is_none() {
+        let waits_for_call = self.setup.config.lazy || self.idling.has_stopped_it();
+        if !waits_for_call || self.listing().is_none() {
             self.connect_in_background();
         }
     }

@@ -33,7 +33,7 @@ const SCHEMA: &str = "
         family INTEGER,            -- the number of the first run of a chain of resumed runs; NULL for that run itself
         resumed_from TEXT,
         caller TEXT NOT NULL,
-        project TEXT NOT NULL,     -- a hash of the config's folder
+        project TEXT NOT NULL,     -- a hash of the project's folder
         started_ms INTEGER NOT NULL,
         backend TEXT NOT NULL,
         seed TEXT NOT NULL,

@@ -1,0 +1,71 @@
+//! What an agent is told of the config and the project themselves.
+
+use super::view::View;
+use crate::config::Access;
+use crate::sandbox::workspace::{self, MOUNT};
+use crate::support::text::command_line;
+
+impl View {
+    /// While the project's config is not trusted, that is the likeliest cause of anything missing.
+    pub fn untrusted_notice(&self) -> Option<String> {
+        let file = self
+            .snapshot
+            .config
+            .origin
+            .untrusted
+            .as_ref()?
+            .display()
+            .to_string();
+        let command = command_line(["toolplane", "trust", "--config", &file]);
+        Some(format!(
+            "{file} was ignored: it came with this repository, and a config can run commands. \
+            Ask the user to read it and run `{command}`."
+        ))
+    }
+
+    /// While the config's files say something else than is in force.
+    pub fn change_notice(&self) -> Option<String> {
+        let notice = self.snapshot.notice.lock().clone()?;
+        // The changed keys could name a source that this caller's policy hides.
+        if self.has_own_policy {
+            return Some("The server's config has changed, and is not in force until its operator runs `toolplane reload`.".into());
+        }
+        Some(notice)
+    }
+
+    pub fn notices(&self) -> impl Iterator<Item = String> + use<> {
+        self.untrusted_notice()
+            .into_iter()
+            .chain(self.change_notice())
+    }
+
+    /// Where binaries run, and what snippets see.
+    pub fn project_line(&self) -> String {
+        let config = &self.snapshot.config;
+        let project = match &config.origin.project {
+            Some(project) => format!("The project is {}; binaries run there.", project.display()),
+            None => "There is no project: the client named no folder. The user can add `--project DIR` to this server's arguments.".into(),
+        };
+        let Some(root) = workspace::configured_root(config) else {
+            return format!("{project} {MOUNT} is an empty scratch folder, not the project.");
+        };
+        let access = match config.workspace.access {
+            Access::Read => "read-only",
+            Access::Write => "writable",
+        };
+        let is_project = config.origin.project.as_ref() == Some(&root);
+        let folder = if is_project {
+            "it".into()
+        } else {
+            root.display().to_string()
+        };
+        let alias = if workspace::can_be_alias(&root) {
+            " or under that same path"
+        } else {
+            ""
+        };
+        format!(
+            "{project} Snippets see {folder} as {MOUNT}{alias} ({access}); host_path(\"a.csv\") gives a file's path for a tool."
+        )
+    }
+}
