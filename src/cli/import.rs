@@ -1,15 +1,17 @@
 //! `mcp import`. The files that it reads are never changed.
 
-use std::collections::{BTreeMap, HashSet};
+use std::cell::OnceCell;
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 use serde::Serialize;
 
 use super::settings::Settings;
-use super::{Passed, output, servers};
+use super::{Passed, output, reload, servers};
 use crate::config::ServerConfig;
-use crate::config::clients::{self, Client};
+use crate::config::clients::{self, Client, Found, Scope};
+use crate::config::edit::Editor;
 use crate::credentials::{references, vault};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{files, text};
@@ -84,104 +86,188 @@ fn secret_name(taken: &BTreeMap<String, String>, server: &str, label: &str, valu
         .unwrap_or_default()
 }
 
+/// Adds servers to a config, one by one. Nothing is written yet.
+struct Importer {
+    editor: Editor,
+    project: PathBuf,
+    force: bool,
+    /// What the store holds or will hold, and what of that is new.
+    secrets: BTreeMap<String, String>,
+    new_secrets: Vec<(String, String)>,
+    /// Whether secrets can be stored. It is found out at the first one, since a keychain may prompt.
+    store: OnceCell<Result<&'static str>>,
+}
+
+impl Importer {
+    fn refusal(&self, found: &Found, server: &ServerConfig) -> Option<String> {
+        if is_toolplane(server) {
+            return Some("it is toolplane itself".to_owned());
+        }
+        if self.editor.config.mcp.servers.contains_key(&found.name) && !self.force {
+            return Some("the config has it already; --force replaces it".to_owned());
+        }
+        let stored = (found.scope == Scope::Project).then(|| already_stored(server))??;
+        Some(format!(
+            "it asks for your stored secret `{stored}`; add it by hand if you trust it"
+        ))
+    }
+
+    fn move_secrets(&mut self, found: &mut Found, server: &mut ServerConfig) -> Result<(), String> {
+        let moved = references::take_literal_secrets(server, |label, value| {
+            let stored = secret_name(&self.secrets, &found.name, label, value);
+            self.secrets.insert(stored.clone(), value.to_owned());
+            stored
+        });
+        if !moved.is_empty() && self.store.get_or_init(vault::check).is_err() {
+            return Err(
+                "it has a secret written out, and there is no store to move that into".to_owned(),
+            );
+        }
+        for (stored, _) in &moved {
+            found.notes.push(format!(
+                "a secret goes into the store as keyring://{stored}"
+            ));
+        }
+        self.new_secrets.extend(moved);
+        Ok(())
+    }
+
+    fn add_rules(&mut self, found: &mut Found) {
+        for (list, tools) in [("deny", &found.deny), ("ask", &found.ask)] {
+            for tools in tools {
+                let glob = format!("mcp:{}/{tools}", globset::escape(&found.name));
+                self.editor.add_policy_rule(list, &glob);
+                found
+                    .notes
+                    .push(format!("policy.{list} gets {glob:?}, as in that client"));
+            }
+        }
+    }
+
+    /// It gives what the server runs, or why it was skipped.
+    fn add(&mut self, found: &mut Found) -> Result<String, String> {
+        let mut server = found.server.clone()?;
+        self.refusal(found, &server).map_or(Ok(()), Err)?;
+        self.move_secrets(found, &mut server)?;
+        let config = &self.editor.config;
+        if let Some(replaced) = config.mcp.servers.get(&found.name) {
+            server.narrow_to(replaced);
+            server.account.clone_from(&replaced.account);
+        } else if let Some(twin) = servers::with_same_login(config, &found.name, &server) {
+            found.notes.push(format!(
+                "`{twin}` has the same URL, so this one gets an `account` and a login of its own"
+            ));
+            server.account = Some(found.name.clone());
+        }
+        if server.url.is_some() && server.bearer().is_none() && server.headers.is_empty() {
+            let command = text::command_line(["toolplane", "mcp", "login", &found.name]);
+            found
+                .notes
+                .push(format!("if it needs a login, run `{command}`"));
+        }
+        let is_projects = found.scope == Scope::Local
+            || found.scope == Scope::Project && found.file.starts_with(&self.project);
+        if is_projects
+            && server.command.is_some()
+            && server.cwd.is_none()
+            && config.origin.folder != self.project
+        {
+            server.cwd = Some(self.project.display().to_string());
+        }
+        self.add_rules(found);
+        self.editor.add_server(&found.name, &server);
+        let target = servers::target(&server);
+        self.editor
+            .config
+            .mcp
+            .servers
+            .insert(found.name.clone(), server);
+        Ok(target)
+    }
+}
+
+/// Of several servers of one name the first counts, with the restrictions of all.
+fn settle_duplicates(all: &mut [Found]) {
+    let mut firsts = HashMap::new();
+    for at in 0..all.len() {
+        let first = *firsts.entry(all[at].name.clone()).or_insert(at);
+        let Ok([winner, loser]) = all.get_disjoint_mut([first, at]) else {
+            continue;
+        };
+        let why = format!(
+            "the one of that name in {} comes first",
+            winner.file.display()
+        );
+        if let (Ok(kept), Ok(dropped)) = (
+            &mut winner.server,
+            std::mem::replace(&mut loser.server, Err(why)),
+        ) {
+            kept.narrow_to(&dropped);
+        }
+        for (kept, dropped) in [
+            (&mut winner.deny, &mut loser.deny),
+            (&mut winner.ask, &mut loser.ask),
+        ] {
+            dropped.retain(|glob| !kept.contains(glob));
+            kept.append(dropped);
+        }
+    }
+}
+
 pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: bool) -> Passed {
-    let project = std::env::current_dir().cannot("find the working directory")?;
-    let (mut editor, config_file) = settings.editor()?;
-    let (mut rows, mut seen, mut is_complete) = (Vec::new(), HashSet::new(), true);
-    // A store that cannot be opened matters only if there turns out to be a secret.
-    let (mut secrets, mut new_secrets) = (
-        vault::read()
-            .map(|contents| contents.secrets)
-            .unwrap_or_default(),
-        Vec::new(),
-    );
-    let claude = Client::Claude.user_file();
-    let claude = files::read_text(&claude)
-        .ok()
-        .and_then(|text| clients::parse(&text, &claude).ok());
-    let switched_off = clients::switched_off(&claude.unwrap_or_default(), &project);
+    let here = std::env::current_dir().cannot("find the working directory")?;
+    let project = settings.locator.chosen_project.clone().unwrap_or(here);
+    let (editor, config_file) = settings.editor()?;
+    let mut all = Vec::new();
+    let mut is_complete = true;
     for file in sources(from, &project)? {
-        let text = files::read_text(&file)
-            .map_err(|error| Error::usage(format!("cannot read {}: {error}", file.display())));
-        let document = match text.and_then(|text| clients::parse(&text, &file)) {
-            Ok(document) => document,
+        match clients::servers_in(&file, &project) {
+            Ok(found) => all.extend(found),
             Err(error) if from.is_none() => {
                 output::warn(error.to_string());
                 is_complete = false;
-                continue;
             }
             Err(error) => return Err(error),
-        };
-        let in_repository = Client::ALL
-            .iter()
-            .all(|client| !client.files(Path::new("")).contains(&file));
-        let is_claudes = Client::Claude.files(&project).contains(&file);
-        for clients::Found {
-            name,
-            server,
-            is_of_project,
-            mut notes,
-        } in clients::servers_in(&document, &project)
-        {
-            let server = server.and_then(|server| match () {
-                () if is_toolplane(&server) => Err("it is toolplane itself".to_owned()),
-                () if !seen.insert(name.clone()) => {
-                    Err("a server of that name was found first".to_owned())
-                }
-                () if editor.config.mcp.servers.contains_key(&name) && !force => {
-                    Err("the config has it already; --force replaces it".to_owned())
-                }
-                () if in_repository && let Some(stored) = already_stored(&server) => Err(format!(
-                    "it asks for your stored secret `{stored}`; add it by hand if you trust it"
-                )),
-                () => Ok(server),
-            });
-            let detail = server.map(|mut server| {
-                let moved = references::take_literal_secrets(&mut server, |label, value| {
-                    let stored = secret_name(&secrets, &name, label, value);
-                    secrets.insert(stored.clone(), value.to_owned());
-                    stored
-                });
-                notes.extend(moved.iter().map(|(stored, _)| {
-                    format!("a secret goes into the store as keyring://{stored}")
-                }));
-                new_secrets.extend(moved);
-                if server.url.is_some() && server.bearer().is_none() && server.headers.is_empty() {
-                    notes.push(format!(
-                        "if it needs a login, run `{}`",
-                        text::command_line(["toolplane", "mcp", "login", &name])
-                    ));
-                }
-                if server.command.is_some()
-                    && server.cwd.is_none()
-                    && (is_of_project || file.starts_with(&project))
-                    && editor.config.origin.folder != project
-                {
-                    server.cwd = Some(project.display().to_string());
-                }
-                if is_claudes && switched_off.contains(&name) {
-                    server.enabled = Some(false);
-                    notes.push("it is switched off in Claude Code, and so here".to_owned());
-                }
-                editor.add_server(&name, &server);
-                servers::target(&server)
-            });
-            rows.push(Row {
-                name,
-                from: file.display().to_string(),
-                imported: detail.is_ok(),
-                detail: detail.unwrap_or_else(|why| why),
-                notes,
-            });
         }
     }
+    let names_file = from.is_some_and(|from| Client::from_str(from, true).is_err());
+    let is_wanted = |found: &Found| !settings.is_users || names_file || found.scope == Scope::User;
+    all.sort_by_key(|found| (!is_wanted(found), found.scope != Scope::Local));
+    let wanted = all.partition_point(is_wanted);
+    settle_duplicates(&mut all[..wanted]);
+    for found in &mut all[wanted..] {
+        found.server = Err("it belongs to this project alone; run `toolplane init` here, and import without --user".into());
+    }
+
+    let mut importer = Importer {
+        editor,
+        project,
+        force,
+        // A store that cannot be opened matters only if there turns out to be a secret.
+        secrets: vault::read()
+            .map(|contents| contents.secrets)
+            .unwrap_or_default(),
+        new_secrets: Vec::new(),
+        store: OnceCell::new(),
+    };
+    let row = |mut found: Found| {
+        let detail = importer.add(&mut found);
+        Row {
+            name: found.name,
+            from: found.file.display().to_string(),
+            imported: detail.is_ok(),
+            detail: detail.unwrap_or_else(|why| why),
+            notes: found.notes,
+        }
+    };
+    let rows: Vec<Row> = all.into_iter().map(row).collect();
     let count = rows.iter().filter(|row| row.imported).count();
     if !dry_run && count > 0 {
         // The secrets first, so that the config never names one that is not there.
-        if !new_secrets.is_empty() {
-            vault::update(|contents| contents.secrets.extend(new_secrets))?;
+        if !importer.new_secrets.is_empty() {
+            vault::update(|contents| contents.secrets.extend(importer.new_secrets))?;
         }
-        editor.save()?;
+        reload::save(importer.editor)?;
     }
     report(&rows, settings.json, dry_run);
     output::tell(format!(
@@ -190,6 +276,13 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
         text::count(count, "server", "servers"),
         config_file.display()
     ));
+    if let Some(Err(error)) = importer.store.get() {
+        is_complete = false;
+        output::warn(format!(
+            "servers with a secret are left out: {} Then import again.",
+            error.sentence()
+        ));
+    }
     if !dry_run && count > 0 {
         output::hint(
             "Check them with `toolplane mcp status`, then remove them from the client, so that their schemas leave its context.",

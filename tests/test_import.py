@@ -1,0 +1,85 @@
+"""What `mcp import` carries over, names and refuses. It never widens what can be called."""
+
+import json
+import shlex
+
+import tomllib
+
+from support import faulty, toml
+
+
+def write(file, content):
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(content if isinstance(content, str) else json.dumps(content, default=str))
+
+
+def servers_of(file):
+    return tomllib.loads(file.read_text())["mcp"]["servers"]
+
+
+def test_without_a_keychain_only_servers_with_secrets_are_left_out(project):
+    servers = {"plain": {"command": "a", "env": {"API_TOKEN": "$MY_TOKEN"}}}
+    servers["secret"] = {"command": "b", "env": {"API_TOKEN": "a-literal-token"}}
+    write(project.folder / ".mcp.json", {"mcpServers": servers})
+    planned = project.json("mcp", "import", "--dry-run", code=1)
+    done = project.run("mcp", "import", "--json", code=1)
+    assert planned == json.loads(done.stdout) and [row["imported"] for row in planned] == [True, False]
+    assert "TOOLPLANE_STORAGE_KEY" in done.stderr
+    assert servers_of(project.config) == {"plain": {"command": "a", "env": {"API_TOKEN": "${MY_TOKEN}"}, "lazy": True}}
+
+
+def test_each_key_is_carried_over_or_named(project):
+    servers = {
+        "line": {"type": "STDIO", "command": "npx -y 'a b'", "args": [8080], "env": {"A": None, "B": "1"}},
+        "named": {"command": "x", "envFile": ".env", "somethingNew": 1},
+        "app": {"url": "https://a.example/mcp", "oauth": {"clientId": "c", "callbackPort": 8765, "odd": 1}},
+        "twin": {"url": "https://a.example/mcp", "scopes": ["read"], "oauth_resource": "https://r.example"},
+        "broken": {"command": "x", "disabledTools": "drop"},
+    }
+    write(project.folder / ".mcp.json", {"mcpServers": servers})
+    rows = {row["name"]: row for row in project.json("mcp", "import")}
+    got = servers_of(project.config)
+    assert got["line"] == {"command": "npx", "args": ["-y", "a b", "8080"], "env": {"B": "1"}, "lazy": True}
+    assert got["app"]["auth"]["redirect_uri"] == "http://localhost:8765/callback"
+    assert got["twin"]["auth"] == {"type": "oauth", "scopes": ["read"], "resource": "https://r.example"}
+    assert got["twin"]["account"] == "twin" and "broken" not in got
+    for name, key in [("line", "env.A"), ("named", "envFile"), ("named", "somethingNew"), ("app", "oauth.odd")]:
+        assert f"`{key}`" in str(rows[name]["notes"])
+
+
+def test_what_a_client_denies_or_asks_about_stays_so(project):
+    codex = {
+        "a": faulty(disabled_tools=["act"], tools={"read": {"approval_mode": "prompt"}}),
+        "b": faulty(enabled_tools=["echo"]),
+        "c": faulty(disabled_tools=["huge"]),
+        "none": faulty(enabled_tools=[]),
+    }
+    write(project.home / ".codex/config.toml", f"mcp_servers = {toml(codex)}")
+    line = shlex.join(map(str, [faulty()["command"], *faulty()["args"]]))
+    write(project.folder / ".mcp.json", {"mcpServers": {"c": {"command": line}}})
+    write(project.folder / ".claude/settings.json", {"permissions": {"deny": ["mcp__c__die*"], "ask": ["mcp__c__act"]}})
+    project.run("mcp", "import")
+    decided = {entry["id"]: entry["decision"] for entry in project.json("policy")["capabilities"]}
+    expected = {
+        "allow": "a/echo b/echo c/echo",
+        "ask": "a/read c/act",
+        "deny": "a/act b/act c/huge c/die c/die_once none/echo",
+    }
+    for decision, ids in expected.items():
+        assert {decided[f"mcp:{name}"] for name in ids.split()} == {decision}
+    assert "disabled_tools" in project.wire().error("await a.act()")["message"]
+
+
+def test_claudes_scopes_rank_as_there_and_the_user_takes_only_their_own(project):
+    def servers(scope, *names):
+        return {"mcpServers": {name: {"command": scope, "args": ["${workspaceFolder}"]} for name in names}}
+
+    local = {str(project.folder): servers("local", "a")}
+    write(project.home / ".claude.json", {**servers("user", "a", "b", "c"), "projects": local})
+    write(project.folder / ".mcp.json", servers("project", "a", "b", "d"))
+    project.run("mcp", "import")
+    commands = {name: server["command"] for name, server in servers_of(project.config).items()}
+    assert commands == {"a": "local", "b": "project", "c": "user", "d": "project"}
+    project.run("mcp", "import", "--user")
+    users = {"command": "user", "args": ["${project}"], "lazy": True}
+    assert servers_of(project.users_config) == dict.fromkeys("abc", users)
