@@ -56,7 +56,7 @@ def test_the_first_commands_work(project, page, count):
     """But for those that need linear.app or a client, which test_credentials.py and clients/ cover."""
     for name in ("git", "gh", "rg"):
         need(name)
-    (project.folder / ".mcp.json").write_text(json.dumps({"mcpServers": {"s": faulty()}}, default=str))
+    (project.home / ".claude.json").write_text(json.dumps({"mcpServers": {"s": faulty()}}, default=str))
     lines = [shlex.split(line, comments=True) for block in blocks("sh", page) for line in block.splitlines()]
     commands = [words[1:] for words in lines if words[0] == "toolplane" and "linear" not in words]
     assert [project.run(*words).returncode for words in commands] == [0] * count
