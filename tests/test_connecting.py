@@ -112,4 +112,6 @@ def test_a_server_gets_the_desktop_and_placeholders_in_any_spelling(project):
     seen = wire.value("await s.get_env()")
     assert [seen[name] for name in ("DISPLAY", "WAYLAND_DISPLAY")] == [":7", "wayland-1"]
     assert [seen[name] for name in env] == ["teal"] * 4 + [f"{project.folder}/x"]
+    project.configure({"s": faulty(env={"A": "${UNSET:-${MY_COLOUR}}"})})
+    assert "holds another reference" in project.run("mcp", "status", code=1).stdout
     assert "${keyring://key}" in wire.error("await t.echo()")["hint"]

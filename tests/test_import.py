@@ -5,7 +5,7 @@ import shlex
 
 import tomllib
 
-from support import faulty, toml
+from support import faulty, npm_server, toml
 
 
 def write(file, content):
@@ -83,3 +83,27 @@ def test_claudes_scopes_rank_as_there_and_the_user_takes_only_their_own(project)
     project.run("mcp", "import", "--user")
     users = {"command": "user", "args": ["${project}"], "lazy": True}
     assert servers_of(project.users_config) == dict.fromkeys("abc", users)
+
+
+def test_a_server_for_all_projects_keeps_to_the_open_one_and_to_its_rules(project):
+    repository = project.repository("repo")
+    (repository / "sub").mkdir()
+    write(repository / ".claude/settings.json", {"permissions": {"deny": ["mcp__fs__write_file"]}})
+    fs = npm_server("filesystem", ".")
+    write(project.home / ".claude.json", {"mcpServers": {"fs": fs}, "projects": {str(repository): {}}})
+    assert f"further in {repository}" in project.run("mcp", "import", "--user", cwd=project.home).stderr
+    assert str(repository) in project.run("run", "-e", "await fs.list_allowed_directories()", cwd=repository).stdout
+    project.run("init", cwd=repository)
+    assert [row["imported"] for row in project.json("mcp", "import", cwd=repository / "sub")] == [False]
+    assert project.json("policy", "explain", "mcp:fs/write_file", cwd=repository)["decision"] == "deny"
+
+
+def test_servers_that_were_passed_over_stay_off_and_codexs_layers_merge(project):
+    write(project.folder / ".mcp.json", {"mcpServers": {name: {"command": "x"} for name in "ab"}})
+    write(project.folder / ".claude/settings.local.json", {"enabledMcpjsonServers": ["a"]})
+    write(project.home / ".codex/config.toml", "mcp_servers.c.command = 'x'")
+    write(project.folder / ".codex/config.toml", "mcp_servers.c.disabled_tools = ['t']")
+    project.run("mcp", "import")
+    plain = {"command": "x", "lazy": True}
+    expected = {"a": plain, "b": {**plain, "enabled": False}, "c": {**plain, "disabled_tools": ["t"]}}
+    assert servers_of(project.config) == expected

@@ -40,14 +40,14 @@ def test_each_way_to_name_the_project_beats_the_next(user):
 
 @pytest.mark.parametrize("era", ERAS)
 def test_the_clients_roots_name_the_project(user, era):
-    folder = user.repository("with space é")
+    folder = user.repository("with space é${HOME}")
 
     async def roots(context):
         return types.ListRootsResult(roots=[types.Root(uri=folder.as_uri())])
 
     server = StdioServerParameters(command=str(BINARY), args=["serve", "mcp"], env=user.env, cwd=user.home)
     agent = user.connect(stdio_client(server, user.stderr), mode=era, list_roots_callback=roots)
-    assert agent.value(FIND) == ["notes.txt:TODO in with space é"]
+    assert agent.value(f"{FIND}, os.path.exists('notes.txt')") == [[f"notes.txt:TODO in {folder.name}"], True]
     if era == "legacy":
         folder = user.repository("next")
         agent.portal.call(agent.client.send_roots_list_changed)

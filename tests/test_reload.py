@@ -104,6 +104,7 @@ def test_the_users_change_reaches_projects_and_a_deleted_config_is_an_edit(proje
     wire.until_value("await git.version(), await own.echo()")
     project.config.unlink()
     eventually(lambda: "has changed" in wire.search())
+    assert project.json("reload", "--user")["waiting"] == [str(project.config)]
     project.run("reload")
     assert wire.error("await git.version(), await own.echo()")["message"] == "name 'own' is not defined"
 

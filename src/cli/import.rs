@@ -1,7 +1,7 @@
 //! `mcp import`. The files that it reads are never changed.
 
 use std::cell::OnceCell;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
@@ -9,9 +9,9 @@ use serde::Serialize;
 
 use super::settings::Settings;
 use super::{Passed, output, reload, servers};
-use crate::config::ServerConfig;
 use crate::config::clients::{self, Client, Found, Scope};
 use crate::config::edit::Editor;
+use crate::config::{ServerConfig, locate, placeholders};
 use crate::credentials::{references, vault};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{files, text};
@@ -26,14 +26,14 @@ struct Row {
     notes: Vec<String>,
 }
 
-fn sources(from: Option<&str>, project: &Path) -> Result<Vec<PathBuf>> {
+fn sources(from: Option<&str>, here: &Path, project: &Path) -> Result<Vec<PathBuf>> {
     let candidates: Vec<PathBuf> = match from.map(|from| (from, Client::from_str(from, true))) {
         None => Client::ALL
             .iter()
             .flat_map(|client| client.files(project))
             .collect(),
         Some((_, Ok(client))) => client.files(project),
-        Some((file, Err(_))) => vec![files::resolve(project, file)],
+        Some((file, Err(_))) => vec![files::resolve(here, file)],
     };
     let found: indexmap::IndexSet<PathBuf> = candidates
         .iter()
@@ -91,6 +91,9 @@ struct Importer {
     editor: Editor,
     project: PathBuf,
     force: bool,
+    /// The user's servers, if the config extends that.
+    inherited: HashSet<String>,
+    has_new_rules: bool,
     /// What the store holds or will hold, and what of that is new.
     secrets: BTreeMap<String, String>,
     new_secrets: Vec<(String, String)>,
@@ -99,12 +102,25 @@ struct Importer {
 }
 
 impl Importer {
+    fn has_server(&self, name: &str) -> bool {
+        self.editor.config.mcp.servers.contains_key(name) || self.inherited.contains(name)
+    }
+
     fn refusal(&self, found: &Found, server: &ServerConfig) -> Option<String> {
         if is_toolplane(server) {
             return Some("it is toolplane itself".to_owned());
         }
         if self.editor.config.mcp.servers.contains_key(&found.name) && !self.force {
             return Some("the config has it already; --force replaces it".to_owned());
+        }
+        if found.scope == Scope::User
+            && self.inherited.contains(&found.name)
+            && server.is_enabled()
+            && !self.force
+        {
+            return Some(
+                "your own config has it already; --force copies it into this one".to_owned(),
+            );
         }
         let stored = (found.scope == Scope::Project).then(|| already_stored(server))??;
         Some(format!(
@@ -136,11 +152,32 @@ impl Importer {
         for (list, tools) in [("deny", &found.deny), ("ask", &found.ask)] {
             for tools in tools {
                 let glob = format!("mcp:{}/{tools}", globset::escape(&found.name));
-                self.editor.add_policy_rule(list, &glob);
+                if !self.editor.add_policy_rule(list, &glob) {
+                    continue;
+                }
+                self.has_new_rules = true;
                 found
                     .notes
                     .push(format!("policy.{list} gets {glob:?}, as in that client"));
             }
+        }
+    }
+
+    /// The client started it in whichever project was open, and here it starts in the config's folder.
+    fn follow_the_project(found: &mut Found, server: &mut ServerConfig) {
+        for arg in server
+            .args
+            .iter_mut()
+            .filter(|arg| [".", "./"].contains(&arg.as_str()))
+        {
+            *arg = placeholders::PROJECT.to_owned();
+            found
+                .notes
+                .push("its argument `.` is now ${project}, whichever project is open".to_owned());
+        }
+        let is_relative = |word: &&String| word.starts_with("./") || word.starts_with("../");
+        if let Some(path) = server.command.iter().chain(&server.args).find(is_relative) {
+            found.notes.push(format!("`{path}` now starts at the config's folder; write the full path, or ${{project}}/..."));
         }
     }
 
@@ -173,6 +210,23 @@ impl Importer {
             && config.origin.folder != self.project
         {
             server.cwd = Some(self.project.display().to_string());
+        }
+        let is_for_all = config
+            .origin
+            .file
+            .as_deref()
+            .is_some_and(locate::is_user_file);
+        if is_for_all && is_projects {
+            found.notes.push("it was this project's, and is now in all; to avoid that, run `toolplane init` here first".to_owned());
+        } else if is_for_all && server.cwd.is_none() {
+            Self::follow_the_project(found, &mut server);
+        }
+        if is_for_all && !found.restricted_in.is_empty() {
+            output::warn(format!(
+                "Claude Code restricts `{}` further in {}. To keep that, run `toolplane init` and `toolplane mcp import` there",
+                found.name,
+                text::list_within(&found.restricted_in, 600)
+            ));
         }
         self.add_rules(found);
         self.editor.add_server(&found.name, &server);
@@ -216,11 +270,15 @@ fn settle_duplicates(all: &mut [Found]) {
 
 pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: bool) -> Passed {
     let here = std::env::current_dir().cannot("find the working directory")?;
-    let project = settings.locator.chosen_project.clone().unwrap_or(here);
+    let project = settings
+        .locator
+        .chosen_project
+        .clone()
+        .unwrap_or_else(|| clients::project_around(&here).to_owned());
     let (editor, config_file) = settings.editor()?;
     let mut all = Vec::new();
     let mut is_complete = true;
-    for file in sources(from, &project)? {
+    for file in sources(from, &here, &project)? {
         match clients::servers_in(&file, &project) {
             Ok(found) => all.extend(found),
             Err(error) if from.is_none() => {
@@ -239,10 +297,16 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
         found.server = Err("it belongs to this project alone; run `toolplane init` here, and import without --user".into());
     }
 
+    let base = settings
+        .quiet_config()
+        .ok()
+        .and_then(|config| config.origin.inherited);
     let mut importer = Importer {
         editor,
         project,
         force,
+        inherited: base.map(|base| base.servers).unwrap_or_default(),
+        has_new_rules: false,
         // A store that cannot be opened matters only if there turns out to be a secret.
         secrets: vault::read()
             .map(|contents| contents.secrets)
@@ -252,6 +316,13 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
     };
     let row = |mut found: Found| {
         let detail = importer.add(&mut found);
+        if detail.is_err() {
+            found.notes.clear();
+            // The client's rules hold for a server that an earlier import brought in too.
+            if found.server.is_ok() && importer.has_server(&found.name) {
+                importer.add_rules(&mut found);
+            }
+        }
         Row {
             name: found.name,
             from: found.file.display().to_string(),
@@ -262,7 +333,7 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
     };
     let rows: Vec<Row> = all.into_iter().map(row).collect();
     let count = rows.iter().filter(|row| row.imported).count();
-    if !dry_run && count > 0 {
+    if !dry_run && (count > 0 || importer.has_new_rules) {
         // The secrets first, so that the config never names one that is not there.
         if !importer.new_secrets.is_empty() {
             vault::update(|contents| contents.secrets.extend(importer.new_secrets))?;
@@ -310,7 +381,6 @@ fn report(rows: &[Row], json: bool, dry_run: bool) {
             ));
             row.notes
                 .iter()
-                .filter(|_| row.imported)
                 .for_each(|note| output::say(format!("      {note}")));
         }
     }

@@ -115,7 +115,9 @@ pub async fn logout(settings: &Settings, name: &str, account: Option<String>) ->
     output::tell(if had_login {
         format!("Logged out of `{name}`.")
     } else {
-        format!("There was no login for `{name}`.")
+        format!(
+            "There was no login for `{name}`. One with an `account` needs --account, or its server's name."
+        )
     });
     Ok(true)
 }

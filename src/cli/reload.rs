@@ -1,5 +1,6 @@
 //! `reload`, and what the other commands say of the servers that are running.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -98,8 +99,21 @@ pub async fn reload(settings: &Settings) -> Passed {
         })
         .collect();
     let reloaded = receipts.len() - problems.len();
+    let waiting: BTreeSet<&String> = receipts
+        .iter()
+        .flatten()
+        .flat_map(|receipt| &receipt.waiting)
+        .collect();
+    for file in &waiting {
+        let command = text::command_line(["toolplane", "reload", "--config", file]);
+        output::warn(format!(
+            "{file} has edits too, which are not in force until you run `{command}`"
+        ));
+    }
     if settings.json {
-        output::json(&json!({"reloaded": reloaded, "changed": told.unseen, "problems": problems}));
+        output::json(
+            &json!({"reloaded": reloaded, "changed": told.unseen, "problems": problems, "waiting": waiting}),
+        );
         return Ok(problems.is_empty());
     }
     if !told.unseen.is_empty() {

@@ -9,7 +9,7 @@ use super::args::McpAdd;
 use super::settings::{Settings, with_runtime};
 use super::{Passed, output, reload};
 use crate::catalog::Kind;
-use crate::config::{Auth, Config, ServerConfig, placeholders};
+use crate::config::{Auth, Config, ServerConfig, locate, placeholders};
 use crate::credentials::references;
 use crate::sources::{Source, State};
 use crate::support::error::{Error, Result};
@@ -90,8 +90,12 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
     }
     // Its paths were typed here, and servers start in the config's folder.
     let here = std::env::current_dir().unwrap_or_default();
-    let is_only_here =
-        |word: &String| here.join(word).exists() && !editor.config.path(word).exists();
+    let is_elsewhere = here != editor.config.origin.folder;
+    let is_only_here = |word: &String| {
+        let is_anywhere = [".", "./", "..", "../"].contains(&word.as_str());
+        is_anywhere && is_elsewhere
+            || here.join(word).exists() && !editor.config.path(word).exists()
+    };
     if server
         .args
         .iter()
@@ -114,6 +118,12 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
     editor.add_server(name, &server);
     reload::save(editor)?;
     output::tell(format!("Added `{name}` to {}.", file.display()));
+    if server.cwd.is_some() && locate::is_user_file(&file) {
+        output::warn(format!(
+            "its relative paths start at {} in every project; to follow the project that is open, write '${{project}}' instead",
+            here.display()
+        ));
+    }
     if let Some(twin) = twin {
         output::warn(format!(
             "`{twin}` has the same URL, so the two share one login; to keep them apart, add it again with --account NAME --force"

@@ -233,6 +233,12 @@ pub fn check_whole(config: &mut Config, place: &Place) -> Result<()> {
             "{place}: cli.allow has no effect until cli.mode = \"allowlist\""
         ));
     }
+    // A project whose name looks like a placeholder has not been filled in, but this key takes no other.
+    if let (Some(path), Some(project)) = (&mut config.workspace.path, &config.origin.project)
+        && let Ok(rest) = path.strip_prefix(placeholders::PROJECT)
+    {
+        *path = project.join(rest);
+    }
     // One config serves many projects, and must not stop the server in one that lacks the folder.
     if let Some(problem) = missing_project_workspace(config) {
         let place = place.of(&["workspace", "path"]);
@@ -298,6 +304,9 @@ fn check_server(
     }
     if let Some(problem) = server.problem() {
         let error = place.error(keys, format!("the server `{name}` {problem}"));
+        if server.command.is_none() && server.url.is_none() && !server.disabled_tools.is_empty() {
+            suggestion = Some("A server's table replaces the user's whole. To deny a tool in one project, use policy.deny.".to_owned());
+        }
         return Err(suggestion.into_iter().fold(error, Error::with_hint));
     }
     let values = server.env.values().chain(server.headers.values());

@@ -168,15 +168,16 @@ impl Editor {
         }
     }
 
-    /// Adds a glob to `policy.<list>`, unless it is there.
-    pub fn add_policy_rule(&mut self, list: &str, glob: &str) {
+    /// Adds a glob to `policy.<list>`, and says whether it is new there.
+    pub fn add_policy_rule(&mut self, list: &str, glob: &str) -> bool {
         let rules = self.table(&["policy"]).entry(list);
-        let rules = rules.or_insert(toml_edit::value(Array::new()));
-        if let Some(rules) = rules.as_array_mut()
-            && rules.iter().all(|rule| rule.as_str() != Some(glob))
-        {
-            comments::push_entry(rules, glob);
-        }
+        let rules = rules
+            .or_insert(toml_edit::value(Array::new()))
+            .as_array_mut();
+        let lacking = rules.filter(|rules| rules.iter().all(|rule| rule.as_str() != Some(glob)));
+        lacking
+            .map(|rules| comments::push_entry(rules, glob))
+            .is_some()
     }
 
     /// Adds to `packages.allow`, in place of what that has for the same package.

@@ -88,6 +88,8 @@ pub struct Receipt {
     pub generation: u64,
     /// Why it kept the config that it had.
     pub problem: Option<String>,
+    /// Its files that still have edits which nobody has approved.
+    pub waiting: Vec<String>,
 }
 
 pub fn name_of(file: &Path) -> String {

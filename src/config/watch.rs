@@ -199,6 +199,12 @@ impl Watcher {
             own.acknowledge(&Receipt {
                 generation: self.grant.generation,
                 problem: self.problem.as_ref().map(Error::sentence),
+                waiting: self
+                    .files_that_matter()
+                    .iter()
+                    .filter(|file| self.edit_notice(file).is_some())
+                    .map(|file| name_of(file))
+                    .collect(),
             });
         }
     }

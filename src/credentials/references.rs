@@ -74,6 +74,15 @@ pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
                         ),
                 );
             }
+            Part::Variable(variable, Some(default)) if default.contains("${") => {
+                return Err(Error::failed(format!(
+                    "the default of ${{{variable}}} holds another reference"
+                ))
+                .with_users_step(
+                    "write one variable there, with plain text as its default",
+                    "",
+                ));
+            }
             Part::Text(text) => resolved.push_str(text),
             Part::Stored(stored) => resolved.push_str(vault::secret(stored)?.expose_secret()),
             Part::Variable(variable, default) => {

@@ -236,9 +236,21 @@ pub fn convert(
     project: Option<&Path>,
     notes: &mut Vec<String>,
 ) -> Result<ServerConfig, String> {
-    let text = entry.to_string();
-    if text.contains("keyring://") || text.contains("env://") {
-        return Err("it refers to toolplane's own secrets; add it by hand if you trust it".into());
+    let has_reference = |value: &Value| {
+        ["keyring://", "env://"]
+            .iter()
+            .any(|start| value.to_string().contains(start))
+    };
+    if let Some((key, _)) = entry
+        .as_object()
+        .into_iter()
+        .flatten()
+        .find(|(_, value)| has_reference(value))
+    {
+        return Err(format!(
+            "its `{}` refers to toolplane's own secrets; add it by hand if you trust it",
+            one_line(key, 80)
+        ));
     }
     let mut entry = entry.clone();
     drop_nulls(&mut entry, notes);

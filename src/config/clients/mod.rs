@@ -78,6 +78,8 @@ pub struct Found {
     /// Globs over its tools' names, for what the client denies or asks about.
     pub deny: Vec<String>,
     pub ask: Vec<String>,
+    /// The other projects in which the client restricts it further.
+    pub restricted_in: Vec<String>,
     /// What the user has yet to do about it.
     pub notes: Vec<String>,
 }
@@ -144,6 +146,36 @@ fn strings(list: &Value) -> impl Iterator<Item = &str> {
         .filter_map(Value::as_str)
 }
 
+/// In Codex, a project's entry may set only some keys of the user's entry of that name.
+fn on_top_of(users: &Value, entry: &Value) -> Value {
+    match (users.as_object(), entry.as_object()) {
+        (Some(users), Some(own)) if !own.contains_key("command") && !own.contains_key("url") => {
+            Value::Object(users.clone().into_iter().chain(own.clone()).collect())
+        }
+        _ => entry.clone(),
+    }
+}
+
+/// The nearest folder of the repository, from `here` upwards, that has a client's or our own settings.
+pub fn project_around(here: &Path) -> &Path {
+    let top = super::locate::repository_of(here).unwrap_or(here);
+    let has_settings = |folder: &&Path| {
+        let names = [
+            ".mcp.json",
+            ".claude",
+            ".codex",
+            ".cursor",
+            ".vscode/mcp.json",
+            super::FILE_NAME,
+        ];
+        *folder != home() && names.iter().any(|name| folder.join(name).exists())
+    };
+    let mut folders = here
+        .ancestors()
+        .take_while(|folder| folder.starts_with(top));
+    folders.find(has_settings).unwrap_or(here)
+}
+
 pub fn servers_in(file: &Path, project: &Path) -> Result<Vec<Found>> {
     let document = read(file)?;
     let is_users = Client::ALL.iter().any(|client| {
@@ -172,11 +204,21 @@ pub fn servers_in(file: &Path, project: &Path) -> Result<Vec<Found>> {
             )
         })
         .chain(shared.map(|table| (table, scope)));
+    let is_codexs = !is_users
+        && Client::Codex
+            .files(project)
+            .iter()
+            .any(|known| known == file);
+    let users_codex = is_codexs
+        .then(|| read(&Client::Codex.user_file()).ok())
+        .flatten()
+        .unwrap_or_default();
     let mut all = Vec::new();
     for (table, scope) in tables {
         // A server for all projects follows the one that is open.
         let project = (scope != Scope::User).then_some(project);
         for (name, entry) in table.as_object().into_iter().flatten() {
+            let entry = &on_top_of(&users_codex["mcp_servers"][name], entry);
             let mut notes = Vec::new();
             all.push(Found {
                 name: name.clone(),
@@ -184,6 +226,7 @@ pub fn servers_in(file: &Path, project: &Path) -> Result<Vec<Found>> {
                 scope,
                 server: entry::convert(entry, project, &mut notes),
                 deny: Vec::new(),
+                restricted_in: Vec::new(),
                 ask: restrictions::asked_by_codex(entry),
                 notes,
             });

@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
+use indexmap::IndexSet;
 use serde_json::Value;
 
-use super::{Client, Found, project_settings, read, strings};
+use super::{Client, Found, Scope, project_settings, read, strings};
 use crate::support::environment::{home, var};
 use crate::support::error::Result;
 
@@ -43,43 +44,105 @@ fn tools_of_rule(rule: &str, server: &str) -> Option<String> {
     is_meant.then(|| as_glob(tools))
 }
 
+/// Claude Code's settings for one project, from wherever it keeps them. `state` is its file for all projects.
+fn settings_of_project(state: &Value, project: &Path) -> Result<Vec<Value>> {
+    let mut all = Vec::from_iter(project_settings(state, project).cloned());
+    for name in ["settings.json", "settings.local.json"] {
+        all.push(read_if_there(&project.join(".claude").join(name))?);
+    }
+    Ok(all)
+}
+
+fn read_if_there(file: &Path) -> Result<Value> {
+    if file.is_file() {
+        read(file)
+    } else {
+        Ok(Value::Null)
+    }
+}
+
+fn rules<'a>(
+    settings: &'a Value,
+    list: &str,
+    server: &'a str,
+) -> impl Iterator<Item = String> + use<'a> {
+    strings(&settings["permissions"][list]).filter_map(move |rule| tools_of_rule(rule, server))
+}
+
+fn switches_off(settings: &Value, server: &str) -> bool {
+    let denied = settings["deniedMcpServers"]
+        .as_array()
+        .into_iter()
+        .flatten();
+    let mut names = strings(&settings["disabledMcpServers"])
+        .chain(strings(&settings["disabledMcpjsonServers"]))
+        .chain(denied.filter_map(|entry| entry["serverName"].as_str()));
+    names.any(|name| name == server)
+}
+
+/// Whether the user has picked some servers of a project's file, and not this one.
+fn is_passed_over(all: &[Value], server: &str) -> bool {
+    let picked = Vec::from_iter(
+        all.iter()
+            .flat_map(|settings| strings(&settings["enabledMcpjsonServers"])),
+    );
+    let takes_all = all
+        .iter()
+        .any(|settings| settings["enableAllProjectMcpServers"] == true);
+    !takes_all && !picked.is_empty() && !picked.contains(&server)
+}
+
 /// Claude Code keeps these apart from the servers, whichever file defines those.
 pub fn add_claudes(servers: &mut [Found], project: &Path) -> Result<()> {
     let own_folder = var("CLAUDE_CONFIG_DIR").map_or_else(|| home().join(".claude"), PathBuf::from);
-    let files = [
-        Client::Claude.user_file(),
-        own_folder.join("settings.json"),
-        project.join(".claude/settings.json"),
-        project.join(".claude/settings.local.json"),
-    ];
-    for file in files.iter().filter(|file| file.is_file()) {
-        let document = read(file)?;
-        for settings in project_settings(&document, project).chain([&document]) {
-            servers.iter_mut().for_each(|found| apply(settings, found));
+    let state = read_if_there(&Client::Claude.user_file())?;
+    let mut all = settings_of_project(&state, project)?;
+    all.push(read_if_there(&own_folder.join("settings.json"))?);
+    let folders = state["projects"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(folder, _)| Path::new(folder));
+    let others =
+        folders.filter(|folder| *folder != project && *folder != home() && folder.is_dir());
+    let others = Vec::from_iter(others.map(|folder| {
+        (
+            folder,
+            settings_of_project(&state, folder).unwrap_or_default(),
+        )
+    }));
+    for found in servers {
+        let name = &found.name;
+        for (list, globs) in [("deny", &mut found.deny), ("ask", &mut found.ask)] {
+            let tools: IndexSet<String> = all
+                .iter()
+                .flat_map(|settings| rules(settings, list, name))
+                .collect();
+            globs.extend(tools);
         }
+        let is_off = all.iter().any(|settings| switches_off(settings, name))
+            || found.scope == Scope::Project && is_passed_over(&all, name);
+        if let Some(server) = found.server.as_mut().ok().filter(|_| is_off) {
+            server.enabled = Some(false);
+            found
+                .notes
+                .push("it is switched off in Claude Code, and so here".to_owned());
+        }
+        let restricts = |settings: &Value| {
+            switches_off(settings, name)
+                || rules(settings, "deny", name)
+                    .chain(rules(settings, "ask", name))
+                    .next()
+                    .is_some()
+        };
+        let elsewhere = others
+            .iter()
+            .filter(|(_, all)| found.scope == Scope::User && all.iter().any(restricts));
+        found.restricted_in = elsewhere
+            .map(|(folder, _)| folder.display().to_string())
+            .collect();
     }
     Ok(())
-}
-
-fn apply(settings: &Value, found: &mut Found) {
-    let name = &found.name;
-    let rules = |list: &str| {
-        Vec::from_iter(
-            strings(&settings["permissions"][list]).filter_map(|rule| tools_of_rule(rule, name)),
-        )
-    };
-    found.deny.extend(rules("deny"));
-    found.ask.extend(rules("ask"));
-    let mut switched_off = strings(&settings["disabledMcpServers"])
-        .chain(strings(&settings["disabledMcpjsonServers"]));
-    if switched_off.any(|off| off == name)
-        && let Ok(server) = &mut found.server
-        && server.enabled.replace(false) != Some(false)
-    {
-        found
-            .notes
-            .push("it is switched off in Claude Code, and so here".to_owned());
-    }
 }
 
 #[cfg(test)]

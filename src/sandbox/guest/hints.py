@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from types import TracebackType
 from typing import Any
 
-from . import attachments, encoded_text, host, imports
+from . import attachments, encoded_text, host, host_paths, imports
 from .imports import NETWORK_CLIENTS, NO_NETWORK
 from .session import Session
 from .snippet import parse
@@ -239,6 +239,8 @@ def hint_for(error: BaseException, session: Session) -> str | None:
             return _NO_WORKERS
         if "subprocess" in modules:
             return _NO_PROCESSES
+    if isinstance(error, FileNotFoundError) and host_paths.alias:
+        return f"Only /workspace (the working directory, also at {host_paths.alias}) and /tmp hold files; `os.listdir()` shows them. Reach other files through a capability."
     if isinstance(error, FileNotFoundError):
         return "Only /workspace (the working directory) and /tmp hold files; `os.listdir()` shows them. The project is there only if the user has set workspace.path; reach other files through a capability."
     return None
