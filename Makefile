@@ -22,7 +22,7 @@ install: release
 	for file in target/release/toolplane target/release/toolplane-deno; do [ ! -f $$file ] || install $$file "$(PREFIX)/bin"; done
 
 test-tools:
-	@$(TOOLS) python demo node time-server sqlite-server duckdb-server old-sdk wheels native model
+	@$(TOOLS) python demo node time-server sqlite-server duckdb-server task-server old-sdk wheels native model
 
 test: test-tools
 	$(CARGO) test --locked
@@ -72,6 +72,7 @@ bench: release
 	$(BIN)/python benches/compare.py
 	$(BIN)/python benches/growth.py
 	$(BIN)/python benches/tokens.py
+	$(BIN)/python benches/pacing.py
 
 bench-search: release
 	@$(TOOLS) python model tokenizer

@@ -52,6 +52,7 @@ case $group in
     time-server) recipe="pip_group mcp-server-time==2026.10.19" ;;
     sqlite-server) recipe="pip_group mcp-server-sqlite==2025.4.25 mcp==1.26.0" ;;
     duckdb-server) recipe="pip_group mcp-server-motherduck==1.1.0" ;;
+    task-server) recipe="pip_group fastmcp[tasks]==4.2.7" ;;
     old-sdk) recipe="pip_group mcp==1.2.1 pydantic==2.10.6 pydantic-settings==2.7.1 starlette==0.45.3 sse-starlette==2.2.1" ;;
     peers) recipe="pip_group toolplane==0.5.2 fastmcp[code-mode]==4.2.10" ;;
     maturin) recipe="pip_group maturin==1.16.0" ;;

@@ -34,7 +34,7 @@ def test_each_snippet_runs(project):
         need(name)
     wire = project.configure({"lab": lab()}, cli={"mode": "allowlist", "allow": ["git", "rg", "jq"]}).wire()
     outcomes = [wire.execute(code) for code in blocks("python", DOCS / "snippets.md")]
-    assert [(outcome.get("error"), outcome.get("notes")) for outcome in outcomes] == [(None, None)] * 4
+    assert [(outcome.get("error"), outcome.get("notes")) for outcome in outcomes] == [(None, None)] * 5
 
 
 def test_the_readmes_snippet_runs(project):

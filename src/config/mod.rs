@@ -7,6 +7,7 @@ pub mod edit;
 mod extend;
 pub mod locate;
 pub mod placeholders;
+mod rate;
 pub mod running;
 mod server;
 mod tables;
@@ -22,6 +23,7 @@ use serde::Deserialize;
 
 use self::check::Place;
 pub use self::extend::Inherited;
+pub use self::rate::Rate;
 pub use self::server::*;
 pub use self::tables::*;
 use crate::support::error::{Error, Result};

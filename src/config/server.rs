@@ -6,6 +6,7 @@ use serde::de::{self, Deserializer, MapAccess, Visitor};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::rate::Rate;
 use super::tables::Seconds;
 
 /// An MCP server: a `command` to start, or a `url` to connect to.
@@ -34,6 +35,10 @@ pub struct ServerConfig {
     pub enabled: Option<bool>,
     /// Milliseconds for each call.
     pub timeout: Option<std::num::NonZeroU32>,
+    /// No more calls than this are sent. Without it, the pace follows the server's refusals.
+    pub rate_limit: Option<Rate>,
+    /// How many calls may be in flight at once. Default: 32.
+    pub max_concurrency: Option<std::num::NonZeroU16>,
     /// Once its tools are cached, start it only when one is called.
     pub lazy: bool,
     /// Stop it once it has not been called for this long. The next call starts it again.
@@ -53,7 +58,7 @@ pub struct ServerConfig {
 }
 
 impl ServerConfig {
-    pub const KEYS: [&str; 20] = [
+    pub const KEYS: [&str; 22] = [
         "command",
         "args",
         "env",
@@ -71,6 +76,8 @@ impl ServerConfig {
         "include_tags",
         "exclude_tags",
         "account",
+        "rate_limit",
+        "max_concurrency",
         "idle_seconds",
         "enabled_tools",
         "disabled_tools",

@@ -1,6 +1,6 @@
 //! The tables of the config. Their doc comments become the published JSON Schema.
 
-use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
+use std::num::{NonZeroU16, NonZeroU32, NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::ServerConfig;
+use super::{Rate, ServerConfig};
 
 /// A positive time in seconds.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Deserialize, Serialize, JsonSchema)]
@@ -121,6 +121,9 @@ table!(
         ask: Vec<String> = Vec::new(),
         /// Guarded options and subcommands that are accepted all the same, such as "rg --pre".
         allow_options: Vec<String> = Vec::new(),
+        /// For each binary by itself.
+        rate_limit: Option<Rate> = None,
+        max_concurrency: Option<NonZeroU16> = None,
         /// Added to each binary's environment.
         env: IndexMap<String, String> = IndexMap::new(),
     }
@@ -142,6 +145,8 @@ table!(Limits {
     /// For a run that names no timeout.
     timeout_seconds: Seconds = Seconds(50.0),
     max_timeout_seconds: Seconds = Seconds(900.0),
+    /// How long a reply waits for a background run. Keep it under your client's timeout for tools.
+    reply_seconds: Seconds = Seconds(45.0),
     /// For each call. Default: the run's remaining time.
     tool_timeout_seconds: Option<Seconds> = None,
     /// In one run.
@@ -199,6 +204,9 @@ pub struct Helper {
     pub path: PathBuf,
     /// The interpreter. Default: `python3` on PATH.
     pub python: Option<String>,
+    /// As for a server.
+    pub rate_limit: Option<Rate>,
+    pub max_concurrency: Option<NonZeroU16>,
     /// Added to the helper's environment.
     #[serde(default)]
     pub env: IndexMap<String, String>,

@@ -1,13 +1,13 @@
 //! Who is calling, and over which connection.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::session::Sessions;
+use super::session::{Name, Sessions, Wanted};
 use super::snapshot::Snapshot;
 use crate::config::Config;
 use crate::sandbox::workspace::Workspace;
@@ -27,8 +27,32 @@ pub struct Caller {
     pub(super) observed: Mutex<HashMap<String, u32>>,
     /// By the address of the source's own slots.
     shares: Mutex<HashMap<usize, Arc<Semaphore>>>,
+    /// The run that each of its lasting sessions is busy with.
+    holders: Mutex<HashMap<Wanted, Holder>>,
     /// With the settings that it was made from.
     workspace: Mutex<Option<(String, Arc<Workspace>)>>,
+}
+
+#[derive(Clone)]
+pub struct Holder {
+    pub run: Arc<str>,
+    is_detached: Arc<AtomicBool>,
+}
+
+impl Holder {
+    /// Whether it goes on in the background, with nobody waiting for it.
+    pub fn is_detached(&self) -> bool {
+        self.is_detached.load(Ordering::Relaxed)
+    }
+}
+
+/// A run's name on its session, until this is dropped.
+pub struct Holding<'a>(&'a Caller, Wanted);
+
+impl Drop for Holding<'_> {
+    fn drop(&mut self) {
+        self.0.holders.lock().remove(&self.1);
+    }
 }
 
 impl Caller {
@@ -52,6 +76,7 @@ impl Caller {
             token_name,
             observed: Mutex::default(),
             shares: Mutex::default(),
+            holders: Mutex::default(),
             workspace: Mutex::default(),
         })
     }
@@ -76,6 +101,24 @@ impl Caller {
                 .or_insert_with(|| Arc::new(Semaphore::new(CALLERS_SHARE)))
                 .clone(),
         )
+    }
+
+    pub(super) fn hold(
+        &self,
+        session: &Wanted,
+        run: Arc<str>,
+        is_detached: Arc<AtomicBool>,
+    ) -> Option<Holding<'_>> {
+        (session.name != Name::Anonymous).then(|| {
+            self.holders
+                .lock()
+                .insert(session.clone(), Holder { run, is_detached });
+            Holding(self, session.clone())
+        })
+    }
+
+    pub(super) fn holder_of(&self, session: &Wanted) -> Option<Holder> {
+        self.holders.lock().get(session).cloned()
     }
 
     /// It stays the same one, with its scratch files and its quota, for as long as its settings do.

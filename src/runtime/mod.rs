@@ -20,6 +20,7 @@ pub use self::call::CallInfo;
 pub(crate) use self::caller::Caller;
 pub use self::discover::{Detail, Search};
 pub use self::execute::Execute;
+pub(crate) use self::execute::Watch;
 pub use self::function::Function;
 pub use self::output::{Image, Outcome, Status};
 pub(crate) use self::session::Load;

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::call::Hooks;
 use super::caller::{Caller, Connection};
 use super::discover::{self, Detail, Search, View};
-use super::execute::{self, Execute};
+use super::execute::{self, Execute, Watch};
 use super::output::Outcome;
 use super::session::Load;
 use super::shared::Shared;
@@ -57,7 +57,11 @@ impl Toolplane {
     ///
     /// Dropping the future cancels the run and its calls, and loses the session's variables.
     pub async fn execute(&self, request: Execute) -> Outcome {
-        let outcome = execute::execute(&self.shared, &self.connection, request).await;
+        self.execute_watched(request, &Watch::new()).await
+    }
+
+    pub(crate) async fn execute_watched(&self, request: Execute, watch: &Watch) -> Outcome {
+        let outcome = execute::execute(&self.shared, &self.connection, request, watch).await;
         self.shared.tidy_up_soon();
         outcome
     }

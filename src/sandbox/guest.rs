@@ -9,10 +9,10 @@ macro_rules! modules {
 }
 
 const MODULES: &[(&str, &str)] = &modules!(
-    "attachments" "capabilities" "channel" "encoded_text" "errors" "files" "hashing" "helpers" "hints" "host"
-    "host_paths" "imports" "linear_algebra" "local_time" "loop" "main" "mapped_files" "patches" "pictures" "processes"
-    "report" "session" "snippet" "thread_pool" "threading_api" "threads" "tools" "values"
-    "wide_arrays" "wide_calls" "wide_dtypes" "wide_pandas" "wide_random" "wide_source" "wide_syntax"
+    "attachments" "batches" "capabilities" "channel" "encoded_text" "errors" "files" "hashing" "helpers"
+    "hints" "host" "host_paths" "imports" "linear_algebra" "local_time" "loop" "main" "mapped_files" "patches"
+    "pictures" "processes" "report" "session" "snippet" "thread_pool" "threading_api" "threads"
+    "tools" "values" "wide_arrays" "wide_calls" "wide_dtypes" "wide_pandas" "wide_random" "wide_source" "wide_syntax"
 );
 
 /// Imports the package `_toolplane`.

@@ -14,6 +14,9 @@ pub enum Message {
     Cancel {
         id: u64,
     },
+    Progress {
+        message: String,
+    },
     /// Send a frame after this long. It replaces the last such request.
     Wake {
         seconds: f64,
@@ -32,6 +35,12 @@ pub enum Request {
     Call {
         name: String,
         raw: bool,
+        /// Whether `call_many` makes it.
+        #[serde(default)]
+        patient: bool,
+    },
+    GetRun {
+        run: String,
     },
     /// What these undefined names could mean.
     Lookup {

@@ -1,5 +1,7 @@
 //! The tools' arguments, in the forms that models and clients really send.
 
+use std::time::Duration;
+
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
@@ -108,7 +110,21 @@ pub fn schemas(arguments: Map<String, Value>) -> Result<(Vec<String>, Detail), S
     ))
 }
 
-pub fn execute(arguments: Map<String, Value>) -> Result<Execute, String> {
+/// What a call of `execute_code` asks for.
+pub enum Order {
+    Run(Box<Execute>),
+    Wait {
+        run: String,
+        at_most: Option<Duration>,
+    },
+    Stop {
+        run: String,
+    },
+}
+
+pub fn execute(arguments: Map<String, Value>) -> Result<Order, String> {
+    const KNOWN: &str =
+        "code backend packages inputs session timeout_seconds resume background wait stop";
     let has_code = arguments.get("code").is_some_and(|code| !code.is_null());
     let mut arguments = Arguments(arguments);
     let request = Execute {
@@ -120,18 +136,22 @@ pub fn execute(arguments: Map<String, Value>) -> Result<Execute, String> {
             .get("timeout_seconds", "a number above 0")?
             .map(Seconds::duration),
         resume: arguments.text("resume")?,
+        is_background: arguments
+            .get("background", "true or false")?
+            .unwrap_or(false),
         ..Execute::new(arguments.text("code")?.unwrap_or_default())
     };
-    arguments.finish(&[
-        "code",
-        "backend",
-        "packages",
-        "inputs",
-        "session",
-        "timeout_seconds",
-        "resume",
-    ])?;
-    has_code
-        .then_some(request)
-        .ok_or_else(|| "`code` is missing: give the Python to run".to_owned())
+    let wait = arguments.get("wait", "a run's id")?;
+    let stop = arguments.get("stop", "a run's id")?;
+    arguments.finish(&Vec::from_iter(KNOWN.split(' ')))?;
+    match (wait, stop) {
+        (None, None) if has_code => Ok(Order::Run(Box::new(request))),
+        (None, None) => Err("`code` is missing: give the Python to run".to_owned()),
+        (Some(run), None) if request.code.trim().is_empty() => Ok(Order::Wait {
+            run,
+            at_most: request.timeout,
+        }),
+        (None, Some(run)) if request.code.trim().is_empty() => Ok(Order::Stop { run }),
+        _ => Err("give only one of `code`, `wait` and `stop`".to_owned()),
+    }
 }

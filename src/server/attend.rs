@@ -15,14 +15,12 @@ use rmcp::model::{
 };
 use rmcp::service::RequestContext;
 use serde_json::{Value, json};
-use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinHandle;
 use tokio::time::Instant;
-use tokio_util::sync::DropGuard;
 
-use crate::support::client::{Answer, Client, Question, QuestionForm};
+use super::jobs::{Event, Job, Reply};
+use crate::support::client::{Answer, Question, QuestionForm};
 use crate::support::text;
-use crate::{Execute, Outcome, Status};
+use crate::{Outcome, Status};
 
 /// Clients that reset their timeout on progress keep waiting for a long run.
 const HEARTBEAT: Duration = Duration::from_secs(5);
@@ -30,60 +28,66 @@ const HEARTBEAT: Duration = Duration::from_secs(5);
 const MAX_PARKED: Duration = Duration::from_secs(1200);
 const QUESTION_KEY: &str = "question";
 
-type Reply = oneshot::Sender<Answer>;
-
-enum Event {
-    Progress(String),
-    Question(Question, Reply),
+/// One request's interest in a run.
+pub struct Attendance {
+    job: Arc<Job>,
+    /// Whether this request started the run, and has yet to answer for it. Dropping it then abandons the run.
+    is_owed: bool,
+    /// How long it waits before it says that the run goes on. Without it, until the end.
+    patience: Option<Duration>,
+    /// The abandoned runs that its result names.
+    named: Vec<Arc<Job>>,
 }
 
-struct Relay(mpsc::Sender<Event>);
-
-#[async_trait::async_trait]
-impl Client for Relay {
-    async fn ask(&self, question: Question) -> Option<Answer> {
-        let (reply, answer) = oneshot::channel();
-        self.0.send(Event::Question(question, reply)).await.ok()?;
-        answer.await.ok()
+impl Drop for Attendance {
+    fn drop(&mut self) {
+        if self.is_owed {
+            self.job.abandon();
+        }
     }
-
-    fn progress(&self, message: &str) {
-        // A flood of progress is dropped.
-        let _ = self.0.try_send(Event::Progress(message.to_owned()));
-    }
-}
-
-/// Dropping it cancels the run, which still ends in good order and keeps its session.
-pub struct Running {
-    outcome: JoinHandle<Outcome>,
-    events: mpsc::Receiver<Event>,
-    _cancel: DropGuard,
 }
 
 pub enum Attended {
-    Finished(Box<Outcome>),
+    Answered(Arc<Outcome>),
     Asking(InputRequiredResult),
 }
 
+struct Waiting {
+    since: Instant,
+    attendance: Attendance,
+    question: Question,
+    reply: Reply,
+}
+
 #[derive(Default)]
-pub struct Parked(Mutex<HashMap<String, (Instant, Running, Reply)>>);
+pub struct Parked(Mutex<HashMap<String, Waiting>>);
 
 impl Parked {
-    fn park(&self, running: Running, reply: Reply) -> String {
-        let (name, mut parked) = (text::random_hex::<16>(), self.0.lock());
-        parked.retain(|_, (since, ..)| since.elapsed() < MAX_PARKED);
-        parked.insert(name.clone(), (Instant::now(), running, reply));
+    fn park(&self, waiting: Waiting) -> String {
+        let name = text::random_hex::<16>();
+        let mut parked = self.0.lock();
+        parked.retain(|_, waiting| waiting.since.elapsed() < MAX_PARKED);
+        parked.insert(name.clone(), waiting);
         name
     }
 
-    pub fn answer(&self, name: &str, responses: Option<&InputResponses>) -> Option<Running> {
-        let (_, running, reply) = self.0.lock().remove(name)?;
-        let _ = reply.send(answer_of(
-            responses
-                .and_then(|responses| responses.get(QUESTION_KEY))
-                .unwrap_or(&Value::Null),
-        ));
-        Some(running)
+    pub fn answer(&self, name: &str, responses: Option<&InputResponses>) -> Option<Attendance> {
+        let waiting = self.0.lock().remove(name)?;
+        let response = responses.and_then(|responses| responses.get(QUESTION_KEY));
+        let _ = waiting
+            .reply
+            .send(answer_of(response.unwrap_or(&Value::Null)));
+        Some(waiting.attendance)
+    }
+
+    /// A question that an earlier request took away, and that the client never came back with.
+    fn take_back(&self, job: &Arc<Job>) -> Option<Event> {
+        let mut parked = self.0.lock();
+        let (_, mut waiting) = parked
+            .extract_if(|_, waiting| Arc::ptr_eq(&waiting.attendance.job, job))
+            .next()?;
+        waiting.attendance.is_owed = false;
+        Some(Event::Question(waiting.question, waiting.reply))
     }
 }
 
@@ -103,9 +107,9 @@ fn answer_of(result: &Value) -> Answer {
 }
 
 /// `None` when the client has not declared that it can ask this.
-fn elicitation(question: Question, context: &RequestContext<RoleServer>) -> Option<Value> {
+fn elicitation(question: &Question, context: &RequestContext<RoleServer>) -> Option<Value> {
     let declared = context.client_capabilities()?.elicitation?;
-    match question.form {
+    match &question.form {
         QuestionForm::Fields(schema) if declared.form.is_some() || declared.url.is_none() => {
             Some(json!({"mode": "form", "message": question.message, "requestedSchema": schema}))
         }
@@ -140,67 +144,83 @@ fn ask_by_request(
     }
 }
 
-impl Running {
-    pub fn start<F: Future<Output = Outcome> + Send + 'static>(
-        request: Execute,
-        execute: impl FnOnce(Execute) -> F,
-    ) -> Self {
-        let ((sender, events), cancel) = (mpsc::channel(64), request.cancel.clone());
-        let outcome = tokio::spawn(execute(Execute {
-            client: Arc::new(Relay(sender)),
-            ..request
-        }));
+async fn next_event(job: &Job, taken_back: &mut Option<Event>) -> Option<Event> {
+    match taken_back.take() {
+        Some(event) => Some(event),
+        None => job.events.lock().await.recv().await,
+    }
+}
+
+impl Attendance {
+    pub fn of_new(job: Arc<Job>, patience: Option<Duration>, named: Vec<Arc<Job>>) -> Self {
         Self {
-            outcome,
-            events,
-            _cancel: cancel.drop_guard(),
+            job,
+            is_owed: true,
+            patience,
+            named,
         }
     }
 
-    pub async fn attend(
-        mut self,
-        context: &RequestContext<RoleServer>,
-        parked: &Parked,
-    ) -> Attended {
-        let broken = |why: String| {
-            Outcome::failed(
-                Status::SandboxError,
-                "SandboxError",
-                why,
-                "Call again; if it recurs, tell the user.",
-            )
-        };
-        let is_modern = is_modern(context);
-        let (token, began, mut steps) = (context.meta.get_progress_token(), Instant::now(), 0.0);
-        let mut questions = futures::stream::FuturesUnordered::new();
+    /// Giving up on this one leaves the run alone.
+    pub fn of_earlier(job: Arc<Job>, patience: Duration) -> Self {
+        Self {
+            named: vec![job.clone()],
+            job,
+            is_owed: false,
+            patience: Some(patience),
+        }
+    }
+
+    fn answer(mut self, outcome: Arc<Outcome>) -> Attended {
+        self.is_owed = false;
+        if !outcome.was_turned_away {
+            self.named.iter().for_each(|job| job.mark_told());
+        }
+        Attended::Answered(outcome)
+    }
+
+    pub async fn attend(self, context: &RequestContext<RoleServer>, parked: &Parked) -> Attended {
+        let token = context.meta.get_progress_token();
+        let began = Instant::now();
+        let mut steps = 0.0;
+        let job = self.job.clone();
+        let mut taken_back = (!self.is_owed && !job.cancel.is_cancelled())
+            .then(|| parked.take_back(&job))
+            .flatten();
+        let mut deadline = self.patience.map(|patience| began + patience);
         loop {
             let message = tokio::select! {
                 biased;
-                () = context.ct.cancelled() => return Attended::Finished(Outcome::failed(Status::Failure, "CancelledError", "the run was cancelled", "").into()),
-                Some(event) = self.events.recv() => match event {
+                () = context.ct.cancelled() => return Attended::Answered(Outcome::failed(Status::Failure, "CancelledError", "the run was cancelled", "").into()),
+                () = async { tokio::time::sleep_until(deadline.unwrap_or(began)).await }, if deadline.is_some() => {
+                    if let Some(outcome) = job.watch.interim().await {
+                        return self.answer(outcome.into());
+                    }
+                    // It has ended, or is about to start.
+                    deadline = Some(Instant::now() + Duration::from_millis(20));
+                    continue;
+                }
+                Some(event) = next_event(&job, &mut taken_back) => match event {
                     Event::Progress(message) => message,
                     Event::Question(question, reply) => {
-                        let Some(params) = elicitation(question, context) else { continue };
-                        if !is_modern {
-                            questions.push(ask_by_request(context, params, reply));
+                        let Some(params) = elicitation(&question, context).filter(|_| !reply.is_closed()) else { continue };
+                        if !is_modern(context) {
+                            // The person may take longer than this reply waits.
+                            tokio::spawn(ask_by_request(context, params, reply));
                             continue;
                         }
                         let Ok(requests) = serde_json::from_value(json!({QUESTION_KEY: {"method": "elicitation/create", "params": params}})) else { continue };
-                        return Attended::Asking(InputRequiredResult::new(Some(requests), Some(parked.park(self, reply))));
+                        let name = parked.park(Waiting { since: Instant::now(), attendance: self, question, reply });
+                        return Attended::Asking(InputRequiredResult::new(Some(requests), Some(name)));
                     }
                 },
-                Some(()) = futures::StreamExt::next(&mut questions) => continue,
-                outcome = &mut self.outcome => return Attended::Finished(outcome.unwrap_or_else(|error| broken(error.to_string())).into()),
+                outcome = job.until_ended() => return self.answer(outcome),
                 () = async { tokio::time::sleep(HEARTBEAT).await }, if token.is_some() => format!("running for {} s", began.elapsed().as_secs()),
             };
             if let Some(token) = token.clone() {
                 steps += 1.0;
-                let _ = context
-                    .peer
-                    .notify_progress(
-                        ProgressNotificationParam::new(token, steps).with_message(message),
-                    )
-                    .await;
+                let progress = ProgressNotificationParam::new(token, steps).with_message(message);
+                let _ = context.peer.notify_progress(progress).await;
             }
         }
     }

@@ -1,6 +1,7 @@
 //! One client's requests.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rmcp::model::{
@@ -14,8 +15,10 @@ use rmcp::{ErrorData, RoleServer, ServerHandler};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::attend::{Attended, Parked, Running};
+use super::arguments::Order;
+use super::attend::{Attendance, Attended, Parked};
 use super::http::runs::Runs;
+use super::jobs::{Job, Jobs};
 use super::roots::Roots;
 use super::{arguments, resources, tools};
 use crate::support::{redact, text};
@@ -24,12 +27,16 @@ use crate::{Execute, Outcome, Status, Toolplane};
 /// The three tools stay the same, but their descriptions name the sources, which can change.
 const LIST_TTL_MS: u64 = 60_000;
 
+/// Longer than code that ignores an interrupt is given.
+const TIME_TO_STOP: Duration = Duration::from_secs(5);
+
 /// What one caller's connections share.
 pub struct CallerState {
     /// As this caller sees it.
     pub toolplane: Toolplane,
     /// Over HTTP, where runs are counted and drained.
     pub runs: Option<Arc<Runs>>,
+    pub jobs: Jobs,
     pub parked: Parked,
     /// On stdio, where the one client says which project is open.
     pub roots: Option<Roots>,
@@ -63,7 +70,7 @@ fn of_outcome(outcome: &Outcome) -> CallToolResult {
     let content = std::iter::once(ContentBlock::text(outcome.to_json()))
         .chain(images)
         .collect();
-    if outcome.status == Status::Success {
+    if matches!(outcome.status, Status::Success | Status::Running) {
         CallToolResult::success(content)
     } else {
         CallToolResult::error(content)
@@ -87,19 +94,84 @@ impl Handler {
             .get_or_init(|| toolplane.connect(toolplane.caller().clone(), lasting))
     }
 
-    fn start(&self, request: Execute) -> Running {
+    fn start(&self, request: Execute) -> Result<Attendance, Box<Outcome>> {
         let toolplane = self.connection(false).clone();
         let runs = self.state.runs.clone();
-        Running::start(
-            Execute {
-                restricts_backend: true,
-                ..request.for_agent()
-            },
-            async move |request| match runs {
-                Some(runs) => runs.execute(&toolplane, request).await,
-                None => toolplane.execute(request).await,
-            },
-        )
+        let patience = request
+            .is_background
+            .then(|| toolplane.config().limits.reply_seconds.duration());
+        let untold = self.state.jobs.untold();
+        let request = Execute {
+            restricts_backend: true,
+            notes: untold.iter().map(|job| job.farewell()).collect(),
+            ..request.for_agent()
+        };
+        let job = self
+            .state
+            .jobs
+            .start(request, async move |request, watch| match runs {
+                Some(runs) => runs.execute(&toolplane, request, &watch).await,
+                None => toolplane.execute_watched(request, &watch).await,
+            });
+        let job = job.map_err(|why| {
+            Outcome::refusal(
+                "ServerBusy",
+                why,
+                "Nothing ran. Collect one with `wait`, or end one with `stop`.",
+            )
+        })?;
+        Ok(Attendance::of_new(job, patience, untold))
+    }
+
+    fn find(&self, run: &str) -> Result<Arc<Job>, Box<Outcome>> {
+        self.state.jobs.find(run.trim()).ok_or_else(|| {
+            let run = text::one_line(run, 60);
+            let going = match &self.state.jobs.going()[..] {
+                [] => String::new(),
+                going => format!("Still going: {}. ", text::list_within(going, 300)),
+            };
+            let hint = format!("{going}If it began before a restart, on another replica or long ago, `await get_run({run:?})` shows its calls, and `resume` goes on from them.");
+            Outcome::refusal("ValueError", format!("this server has no run {run:?} of yours"), hint)
+        })
+    }
+
+    fn attendance(&self, params: CallToolRequestParams) -> Result<Attendance, Box<Outcome>> {
+        if let Some(state) = &params.request_state {
+            return self.state.parked.answer(state, params.input_responses.as_ref()).ok_or_else(|| {
+                Outcome::refusal(
+                    "ValueError",
+                    "the run that asked this question has ended",
+                    "Calls that it had made are not undone; `await get_run(\"last\")` shows them.",
+                )
+            });
+        }
+        let order =
+            arguments::execute(params.arguments.unwrap_or_default()).map_err(|problem| {
+                Outcome::refusal(
+                    "ValueError",
+                    problem,
+                    "Nothing ran. Correct the arguments and call again.",
+                )
+            })?;
+        let longest = self
+            .state
+            .toolplane
+            .config()
+            .limits
+            .reply_seconds
+            .duration();
+        match order {
+            Order::Run(request) => self.start(*request),
+            Order::Wait { run, at_most } => Ok(Attendance::of_earlier(
+                self.find(&run)?,
+                at_most.unwrap_or(longest).min(longest),
+            )),
+            Order::Stop { run } => {
+                let job = self.find(&run)?;
+                job.cancel.cancel();
+                Ok(Attendance::of_earlier(job, longest.max(TIME_TO_STOP)))
+            }
+        }
     }
 
     async fn execute(
@@ -107,41 +179,12 @@ impl Handler {
         params: CallToolRequestParams,
         context: RequestContext<RoleServer>,
     ) -> CallToolResponse {
-        let refusal = |message: String, hint: &str| {
-            of_outcome(&Outcome::failed(
-                Status::Failure,
-                "ValueError",
-                message,
-                hint,
-            ))
-            .into()
+        let attendance = match self.attendance(params) {
+            Ok(attendance) => attendance,
+            Err(refusal) => return of_outcome(&refusal).into(),
         };
-        let running = match &params.request_state {
-            Some(state) => match self
-                .state
-                .parked
-                .answer(state, params.input_responses.as_ref())
-            {
-                Some(running) => running,
-                None => {
-                    return refusal(
-                        "the run that asked this question has ended".into(),
-                        "Calls that it had made are not undone; `toolplane runs` shows the user its id, to resume it by.",
-                    );
-                }
-            },
-            None => match arguments::execute(params.arguments.unwrap_or_default()) {
-                Ok(request) => self.start(request),
-                Err(problem) => {
-                    return refusal(
-                        problem,
-                        "Nothing ran. Correct the arguments and call again.",
-                    );
-                }
-            },
-        };
-        match running.attend(&context, &self.state.parked).await {
-            Attended::Finished(outcome) => of_outcome(&outcome).into(),
+        match attendance.attend(&context, &self.state.parked).await {
+            Attended::Answered(outcome) => of_outcome(&outcome).into(),
             Attended::Asking(result) => result.into(),
         }
     }

@@ -16,7 +16,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::arguments;
+use super::arguments::{self, Order};
 use crate::catalog::{Kind, SourceId};
 use crate::config::{Backend, CliMode, Config};
 use crate::sources::functions;
@@ -219,9 +219,14 @@ impl Wire {
                 });
             }
             Request::Execute { arguments } => {
-                let request = arguments::execute(arguments).map_err(Error::usage)?;
+                let Order::Run(request) = arguments::execute(arguments).map_err(Error::usage)?
+                else {
+                    return Err(Error::usage(
+                        "here a run is awaited, so `wait` and `stop` do not apply",
+                    ));
+                };
                 self.runs.lock().insert(id, request.cancel.clone());
-                self.spawn(id, REQUEST.scope(id, execute(toolplane, request)));
+                self.spawn(id, REQUEST.scope(id, execute(toolplane, *request)));
             }
             Request::Cancel => self
                 .runs

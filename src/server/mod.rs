@@ -4,6 +4,7 @@ mod arguments;
 mod attend;
 mod handler;
 pub mod http;
+mod jobs;
 pub mod library;
 pub mod reloader;
 mod resources;

@@ -41,7 +41,7 @@ pub fn definitions(toolplane: &Toolplane) -> Value {
     };
     let execute = format!(
         "Run Python (CPython, top-level await and return) that calls what {SEARCH} finds.\n\
-         - `rows = await source.tool(arg=1)` gives a parsed value; asyncio.gather runs calls concurrently.\n\
+         - `rows = await source.tool(arg=1)` gives a parsed value; `await call_many(source.tool, [{{\"arg\": 1}}, ...])` makes many calls, concurrently and within rate limits.\n\
          - CLIs: `await git.log(max_count=3, _=[\"HEAD\"]).text()`, or .lines(), .json().\n\
          - The last expression or `return` is the value; prints come back too. Output is cut at {} characters, so filter in code.\n\
          - {state}. The stdlib, pandas, numpy and matplotlib need no set-up; a returned figure is shown.\n\
@@ -50,8 +50,9 @@ pub fn definitions(toolplane: &Toolplane) -> Value {
         config.limits.max_output_chars
     );
     let timeout = format!(
-        "Default {}",
-        config.limits.timeout_seconds.duration().as_secs_f64()
+        "Default {}. If it may take over {} s, set background: clients give up",
+        config.limits.timeout_seconds.duration().as_secs_f64(),
+        config.limits.reply_seconds.duration().as_secs_f64()
     );
     json!([
         {
@@ -82,7 +83,10 @@ pub fn definitions(toolplane: &Toolplane) -> Value {
                 "session": string("Names a separate, lasting set of variables"),
                 "timeout_seconds": {"type": "number", "description": timeout},
                 "resume": string("A failed run's id: its finished calls are replayed, not sent again"),
-            }), &["code"]),
+                "background": {"type": "boolean", "description": "A long run goes on after the reply"},
+                "wait": string("A running run's id, in place of code"),
+                "stop": string("Likewise, to end it"),
+            }), &[]),
         },
     ])
 }

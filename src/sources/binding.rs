@@ -70,6 +70,7 @@ pub fn prepare<S: Sender + 'static>(
         notes,
         time_limit: None,
         slots: None,
+        pacer: None,
         is_worth_observing: !request.raw && capability.is_worth_observing(),
         sender: Box::new(sender(capability.clone(), request.raw)),
     })

@@ -7,12 +7,14 @@ pub mod fake;
 pub mod functions;
 pub mod helpers;
 pub mod mcp;
+mod pacing;
 mod payload;
 mod source;
 mod status;
 
 use std::sync::Arc;
 
+pub use self::pacing::Pacer;
 pub use self::payload::{Form, Payload};
 pub use self::source::{
     FindFolder, Origin, Prepared, Reply, Request, Requester, Source, SourceContext,

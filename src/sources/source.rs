@@ -12,6 +12,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::pacing::Pacer;
 use super::payload::Payload;
 use super::status::{State, Status};
 use crate::catalog::{Capability, Catalog, Effect, SourceId};
@@ -195,6 +196,7 @@ pub struct Prepared {
     pub time_limit: Option<(Duration, &'static str)>,
     /// A call holds one of these while it is in flight.
     pub slots: Option<Arc<Semaphore>>,
+    pub pacer: Option<Arc<Pacer>>,
     /// Whether the shape of its result can teach more than the capability declares.
     pub is_worth_observing: bool,
     pub sender: Box<dyn Sender>,

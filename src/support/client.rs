@@ -1,5 +1,7 @@
 //! The way back to the person behind a run.
 
+use std::time::Duration;
+
 use serde_json::Value;
 
 #[derive(Debug, Clone)]
@@ -31,6 +33,11 @@ pub trait Client: Send + Sync {
     }
 
     fn progress(&self, _message: &str) {}
+
+    /// How long the run can still wait for anything but an answer.
+    fn time_left(&self) -> Duration {
+        Duration::MAX
+    }
 }
 
 pub struct Nobody;

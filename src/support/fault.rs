@@ -4,6 +4,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::error::Error;
+use super::rate_refusal::RateRefusal;
 use super::redact::redact_value;
 
 /// The Python exception that a fault becomes.
@@ -58,6 +59,8 @@ pub struct Fault {
     /// The call was sent, and nobody knows whether it took effect.
     #[serde(skip)]
     pub outcome_unknown: bool,
+    #[serde(skip)]
+    pub rate_refusal: Option<Box<RateRefusal>>,
 }
 
 impl Fault {
@@ -70,6 +73,7 @@ impl Fault {
             capability: String::new(),
             detail: None,
             outcome_unknown: false,
+            rate_refusal: None,
         }
     }
 
@@ -95,9 +99,21 @@ impl Fault {
         self
     }
 
+    pub fn with_rate_refusal(mut self, refusal: Option<RateRefusal>) -> Self {
+        self.rate_refusal = refusal.map(Box::new);
+        self
+    }
+
     /// Without secrets.
     pub fn to_json(&self) -> Value {
         let mut value = serde_json::json!(self);
+        if let Some(wait) = self
+            .rate_refusal
+            .as_ref()
+            .and_then(|refusal| refusal.retry_after)
+        {
+            value["retry_after"] = ((wait.as_secs_f64() * 1000.0).ceil() / 1000.0).into();
+        }
         redact_value(&mut value);
         value
     }

@@ -15,5 +15,6 @@ pub mod offload;
 pub mod passwords;
 pub mod process;
 pub mod python;
+pub mod rate_refusal;
 pub mod redact;
 pub mod text;

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support import BINARY, FIXTURES, NODE, ROOT, TOOLS, eventually, faulty
+from support import BINARY, FIXTURES, NODE, ROOT, TOOLS, eventually, faulty, lines
 
 
 @pytest.fixture
@@ -93,6 +93,25 @@ def test_one_set_up_serves_two_clients_in_two_projects_and_takes_a_new_server(pr
             (folder / "added").touch()
     for answer, name in zip(answers, ("alpha", "beta"), strict=True):
         assert f'[["TODO in {name}",["notes.txt:TODO in {name}"],["{name}"]],{{"n":1}}]' in answer.result()
+
+
+def test_codex_collects_a_job_that_outlasts_its_timeout(project, client):
+    log = project.root / "calls"
+    project.configure({"s": faulty("delay=12", f"log={log}")}, limits={"reply_seconds": 2})
+    client("toolplane", "install", "codex")
+    start = {"code": "(await s.act(verdict='passed'))['arguments']", "background": True}
+    url = model(project, ("execute_code", start), ("execute_code", {"wait": "RUN"}))
+    answer = ask_codex(client, url, "mcp_servers.toolplane.tool_timeout_sec=5")
+    assert answer.count('"status":"running"') >= 3 and '"status":"success","value":{"verdict":"passed"}' in answer
+    assert sum("call" in entry for entry in lines(log)) == 1
+
+
+def test_codex_is_told_of_the_run_that_it_gave_up_on(project, client):
+    project.configure({"s": faulty()})
+    client("toolplane", "install", "codex")
+    url = model(project, *(("execute_code", {"code": code}) for code in ("await s.act()\nawait s.hang()", "1")))
+    answer = ask_codex(client, url, "mcp_servers.toolplane.tool_timeout_sec=10")
+    assert "finished: mcp:s/act (1). Calls whose outcome is unknown: mcp:s/hang (1)" in answer, answer
 
 
 @pytest.mark.parametrize("name", ["claude", "codex"])

@@ -38,6 +38,10 @@ impl Client for Timed {
     fn progress(&self, message: &str) {
         self.client.progress(message);
     }
+
+    fn time_left(&self) -> Duration {
+        self.clock.time_left()
+    }
 }
 
 /// The call as the person will see it.
@@ -116,7 +120,7 @@ pub async fn approve(
         None => Err(refuse(
             "but there is nobody to ask here",
             format!(
-                "The user can {} in toolplane.toml, or run it at a terminal with `toolplane run`.",
+                "The user can {} and run `toolplane reload`, or run it at a terminal with `toolplane run`.",
                 decision.remedy
             ),
         )),

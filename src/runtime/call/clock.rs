@@ -11,6 +11,8 @@ struct State {
     origin: Instant,
     stopped_at: Option<Instant>,
     pauses: usize,
+    /// What it will read when the run is stopped.
+    limit: Duration,
 }
 
 pub struct Clock(watch::Sender<State>);
@@ -23,12 +25,22 @@ impl Clock {
             origin: Instant::now(),
             stopped_at: None,
             pauses: 0,
+            limit: Duration::MAX,
         }))
     }
 
     pub fn elapsed(&self) -> Duration {
         let state = *self.0.borrow();
         state.stopped_at.unwrap_or_else(Instant::now) - state.origin
+    }
+
+    pub fn set_limit(&self, limit: Duration) {
+        self.0.send_modify(|state| state.limit = limit);
+    }
+
+    pub fn time_left(&self) -> Duration {
+        let limit = self.0.borrow().limit;
+        limit.saturating_sub(self.elapsed())
     }
 
     pub fn pause(&self) -> Pause<'_> {

@@ -3,15 +3,18 @@
 mod approval;
 mod audited;
 mod clock;
+mod context;
 mod hooks;
 mod observe;
 mod pipeline;
 mod prepare;
 mod replay;
+mod send;
 #[cfg(test)]
 mod tests;
 
 pub use self::approval::Timed;
 pub use self::clock::Clock;
+pub use self::context::{CallContext, Tally};
 pub use self::hooks::{CallInfo, Hooks};
-pub use self::pipeline::{CallContext, Pipeline};
+pub use self::pipeline::{Manner, Pipeline};

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::clock::Clock;
+use super::context::CallContext;
 use super::hooks::Hooks;
-use super::pipeline::{CallContext, Pipeline};
+use super::pipeline::{Manner, Pipeline};
 use crate::config::Config;
 use crate::runtime::caller::{Caller, Connection};
 use crate::runtime::discover::View;
@@ -50,7 +51,11 @@ fn pipeline(config: &str, hooks: Hooks) -> (Pipeline, Arc<Fake>) {
 
 async fn call(pipeline: &Pipeline, name: &str, keywords: Value) -> Result<Value, &'static str> {
     let result = pipeline
-        .call(name, json!([[], keywords]).to_string().into(), false)
+        .call(
+            name,
+            json!([[], keywords]).to_string().into(),
+            Manner::default(),
+        )
         .await;
     result
         .map(|payload| payload.to_value())
@@ -118,7 +123,7 @@ async fn calls_are_counted_and_every_effect_that_may_have_happened_is() {
         call(&pipeline, "fake.read", json!({"x": 7})).await,
         Err("PermissionError")
     );
-    let tally = pipeline.take_tally();
+    let tally = pipeline.tally();
     assert_eq!(
         (
             fake.received.lock().len(),

@@ -5,20 +5,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde_json::json;
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::admission::wait_for_session;
 use super::backends::{Installed, choose_backend, install, start_worker};
 use super::drive::{Stop, drive};
 use super::ending::{add_notices, conclude, settle, stopped};
 use super::request::Execute;
 use super::run::{MAX_CODE_BYTES, Run};
+use super::watch::Watch;
 use crate::catalog::identifiers::is_identifier;
 use crate::config::{Backend, Config};
 use crate::runtime::caller::Connection;
 use crate::runtime::discover::source_table;
-use crate::runtime::output::{Capture, Fitter, Outcome, Status, Streams};
-use crate::runtime::session::{Lease, Name, Queue, Sessions, Wanted};
+use crate::runtime::output::{Outcome, Status};
+use crate::runtime::session::{Lease, Name, Sessions, Wanted};
 use crate::runtime::shared::Shared;
 use crate::sandbox::{Worker, timezone};
 use crate::support::{exact, text};
@@ -31,49 +32,39 @@ const MIN_TIME_AFTER_QUEUE: Duration = Duration::from_secs(1);
 /// An `Err` is the outcome of a run in which no code ran.
 type Step<T> = Result<T, Box<Outcome>>;
 
-pub async fn execute(shared: &Shared, connection: &Arc<Connection>, request: Execute) -> Outcome {
-    let began = Instant::now();
+pub async fn execute(
+    shared: &Shared,
+    connection: &Arc<Connection>,
+    request: Execute,
+    watch: &Watch,
+) -> Outcome {
     let snapshot = shared.snapshot();
     let config = &snapshot.config;
     let backend = choose_backend(config, &request);
     let backend_name = backend.as_ref().map_or("", |backend| backend.name());
-    let run = Run::new(shared, snapshot.clone(), connection, &request, backend_name);
-    let capture = || {
-        Capture::new(
-            config.limits.max_output_chars,
-            config.artifacts.max_entry_bytes.get(),
-        )
-    };
-    let mut streams = Streams {
-        stdout: capture(),
-        stderr: capture(),
-    };
+    let run = Arc::new(Run::new(
+        watch.id.clone(),
+        shared,
+        snapshot.clone(),
+        connection,
+        &request,
+        backend_name,
+    ));
+    watch.begin(&run);
+    request.notes.iter().for_each(|note| run.notes.add(note));
 
     let attempted = async {
         let wanted = wanted_session(config, connection, &request, backend?);
-        attempt(&run, &shared.sessions, wanted, &request, &mut streams).await
+        attempt(&run, &shared.sessions, wanted, &request, watch).await
     };
     let mut outcome = attempted.await.unwrap_or_else(|refusal| *refusal);
+    watch.end(run.calls.tally());
     if outcome.was_turned_away {
         return outcome;
     }
-    outcome.backend = backend_name.to_owned();
     conclude(&run, &mut outcome, &shared.context.tasks).await;
     add_notices(&run, connection, &mut outcome);
-    streams.stdout.finish();
-    streams.stderr.finish();
-    outcome.duration_ms = (text::milliseconds(began.elapsed()) * 10.0).round() / 10.0;
-    if request.for_agent {
-        let fitter = Fitter {
-            limit: config.limits.max_output_chars,
-            store: &snapshot.artifacts,
-            owner: &run.caller.owner,
-        };
-        fitter.fit(&mut outcome, streams).await;
-    } else {
-        outcome.stdout = streams.stdout.into_text();
-        outcome.stderr = streams.stderr.into_text();
-    }
+    run.add_output(&mut outcome, request.for_agent).await;
     outcome
 }
 
@@ -135,7 +126,11 @@ fn wanted_session(
 }
 
 fn time_limit(run: &Run, request: &Execute) -> Duration {
-    let limit = run.snapshot.config.limits.for_run(request.timeout);
+    let limit = run.snapshot.config.limits.for_run(
+        request
+            .timeout
+            .or(request.is_background.then_some(Duration::MAX)),
+    );
     if request.timeout.is_some_and(|asked| asked > limit) {
         run.notes.add(format!(
             "{} was lowered to limits.max_timeout_seconds, {}.",
@@ -151,52 +146,6 @@ async fn until_stopped(run: &Run, limit: Duration, cancel: &CancellationToken) -
         () = run.clock.until(limit) => Stop::TimedOut,
         () = cancel.cancelled() => Stop::Cancelled,
     }
-}
-
-/// A run that waits here holds no worker.
-async fn wait_for_session(
-    run: &Run,
-    sessions: &Arc<Sessions>,
-    wanted: Wanted,
-    stop: impl Future<Output = Stop>,
-) -> Step<Lease> {
-    let config = &run.snapshot.config;
-    let queue = run.caller.is_remote().then(|| {
-        // With other callers about, one worker is always left for them.
-        let left_for_others = usize::from(config.http.tokens.len() > 1);
-        Queue {
-            max_running: (config.limits.max_sessions.get() - left_for_others).max(1),
-            max_waiting: config.http.max_queue,
-        }
-    });
-    let turn_away = |why: &str| Box::new(Outcome::turned_away(why, sessions.load().retry_seconds));
-    let mut lease = sessions
-        .join(wanted, queue)
-        .ok_or_else(|| turn_away("your queue is full (http.max_queue)"))?;
-    let stop = tokio::select! {
-        biased;
-        () = lease.until_admitted() => return Ok(lease),
-        stop = stop => stop,
-    };
-    if lease.is_session_busy() {
-        let hint =
-            "Call again later, or pass session=\"other\" to run beside it with separate variables.";
-        return Err(stopped(
-            stop,
-            "the session is busy with an earlier call; this code did not run",
-            hint,
-        )
-        .into());
-    }
-    if queue.is_some() {
-        return Err(turn_away("no worker became free within the timeout"));
-    }
-    Err(stopped(
-        stop,
-        "every worker is busy; this code did not run",
-        "Call again shortly.",
-    )
-    .into())
 }
 
 /// For a resumed run, it gives the seed of its chain.
@@ -303,7 +252,7 @@ async fn attempt(
     sessions: &Arc<Sessions>,
     wanted: Wanted,
     request: &Execute,
-    streams: &mut Streams,
+    watch: &Watch,
 ) -> Step<Outcome> {
     check(request)?;
     let limit = time_limit(run, request);
@@ -314,6 +263,9 @@ async fn attempt(
         until_stopped(run, limit, &request.cancel),
     )
     .await?;
+    let _holding = run
+        .caller
+        .hold(&lease.wanted, run.id.clone(), watch.detachment());
     let waited = run.clock.elapsed();
     let has_queued = run.caller.is_remote() && waited >= MIN_TIME_AFTER_QUEUE;
     let deadline = if has_queued {
@@ -321,6 +273,7 @@ async fn attempt(
     } else {
         limit
     };
+    run.clock.set_limit(deadline);
     let stop = || until_stopped(run, deadline, &request.cancel);
     let not_run = |stop, why: &str, hint: &str| {
         Box::new(stopped(
@@ -365,7 +318,7 @@ async fn attempt(
         installed,
         lease.is_anonymous(),
     );
-    let (ending, stop) = drive(run, &mut worker, streams, stop()).await;
+    let (ending, stop) = drive(run, &mut worker, stop()).await;
     worker.packages = run.effects.lock().packages.clone();
     let has_packages = !worker.packages.is_empty();
     let outcome = settle(run, ending, stop, limit, worker, &mut lease).await;

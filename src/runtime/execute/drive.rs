@@ -13,10 +13,10 @@ use tokio::time::{Instant, sleep_until};
 
 use super::requests::{answer, file, reply};
 use super::run::Run;
-use crate::runtime::output::Streams;
 use crate::sandbox::messages::{EngineRequest, Message, Raised};
 use crate::sandbox::{Death, Event, Stream, Worker, timezone};
 use crate::support::fault::{Class, Fault};
+use crate::support::text;
 
 /// How long interrupted code has to stop before its worker is killed.
 const GRACE: Duration = Duration::from_millis(1500);
@@ -65,7 +65,6 @@ fn excess(run: &Run, open: usize, bytes: usize) -> Option<Fault> {
 pub async fn drive(
     run: &Run,
     worker: &mut Worker,
-    streams: &mut Streams,
     stop: impl Future<Output = Stop>,
 ) -> (Ending, Option<Stop>) {
     let mut stop = pin!(stop);
@@ -114,8 +113,8 @@ pub async fn drive(
         match event {
             Err(death) => break Ending::Died(death),
             Ok(Event::AllSent) => run.journal.iter().for_each(|journal| journal.flush_soon()),
-            Ok(Event::Printed(Stream::Stdout, bytes)) => streams.stdout.push(&bytes),
-            Ok(Event::Printed(Stream::Stderr, bytes)) => streams.stderr.push(&bytes),
+            Ok(Event::Printed(Stream::Stdout, bytes)) => run.streams.lock().stdout.push(&bytes),
+            Ok(Event::Printed(Stream::Stderr, bytes)) => run.streams.lock().stderr.push(&bytes),
             Ok(Event::Engine(EngineRequest::Ping, _)) => {
                 worker.answer_engine(&Value::Null, Bytes::new())
             }
@@ -134,6 +133,12 @@ pub async fn drive(
                     Instant::now()
                         + Duration::try_from_secs_f64(seconds.min(86_400.0)).unwrap_or_default(),
                 );
+            }
+            Ok(Event::Message(Message::Progress { message }, _)) => {
+                run.progress()(&text::one_line(
+                    &text::redact_and_shorten(&message, 300),
+                    300,
+                ));
             }
             Ok(Event::Message(Message::Cancel { id }, _)) => {
                 handles.remove(&id).iter().for_each(AbortHandle::abort)

@@ -187,7 +187,7 @@ fn advice_on_effects(run: &Run, effects: usize, can_resume: bool) -> String {
 /// Adds what happened during the run, and records its end.
 pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker) {
     let effects = std::mem::take(&mut *run.effects.lock());
-    let tally = run.calls.take_tally();
+    let tally = run.calls.tally();
     if let Some(error) = &mut outcome.error {
         if let Some((_, reason)) = effects
             .file_refusal
@@ -218,11 +218,14 @@ pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker
         None => None,
     };
     if let Some(error) = outcome.error.as_mut().filter(|_| tally.effects > 0) {
-        let advice = advice_on_effects(
-            run,
-            tally.effects,
-            run.journal.is_some() && problem.is_none(),
-        );
+        let can_resume = run.journal.is_some() && problem.is_none();
+        let mut advice = advice_on_effects(run, tally.effects, can_resume);
+        if can_resume && !tally.unknown.is_empty() {
+            advice += &format!(
+                " Some have an unknown outcome; `await get_run(\"{}\")` shows which.",
+                run.id
+            );
+        }
         error.hint = format!("{} {advice}", error.hint).trim().to_owned();
     }
 

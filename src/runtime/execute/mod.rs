@@ -1,13 +1,17 @@
 //! One run, from the request to its outcome.
 
+mod admission;
 mod attempt;
 mod backends;
 mod drive;
+mod earlier;
 mod ending;
 mod folders;
 mod request;
 mod requests;
 mod run;
+mod watch;
 
 pub use self::attempt::execute;
 pub use self::request::Execute;
+pub use self::watch::Watch;

@@ -27,6 +27,10 @@ pub struct Execute {
     pub(crate) is_recorded: bool,
     pub(crate) client: Arc<dyn Client>,
     pub(crate) cancel: CancellationToken,
+    /// Whether it may outlast the reply, and so has the longest timeout unless it names one.
+    pub(crate) is_background: bool,
+    /// What its result is to say besides.
+    pub(crate) notes: Vec<String>,
 }
 
 impl Execute {
@@ -46,6 +50,8 @@ impl Execute {
             is_recorded: true,
             client: Arc::new(Nobody),
             cancel: CancellationToken::new(),
+            is_background: false,
+            notes: Vec::new(),
         }
     }
 

@@ -3,8 +3,10 @@
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
 
+use super::earlier::get_run;
 use super::folders::host_path;
 use super::run::Run;
+use crate::runtime::call::Manner;
 use crate::runtime::discover::{self, Detail, Search};
 use crate::runtime::output::Image;
 use crate::sandbox::messages::{FileAction, FileOperation, Request};
@@ -30,7 +32,14 @@ pub async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload,
     let view = &run.view;
     let sandbox = &run.snapshot.sandbox;
     match request {
-        Request::Call { name, raw } => run.calls.call(&within_limit(&name), body, raw).await,
+        Request::Call { name, raw, patient } => {
+            let manner = Manner {
+                raw,
+                is_patient: patient,
+            };
+            run.calls.call(&within_limit(&name), body, manner).await
+        }
+        Request::GetRun { run: id } => get_run(run, &within_limit(&id)).await,
         Request::Lookup { names, called } => {
             let called = &called[..called.len().min(MAX_LOOKUPS)];
             let mut meanings = Map::new();

@@ -13,7 +13,7 @@ use super::request::Execute;
 use crate::runtime::call::{CallContext, Clock, Pipeline, Timed};
 use crate::runtime::caller::{Caller, Connection};
 use crate::runtime::discover::View;
-use crate::runtime::output::{Image, Notes};
+use crate::runtime::output::{Fitter, Image, Notes, Outcome, Status, Streams};
 use crate::runtime::shared::Shared;
 use crate::runtime::snapshot::Snapshot;
 use crate::sandbox::packages::{self, Installed, Progress};
@@ -39,6 +39,11 @@ pub struct Run {
     pub journal: Option<Arc<Journal>>,
     pub calls: Pipeline,
     pub effects: Mutex<Effects>,
+    /// What the history knows its project by.
+    pub project: String,
+    pub streams: Mutex<Streams>,
+    backend: &'static str,
+    began: Instant,
     client: Arc<dyn Client>,
 }
 
@@ -57,17 +62,27 @@ pub struct Effects {
 
 impl Run {
     pub fn new(
+        id: Arc<str>,
         shared: &Shared,
         snapshot: Arc<Snapshot>,
         connection: &Arc<Connection>,
         request: &Execute,
         backend: &'static str,
     ) -> Self {
-        let id: Arc<str> = format!("run_{}", text::random_hex::<6>()).into();
         let seed = text::random_hex::<16>();
         let caller = connection.caller.clone();
         let config = snapshot.config.clone();
-        let folder = config.origin.working_folder();
+        let project = text::fingerprint(
+            config
+                .origin
+                .working_folder()
+                .as_os_str()
+                .as_encoded_bytes(),
+        );
+        let streams = Streams::new(
+            config.limits.max_output_chars,
+            config.artifacts.max_entry_bytes.get(),
+        );
         let journal = snapshot
             .history
             .clone()
@@ -76,7 +91,7 @@ impl Run {
                 let start = RunStart {
                     id: id.to_string(),
                     caller: caller.name.clone(),
-                    project: text::fingerprint(folder.as_os_str().as_encoded_bytes()),
+                    project: project.clone(),
                     backend,
                     seed: seed.clone(),
                     code: text::redact_and_shorten(&request.code, MAX_CODE_BYTES),
@@ -120,8 +135,30 @@ impl Run {
             journal,
             calls,
             effects: Mutex::default(),
+            project,
+            streams: Mutex::new(streams),
+            backend,
+            began,
             client,
         }
+    }
+
+    /// Completes an outcome with what has been printed since the last one. For an agent it is cut to size.
+    pub async fn add_output(&self, outcome: &mut Outcome, for_agent: bool) {
+        let streams = self.streams.lock().take(outcome.status != Status::Running);
+        outcome.backend = self.backend.to_owned();
+        outcome.duration_ms = (text::milliseconds(self.began.elapsed()) * 10.0).round() / 10.0;
+        if !for_agent {
+            outcome.stdout = streams.stdout.into_text();
+            outcome.stderr = streams.stderr.into_text();
+            return;
+        }
+        let fitter = Fitter {
+            limit: self.snapshot.config.limits.max_output_chars,
+            store: &self.snapshot.artifacts,
+            owner: &self.caller.owner,
+        };
+        fitter.fit(outcome, streams).await;
     }
 
     pub fn progress(&self) -> Progress {

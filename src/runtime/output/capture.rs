@@ -11,6 +11,23 @@ pub struct Streams {
     pub stderr: Capture,
 }
 
+impl Streams {
+    pub fn new(max_chars: usize, max_saved_bytes: u64) -> Self {
+        Self {
+            stdout: Capture::new(max_chars, max_saved_bytes),
+            stderr: Capture::new(max_chars, max_saved_bytes),
+        }
+    }
+
+    /// What has been printed since the last take. Unless the run `has_ended`, more may follow.
+    pub fn take(&mut self, has_ended: bool) -> Self {
+        Self {
+            stdout: self.stdout.take(has_ended),
+            stderr: self.stderr.take(has_ended),
+        }
+    }
+}
+
 pub struct Capture {
     /// Held back, since a secret may be split between two writes.
     unchecked: Vec<u8>,
@@ -44,6 +61,22 @@ impl Capture {
             clean.split_at(clean.len().saturating_sub(redact::longest_secret_bytes()));
         self.unchecked = rest.to_vec();
         self.keep(checked);
+    }
+
+    /// An unfinished line may end in the start of a secret, so what is held back of it stays.
+    fn take(&mut self, has_ended: bool) -> Self {
+        let line_start = memchr::memrchr(b'\n', &self.unchecked).map_or(0, |at| at + 1);
+        let next = Self {
+            unchecked: if has_ended {
+                Vec::new()
+            } else {
+                self.unchecked.split_off(line_start)
+            },
+            end_bytes: self.end_bytes,
+            ..Self::new(0, self.max_saved_bytes)
+        };
+        self.finish();
+        std::mem::replace(self, next)
     }
 
     /// After the last `push`.

@@ -5,7 +5,7 @@ mod fit;
 mod notes;
 mod outcome;
 
-pub use self::capture::{Capture, Streams};
+pub use self::capture::Streams;
 pub use self::fit::Fitter;
 pub use self::notes::Notes;
 pub use self::outcome::{Image, Outcome, Status};

@@ -22,6 +22,8 @@ pub enum Status {
     Timeout,
     /// The fault is toolplane's, not the code's.
     SandboxError,
+    /// It goes on in the background. Only an agent's `execute_code` is answered so.
+    Running,
 }
 
 impl Status {
@@ -31,6 +33,7 @@ impl Status {
             Self::Failure => "failure",
             Self::Timeout => "timeout",
             Self::SandboxError => "sandbox_error",
+            Self::Running => "running",
         }
     }
 }
@@ -73,6 +76,9 @@ pub struct Outcome {
     /// What an agent must know, such as that variables were lost.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,
+    /// What to do about a run that goes on.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(crate) next: String,
     /// The id to resume it by.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub run: String,
@@ -118,6 +124,7 @@ impl Outcome {
             artifacts: Vec::new(),
             files_written: Vec::new(),
             notes: Vec::new(),
+            next: String::new(),
             run: String::new(),
             backend: String::new(),
             duration_ms: 0.0,

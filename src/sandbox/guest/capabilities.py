@@ -193,6 +193,11 @@ class Command:
         return f"<{self.__name__}>"
 
 
+def without_blocking(command: Command) -> Command:
+    """It is no method, since any attribute of a command is a subcommand."""
+    return Command(command._binary, command._path)
+
+
 class Binaries:
     """`cli.git` and `cli("docker-compose")`."""
 

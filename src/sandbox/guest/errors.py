@@ -5,11 +5,17 @@ from typing import Any
 
 
 class ToolError(RuntimeError):
-    """A failure that a capability reported. `capability` is its id and `detail` what it said."""
+    """A failure that a capability reported. `capability` is its id and `detail` what it said.
 
-    def __init__(self, message: str = "", capability: str = "", detail: Any = None) -> None:
+    If it was refused for rate, `retry_after` is how many seconds to wait. Otherwise that is None.
+    """
+
+    def __init__(
+        self, message: str = "", capability: str = "", detail: Any = None, retry_after: float | None = None
+    ) -> None:
         super().__init__(message)
         self.capability = capability
+        self.retry_after = retry_after
         self.detail = message if detail is None else detail
 
 
@@ -34,7 +40,7 @@ def from_host(error: dict[str, Any]) -> BaseException:
     kind, message = error["type"], error["message"]
     raised: BaseException
     if kind == "ToolError":
-        raised = ToolError(message, error.get("capability", ""), error.get("detail"))
+        raised = ToolError(message, error.get("capability", ""), error.get("detail"), error.get("retry_after"))
     else:
         raised = (ResumeError if kind == "ResumeError" else getattr(builtins, kind))(message)
     return with_hint(raised, error.get("hint"))

@@ -74,6 +74,11 @@ def list_artifacts() -> Call:
     return _request("list_artifacts")
 
 
+def get_run(run: str = "last") -> Call:
+    """Returns an earlier run's status, code, error and calls. Each call has capability, state, arguments and result."""
+    return _request("get_run", run=run or "")
+
+
 AWAITED: list[Callable[..., Call]] = [
     call_tool,
     cli_run,
@@ -83,6 +88,7 @@ AWAITED: list[Callable[..., Call]] = [
     save_artifact,
     load_artifact,
     list_artifacts,
+    get_run,
 ]
 
 
@@ -90,6 +96,7 @@ def help(subject: Any = None) -> None:
     """Prints the stub of a capability or source, or the documentation of any other object."""
     if subject is None:
         print(search_capabilities().result())
+        print("await call_many(tool, items, return_exceptions)")
         for function in AWAITED:
             print(f"await {function.__name__}({', '.join(inspect.signature(function).parameters)})")
     elif isinstance(subject, Ambiguous):

@@ -34,6 +34,8 @@ channel: Channel
 loop: Loop
 #: Tasks inherit the run that started them, so one that outlives it cannot borrow the next.
 current: contextvars.ContextVar[Run] = contextvars.ContextVar("run")
+#: Whether a call that a tool refuses for rate is to be sent again.
+patient = contextvars.ContextVar("patient", default=False)
 pending: dict[int, "Call"] = {}
 _ids = itertools.count(1)
 _main_thread = _thread.get_ident()
@@ -73,6 +75,8 @@ class Call(Coroutine[Any, Any, Any]):
             raise RuntimeError(f"{label} was not called: the run that started this task has ended")
         self.label, self._run, self._then = label, run, then
         self._is_capability = request["kind"] == "call"
+        if self._is_capability and patient.get():
+            request = {**request, "patient": True}
         self._id = next(_ids)
         self._reply: tuple[Header, bytes] | None = None
         self._outcome: tuple[Any] | None = None

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Generator
 from types import ModuleType
 from typing import Any
 
-from . import attachments, encoded_text, helpers, host, host_paths, imports
+from . import attachments, batches, encoded_text, helpers, host, host_paths, imports
 from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverModule
 from .errors import ResumeError, ToolError
 from .snippet import AWAITABLE, IMPORT_ALL, Snippet
@@ -105,7 +105,7 @@ class Session:
             provided.pop(name, None)
         self.sources = sources
         provided.update(vars(builtins))
-        functions = (*helpers.AWAITED, helpers.help, attachments.media_of, host_paths.host_path)
+        functions = (*helpers.AWAITED, batches.call_many, helpers.help, attachments.media_of, host_paths.host_path)
         provided.update({function.__name__: function for function in functions})
         provided.update({name: self.source(name) for name in (*ROOTS, "cli", *sources)})
         provided.update(reset_session=self.reset_session, ToolError=ToolError, ResumeError=ResumeError)

@@ -111,6 +111,7 @@ impl Callers {
                 toolplane: toolplane.connect(Caller::remote(name), false),
                 runs: Some(runs.clone()),
                 roots: None,
+                jobs: Default::default(),
                 parked: Default::default(),
             });
             let mut sessions = LocalSessionManager::default();

@@ -3,7 +3,7 @@
 use tokio_util::task::TaskTracker;
 
 use super::metrics::Metrics;
-use crate::runtime::{Execute, Outcome, Toolplane};
+use crate::runtime::{Execute, Outcome, Toolplane, Watch};
 
 #[derive(Default)]
 pub struct Runs {
@@ -13,14 +13,16 @@ pub struct Runs {
 }
 
 impl Runs {
-    pub async fn execute(&self, toolplane: &Toolplane, request: Execute) -> Outcome {
+    pub async fn execute(&self, toolplane: &Toolplane, request: Execute, watch: &Watch) -> Outcome {
         let outcome = if self.open.is_closed() {
             Outcome::turned_away(
                 "this server is shutting down",
                 toolplane.load().retry_seconds,
             )
         } else {
-            self.open.track_future(toolplane.execute(request)).await
+            self.open
+                .track_future(toolplane.execute_watched(request, watch))
+                .await
         };
         self.metrics.record(&outcome);
         if !outcome.was_turned_away {

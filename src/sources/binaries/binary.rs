@@ -15,6 +15,7 @@ use super::run::{Launch, Launcher};
 use crate::catalog::identifiers::identifier;
 use crate::catalog::{Capability, Kind, SourceId};
 use crate::policy::{Decision, Invocation, Permissions, Verdict};
+use crate::sources::pacing::Pacer;
 use crate::sources::source::Requester;
 use crate::store::audit::AuditLine;
 use crate::support::budget::Budget;
@@ -39,6 +40,7 @@ pub struct Binary {
     /// The subcommands that the config names, which exist whatever the help says.
     pub named: Vec<Vec<String>>,
     pub launcher: Arc<Launcher>,
+    pub pacer: Arc<Pacer>,
     /// By subcommand.
     helps: Mutex<HashMap<Vec<String>, StampedHelp>>,
 }
@@ -59,6 +61,7 @@ impl Binary {
             description: String::new(),
             tags: Vec::new(),
             named,
+            pacer: Pacer::new(launcher.rate_limit, launcher.max_concurrency),
             launcher,
             helps: Mutex::default(),
         }

@@ -1,5 +1,6 @@
 //! Running a binary: no shell, no terminal, no inherited stdin, and bounded output.
 
+use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 use tokio::sync::{OnceCell, Semaphore};
 
-use crate::config::{Config, Origin};
+use crate::config::{Config, Origin, Rate};
 use crate::credentials::references;
 use crate::sources::payload::Payload;
 use crate::sources::source::SourceContext;
@@ -54,6 +55,8 @@ pub struct Launcher {
     pub context: SourceContext,
     /// One for each binary that may be running.
     pub slots: Arc<Semaphore>,
+    pub rate_limit: Option<Rate>,
+    pub max_concurrency: Option<NonZeroU16>,
     /// `cli.env`, as it is written and as it is passed on.
     configured: IndexMap<String, String>,
     resolved: OnceCell<Vec<(String, SecretString)>>,
@@ -67,6 +70,8 @@ impl Launcher {
             renewals: config.renewals_of(&stored),
             context: context.clone(),
             slots: context.process_slots.0.clone(),
+            rate_limit: config.cli.rate_limit,
+            max_concurrency: config.cli.max_concurrency,
             configured: config.cli.env.clone(),
             resolved: OnceCell::new(),
         })
@@ -74,7 +79,16 @@ impl Launcher {
 
     pub fn settings(&self, program: &str) -> String {
         let folders = (self.folder_of(program), &self.origin.project);
-        format!("{:?}", (folders, &self.configured, self.renewals))
+        format!(
+            "{:?}",
+            (
+                folders,
+                &self.configured,
+                self.renewals,
+                self.rate_limit,
+                self.max_concurrency
+            )
+        )
     }
 
     /// The folder of the config that allows it. Its path starts there and its help is read there, not in the project.

@@ -237,6 +237,7 @@ impl Source for Binary {
             notes: Vec::from_iter(self.note_of_no_project(&launch)),
             time_limit: None,
             slots: Some(self.launcher.slots.clone()),
+            pacer: Some(self.pacer.clone()),
             is_worth_observing: false,
             sender: Box::new(BinaryCall {
                 binary: self,

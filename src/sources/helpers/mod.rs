@@ -51,6 +51,8 @@ fn as_server(config: &Config, helper: &Helper) -> ServerConfig {
             config.path(&helper.path).display().to_string(),
         ],
         env,
+        rate_limit: helper.rate_limit,
+        max_concurrency: helper.max_concurrency,
         ..ServerConfig::default()
     }
 }

@@ -1,19 +1,18 @@
 //! One call to a server. It is sent again only if it is known not to have arrived, or cannot do harm twice.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use rmcp::model::{
-    CallToolRequest, CallToolRequestParams, CancelledNotificationParam, ClientRequest, RequestId,
-};
-use rmcp::service::PeerRequestOptions;
-use rmcp::transport::streamable_http_client::StreamableHttpError;
-use rmcp::{Peer, RoleClient, ServiceError};
+use rmcp::model::{CallToolRequest, CallToolRequestParams, ClientRequest};
 use serde_json::{Map, Value, json};
 
-use super::connection::Connection;
+use super::connection::Route;
+use super::exchange::exchange;
+use super::failure::{Fate, MAY_HAVE_HAPPENED, Trouble};
 use super::listing::{Extra, all_pages};
+use super::round::Attempt;
 use super::server::Server;
-use super::{connect, message, values};
+use super::{message, values};
 use crate::catalog::Capability;
 use crate::credentials::vault;
 use crate::sources::payload::Payload;
@@ -21,11 +20,7 @@ use crate::sources::source::{Origin, Reply, Sender};
 use crate::store::history::CallState;
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
-use crate::support::offload;
-use crate::support::{exact, net, text};
-
-/// How often a server may come back for more input.
-const MAX_ROUNDS: usize = 20;
+use crate::support::{exact, net, offload};
 
 pub struct ServerCall {
     pub server: Arc<Server>,
@@ -33,110 +28,58 @@ pub struct ServerCall {
     pub raw: bool,
 }
 
-/// One try at a call, on one connection.
-struct Attempt<'a> {
-    call: &'a ServerCall,
-    connection: &'a Connection,
-    arguments: &'a Map<String, Value>,
-    origin: Origin<'a>,
-}
-
-/// Routes the server's progress and questions to a call, and tells the server if the call is abandoned.
-struct Attending<'a> {
-    connection: &'a Connection,
-    id: RequestId,
-    /// It is set until the answer has come.
-    unanswered: Option<Peer<RoleClient>>,
-}
-
-impl Drop for Attending<'_> {
-    fn drop(&mut self) {
-        self.connection
-            .service
-            .service()
-            .calls
-            .lock()
-            .end(&self.id, self.unanswered.is_some());
-        if let (Some(peer), Ok(runtime)) = (
-            self.unanswered.take(),
-            tokio::runtime::Handle::try_current(),
-        ) {
-            let reason = "the run was cancelled or ran out of time".to_owned();
-            let notice = CancelledNotificationParam::new(Some(self.id.clone()), Some(reason));
-            runtime.spawn(async move { peer.notify_cancelled(notice).await });
-        }
-    }
-}
-
-impl Attempt<'_> {
-    async fn round(&self, request: ClientRequest) -> Result<Value, ServiceError> {
-        let service = &self.connection.service;
-        let handle = service
-            .send_cancellable_request(request, PeerRequestOptions::no_options())
-            .await?;
-        service.service().calls.lock().begin(
-            handle.id.clone(),
-            handle.progress_token.clone(),
-            self.origin,
-        );
-        let mut attending = Attending {
-            connection: self.connection,
-            id: handle.id.clone(),
-            unanswered: Some(handle.peer.clone()),
-        };
-        let result = handle.await_response().await;
-        attending.unanswered = None;
-        result.map(message::into_json)
-    }
-
-    /// On 2026-07-28 a server that needs input returns its questions, and is called again with the answers.
-    async fn exchange(
+impl ServerCall {
+    async fn call_tool(
         &self,
-        method: &str,
-        first: ClientRequest,
-        params: impl Fn() -> Value,
-    ) -> Result<Value, ServiceError> {
-        let unmet =
-            |why: String| ServiceError::McpError(rmcp::ErrorData::internal_error(why, None));
-        let mut request = first;
-        for _ in 0..MAX_ROUNDS {
-            let result = self.round(request).await?;
-            if result["resultType"] != "input_required" {
-                return Ok(result);
-            }
-            let mut next = params();
-            for (key, asked) in result["inputRequests"].as_object().into_iter().flatten() {
-                let answer = self
-                    .connection
-                    .service
-                    .service()
-                    .answer(asked, Some(&**self.origin.client))
-                    .await;
-                next["inputResponses"][key] = answer.map_err(unmet)?;
-            }
-            if let Some(state) = result.get("requestState") {
-                next["requestState"] = state.clone();
-            }
-            request = message::request(method, next)?;
+        attempt: &Attempt<'_>,
+        arguments: &Map<String, Value>,
+        needs_task: bool,
+    ) -> Result<Value, Trouble> {
+        const METHOD: &str = "tools/call";
+        let name = &self.capability.name;
+        if needs_task {
+            let params = || json!({"name": name, "arguments": arguments, "task": {}});
+            return exchange(attempt, METHOD, message::untyped(METHOD, params()), params).await;
         }
-        Err(unmet(format!(
-            "it still required input after {MAX_ROUNDS} rounds"
-        )))
-    }
-
-    async fn ask(&self, method: &str, params: Value) -> Result<Value, ServiceError> {
-        self.exchange(method, message::request(method, params.clone())?, || {
-            params.clone()
-        })
+        // Building the request directly spares large arguments two passes through serde.
+        let params = CallToolRequestParams::new(name.clone()).with_arguments(arguments.clone());
+        let first = ClientRequest::CallToolRequest(CallToolRequest::new(params));
+        exchange(
+            attempt,
+            METHOD,
+            first,
+            || json!({"name": name, "arguments": arguments}),
+        )
         .await
     }
 
-    async fn perform(&self, extra: Option<Extra>) -> Result<Result<Reply, Fault>, ServiceError> {
-        let ServerCall {
-            capability, raw, ..
-        } = self.call;
-        let arguments = self.arguments;
-        let connection = self.connection;
+    async fn ask(attempt: &Attempt<'_>, method: &str, params: Value) -> Result<Value, Trouble> {
+        exchange(
+            attempt,
+            method,
+            message::request(method, params.clone())?,
+            || params.clone(),
+        )
+        .await
+    }
+
+    async fn perform(
+        &self,
+        attempt: &Attempt<'_>,
+        arguments: &Map<String, Value>,
+    ) -> Result<Result<Reply, Fault>, Trouble> {
+        let Self {
+            server,
+            capability,
+            raw,
+        } = self;
+        let connection = attempt.connection;
+        let listing = server.listing();
+        let extra = listing
+            .as_ref()
+            .and_then(|listing| listing.extras.get(&capability.name).copied());
+        let needs_task = connection.route != Route::Discover
+            && listing.is_some_and(|listing| listing.task_tools.contains(&capability.name));
         let done = |payload| {
             Ok(Ok(Reply {
                 payload,
@@ -145,12 +88,7 @@ impl Attempt<'_> {
         };
         let value = match extra {
             None => {
-                // Building the request directly spares large arguments two passes through serde.
-                let params = CallToolRequestParams::new(capability.name.clone())
-                    .with_arguments(arguments.clone());
-                let first = ClientRequest::CallToolRequest(CallToolRequest::new(params));
-                let again = || json!({"name": capability.name, "arguments": arguments});
-                let result = self.exchange("tools/call", first, again).await?;
+                let result = self.call_tool(attempt, arguments, needs_task).await?;
                 let is_heavy = offload::is_huge(&result);
                 let id = capability.id.clone();
                 let raw = *raw;
@@ -160,7 +98,7 @@ impl Attempt<'_> {
                 .await);
             }
             Some(Extra::ReadResource) => {
-                let result = self.ask("resources/read", json!(arguments)).await?;
+                let result = Self::ask(attempt, "resources/read", json!(arguments)).await?;
                 return done(if *raw {
                     Payload::json(&result)
                 } else {
@@ -194,7 +132,8 @@ impl Attempt<'_> {
                     .chain(nested.into_iter().flatten())
                     .map(as_text)
                     .collect();
-                self.ask(
+                Self::ask(
+                    attempt,
                     "prompts/get",
                     json!({"name": arguments["name"], "arguments": texts}),
                 )
@@ -205,116 +144,91 @@ impl Attempt<'_> {
     }
 }
 
-fn never_arrived(error: &(dyn std::error::Error + 'static)) -> bool {
-    // Only a pipe gives a bare I/O error, and a line that was cut short is no request.
-    error.is::<std::io::Error>()
-        || matches!(
-            error.downcast_ref(),
-            Some(StreamableHttpError::<reqwest::Error>::SessionExpired)
-        )
-        || connect::http_error(error).is_some_and(reqwest::Error::is_connect)
-}
-
 #[async_trait::async_trait]
 impl Sender for ServerCall {
     async fn send(&self, arguments: &Value, origin: Origin<'_>) -> Result<Reply, Fault> {
         let server = &self.server;
+        let id = &self.capability.id;
         let no_arguments = Map::new();
         let arguments = arguments.as_object().unwrap_or(&no_arguments);
-        let extra = server
-            .listing()
-            .and_then(|listing| listing.extras.get(&self.capability.name).copied());
         let may_be_repeated = self.capability.effect().may_be_repeated();
-        let mut retried = false;
+        let mut may_retry = true;
+        // Whatever ends the call after that, nobody knows what it has done.
+        let mut may_have_arrived = false;
+        let marked = |fault: Fault, may_have_arrived| Fault {
+            outcome_unknown: fault.outcome_unknown || may_have_arrived,
+            ..fault
+        };
         loop {
-            let connection = server.connection(origin.caller).await?;
+            let connection = server
+                .connection(origin.caller)
+                .await
+                .map_err(|fault| marked(fault, may_have_arrived))?;
             server.setup.callers.lock().insert(origin.caller.clone());
             let attempt = Attempt {
-                call: self,
+                id,
                 connection: &connection,
-                arguments,
                 origin,
+                has_begun: AtomicBool::new(false),
             };
-            let error = match attempt.perform(extra).await {
+            let trouble = match self.perform(&attempt, arguments).await {
                 Ok(outcome) => {
                     server.note_answer();
                     return outcome;
                 }
-                Err(error) => error,
+                Err(trouble) => trouble,
             };
-            if let Some(refusal) = connection.refusal(&server.setup, &error).await {
-                // The next call connects again, with whatever login there is by then.
+            let has_begun = attempt.has_begun.load(Ordering::Relaxed);
+            if let Trouble::Service(error) = &trouble
+                && let Some(refusal) = connection.refusal(&server.setup, error).await
+            {
+                // The next try connects again. The user may have logged in since this connection was made.
                 connection.give_up(refusal.clone());
-                // A refused call did nothing, and the user may have logged in since this connection was made.
-                if !retried && refusal.challenge.is_some() && vault::exists() {
-                    retried = true;
+                if refusal.challenge.is_some()
+                    && !has_begun
+                    && vault::exists()
+                    && std::mem::take(&mut may_retry)
+                {
                     continue;
                 }
-                return Err(server.unavailable(
-                    &refusal,
-                    tokio::time::Instant::now(),
-                    origin.caller,
-                ));
+                let fault =
+                    server.unavailable(&refusal, tokio::time::Instant::now(), origin.caller);
+                return Err(marked(fault, may_have_arrived || has_begun));
             }
-            let (why, unsent) = match &error {
-                ServiceError::McpError(error) => {
-                    return Err(protocol_fault(&self.capability, error));
+            let why = match trouble.fate(id) {
+                Fate::Known(fault) => return Err(marked(fault, may_have_arrived)),
+                Fate::Unsent(why) => {
+                    may_have_arrived |= has_begun;
+                    match connection.url {
+                        Some(_) => connection.give_up(Error::failed(&why).into()),
+                        None => connection.service.service().lost.cancel(),
+                    }
+                    why
                 }
-                ServiceError::TransportSend(error) => (
-                    connect::describe_transport(&*error.error),
-                    never_arrived(&*error.error),
-                ),
-                other => (other.to_string(), false),
+                Fate::Unknown(why) => {
+                    may_have_arrived = true;
+                    why
+                }
             };
-            if unsent && connection.url.is_some() {
-                connection.give_up(Error::failed(&why).into());
-            } else if unsent {
-                connection.service.service().lost.cancel();
-            }
-            if !retried && (unsent || may_be_repeated) {
-                retried = true;
+            let is_safe = may_be_repeated || !may_have_arrived;
+            if is_safe && std::mem::take(&mut may_retry) {
                 continue;
             }
             let why = server
                 .why_lost(&connection, origin.caller)
                 .await
                 .unwrap_or(why);
-            let why = why
-                + &connection
-                    .url
-                    .as_deref()
-                    .map(net::through_proxy)
-                    .unwrap_or_default();
-            return Err(no_answer(&self.capability, &why, unsent || may_be_repeated));
+            let proxy = connection
+                .url
+                .as_deref()
+                .map(net::through_proxy)
+                .unwrap_or_default();
+            let hint = match is_safe {
+                true => "It is safe to call again; the server is restarted if need be.",
+                false => MAY_HAVE_HAPPENED,
+            };
+            let fault = Fault::new(Class::Tool, format!("{id} got no answer: {why}{proxy}"));
+            return Err(marked(fault.with_hint(hint), may_have_arrived));
         }
-    }
-}
-
-fn no_answer(capability: &Capability, why: &str, is_safe_to_repeat: bool) -> Fault {
-    let fault = Fault::new(
-        Class::Tool,
-        format!("{} got no answer: {why}", capability.id),
-    );
-    if is_safe_to_repeat {
-        return fault.with_hint("It is safe to call again; the server is restarted if need be.");
-    }
-    let hint = "The call was sent and may have taken effect, so it was not repeated. Check before you call again; the server is restarted if need be.";
-    fault.with_hint(hint).with_unknown_outcome()
-}
-
-fn protocol_fault(capability: &Capability, error: &rmcp::ErrorData) -> Fault {
-    let fault = Fault::new(
-        Class::Tool,
-        format!(
-            "{} failed: {}",
-            capability.id,
-            text::redact_and_shorten(&error.message, values::MAX_ERROR_CHARS)
-        ),
-    );
-    let fault = fault.with_detail(json!(error));
-    if error.code == message::UNREADABLE_REPLY {
-        fault.with_unknown_outcome()
-    } else {
-        fault
     }
 }

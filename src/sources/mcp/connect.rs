@@ -9,6 +9,7 @@ use rmcp::service::{
     ClientCacheConfig, ClientInitializeError, ClientLifecycleMode, ClientServiceExt, RunningService,
 };
 use rmcp::transport::auth::{AuthClient, AuthorizationManager};
+use rmcp::transport::common::client_side_sse::ExponentialBackoff;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use rmcp::transport::{StreamableHttpClientTransport, Transport as McpTransport};
 use tokio_util::sync::CancellationToken;
@@ -17,7 +18,7 @@ use super::connection::{Connection, Route};
 use super::endpoint::{Endpoint, resolve_endpoint};
 use super::handler::{Calls, Handler};
 use super::http::HttpClient;
-use super::setup::{Failure, MAX_CALLS_IN_FLIGHT, MAX_MESSAGE_BYTES, START_TIMEOUT, Setup};
+use super::setup::{Failure, MAX_MESSAGE_BYTES, START_TIMEOUT, Setup};
 use super::{sse, stdio};
 use crate::config::Transport;
 use crate::credentials::{oauth, vault};
@@ -74,7 +75,7 @@ async fn greet(
         },
         Route::Handshake | Route::Sse => ClientLifecycleMode::Initialize,
     };
-    let handler = Handler::new(server);
+    let handler = Handler::new(server, route == Route::Discover);
     let transport = Watched {
         transport,
         lost: handler.lost.clone(),
@@ -208,13 +209,19 @@ async fn try_routes(
     let client = net::server_client(&endpoint.url)?;
     let authorizer = login.map(|manager| AuthClient::new(HttpClient(client.clone()), manager));
     let streamable = || {
-        StreamableHttpClientTransportConfig::with_uri(endpoint.url.as_str())
+        let mut config = StreamableHttpClientTransportConfig::with_uri(endpoint.url.as_str())
             .custom_headers(endpoint.headers.clone())
-            .max_concurrent_requests(MAX_CALLS_IN_FLIGHT + 4)
+            .max_concurrent_requests(server.max_in_flight() + 4)
             .max_json_response_size(MAX_MESSAGE_BYTES)
             .max_sse_event_size(MAX_MESSAGE_BYTES)
             // We connect again ourselves, which also lists the tools again.
-            .reinit_on_expired_session(false)
+            .reinit_on_expired_session(false);
+        // By default a stream that was cut is tried again without end, and its call waits with it.
+        let mut retries = ExponentialBackoff::default();
+        retries.base_duration = Duration::from_millis(250);
+        retries.max_times = Some(7);
+        config.retry_config = Arc::new(retries);
+        config
     };
     let (mut pending, mut errors) = (Vec::from(routes), Vec::new());
     while !pending.is_empty() {

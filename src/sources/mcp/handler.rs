@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rmcp::model::{
     ClientConfig, ClientResult, ErrorCode, Implementation, ProgressToken, ProtocolVersion,
-    RequestId, ServerNotification, ServerRequest,
+    RequestId, ServerNotification, ServerRequest, TASKS_EXTENSION_ID,
 };
 use rmcp::service::{NotificationContext, RequestContext};
 use rmcp::{ErrorData, RoleClient, Service};
@@ -89,6 +89,7 @@ impl Calls {
 pub struct Handler {
     name: String,
     roots: Option<Vec<Value>>,
+    is_modern: bool,
     pub calls: Arc<Mutex<Calls>>,
     /// How often the server has said that its tools changed.
     pub changes: watch::Sender<u64>,
@@ -96,7 +97,7 @@ pub struct Handler {
 }
 
 impl Handler {
-    pub fn new(server: &Setup) -> Self {
+    pub fn new(server: &Setup, is_modern: bool) -> Self {
         let uri = |root: &String| {
             url::Url::from_file_path(files::resolve(&server.folder, root)).map(String::from)
         };
@@ -109,6 +110,7 @@ impl Handler {
         Self {
             name: server.id.name.clone(),
             roots,
+            is_modern,
             calls: Arc::default(),
             changes: watch::Sender::new(0),
             lost: CancellationToken::new(),
@@ -237,6 +239,10 @@ impl Service<RoleClient> for Handler {
         // Some servers replace their own allowed folders with the roots of any client that has them.
         if self.roots.is_some() {
             capabilities["roots"] = json!({});
+        }
+        // In the older era each call asks for a task by itself.
+        if self.is_modern {
+            capabilities["extensions"] = json!({TASKS_EXTENSION_ID: {}});
         }
         let about = Implementation::new("toolplane", env!("CARGO_PKG_VERSION"));
         ClientConfig::new(

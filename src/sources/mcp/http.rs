@@ -7,12 +7,13 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use http::header::{ACCEPT, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use reqwest::{RequestBuilder, Response};
-use rmcp::model::{ClientJsonRpcMessage, ClientRequest, ServerJsonRpcMessage};
+use rmcp::model::{ClientJsonRpcMessage, ClientRequest, ProtocolVersion, ServerJsonRpcMessage};
 use rmcp::transport::common::http_header::{HEADER_LAST_EVENT_ID, HEADER_SESSION_ID};
 use rmcp::transport::streamable_http_client::{
     AuthRequiredError, HttpStatusError, InsufficientScopeError, StreamableHttpClient,
@@ -23,6 +24,7 @@ use super::events::{self, Events};
 use super::message;
 use super::setup::MAX_MESSAGE_BYTES;
 use crate::support::offload;
+use crate::support::rate_refusal::RateRefusal;
 use crate::support::{exact, text};
 
 type Headers = HashMap<HeaderName, HeaderValue>;
@@ -33,6 +35,16 @@ const UNKNOWN_SESSION: [&str; 2] = [
     "Bad Request: No valid session ID provided",
     "Bad Request: Server not initialized",
 ];
+
+/// With these a server or its gateway says that it has not acted on a request.
+const TURNED_AWAY: [u16; 10] = [400, 403, 404, 405, 406, 411, 413, 414, 415, 431];
+/// How often, and for how long each time, a message that is no call waits out a 429.
+const MAX_WAITS: u32 = 8;
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct TurnedAway(String);
 
 #[derive(Clone)]
 pub struct HttpClient(pub reqwest::Client);
@@ -46,7 +58,7 @@ fn unexpected(text: String) -> Error {
 }
 
 /// The error of a response whose status and headers say it all.
-fn refusal(response: &Response, has_session: bool) -> Option<Error> {
+pub fn refusal(response: &Response, has_session: bool) -> Option<Error> {
     let challenge = header(response, WWW_AUTHENTICATE);
     match (response.status(), challenge) {
         (StatusCode::UNAUTHORIZED, challenge) => Some(Error::AuthRequired(AuthRequiredError::new(
@@ -56,7 +68,12 @@ fn refusal(response: &Response, has_session: bool) -> Option<Error> {
             InsufficientScopeError::new(challenge, None),
         )),
         (StatusCode::NOT_FOUND, _) if has_session => Some(Error::SessionExpired),
-        (status @ StatusCode::TOO_MANY_REQUESTS, _) => {
+        // A gateway's error can look like the server's own, and says nothing of what the server has done.
+        (status, _)
+            if status == StatusCode::TOO_MANY_REQUESTS
+                || status == StatusCode::REQUEST_TIMEOUT
+                || status.is_server_error() && status != StatusCode::INTERNAL_SERVER_ERROR =>
+        {
             Some(HttpStatusError::new(status.as_u16(), header(response, RETRY_AFTER)).into())
         }
         _ => None,
@@ -77,7 +94,7 @@ async fn read_body(mut response: Response) -> Result<Vec<u8>, Error> {
     Ok(body)
 }
 
-/// rmcp needs its own type of a tool list, to learn which arguments go into headers.
+/// From 2026-07-28 rmcp needs its own type of a tool list, to learn which arguments go into headers.
 fn typed_list(json: &[u8], is_list: bool) -> Option<ServerJsonRpcMessage> {
     is_list.then(|| exact::from_slice(json).ok()).flatten()
 }
@@ -103,11 +120,13 @@ fn read_by_us(response: Response, is_list: bool) -> Events {
 async fn read_answer(
     response: Response,
     sent: &ClientJsonRpcMessage,
+    is_modern: bool,
 ) -> Result<StreamableHttpPostResponse, Error> {
     let status = response.status();
     let session = header(&response, HEADER_SESSION_ID);
     let media_type = header(&response, CONTENT_TYPE).unwrap_or_default();
-    let is_list = matches!(sent, ClientJsonRpcMessage::Request(asked) if matches!(asked.request, ClientRequest::ListToolsRequest(_)));
+    let is_list = is_modern
+        && matches!(sent, ClientJsonRpcMessage::Request(asked) if matches!(asked.request, ClientRequest::ListToolsRequest(_)));
     if matches!(status, StatusCode::ACCEPTED | StatusCode::NO_CONTENT) {
         return Ok(StreamableHttpPostResponse::Accepted);
     }
@@ -127,7 +146,7 @@ async fn read_answer(
     }
     let body = read_body(response).await?;
     let typed = typed_list(&body, is_list);
-    let is_refused = status == StatusCode::FORBIDDEN;
+    let is_servers_word = status != StatusCode::FORBIDDEN && !status.is_server_error();
     let said = || {
         format!(
             "HTTP {status}: {}",
@@ -140,8 +159,11 @@ async fn read_answer(
         Some(answer) if status.is_success() => {
             Ok(StreamableHttpPostResponse::Json(answer, session))
         }
-        Some(error @ ServerJsonRpcMessage::Error(_)) if !is_refused => {
+        Some(error @ ServerJsonRpcMessage::Error(_)) if is_servers_word => {
             Ok(StreamableHttpPostResponse::Json(error, session))
+        }
+        _ if TURNED_AWAY.contains(&status.as_u16()) => {
+            Err(Error::Io(std::io::Error::other(TurnedAway(said()))))
         }
         _ => Err(unexpected(said())),
     }
@@ -176,6 +198,30 @@ fn with_headers(
     request
 }
 
+/// Posts a message. The pipeline paces calls; a greeting, a list or a poll waits out a 429 here.
+pub async fn send(
+    request: RequestBuilder,
+    message: &ClientJsonRpcMessage,
+) -> Result<Response, Error> {
+    let request = request.body(exact::to_vec(message)?);
+    let is_call = matches!(message, ClientJsonRpcMessage::Request(asked) if ["tools/call", "resources/read", "prompts/get"].contains(&asked.request.method()));
+    for waits in 0..MAX_WAITS {
+        let Some(copy) = request.try_clone().filter(|_| !is_call) else {
+            break;
+        };
+        let response = copy.send().await?;
+        let asked = RateRefusal::of_status(header(&response, RETRY_AFTER).as_deref()).retry_after;
+        let wait = asked
+            .unwrap_or_default()
+            .max(Duration::from_millis(100 << waits));
+        if response.status() != StatusCode::TOO_MANY_REQUESTS || wait > LONGEST_WAIT {
+            return Ok(response);
+        }
+        tokio::time::sleep(wait).await;
+    }
+    Ok(request.send().await?)
+}
+
 impl HttpClient {
     async fn post(
         &self,
@@ -189,10 +235,14 @@ impl HttpClient {
         if !headers.contains_key(&CONTENT_TYPE) {
             request = request.header(CONTENT_TYPE, "application/json");
         }
-        let response = request.body(exact::to_vec(message)?).send().await?;
+        let response = send(request, message).await?;
+        let version = headers.get(&HeaderName::from_static("mcp-protocol-version"));
+        let is_modern = version.is_some_and(|version| {
+            version.as_bytes() >= ProtocolVersion::V_2026_07_28.as_str().as_bytes()
+        });
         match refusal(&response, session.is_some()) {
             Some(error) => Err(error),
-            None => read_answer(response, message).await,
+            None => read_answer(response, message, is_modern).await,
         }
     }
 }

@@ -45,6 +45,8 @@ pub struct Listing {
     /// Why the list may be incomplete.
     pub problem: String,
     pub(super) extras: HashMap<String, Extra>,
+    /// The tools that can only be called as tasks, in the older era.
+    pub(super) task_tools: HashSet<String>,
     pub(super) digest: u32,
 }
 
@@ -56,6 +58,8 @@ fn cache_path(server: &Setup) -> PathBuf {
         enabled: None,
         description: None,
         timeout: None,
+        rate_limit: None,
+        max_concurrency: None,
         ..server.config.clone()
     };
     let key = json!([
@@ -214,7 +218,15 @@ impl Listing {
         all.iter_mut()
             .for_each(|capability| capability.tags.extend(server.tags.clone()));
         let capabilities = all.into_iter().map(Arc::new).collect();
+        let as_tasks = offer
+            .tools
+            .iter()
+            .filter(|tool| tool["execution"]["taskSupport"] == "required");
         Self {
+            task_tools: as_tasks
+                .filter_map(|tool| tool["name"].as_str())
+                .map(Into::into)
+                .collect(),
             capabilities,
             instructions: offer.instructions,
             problem: offer.problem,

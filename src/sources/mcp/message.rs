@@ -2,8 +2,8 @@
 
 use rmcp::ServiceError;
 use rmcp::model::{
-    ClientRequest, CustomResult, ErrorCode, ErrorData, RequestId, ServerJsonRpcMessage,
-    ServerResult,
+    ClientRequest, CustomRequest, CustomResult, ErrorCode, ErrorData, RequestId,
+    ServerJsonRpcMessage, ServerResult,
 };
 use serde_json::{Value, json};
 
@@ -11,6 +11,9 @@ use crate::support::{exact, lines};
 
 /// Our own code for a reply that arrived but cannot be used.
 pub const UNREADABLE_REPLY: ErrorCode = ErrorCode(-32_900);
+
+/// rmcp reports a reply that was lost as an internal error with no data. A server's own gets this, to tell them apart.
+const NO_DATA: &str = "toolplane/no-data";
 
 /// The key under which a whole reply passes through rmcp as text.
 const WRAPPED: &str = "toolplane/reply";
@@ -33,6 +36,10 @@ pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
         }
     };
     message.get("jsonrpc")?;
+    if message["error"]["code"] == ErrorCode::INTERNAL_ERROR.0 && message["error"]["data"].is_null()
+    {
+        message["error"]["data"] = NO_DATA.into();
+    }
     // Results that we read ourselves stay as they are: rmcp's types would drop unknown fields, or a list for one odd tool.
     let is_ours = [
         "content",
@@ -40,6 +47,8 @@ pub fn parse(line: &[u8]) -> Option<ServerJsonRpcMessage> {
         "tools",
         "contents",
         "messages",
+        "task",
+        "taskId",
     ]
     .iter()
     .any(|key| message["result"].get(key).is_some());
@@ -66,6 +75,20 @@ pub fn unreadable(line: &[u8], why: &str) -> Option<ServerJsonRpcMessage> {
         error,
         Some(RequestId::Number(id)),
     ))
+}
+
+/// The error as the server sent it. `None` for one that rmcp made up.
+pub fn servers_own(mut error: ErrorData) -> Option<ErrorData> {
+    if error.code == ErrorCode::INTERNAL_ERROR && error.data.is_none() {
+        return None;
+    }
+    error.data.take_if(|data| data == NO_DATA);
+    Some(error)
+}
+
+/// With every field as it stands, which rmcp's own types would not keep.
+pub fn untyped(method: &str, params: Value) -> ClientRequest {
+    ClientRequest::CustomRequest(CustomRequest::new(method, Some(params)))
 }
 
 pub fn request(method: &str, params: Value) -> Result<ClientRequest, ServiceError> {

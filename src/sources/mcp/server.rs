@@ -13,8 +13,9 @@ use super::connect;
 use super::connection::{Connection, Route};
 use super::idling::Idling;
 use super::listing::Listing;
-use super::setup::{Failure, MAX_CALLS_IN_FLIGHT, START_TIMEOUT, Setup};
+use super::setup::{Failure, START_TIMEOUT, Setup};
 use crate::config::Seconds;
+use crate::sources::pacing::Pacer;
 use crate::sources::status::{State, Status};
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
@@ -37,6 +38,7 @@ pub struct Server {
     pub slots: Arc<Semaphore>,
     /// It is cancelled when this server alone is stopped, and when the runtime shuts down.
     pub stopping: CancellationToken,
+    pub pacer: Arc<Pacer>,
     pub idling: Idling,
     link: watch::Sender<Link>,
     listing: RwLock<Option<Arc<Listing>>>,
@@ -50,7 +52,8 @@ pub struct Server {
 impl Server {
     pub fn new(setup: Setup) -> Self {
         Self {
-            slots: Arc::new(Semaphore::new(MAX_CALLS_IN_FLIGHT)),
+            slots: Arc::new(Semaphore::new(setup.max_in_flight())),
+            pacer: Pacer::new(setup.config.rate_limit, setup.config.max_concurrency),
             stopping: setup.context.shutdown.child_token(),
             setup: Arc::new(setup),
             idling: Idling::new(),
@@ -262,7 +265,7 @@ impl Server {
         self.idling.note_use();
         // A call takes its slot before it looks at the link, so none can slip in while the link is locked.
         let stop_if_unused = |link: &mut Link| {
-            if self.slots.available_permits() < MAX_CALLS_IN_FLIGHT {
+            if self.slots.available_permits() < self.setup.max_in_flight() {
                 self.idling.note_use();
                 return false;
             }

@@ -15,8 +15,8 @@ use crate::support::process::Tail;
 use crate::support::{environment, text};
 
 pub const MAX_MESSAGE_BYTES: usize = 128 << 20;
-/// More calls than this to one server wait their turn.
-pub const MAX_CALLS_IN_FLIGHT: usize = 32;
+/// More calls than this to one server wait their turn, unless its `max_concurrency` is higher.
+const MAX_CALLS_IN_FLIGHT: usize = 32;
 /// `npx` may have to download the server first.
 pub const START_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(120);
 
@@ -96,6 +96,14 @@ pub struct Setup {
 }
 
 impl Setup {
+    pub fn max_in_flight(&self) -> usize {
+        MAX_CALLS_IN_FLIGHT.max(
+            self.config
+                .max_concurrency
+                .map_or(0, |most| most.get().into()),
+        )
+    }
+
     /// Whether its stderr can hold nothing of any other caller's.
     pub fn may_show_stderr_to(&self, caller: &str) -> bool {
         self.callers.lock().iter().all(|known| **known == *caller)

@@ -162,6 +162,7 @@ impl Source for Server {
         Ok(Prepared {
             time_limit: timeout.map(|timeout| (timeout, "the server's `timeout`")),
             slots: Some(self.slots.clone()),
+            pacer: Some(self.pacer.clone()),
             ..prepared
         })
     }

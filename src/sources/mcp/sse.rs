@@ -4,19 +4,18 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use http::HeaderMap;
-use http::header::{ACCEPT, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::header::{ACCEPT, CONTENT_TYPE};
 use reqwest::{RequestBuilder, Response};
 use rmcp::RoleClient;
 use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
 use rmcp::transport::Transport;
 use rmcp::transport::auth::AuthClient;
-use rmcp::transport::streamable_http_client::{AuthRequiredError, StreamableHttpError};
+use rmcp::transport::streamable_http_client::StreamableHttpError;
 use tokio::sync::{OnceCell, mpsc};
 use url::Url;
 
 use super::endpoint::Endpoint;
 use super::http::HttpClient;
-use crate::support::exact;
 
 /// rmcp recognises a need to log in by this type.
 type Error = StreamableHttpError<reqwest::Error>;
@@ -42,23 +41,24 @@ fn unexpected(text: impl Into<String>) -> Error {
 }
 
 impl Shared {
-    async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
+    /// With no `message`, it opens the stream.
+    async fn send(
+        &self,
+        request: RequestBuilder,
+        message: Option<&ClientJsonRpcMessage>,
+    ) -> Result<Response, Error> {
         let mut request = request.headers(self.headers.clone());
         if let Some(authorizer) = &self.authorizer {
             request = request.bearer_auth(authorizer.get_access_token().await?);
         }
-        let response = request.send().await.map_err(Error::Client)?;
-        let challenge = response
-            .headers()
-            .get(WWW_AUTHENTICATE)
-            .and_then(|value| value.to_str().ok());
-        match response.status() {
-            status if status.is_success() => Ok(response),
-            status if status == 401 || challenge.is_some() => Err(Error::AuthRequired(
-                AuthRequiredError::new(challenge.unwrap_or_default().into()),
-            )),
-            status if status == 404 && self.post_url.initialized() => Err(Error::SessionExpired),
-            status => Err(unexpected(format!("HTTP {status}"))),
+        let response = match message {
+            Some(message) => super::http::send(request, message).await?,
+            None => request.send().await?,
+        };
+        match super::http::refusal(&response, self.post_url.initialized()) {
+            Some(error) => Err(error),
+            None if response.status().is_success() => Ok(response),
+            None => Err(unexpected(format!("HTTP {}", response.status()))),
         }
     }
 
@@ -68,6 +68,7 @@ impl Shared {
                 self.client
                     .get(&self.url)
                     .header(ACCEPT, "text/event-stream"),
+                None,
             )
             .await?;
         let base = response.url().clone();
@@ -147,10 +148,7 @@ impl Transport<RoleClient> for Sse {
                 .client
                 .post(url.clone())
                 .header(CONTENT_TYPE, "application/json");
-            shared
-                .send(request.body(exact::to_vec(&item)?))
-                .await
-                .map(drop)
+            shared.send(request, Some(&item)).await.map(drop)
         }
     }
 

@@ -7,6 +7,7 @@ use crate::sources::payload::{Form, Payload};
 use crate::sources::source::Reply;
 use crate::store::history::CallState;
 use crate::support::fault::{Class, Fault};
+use crate::support::rate_refusal::RateRefusal;
 use crate::support::{exact, text};
 
 pub const MAX_ERROR_CHARS: usize = 4000;
@@ -139,6 +140,11 @@ fn value_of(id: &str, mut result: Value) -> Result<Payload, Fault> {
                 text::redact_and_shorten(&said, MAX_ERROR_CHARS)
             ),
         );
+        let details = structured
+            .as_ref()
+            .map(exact::to_string)
+            .unwrap_or_default();
+        let fault = fault.with_rate_refusal(RateRefusal::of_text(&format!("{said} {details}")));
         return Err(fault.with_detail(structured.unwrap_or_else(|| said.into())));
     }
     let value = match structured {

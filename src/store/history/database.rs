@@ -410,14 +410,7 @@ impl History {
         );
         let record = |row: &rusqlite::Row| {
             let run: String = row.get(0)?;
-            let unfinished = || {
-                if marker::is_running(&run) == Some(true) {
-                    "running"
-                } else {
-                    "interrupted"
-                }
-                .to_owned()
-            };
+            let unfinished = || marker::status_of_open(&run).to_owned();
             Ok(RunRecord {
                 started: text::timestamp(row.get(1)?),
                 caller: row.get(2)?,

@@ -32,6 +32,8 @@ pub struct CallStart<'a> {
     pub position: u32,
     pub effect: Effect,
     pub replaces: Option<i64>,
+    /// Its place among the run's calls, once it has one. A call that is sent again keeps its row.
+    pub index: Option<i64>,
     /// As JSON, without secrets.
     pub arguments: Bytes,
 }
@@ -189,11 +191,18 @@ impl Journal {
     }
 
     /// With `ahead`, the call is on record as in flight before this returns, and so is the end of every call before it.
-    pub async fn begin<'a>(self: &'a Arc<Self>, call: CallStart<'_>, ahead: bool) -> OpenCall<'a> {
+    pub async fn begin<'a>(
+        self: &'a Arc<Self>,
+        call: &mut CallStart<'_>,
+        ahead: bool,
+    ) -> OpenCall<'a> {
         let (index, is_backed_up) = {
             let mut queue = self.queue.lock();
-            queue.calls += 1;
-            (queue.calls - 1, queue.bytes > MAX_QUEUED_BYTES)
+            let index = *call.index.get_or_insert_with(|| {
+                queue.calls += 1;
+                queue.calls - 1
+            });
+            (index, queue.bytes > MAX_QUEUED_BYTES)
         };
         let row = CallRow {
             index,
@@ -202,7 +211,7 @@ impl Journal {
             position: call.position,
             effect: call.effect,
             replaces: call.replaces,
-            arguments: call.arguments,
+            arguments: call.arguments.clone(),
             started_ms: milliseconds(self.started.elapsed()),
             state: CallState::Unknown,
             duration_ms: None,

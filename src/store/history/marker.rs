@@ -21,3 +21,12 @@ pub fn path(run: &str) -> PathBuf {
 pub fn is_running(run: &str) -> Option<bool> {
     Some(File::open(path(run)).ok()?.try_lock_shared().is_err())
 }
+
+/// For a run whose end is not on record.
+pub fn status_of_open(run: &str) -> &'static str {
+    if is_running(run) == Some(true) {
+        "running"
+    } else {
+        "interrupted"
+    }
+}

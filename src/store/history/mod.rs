@@ -2,9 +2,11 @@
 
 mod database;
 mod journal;
+mod lookup;
 mod marker;
 mod writer;
 
 pub use self::database::{CallRecord, History, RunRecord};
 pub use self::journal::{CallStart, Journal};
+pub use self::lookup::{FoundCall, Lookup};
 pub use self::writer::{CallState, EarlierCall, RunStart};

@@ -1,0 +1,54 @@
+//! What all the calls of one run share.
+
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::clock::Clock;
+use super::hooks::Hooks;
+use crate::runtime::caller::Connection;
+use crate::runtime::discover::View;
+use crate::runtime::output::Notes;
+use crate::sources::FindFolder;
+use crate::store::history::Journal;
+use crate::support::client::Client;
+
+/// The run that the calls belong to.
+pub struct CallContext {
+    pub run: Arc<str>,
+    pub view: View,
+    pub connection: Arc<Connection>,
+    pub hooks: Arc<Hooks>,
+    pub client: Arc<dyn Client>,
+    pub clock: Arc<Clock>,
+    pub notes: Arc<Notes>,
+    pub journal: Option<Arc<Journal>>,
+    pub find_folder: FindFolder,
+}
+
+#[derive(Clone, Default)]
+pub struct Tally {
+    pub made: usize,
+    /// By capability.
+    pub completed: IndexMap<String, usize>,
+    /// The calls that are in flight, and those that ended with no word of their outcome.
+    pub unknown: IndexMap<String, usize>,
+    /// The calls with effects that have completed, or may have.
+    pub effects: usize,
+    pub replayed: usize,
+}
+
+/// Adds to a capability's count. One that is back at zero is not listed.
+pub fn count(counts: &mut IndexMap<String, usize>, id: &str, change: isize) {
+    match counts.get_mut(id) {
+        Some(count) if count.saturating_add_signed(change) > 0 => {
+            *count = count.saturating_add_signed(change)
+        }
+        Some(_) => drop(counts.shift_remove(id)),
+        None => counts.extend(
+            usize::try_from(change)
+                .ok()
+                .map(|first| (id.to_owned(), first)),
+        ),
+    }
+}

@@ -1,0 +1,144 @@
+//! One caller's view of an earlier run, for a snippet that looks before it resumes.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rusqlite::{OptionalExtension, params};
+
+use super::database::{CALL_BITS, CALLS_OF_RUN, Failure, History};
+use super::marker;
+use crate::support::error::Result;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Lookup {
+    /// An id, or `last`.
+    pub run: String,
+    pub caller: Arc<str>,
+    pub project: String,
+    /// The run that asks, which `last` does not mean.
+    pub asker: Arc<str>,
+    /// How many bytes of arguments and results are read.
+    pub room: usize,
+}
+
+pub struct FoundRun {
+    pub id: String,
+    pub status: String,
+    pub resumed_from: Option<String>,
+    pub code: String,
+    /// As JSON.
+    pub error: Option<String>,
+    pub calls: Vec<FoundCall>,
+}
+
+pub struct FoundCall {
+    pub capability: String,
+    pub state: String,
+    /// As JSON. These two are missing once there is no more room.
+    pub arguments: Option<String>,
+    /// Its form and its bytes.
+    pub result: Option<(String, Vec<u8>)>,
+}
+
+impl History {
+    /// The calls of run `number`. One that was replayed gets the result of the call that it stood for.
+    fn calls_in_chain(
+        &self,
+        number: i64,
+        family: i64,
+        mut room: usize,
+    ) -> Result<Vec<FoundCall>, Failure> {
+        let query = format!(
+            "SELECT calls.id, capability, fingerprint, state, length(arguments), coalesce(length(result), 0) FROM runs, calls
+             WHERE (number = ?1 OR family = ?1) AND number <= ?2 AND {CALLS_OF_RUN} ORDER BY calls.id"
+        );
+        let rows: Vec<(i64, String, String, String, i64, i64)> = self.with(|connection| {
+            connection
+                .prepare(&query)?
+                .query_map([family, number], |row| row.try_into())?
+                .collect()
+        })?;
+        let mut finished = HashMap::<String, VecDeque<(i64, i64)>>::new();
+        let mut calls = Vec::new();
+        for (id, capability, fingerprint, state, argument_bytes, result_bytes) in rows {
+            let earlier = finished.entry(fingerprint).or_default();
+            if id >> CALL_BITS != number {
+                earlier.extend((state == "done").then_some((id, result_bytes)));
+                continue;
+            }
+            let original = (state == "replayed").then(|| earlier.pop_front()).flatten();
+            let (source, result_bytes) = original.unwrap_or((id, result_bytes));
+            let mut fits = |bytes: i64| {
+                room.checked_sub(bytes as usize)
+                    .map(|left| room = left)
+                    .is_some()
+            };
+            let read_arguments = || {
+                self.with(|connection| {
+                    connection
+                        .prepare_cached("SELECT arguments FROM calls WHERE id = ?1")?
+                        .query_row([id], |row| row.get(0))
+                        .optional()
+                })
+            };
+            calls.push(FoundCall {
+                capability,
+                state,
+                arguments: if fits(argument_bytes) {
+                    read_arguments()?
+                } else {
+                    None
+                },
+                result: if fits(result_bytes) {
+                    self.result_of(source)?
+                } else {
+                    None
+                },
+            });
+        }
+        Ok(calls)
+    }
+
+    fn look_up_now(&self, wanted: &Lookup) -> Result<Option<FoundRun>, Failure> {
+        let query = format!(
+            "SELECT number, coalesce(family, number), id, status, resumed_from, code, error FROM runs
+             WHERE caller = ?2 AND (id = ?1 OR ?1 = 'last' AND project = ?3 AND id != ?4
+                 AND EXISTS (SELECT 1 FROM calls WHERE {CALLS_OF_RUN} AND repeatable != 1))
+             ORDER BY number DESC LIMIT 1"
+        );
+        let values = params![wanted.run, &*wanted.caller, wanted.project, &*wanted.asker];
+        let found = self.with(|connection| {
+            connection
+                .query_row(&query, values, |row| row.try_into())
+                .optional()
+        })?;
+        let Some((number, family, id, status, resumed_from, code, error)): Option<(
+            _,
+            _,
+            String,
+            Option<String>,
+            _,
+            _,
+            _,
+        )> = found
+        else {
+            return Ok(None);
+        };
+        Ok(Some(FoundRun {
+            status: status.unwrap_or_else(|| marker::status_of_open(&id).to_owned()),
+            calls: self.calls_in_chain(number, family, wanted.room)?,
+            id,
+            resumed_from,
+            code,
+            error,
+        }))
+    }
+
+    pub async fn look_up(self: &Arc<Self>, wanted: Lookup) -> Result<Option<FoundRun>> {
+        Ok(self
+            .patiently(true, PATIENCE, move |history| history.look_up_now(&wanted))
+            .await?)
+    }
+}
