@@ -1,5 +1,8 @@
 """Runs that outlast a reply, and runs that the client gives up on."""
 
+import itertools
+
+import httpx2
 import pytest
 from mcp import types
 from test_http import TOKENS, connect
@@ -116,3 +119,33 @@ def test_the_next_result_names_an_abandoned_run_and_get_run_shows_its_calls(proj
     assert wire.value(f"(await get_run('{resumed}'))['calls']") == [{**done, "state": "replayed"}]
     hidden = configured(policy={"deny": ["mcp:s/act"]}).wire().value(f"(await get_run('{run}'))['calls'][0]")
     assert (hidden["state"], hidden["arguments"], hidden["result"]) == ("done", None, None)
+
+
+def test_on_a_plain_http_session_questions_come_on_the_calls_stream_and_a_hang_up_is_told(project, configured):
+    server = configured(policy={"ask": ["mcp:s/read"]}).http()
+    client = project.enter_context(
+        httpx2.Client(headers={"Accept": "application/json, text/event-stream"}, trust_env=False, timeout=60)
+    )
+
+    def post(method, params, **more):
+        return client.stream(
+            "POST", server.url + "/mcp", json={"jsonrpc": "2.0", "method": method, "params": params, **more}
+        )
+
+    def first_message(number, **arguments):
+        with post("tools/call", {"name": "execute_code", "arguments": arguments}, id=number) as response:
+            return next(line for line in response.iter_lines() if line.startswith("data: {"))
+
+    about = {"name": "test", "version": "1"}
+    with post(
+        "initialize", {"protocolVersion": "2025-11-25", "capabilities": {"elicitation": {}}, "clientInfo": about}, id=0
+    ) as response:
+        client.headers["Mcp-Session-Id"] = response.headers["Mcp-Session-Id"]
+    with post("notifications/initialized", {}):
+        pass
+    numbers = itertools.count(1)
+    assert "elicitation/create" in first_message(next(numbers), code="await s.read()")
+    eventually(lambda: "gave up on run_" in first_message(next(numbers), code="1", session="b"))
+    assert "elicitation/create" in first_message(next(numbers), code="await s.read()", session="b")
+    for _ in range(2):
+        assert "CancelledError" in first_message(next(numbers), stop="last")

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from support import eventually, faulty, lines, stop
+from support import eventually, faulty, free_port, lines, stop
 
 MANY = "[{'n': n} for n in range(70)]"
 
@@ -137,3 +137,14 @@ async def file(n):
     unknown = project.wire().value(code, resume=resume)
     counts = collections.Counter(call["arguments"]["n"] for call in lines(server.calls))
     assert max(counts.values()) == 1 and set(counts) | set(unknown) == set(range(200)) and 0 < len(unknown) < 80
+
+
+@pytest.mark.parametrize("page", ["/missing.html", "/nginx.conf", "http://127.0.0.1:$server_port/missing.html"])
+def test_a_gateways_error_page_does_not_pass_for_a_refusal(project, page):
+    server, port = project.faulty_http(), free_port()
+    routes = f"location = /mcp {{ proxy_pass {server.url}; }} location / {{ root {project.root}; }}"
+    gateway = project.nginx(f"server {{ listen 127.0.0.1:{port}; error_page 502 {page}; {routes} }}", port)
+    wire = project.configure({"s": {"url": gateway.url + "/mcp"}}).wire()
+    code = "await s.act(lose='drop')"
+    assert wire.error(code, resume=wire.execute(code)["run"])["type"] == "ResumeError"
+    assert len(lines(server.calls)) == 1 and wire.value("await s.act(n=1)") == {"n": 1}

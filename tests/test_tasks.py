@@ -37,9 +37,12 @@ def test_a_tool_that_needs_a_task_works_and_can_ask(project, transport):
     assert any("Analyzing content" in message for message in agent.progress)
 
 
-def test_tasks_of_the_newer_era_give_results_and_errors(project):
-    server = project.listen(TOOLS / "task-server/bin/python", FIXTURES / "task_server.py", "PORT")
-    wire = project.configure({"s": {"url": server.url + "/mcp"}}).wire()
+@pytest.mark.parametrize("transport", ["stdio", "http"])
+def test_tasks_of_the_newer_era_give_results_and_errors(project, transport):
+    server = {"command": TOOLS / "task-server/bin/python", "args": [FIXTURES / "task_server.py"]}
+    if transport == "http":
+        server = {"url": project.listen(server["command"], *server["args"], "PORT").url + "/mcp"}
+    wire = project.configure({"s": server}).wire()
     assert wire.value("await asyncio.gather(s.double(10**20), s.double(2, seconds=1))") == [2 * 10**20, 4]
     assert "no negative numbers" in wire.error("await s.double(-1)")["message"]
     run = wire.execute("await s.double(1, seconds=60)", timeout_seconds=1)["run"]

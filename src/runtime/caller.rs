@@ -141,8 +141,6 @@ pub struct Connection {
     pub id: Option<String>,
     /// What the person has approved for the rest of the connection.
     pub approved: Mutex<HashSet<String>>,
-    /// It is held while a question is open, so that concurrent calls ask one by one and `remember` can spare the rest.
-    pub asking: tokio::sync::Mutex<()>,
     /// Whether a result has lost a secret, so that its variables may hold the mark.
     pub has_redacted: AtomicBool,
     /// The last notice of the config that a result has carried.
@@ -156,7 +154,6 @@ impl Connection {
             caller,
             id: lasting.then(text::random_hex::<8>),
             approved: Mutex::default(),
-            asking: Default::default(),
             has_redacted: AtomicBool::default(),
             told: Mutex::default(),
             sessions: Arc::downgrade(sessions),

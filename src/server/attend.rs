@@ -16,6 +16,7 @@ use rmcp::model::{
 use rmcp::service::RequestContext;
 use serde_json::{Value, json};
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use super::jobs::{Event, Job, Reply};
 use crate::support::client::{Answer, Question, QuestionForm};
@@ -113,35 +114,53 @@ fn elicitation(question: &Question, context: &RequestContext<RoleServer>) -> Opt
         QuestionForm::Fields(schema) if declared.form.is_some() || declared.url.is_none() => {
             Some(json!({"mode": "form", "message": question.message, "requestedSchema": schema}))
         }
-        QuestionForm::Page { url, id } if declared.url.is_some() => Some(
-            json!({"mode": "url", "message": question.message, "url": url, "elicitationId": id}),
-        ),
+        QuestionForm::Page { url, id } if declared.url.is_some() => {
+            // A server of the newer era gives none, and a client of the older one needs it.
+            let id = if id.is_empty() {
+                text::random_hex::<8>()
+            } else {
+                id.clone()
+            };
+            Some(
+                json!({"mode": "url", "message": question.message, "url": url, "elicitationId": id}),
+            )
+        }
         _ => None,
     }
 }
 
-fn ask_by_request(
-    context: &RequestContext<RoleServer>,
-    params: Value,
-    mut reply: Reply,
-) -> impl Future<Output = ()> + use<> {
-    let peer = context.peer.clone();
-    async move {
-        let request =
-            ServerRequest::CustomRequest(CustomRequest::new("elicitation/create", Some(params)));
-        let Ok(mut handle) = peer
-            .send_cancellable_request(request, Default::default())
-            .await
-        else {
-            return;
-        };
+/// rmcp puts it on the stream of the request whose task sends it. The person may take longer than that request lasts.
+async fn ask_by_request(context: &RequestContext<RoleServer>, params: Value, mut reply: Reply) {
+    let request =
+        ServerRequest::CustomRequest(CustomRequest::new("elicitation/create", Some(params)));
+    let Ok(mut handle) = context
+        .peer
+        .send_cancellable_request(request, Default::default())
+        .await
+    else {
+        return;
+    };
+    tokio::spawn(async move {
         tokio::select! {
             result = &mut handle.rx => if let Ok(Ok(result)) = result {
                 let _ = reply.send(answer_of(&json!(result)));
             },
             () = reply.closed() => drop(handle.cancel(Some("the run no longer waits for an answer".into())).await),
         }
-    }
+    });
+}
+
+/// Over HTTP it is cancelled when nobody reads the response any more. Up to 2025-11-25 that cancels no request.
+#[derive(Clone, Default)]
+pub struct HangUp(pub CancellationToken);
+
+fn hang_up_of(context: &RequestContext<RoleServer>) -> CancellationToken {
+    let parts = context.extensions.get::<http::request::Parts>();
+    parts
+        .and_then(|parts| parts.extensions.get::<HangUp>())
+        .cloned()
+        .unwrap_or_default()
+        .0
 }
 
 async fn next_event(job: &Job, taken_back: &mut Option<Event>) -> Option<Event> {
@@ -179,10 +198,16 @@ impl Attendance {
         Attended::Answered(outcome)
     }
 
-    pub async fn attend(self, context: &RequestContext<RoleServer>, parked: &Parked) -> Attended {
+    pub async fn attend(
+        mut self,
+        context: &RequestContext<RoleServer>,
+        parked: &Parked,
+    ) -> Attended {
         let token = context.meta.get_progress_token();
         let began = Instant::now();
         let mut steps = 0.0;
+        let hang_up = hang_up_of(context);
+        let mut has_hung_up = is_modern(context);
         let job = self.job.clone();
         let mut taken_back = (!self.is_owed && !job.cancel.is_cancelled())
             .then(|| parked.take_back(&job))
@@ -192,6 +217,18 @@ impl Attendance {
             let message = tokio::select! {
                 biased;
                 () = context.ct.cancelled() => return Attended::Answered(Outcome::failed(Status::Failure, "CancelledError", "the run was cancelled", "").into()),
+                () = hang_up.cancelled(), if !has_hung_up => {
+                    has_hung_up = true;
+                    self.named.clear();
+                    if self.is_owed {
+                        job.note_lost_client();
+                    }
+                    // The run's output must not go into a reply that nobody may read.
+                    if self.patience.is_some() {
+                        return self.answer(job.watch.bare_interim().into());
+                    }
+                    continue;
+                }
                 () = async { tokio::time::sleep_until(deadline.unwrap_or(began)).await }, if deadline.is_some() => {
                     if let Some(outcome) = job.watch.interim().await {
                         return self.answer(outcome.into());
@@ -205,8 +242,7 @@ impl Attendance {
                     Event::Question(question, reply) => {
                         let Some(params) = elicitation(&question, context).filter(|_| !reply.is_closed()) else { continue };
                         if !is_modern(context) {
-                            // The person may take longer than this reply waits.
-                            tokio::spawn(ask_by_request(context, params, reply));
+                            ask_by_request(context, params, reply).await;
                             continue;
                         }
                         let Ok(requests) = serde_json::from_value(json!({QUESTION_KEY: {"method": "elicitation/create", "params": params}})) else { continue };

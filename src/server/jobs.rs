@@ -35,8 +35,7 @@ struct Relay {
 impl Client for Relay {
     async fn ask(&self, question: Question) -> Option<Answer> {
         let (reply, answer) = oneshot::channel();
-        self.watch
-            .note_progress("it waits for the user's answer to a question");
+        let _open = self.watch.open_question();
         self.events
             .send(Event::Question(question, reply))
             .await
@@ -105,6 +104,12 @@ impl Job {
         }
     }
 
+    /// The client may still come back for the answer, so the run goes on.
+    pub fn note_lost_client(&self) {
+        self.is_untold.store(true, Ordering::Relaxed);
+        self.watch.detach();
+    }
+
     pub fn mark_told(&self) {
         self.is_untold.store(false, Ordering::Relaxed);
     }
@@ -117,7 +122,7 @@ impl Job {
             .borrow()
             .as_ref()
             .is_some_and(|outcome| outcome.status == Status::Success);
-        if self.is_background || has_result {
+        if !self.cancel.is_cancelled() || has_result {
             return format!(
                 "The client gave up on {id}, which went on. Do not send its code again: execute_code(wait=\"{id}\") has its result."
             );

@@ -70,7 +70,9 @@ pub fn server_client(url: &str) -> Result<reqwest::Client> {
             .previous()
             .first()
             .is_some_and(|first| first.origin() == attempt.url().origin());
-        if stays && attempt.previous().len() < 5 {
+        // Any other redirect turns a POST into a GET, whose answer says nothing of the call.
+        let keeps_method = matches!(attempt.status().as_u16(), 307 | 308);
+        if stays && keeps_method && attempt.previous().len() < 5 {
             attempt.follow()
         } else {
             attempt.stop()

@@ -10,10 +10,14 @@ const MAX_READ_CHARS: usize = 2000;
 
 const REFUSALS: &str = "rate limited|ratelimited|rate limit exceeded|rate limit reached|rate limit hit|rate limit error|\
     ratelimiterror|ratelimitexceeded|ratelimitexception|userratelimitexceeded|rate exceeded|too many requests|toomanyrequests|\
-    throttled|throttlingexception|resource exhausted|http 429|status 429|status code 429|statuscode 429|error 429|code 429";
+    request was throttled|request throttled|request is throttled|being throttled|throttlingexception|slowdown|request limit exceeded|\
+    request rate is large|reduce request rates|reduce your request rate|secondly limit|resource exhausted|http 429|status 429|status code 429|statuscode 429|error 429|code 429";
 /// With one of these, the bare words "rate limit" are a refusal too.
 const COMPLAINTS: &str = "exceeded|exceeds|reached|hit|over|retry|again|slow|wait";
-const ANNOUNCEMENTS: [&str; 8] = [
+/// With one of these it is something else, or the call has done a part of its work.
+const DOUBTS: &str = "not found|not rate|not a rate|not being|test rate|insufficient quota|but|partially|already exists";
+const ANNOUNCEMENTS: [&str; 9] = [
+    "available in",
     "retry after",
     "retryafter",
     "retryafterseconds",
@@ -63,6 +67,29 @@ fn words_of(text: &str) -> String {
     words
 }
 
+/// In prose, what stands in quotes is the caller's own text. In JSON everything does.
+fn without_quotations(text: &str) -> String {
+    let text = &text[..text.floor_char_boundary(MAX_READ_CHARS)];
+    if text.contains('{') || text.trim_start().starts_with('"') {
+        return text.to_owned();
+    }
+    Vec::from_iter(text.split('"').step_by(2)).join(" ")
+}
+
+/// Until the first date in the text that is still to come.
+fn time_until_date(text: &str) -> Option<Duration> {
+    let mut words = text
+        .split([' ', '"', '\'', ','])
+        .take(MAX_READ_CHARS)
+        .map(|word| word.trim_end_matches('.'));
+    words.find_map(|word| {
+        humantime::parse_rfc3339(word)
+            .ok()?
+            .duration_since(SystemTime::now())
+            .ok()
+    })
+}
+
 fn seconds_in(unit: &str) -> Option<f64> {
     Some(match unit {
         "ms" | "millis" | "millisecond" | "milliseconds" => 0.001,
@@ -109,7 +136,7 @@ impl RateRefusal {
 
     /// If a tool's error is one.
     pub fn of_text(said: &str) -> Option<Self> {
-        let words = words_of(said);
+        let words = words_of(&without_quotations(said));
         let has_any = |phrases: &str| {
             phrases
                 .split('|')
@@ -118,11 +145,14 @@ impl RateRefusal {
         let announced = |start: &&str| time_at(words.split_once(&format!(" {start} "))?.1);
         let is_refusal = has_any(REFUSALS)
             || words.starts_with(" 429 ")
-            || has_any("rate limit|rate limits|429")
-                && has_any(COMPLAINTS)
-                && !has_any("not found");
+            || has_any("rate limit|rate limits|429") && has_any(COMPLAINTS);
+        let is_refusal = (is_refusal || words == " throttled ") && !has_any(DOUBTS);
         is_refusal.then(|| Self {
-            retry_after: ANNOUNCEMENTS.iter().find_map(announced),
+            retry_after: ANNOUNCEMENTS
+                .iter()
+                .find_map(announced)
+                .or_else(|| time_until_date(said))
+                .or(has_any("few minutes").then_some(Duration::from_secs(60))),
             did_nothing: false,
         })
     }
@@ -147,7 +177,12 @@ mod tests {
                 Some(0.25),
             ),
             ("RateLimitError: try again in 20ms", Some(0.02)),
-            ("rate-limited; retry after 2031-01-01T00:00:00Z", None),
+            ("rate-limited; retry after 2021-01-01T00:00:00Z", None),
+            (
+                "Request was throttled. Expected available in 56 seconds.",
+                Some(56.0),
+            ),
+            ("SlowDown: Please reduce your request rate.", None),
         ] {
             let wait = RateRefusal::of_text(said).expect(said).retry_after;
             assert_eq!(wait.map(|wait| wait.as_secs_f64()), seconds, "{said}");
@@ -155,6 +190,11 @@ mod tests {
         for said in [
             "Issue 429 not found; try again",
             "unknown field rate_limit",
+            "Validation failed: title \"Too many requests\" is too short",
+            "Order created, but the mail failed: 429 Too Many Requests",
+            "Upstream timed out (not rate limited)",
+            "CPU throttled on pod web-1",
+            "Error code: 429 - {'code': 'insufficient_quota'}",
             "the rate must be under the limit",
             "",
         ] {

@@ -67,7 +67,6 @@ pub async fn approve(
     call: &Prepared,
 ) -> Result<(), Fault> {
     let Prepared { id, decision, .. } = call;
-    let _turn = connection.asking.lock().await;
     let key = format!("{id} {}", decision.rule);
     if connection.approved.lock().contains(&key) {
         return Ok(());

@@ -43,6 +43,8 @@ pub struct Pipeline {
     /// Calls leave in the order in which they were made, so none overtakes one that waits at either of these steps.
     preparing: tokio::sync::Mutex<()>,
     recording: tokio::sync::Mutex<()>,
+    /// It is held while a question is open, so that concurrent calls ask one by one and `remember` can spare the rest.
+    asking: tokio::sync::Mutex<()>,
 }
 
 impl Pipeline {
@@ -56,6 +58,7 @@ impl Pipeline {
             results: Budget::new(memory / 4),
             preparing: Default::default(),
             recording: Default::default(),
+            asking: Default::default(),
         }
     }
 
@@ -137,6 +140,7 @@ impl Pipeline {
 
         if prepared.decision.verdict == Verdict::Ask {
             audited.decision = "ask_refused";
+            let _turn = self.asking.lock().await;
             approve(&context.connection, &*context.client, prepared).await?;
             audited.decision = "ask_approved";
         }

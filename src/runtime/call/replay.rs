@@ -186,7 +186,7 @@ impl Replay {
             .or_default()
             .push_back(at);
         let message = format!(
-            "{} was in flight when the earlier run ended, so its outcome is unknown: {}",
+            "{} got no answer in the earlier run, so its outcome is unknown: {}",
             call.capability,
             one_line(&earlier.arguments, 300)
         );

@@ -89,6 +89,12 @@ impl Sending<'_> {
                 .journal
                 .iter()
                 .for_each(|journal| journal.flush_soon());
+            if !refusal.did_nothing && !prepared.effect.may_be_repeated() {
+                self.context.notes.add(format!(
+                    "{} said that it was over a rate limit, and call_many sent those calls again.",
+                    prepared.id
+                ));
+            }
             tokio::time::sleep(wait).await;
         }
     }

@@ -18,6 +18,8 @@ pub struct Watch {
     run: Mutex<Weak<Run>>,
     last_tally: Mutex<Tally>,
     latest_progress: Mutex<Option<String>>,
+    /// Each question that is open holds a clone.
+    questions: Arc<()>,
     /// Whether the agent has been told that the run goes on, and so waits for it no longer.
     is_detached: Arc<AtomicBool>,
 }
@@ -38,6 +40,7 @@ impl Watch {
             run: Mutex::default(),
             last_tally: Mutex::default(),
             latest_progress: Mutex::default(),
+            questions: Arc::default(),
             is_detached: Arc::default(),
         }
     }
@@ -59,6 +62,11 @@ impl Watch {
         self.is_detached.clone()
     }
 
+    /// The question counts as open until this is dropped.
+    pub fn open_question(&self) -> Arc<()> {
+        self.questions.clone()
+    }
+
     pub fn detach(&self) {
         self.is_detached.store(true, Ordering::Relaxed);
     }
@@ -74,16 +82,28 @@ impl Watch {
         )
     }
 
-    /// Its calls so far, and what it has printed since the last look. `None` once its own outcome is on the way.
-    pub async fn interim(&self) -> Option<Outcome> {
-        let run = self.run.lock().upgrade()?;
+    /// Only that it goes on, and what to do next.
+    pub fn bare_interim(&self) -> Outcome {
         self.detach();
-        let id = &run.id;
-        let tally = run.calls.tally();
+        let id = &self.id;
         let mut outcome = Outcome::new(Status::Running, None);
         outcome.next = format!(
             "Call execute_code(wait=\"{id}\") for its result, or execute_code(stop=\"{id}\") to end it. Do not send the code again."
         );
+        outcome.run = id.to_string();
+        outcome
+    }
+
+    /// Its calls so far, and what it has printed since the last look. `None` once its own outcome is on the way.
+    pub async fn interim(&self) -> Option<Outcome> {
+        let run = self.run.lock().upgrade()?;
+        let tally = run.calls.tally();
+        let mut outcome = self.bare_interim();
+        if Arc::strong_count(&self.questions) > 1 {
+            outcome
+                .notes
+                .push("It waits for the user's answer to a question.".to_owned());
+        }
         outcome.notes.extend(
             self.latest_progress
                 .lock()
@@ -96,7 +116,6 @@ impl Watch {
                 .push(format!("Calls in flight: {}.", listed(&tally.unknown)));
         }
         outcome.calls = tally.completed;
-        outcome.run = id.to_string();
         run.add_output(&mut outcome, true).await;
         Some(outcome)
     }

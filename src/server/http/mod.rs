@@ -23,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::callers::{Callers, max_body_bytes};
 use self::runs::Runs;
+use super::attend::HangUp;
 use crate::Toolplane;
 use crate::config::Config;
 use crate::support::error::{Context, Error, Result};
@@ -129,7 +130,7 @@ impl Routes {
                 "Bearer realm=\"toolplane\"",
             );
         };
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
         let body = match tokio::time::timeout(
             config.http.read_timeout_seconds.duration(),
             Limited::new(body, max_body_bytes(config)).collect(),
@@ -172,12 +173,20 @@ impl Routes {
             Cow::Owned(changed) => changed.into(),
             Cow::Borrowed(_) => body,
         };
+        let hang_up = HangUp::default();
+        let on_drop = hang_up.0.clone().drop_guard();
+        head.extensions.insert(hang_up);
         let reply = caller
             .service
             .handle(Request::from_parts(head, Full::new(body)))
             .await;
         if reply.status() != StatusCode::FORBIDDEN {
-            return reply;
+            // The guard lives as long as the response's body is read.
+            let keep = move |frame| {
+                let _ = &on_drop;
+                frame
+            };
+            return reply.map(|body| body.map_frame(keep).boxed());
         }
         let said = reply
             .into_body()

@@ -205,6 +205,11 @@ impl Sender for ServerCall {
                     }
                     why
                 }
+                Fate::Doubtful(why) => {
+                    may_have_arrived = true;
+                    connection.give_up(Error::failed(&why).into());
+                    why
+                }
                 Fate::Unknown(why) => {
                     may_have_arrived = true;
                     why

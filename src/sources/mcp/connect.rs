@@ -1,10 +1,11 @@
 //! Finding out how a server speaks.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rmcp::RoleClient;
-use rmcp::model::{ProtocolVersion, ServerJsonRpcMessage};
+use rmcp::model::{ProtocolVersion, ServerJsonRpcMessage, TASKS_EXTENSION_ID};
 use rmcp::service::{
     ClientCacheConfig, ClientInitializeError, ClientLifecycleMode, ClientServiceExt, RunningService,
 };
@@ -99,19 +100,26 @@ pub async fn connect(
     }
 }
 
+fn has_newer_tasks(service: &RunningService<RoleClient, Handler>) -> bool {
+    let extensions = service
+        .peer_info()
+        .and_then(|info| info.capabilities.extensions.clone());
+    extensions.is_some_and(|extensions| extensions.contains_key(TASKS_EXTENSION_ID))
+}
+
 /// The handshake comes first: every server that is old or speaks both eras answers it at once, whereas the probe of
 /// the new era kills some old servers and is ignored by others.
 async fn start_process(
     server: &Arc<Setup>,
     remembered: Option<Route>,
 ) -> Result<Connection, Failure> {
-    let routes = if remembered == Some(Route::Discover) {
+    let mut routes = VecDeque::from(if remembered == Some(Route::Discover) {
         [Route::Discover, Route::Handshake]
     } else {
         [Route::Handshake, Route::Discover]
-    };
+    });
     let mut first_failure = None;
-    for route in routes {
+    while let Some(route) = routes.pop_front() {
         let resolving = server.clone();
         let command = tokio::task::spawn_blocking(move || stdio::command(&resolving))
             .await
@@ -127,6 +135,11 @@ async fn start_process(
         )
         .await
         {
+            // Such a server answers the handshake, and runs its tasks only in the new era.
+            Ok(service) if routes.back() == Some(&Route::Discover) && has_newer_tasks(&service) => {
+                routes.push_back(Route::Handshake);
+                continue;
+            }
             Ok(service) => return Ok(Connection::new(service, route, None, Some(process))),
             Err(error) => error,
         };

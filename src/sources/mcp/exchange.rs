@@ -42,7 +42,9 @@ async fn wait_if_refused(attempt: &Attempt<'_>, trouble: Trouble) -> Result<(), 
     }
     let fault = match trouble.fate(attempt.id) {
         Fate::Known(fault) => fault,
-        Fate::Unsent(why) | Fate::Unknown(why) => return Err(Trouble::Lost(why)),
+        Fate::Unsent(why) | Fate::Unknown(why) | Fate::Doubtful(why) => {
+            return Err(Trouble::Lost(why));
+        }
     };
     let wait = fault.rate_refusal.as_ref().map(|refusal| {
         refusal

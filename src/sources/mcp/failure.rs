@@ -34,6 +34,8 @@ pub enum Fate {
     /// It was answered, or turned away, and did nothing more than the fault says.
     Known(Fault),
     Unknown(String),
+    /// The same, and the session may be gone.
+    Doubtful(String),
 }
 
 fn of_transport(id: &str, error: &(dyn StdError + 'static)) -> Fate {
@@ -56,6 +58,7 @@ fn of_transport(id: &str, error: &(dyn StdError + 'static)) -> Fate {
             let refusal = RateRefusal::of_status(status.retry_after.as_deref());
             Fate::Known(refused("HTTP 429, too many requests").with_rate_refusal(Some(refusal)))
         }
+        Some(status) if status.status == 404 => Fate::Doubtful(why),
         // Only a pipe gives a bare I/O error, and a line that was cut short is no request.
         _ if error.is::<std::io::Error>()
             || connect::http_error(error).is_some_and(reqwest::Error::is_connect) =>
@@ -75,7 +78,15 @@ fn is_proxys_loss(error: &ErrorData) -> bool {
 /// For a JSON-RPC error that the server has sent.
 pub fn of_error(id: &str, error: &ErrorData) -> Fault {
     let said = text::redact_and_shorten(&error.message, values::MAX_ERROR_CHARS);
-    let fault = Fault::new(Class::Tool, format!("{id} failed: {said}")).with_detail(json!(error));
+    let page = error
+        .data
+        .as_ref()
+        .and_then(|data| data["elicitations"][0]["url"].as_str());
+    let page = page
+        .map(|url| format!(" It wants the user to open {}", text::one_line(url, 2000)))
+        .unwrap_or_default();
+    let fault =
+        Fault::new(Class::Tool, format!("{id} failed: {said}{page}")).with_detail(json!(error));
     let words = format!("code {} {said} {}", error.code.0, json!(error.data));
     match RateRefusal::of_text(&words) {
         _ if error.code == message::UNREADABLE_REPLY => fault.with_unknown_outcome(),
@@ -87,6 +98,13 @@ pub fn of_error(id: &str, error: &ErrorData) -> Fault {
 pub const MAY_HAVE_HAPPENED: &str = "The call was sent and may have taken effect, so it was not repeated. Check before you call again; the server is restarted if need be.";
 
 impl Trouble {
+    pub fn reason(self, id: &str) -> String {
+        match self.fate(id) {
+            Fate::Known(fault) => fault.message,
+            Fate::Unsent(why) | Fate::Unknown(why) | Fate::Doubtful(why) => why,
+        }
+    }
+
     pub fn fate(self, id: &str) -> Fate {
         match self {
             Self::Closed => Fate::Unsent("its connection closed".into()),

@@ -36,8 +36,9 @@ const UNKNOWN_SESSION: [&str; 2] = [
     "Bad Request: Server not initialized",
 ];
 
-/// With these a server or its gateway says that it has not acted on a request.
-const TURNED_AWAY: [u16; 10] = [400, 403, 404, 405, 406, 411, 413, 414, 415, 431];
+/// With these a server or its gateway says that it has not acted on a request. A gateway's error page can also end
+/// in a 403, 404 or 405, after the server has acted.
+const TURNED_AWAY: [u16; 7] = [400, 406, 411, 413, 414, 415, 431];
 /// How often, and for how long each time, a message that is no call waits out a 429.
 const MAX_WAITS: u32 = 8;
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
@@ -57,27 +58,45 @@ fn unexpected(text: String) -> Error {
     Error::UnexpectedServerResponse(text.into())
 }
 
-/// The error of a response whose status and headers say it all.
-pub fn refusal(response: &Response, has_session: bool) -> Option<Error> {
-    let challenge = header(response, WWW_AUTHENTICATE);
-    match (response.status(), challenge) {
-        (StatusCode::UNAUTHORIZED, challenge) => Some(Error::AuthRequired(AuthRequiredError::new(
-            challenge.unwrap_or_default(),
-        ))),
-        (StatusCode::FORBIDDEN, Some(challenge)) => Some(Error::InsufficientScope(
-            InsufficientScopeError::new(challenge, None),
-        )),
-        (StatusCode::NOT_FOUND, _) if has_session => Some(Error::SessionExpired),
-        // A gateway's error can look like the server's own, and says nothing of what the server has done.
-        (status, _)
-            if status == StatusCode::TOO_MANY_REQUESTS
-                || status == StatusCode::REQUEST_TIMEOUT
-                || status.is_server_error() && status != StatusCode::INTERNAL_SERVER_ERROR =>
-        {
-            Some(HttpStatusError::new(status.as_u16(), header(response, RETRY_AFTER)).into())
-        }
-        _ => None,
+/// A gateway that lost the server's answer may send its own page for a missing error page, which is a 404 too.
+async fn not_found(response: Response) -> Error {
+    let is_page = header(&response, CONTENT_TYPE)
+        .is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/html"));
+    let body = if is_page {
+        read_body(response).await.unwrap_or_default()
+    } else {
+        Vec::new()
+    };
+    let names_session = body.len() < 300
+        && String::from_utf8_lossy(&body)
+            .to_lowercase()
+            .contains("session");
+    if is_page && !names_session {
+        HttpStatusError::new(StatusCode::NOT_FOUND.as_u16(), None).into()
+    } else {
+        Error::SessionExpired
     }
+}
+
+/// It fails for a response whose status and headers say it all.
+pub async fn unless_refused(response: Response, has_session: bool) -> Result<Response, Error> {
+    let status = response.status();
+    // A gateway's error can look like the server's own, and says nothing of what the server has done.
+    let is_gateways = status == StatusCode::REQUEST_TIMEOUT
+        || status.is_server_error() && status != StatusCode::INTERNAL_SERVER_ERROR;
+    Err(match (status, header(&response, WWW_AUTHENTICATE)) {
+        (StatusCode::UNAUTHORIZED, challenge) => {
+            Error::AuthRequired(AuthRequiredError::new(challenge.unwrap_or_default()))
+        }
+        (StatusCode::FORBIDDEN, Some(challenge)) => {
+            Error::InsufficientScope(InsufficientScopeError::new(challenge, None))
+        }
+        (StatusCode::NOT_FOUND, _) if has_session => not_found(response).await,
+        _ if is_gateways || status == StatusCode::TOO_MANY_REQUESTS => {
+            HttpStatusError::new(status.as_u16(), header(&response, RETRY_AFTER)).into()
+        }
+        _ => return Ok(response),
+    })
 }
 
 async fn read_body(mut response: Response) -> Result<Vec<u8>, Error> {
@@ -240,10 +259,12 @@ impl HttpClient {
         let is_modern = version.is_some_and(|version| {
             version.as_bytes() >= ProtocolVersion::V_2026_07_28.as_str().as_bytes()
         });
-        match refusal(&response, session.is_some()) {
-            Some(error) => Err(error),
-            None => read_answer(response, message, is_modern).await,
-        }
+        read_answer(
+            unless_refused(response, session.is_some()).await?,
+            message,
+            is_modern,
+        )
+        .await
     }
 }
 
@@ -341,9 +362,10 @@ impl StreamableHttpClient for HttpClient {
             request = request.header(HEADER_LAST_EVENT_ID, last_event);
         }
         let response = request.send().await?;
-        if let Some(error) = refusal(&response, session.is_some()) {
-            return Err(error);
+        if response.status() == StatusCode::NOT_FOUND && session.is_some() {
+            return Err(Error::SessionExpired);
         }
+        let response = unless_refused(response, false).await?;
         if response.status() == StatusCode::METHOD_NOT_ALLOWED {
             return Err(Error::ServerDoesNotSupportSse);
         }

@@ -42,7 +42,7 @@ impl Dialogue {
                 Class::Tool,
                 format!("{message}. It wants the user to open {url}"),
             )
-            .with_hint("Give the user that address, and call again once they have finished there."),
+            .with_hint("Unless the user has declined, give them that address, and call again once they have finished there."),
             None => Fault::new(Class::Tool, message),
         })
     }

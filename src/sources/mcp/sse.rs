@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use http::HeaderMap;
-use http::header::{ACCEPT, CONTENT_TYPE};
+use http::header::{ACCEPT, CONTENT_TYPE, LOCATION};
 use reqwest::{RequestBuilder, Response};
 use rmcp::RoleClient;
 use rmcp::model::{ClientJsonRpcMessage, ServerJsonRpcMessage};
@@ -40,6 +40,13 @@ fn unexpected(text: impl Into<String>) -> Error {
     Error::UnexpectedServerResponse(text.into().into())
 }
 
+fn successful(response: Response) -> Result<Response, Error> {
+    match response.status() {
+        status if status.is_success() => Ok(response),
+        status => Err(unexpected(format!("HTTP {status}"))),
+    }
+}
+
 impl Shared {
     /// With no `message`, it opens the stream.
     async fn send(
@@ -55,22 +62,31 @@ impl Shared {
             Some(message) => super::http::send(request, message).await?,
             None => request.send().await?,
         };
-        match super::http::refusal(&response, self.post_url.initialized()) {
-            Some(error) => Err(error),
-            None if response.status().is_success() => Ok(response),
-            None => Err(unexpected(format!("HTTP {}", response.status()))),
-        }
+        super::http::unless_refused(response, self.post_url.initialized()).await
     }
 
     async fn open(&self) -> Result<Url, Error> {
-        let response = self
-            .send(
-                self.client
-                    .get(&self.url)
-                    .header(ACCEPT, "text/event-stream"),
-                None,
-            )
-            .await?;
+        let mut url = self.url.clone();
+        let mut redirects = 0..5;
+        let response = loop {
+            let response = self
+                .send(
+                    self.client.get(&url).header(ACCEPT, "text/event-stream"),
+                    None,
+                )
+                .await?;
+            // The client follows only those redirects that keep a POST a POST.
+            let location = response
+                .headers()
+                .get(LOCATION)
+                .and_then(|value| response.url().join(value.to_str().ok()?).ok());
+            match location.filter(|next| {
+                response.status().is_redirection() && next.origin() == response.url().origin()
+            }) {
+                Some(next) if redirects.next().is_some() => url = next.into(),
+                _ => break successful(response)?,
+            }
+        };
         let base = response.url().clone();
         let mut events = super::events::of_response(response);
         let post_url = loop {
@@ -148,7 +164,11 @@ impl Transport<RoleClient> for Sse {
                 .client
                 .post(url.clone())
                 .header(CONTENT_TYPE, "application/json");
-            shared.send(request, Some(&item)).await.map(drop)
+            shared
+                .send(request, Some(&item))
+                .await
+                .and_then(successful)
+                .map(drop)
         }
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rmcp::{Peer, RoleClient, ServiceError};
 use serde_json::{Value, json};
 
-use super::failure::{self, Fate, Trouble};
+use super::failure::{self, Trouble};
 use super::input::Dialogue;
 use super::message::untyped;
 use super::round::Attempt;
@@ -83,17 +83,12 @@ async fn ask(
     misses: &mut u32,
 ) -> Result<Option<Value>, Trouble> {
     let task = text::one_line(params["taskId"].as_str().unwrap_or_default(), 200);
-    let why = match attempt
-        .request(method, params)
-        .await
-        .map_err(|trouble| trouble.fate(attempt.id))
-    {
+    let why = match attempt.request(method, params).await {
         Ok(answer) => {
             *misses = 0;
             return Ok(Some(answer));
         }
-        Err(Fate::Known(fault)) => fault.message,
-        Err(Fate::Unsent(why) | Fate::Unknown(why)) => why,
+        Err(trouble) => trouble.reason(attempt.id),
     };
     *misses += 1;
     if *misses >= MAX_MISSES || attempt.connection.is_lost() {
@@ -104,22 +99,23 @@ async fn ask(
     Ok(None)
 }
 
-/// On 2025-11-25 this waits for the task's end, and the server puts its questions meanwhile.
+/// On 2025-11-25 this waits for the task's end, and the server puts its questions meanwhile. The outer error is the
+/// reason why the answer did not come, which it may the next time.
 async fn fetch_result(
     attempt: &Attempt<'_>,
     task: &Value,
     params: &Value,
-) -> Option<Result<Value, Trouble>> {
+) -> Result<Result<Value, Trouble>, String> {
     match attempt.request("tasks/result", params.clone()).await {
-        Ok(result) => Some(Ok(result)),
+        Ok(result) => Ok(Ok(result)),
         // Some servers keep no result of a task that failed, and say so in place of the cause.
         Err(_) if task["status"] == "failed" && !status_message(task).is_empty() => {
-            Some(Err(failed(attempt, task)))
+            Ok(Err(failed(attempt, task)))
         }
         Err(error @ Trouble::Service(ServiceError::McpError(_))) if task["status"] == "failed" => {
-            Some(Err(error))
+            Ok(Err(error))
         }
-        Err(_) => None,
+        Err(trouble) => Err(trouble.reason(attempt.id)),
     }
 }
 
@@ -184,14 +180,15 @@ pub async fn follow(
                 }
             }
             "completed" | "failed" | "input_required" => {
-                if let Some(ending) = fetch_result(attempt, &task, &params).await {
-                    break ending;
-                }
+                let why = match fetch_result(attempt, &task, &params).await {
+                    Ok(ending) => break ending,
+                    Err(why) => why,
+                };
                 missed_results += u32::from(task["status"] != "input_required");
                 if missed_results >= MAX_MISSES {
-                    break Err(Trouble::Lost(
-                        "its task has ended, and the server does not hand over the result".into(),
-                    ));
+                    break Err(Trouble::Lost(format!(
+                        "its task has ended, and its result could not be had: {why}"
+                    )));
                 }
             }
             _ => {}
