@@ -40,7 +40,13 @@ impl Kind {
         noun: "helper",
         is_command: false,
     };
-    pub const ALL: [Self; 3] = [Self::MCP, Self::CLI, Self::PYTHON];
+    pub const SCRIPT: Self = Self {
+        prefix: "script",
+        tag: "script",
+        noun: "script",
+        is_command: false,
+    };
+    pub const ALL: [Self; 4] = [Self::MCP, Self::CLI, Self::PYTHON, Self::SCRIPT];
 
     /// The kind of an id, and what follows its prefix.
     pub fn of_id(id: &str) -> Option<(Self, &str)> {
@@ -94,6 +100,8 @@ pub struct Capability {
     pub source: SourceId,
     /// For a binary, its subcommand's words; empty for the binary itself.
     pub name: String,
+    /// A few words that say what it does, if it has any beside its description. Only search reads them.
+    pub title: String,
     pub description: String,
     pub input: Value,
     pub output: Option<Value>,
@@ -119,6 +127,7 @@ impl Capability {
             },
             source: source.clone(),
             name: name.to_owned(),
+            title: String::new(),
             description: text::redact_and_shorten(description.trim(), Self::MAX_DESCRIPTION_CHARS),
             input: schema::object_or_any(input),
             output: None,
@@ -151,6 +160,8 @@ impl Capability {
             description.unwrap_or_default(),
             tool["inputSchema"].clone(),
         );
+        let title = texts[1..].iter().find_map(|title| title.as_str());
+        capability.title = text::redact_and_shorten(title.unwrap_or_default(), 200);
         capability.output = Some(&tool["outputSchema"])
             .filter(|schema| schema.is_object())
             .cloned();

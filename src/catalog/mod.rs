@@ -3,12 +3,11 @@
 pub mod arguments;
 mod capability;
 pub mod identifiers;
-mod index;
 mod names;
+mod ranking;
 pub mod schema;
 pub mod shapes;
 pub mod stubs;
-mod terms;
 mod types;
 
 use std::sync::{Arc, OnceLock};
@@ -20,11 +19,11 @@ pub use self::names::{Lookup, Names};
 pub struct Catalog {
     pub capabilities: Vec<Arc<Capability>>,
     pub names: Names,
-    index: OnceLock<index::Index>,
+    index: OnceLock<ranking::Index>,
 }
 
 /// The lexical share of a score that mixes in embeddings.
-const LEXICAL_SHARE: f32 = 0.2;
+const LEXICAL_SHARE: f32 = 0.4;
 
 impl Catalog {
     pub fn new(sources: Vec<SourceId>, capabilities: Vec<Arc<Capability>>) -> Self {
@@ -42,9 +41,9 @@ impl Catalog {
             .unwrap_or_else(|| self.capabilities[at].id.clone())
     }
 
-    fn index(&self) -> &index::Index {
+    fn index(&self) -> &ranking::Index {
         self.index
-            .get_or_init(|| index::Index::new(&self.capabilities))
+            .get_or_init(|| ranking::Index::new(&self.capabilities))
     }
 
     /// The best `limit` of the capabilities that `keep` accepts. `similarities` has a cosine for each capability.
@@ -55,10 +54,10 @@ impl Catalog {
         limit: usize,
         keep: impl Fn(&Capability) -> bool,
     ) -> Ranking {
-        let index::Scores {
+        let ranking::Scores {
             mut scores,
             corrections,
-        } = self.index().score(query);
+        } = ranking::score(self.index(), query);
         let has_words = scores.iter().any(|score| *score > 0.0);
         if let Some(similarities) = similarities {
             let mixed = standardized(&scores).zip(standardized(similarities));

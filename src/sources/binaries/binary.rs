@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use serde_json::{Map, json};
 
 use super::help::Help;
+use super::known::purpose_of;
 use super::run::{Launch, Launcher};
 use crate::catalog::identifiers::identifier;
 use crate::catalog::{Capability, Kind, SourceId};
@@ -273,8 +274,11 @@ impl Binary {
     /// The binary itself, then each subcommand that is known so far.
     pub fn known_commands(&self) -> Vec<Arc<Capability>> {
         let helps = self.helps.lock();
-        let mut summaries: IndexMap<Vec<String>, &str> =
-            IndexMap::from([(Vec::new(), self.description.as_str())]);
+        let own = Some(self.description.as_str()).filter(|own| !own.is_empty());
+        let purpose = own
+            .or_else(|| purpose_of(&self.program))
+            .unwrap_or_default();
+        let mut summaries: IndexMap<Vec<String>, &str> = IndexMap::from([(Vec::new(), purpose)]);
         summaries.extend(
             self.named
                 .iter()
@@ -313,6 +317,11 @@ impl Binary {
                 &description,
                 json!({"type": "object", "properties": properties}),
             );
+            // A program's name says little, so the first words of its purpose count as a tool's name would.
+            if words.is_empty() {
+                let first_words: Vec<_> = purpose.split_whitespace().take(5).collect();
+                capability.title = first_words.join(" ");
+            }
             capability.tags.extend(self.tags.clone());
             Arc::new(capability)
         };

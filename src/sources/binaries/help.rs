@@ -45,6 +45,19 @@ fn is_word(word: &str) -> bool {
             .all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
 }
 
+/// A line with the program's version, its author or its home page, which says nothing of what it does.
+fn is_banner(line: &str) -> bool {
+    let words = Vec::from_iter(line.split_whitespace());
+    let is_version = |word: &&str| {
+        let bare = word.trim_matches(['v', '(', ')', '[', ']', ',']);
+        bare.contains('.') && bare.starts_with(|c: char| c.is_ascii_digit())
+    };
+    let is_address = |word: &&str| word.contains('@') || word.contains("://");
+    line.starts_with("Copyright")
+        || words.len() <= 3 && words.iter().any(is_version)
+        || words.len() <= 5 && words.iter().any(is_address)
+}
+
 /// An entry's two columns.
 fn columns(line: &str) -> (&str, &str) {
     let gap = [line.find("  "), line.find('\t')]
@@ -133,6 +146,7 @@ impl Help {
                     && help.subcommands.is_empty()
                     && help.flags.is_empty()
                     && body.contains(' ')
+                    && !is_banner(body)
                 {
                     help.summary = one_line(body, 200);
                 }

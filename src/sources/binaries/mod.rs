@@ -3,6 +3,7 @@
 mod argv;
 mod binary;
 pub mod help;
+mod known;
 mod run;
 mod source;
 

@@ -1,43 +1,75 @@
-//! Lexical ranking: BM25F over a capability's name, source, description and parameters.
+//! The words of a catalog: BM25F over each capability's name, source, description, parameters and title.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{Capability, schema, terms};
+use super::terms;
+use crate::catalog::{Capability, schema};
 
-const K1: f32 = 2.5;
-/// What a name gains when the query has all of its words.
-const WHOLE_NAME_BONUS: f32 = 0.5;
-/// How much it counts that a capability's whole source is about the query's words.
-const SOURCE_WEIGHT: f32 = 0.5;
-/// For name, source, description and parameters: the weight, and how much a long field is discounted.
-const FIELDS: [(f32, f32); 4] = [(3.0, 0.5), (2.0, 0.3), (1.0, 0.6), (0.3, 0.6)];
-const MAX_QUERY_TERMS: usize = 200;
-const MAX_CORRECTIONS: usize = 4;
-/// A guess counts less than a word that was typed.
-const CORRECTED_WEIGHT: f32 = 0.6;
+const K1: f32 = 1.8;
+/// For each of the five fields: the weight, and how much a long field is discounted.
+const FIELDS: [(f32, f32); 5] = [(3.0, 0.5), (2.0, 0.3), (1.0, 0.6), (0.3, 0.6), (2.0, 0.3)];
+/// A tool that has no hint is taken to read if one of the first two words of its name is among these.
+const READING_VERBS: &str = "get list read search find fetch show view query describe download";
+
+/// A stem's place in the tables.
+pub type Term = usize;
+type Document = [Vec<Term>; FIELDS.len()];
 
 #[derive(Default)]
 pub struct Index {
-    size: usize,
-    terms: HashMap<String, usize>,
+    terms: HashMap<String, Term>,
     /// For each term: the capabilities that have it, and what it adds to their scores.
-    postings: Vec<Vec<(u32, f32)>>,
+    pub postings: Vec<Vec<(u32, f32)>>,
     /// For each term: the capabilities that have it in their names, and its share of the name.
-    in_names: Vec<Vec<(u32, f32)>>,
+    pub in_names: Vec<Vec<(u32, f32)>>,
     /// For each term: the sources that use it, and what it adds to their capabilities' scores.
-    in_sources: Vec<Vec<(u32, f32)>>,
-    source_of: Vec<u32>,
+    pub in_sources: Vec<Vec<(u32, f32)>>,
+    pub source_of: Vec<u32>,
+    pub wordings: Vec<Wording>,
     /// Each word as written, and its term.
-    vocabulary: HashMap<String, Option<usize>>,
+    vocabulary: HashMap<String, Option<Term>>,
 }
 
-pub struct Scores {
-    pub scores: Vec<f32>,
-    pub corrections: Vec<(String, String)>,
+/// How one capability is worded, beyond which terms it has.
+pub struct Wording {
+    /// Terms that follow each other in its name or its title.
+    pub pairs: Vec<(Term, Term)>,
+    /// What its name and its description start with.
+    pub verbs: Vec<Term>,
+    /// The words of its name that end in "s", as written.
+    pub plurals: Vec<String>,
+    pub only_reads: bool,
 }
 
-fn fields(capability: &Capability) -> [String; 4] {
+impl Wording {
+    fn new(capability: &Capability, [name, tags, description, _, title]: &Document) -> Self {
+        let mut words = Vec::new();
+        terms::words(&capability.name, |word| words.push(word.to_owned()));
+        let mut first_words = words.iter().take(2);
+        let only_reads =
+            capability.read_only || first_words.any(|word| terms::is_in(READING_VERBS, word));
+        words.retain(|word| word.ends_with('s'));
+        let neighbours = name.windows(2).chain(title.windows(2));
+        let mut pairs: Vec<_> = neighbours.map(|two| (two[0], two[1])).collect();
+        pairs.sort_unstable();
+        pairs.dedup();
+        // Many servers put their own name before the verb.
+        let verb = name.iter().find(|term| !tags.contains(term));
+        Self {
+            pairs,
+            verbs: verb
+                .into_iter()
+                .chain(description.first())
+                .copied()
+                .collect(),
+            plurals: words,
+            only_reads,
+        }
+    }
+}
+
+fn fields(capability: &Capability) -> [String; FIELDS.len()] {
     let input = &capability.input;
     let mut parameters = String::new();
     for (name, field) in schema::fields(input, &[input]).iter().take(200) {
@@ -54,11 +86,17 @@ fn fields(capability: &Capability) -> [String; 4] {
         let texts = [*name, field.description(input)].into_iter().chain(values);
         parameters.extend(texts.flat_map(|text| [&text[..text.floor_char_boundary(500)], " "]));
     }
+    // A program that has no subcommands is called by its own name.
+    let name = match capability.name.as_str() {
+        "" => &capability.source.name,
+        _ => &capability.name,
+    };
     [
-        capability.name.clone(),
+        name.clone(),
         capability.tags[1..].join(" "),
         capability.description.clone(),
         parameters,
+        capability.title.clone(),
     ]
 }
 
@@ -82,21 +120,20 @@ fn distinct(fields: &[&Vec<usize>]) -> Vec<usize> {
 
 impl Index {
     pub fn new(capabilities: &[Arc<Capability>]) -> Self {
-        let mut index = Self {
-            size: capabilities.len(),
-            ..Self::default()
-        };
-        let documents: Vec<[Vec<usize>; 4]> = capabilities
-            .iter()
-            .map(|capability| fields(capability).map(|text| index.learn(&text)))
-            .collect();
-        let average: [f32; 4] = std::array::from_fn(|field| {
-            (documents
-                .iter()
-                .map(|document| document[field].len())
-                .sum::<usize>() as f32
-                / index.size as f32)
-                .max(1.0)
+        let mut index = Self::default();
+        let mut documents = Vec::new();
+        for capability in capabilities {
+            let mut document = fields(capability).map(|text| index.learn(&text));
+            index.wordings.push(Wording::new(capability, &document));
+            // Most titles repeat the name, which must not count twice.
+            let [name, .., title] = &mut document;
+            title.retain(|term| !name.contains(term));
+            documents.push(document);
+        }
+        let average: [f32; FIELDS.len()] = std::array::from_fn(|field| {
+            let lengths = documents.iter().map(|document| document[field].len());
+            let filled = lengths.clone().filter(|length| *length > 0).count();
+            (lengths.sum::<usize>() as f32 / filled.max(1) as f32).max(1.0)
         });
         for (at, document) in (0..).zip(&documents) {
             for (field, (weight, b)) in FIELDS.into_iter().enumerate() {
@@ -108,7 +145,7 @@ impl Index {
             }
         }
         for posting in &mut index.postings {
-            let rarity = rarity(posting.len(), index.size);
+            let rarity = rarity(posting.len(), capabilities.len());
             posting.iter_mut().for_each(|(_, frequency)| {
                 *frequency = rarity * *frequency * (K1 + 1.0) / (*frequency + K1)
             });
@@ -118,14 +155,14 @@ impl Index {
     }
 
     /// Fills in the names and the sources. A source's capabilities stand together.
-    fn relate(&mut self, capabilities: &[Arc<Capability>], documents: &[[Vec<usize>; 4]]) {
+    fn relate(&mut self, capabilities: &[Arc<Capability>], documents: &[Document]) {
         (self.in_names, self.in_sources) = (
             vec![Vec::new(); self.postings.len()],
             vec![Vec::new(); self.postings.len()],
         );
         let sources: Vec<_> = capabilities.chunk_by(|a, b| a.source == b.source).collect();
         for (source, members) in (0..).zip(&sources) {
-            for [name, tags, description, _] in &documents[self.source_of.len()..][..members.len()]
+            for [name, tags, description, ..] in &documents[self.source_of.len()..][..members.len()]
             {
                 let (at, own) = (self.source_of.len() as u32, distinct(&[name]));
                 own.iter()
@@ -143,7 +180,7 @@ impl Index {
             }
         }
         for posting in &mut self.in_sources {
-            let weight = SOURCE_WEIGHT * rarity(posting.len(), sources.len());
+            let weight = rarity(posting.len(), sources.len());
             posting.iter_mut().for_each(|(_, share)| *share *= weight);
         }
     }
@@ -167,7 +204,7 @@ impl Index {
     }
 
     /// The commonest known word that is a slip of the finger away, or that the word abbreviates.
-    fn correct(&self, word: &str) -> Option<(&str, usize)> {
+    pub fn correct(&self, word: &str) -> Option<&str> {
         let lone_character = word.chars().count() == 1 && word.starts_with(terms::is_cjk);
         if !lone_character
             && (word.len() < 4 || !word.bytes().all(|byte| byte.is_ascii_alphabetic()))
@@ -197,53 +234,17 @@ impl Index {
                 *known,
             )
         });
-        best.map(|(_, known, term)| (known, term))
+        best.map(|(_, known, _)| known)
     }
 
-    pub fn score(&self, query: &str) -> Scores {
-        let (mut weights, mut unknown) = (Vec::<(usize, f32)>::new(), Vec::new());
-        terms::words(query, |word| match self.terms.get(&terms::stem(word)) {
-            _ if terms::is_function_word(word) || weights.len() >= MAX_QUERY_TERMS => {}
-            Some(term) => match weights.iter_mut().find(|(known, _)| known == term) {
-                // Saying it again counts, but less each time.
-                Some((_, weight)) => *weight += 0.5 / *weight,
-                None => weights.push((*term, 1.0)),
-            },
-            None => unknown.push(word.to_owned()),
-        });
-        let mut corrections = Vec::new();
-        // In a long query an unknown word is likelier to be its subject matter than a typo.
-        if weights.len() < MAX_CORRECTIONS {
-            for word in unknown.into_iter().take(MAX_CORRECTIONS) {
-                if let Some((known, term)) = self.correct(&word) {
-                    weights.push((term, CORRECTED_WEIGHT));
-                    corrections.push((word, known.to_owned()));
-                }
-            }
-        }
-        let [mut scores, mut name_shares, mut by_source] = [(); 3].map(|()| vec![0.0; self.size]);
-        for (term, weight) in weights {
-            self.postings[term]
-                .iter()
-                .for_each(|(at, score)| scores[*at as usize] += weight * score);
-            self.in_names[term]
-                .iter()
-                .for_each(|(at, share)| name_shares[*at as usize] += share);
-            self.in_sources[term]
-                .iter()
-                .for_each(|(source, score)| by_source[*source as usize] += weight * score);
-        }
-        for (at, score) in scores
-            .iter_mut()
-            .enumerate()
-            .filter(|(_, score)| **score > 0.0)
-        {
-            *score = *score * (1.0 + WHOLE_NAME_BONUS * name_shares[at])
-                + by_source[self.source_of[at] as usize];
-        }
-        Scores {
-            scores,
-            corrections,
-        }
+    pub fn term(&self, stem: &str) -> Option<Term> {
+        self.terms.get(stem).copied()
+    }
+
+    /// What a term adds to one capability's score, if it has the term.
+    pub fn worth(&self, term: Term, at: u32) -> Option<f32> {
+        let posting = &self.postings[term];
+        let place = posting.binary_search_by_key(&at, |(at, _)| *at).ok()?;
+        Some(posting[place].1)
     }
 }

@@ -13,7 +13,20 @@ pub fn is_cjk(character: char) -> bool {
 }
 
 pub fn is_function_word(word: &str) -> bool {
-    word.len() <= 6 && FUNCTION_WORDS.split(' ').any(|known| known == word)
+    word.len() <= 6 && is_in(FUNCTION_WORDS, word)
+}
+
+pub fn is_in(list: &str, word: &str) -> bool {
+    list.split(' ').any(|known| known == word)
+}
+
+/// The stems of a text's words, without its function words.
+pub fn of(text: &str) -> Vec<String> {
+    let mut stems = Vec::new();
+    words(text, |word| {
+        stems.extend((!is_function_word(word)).then(|| stem(word)));
+    });
+    stems
 }
 
 pub fn stem(word: &str) -> String {
