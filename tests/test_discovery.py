@@ -48,7 +48,7 @@ def agent(shared):
 def test_the_three_levels_of_detail(agent):
     signature = 'query: str, limit: int = 50, state: Literal["open", "closed"] = "open"'
     assert (
-        agent.search("list issues", limit=1)
+        agent.search("list issues", limit=1).splitlines()[0]
         == f"await lab.list_issues({signature}) -> list[Issue]  # List issues. [mcp:lab/list_issues]"
     )
     stub = agent.schemas("lab_list_issues")

@@ -47,7 +47,7 @@ def test_the_tools_are_listed_while_a_server_hangs(project, version):
     assert (greeting["protocolVersion"], "slow" in greeting["instructions"]) == (version, True)
     tools = wire.request("tools/list")["result"]["tools"]
     assert [tool.get("annotations") for tool in tools] == [{"readOnlyHint": True}, {"readOnlyHint": True}, None]
-    assert [tool["inputSchema"]["required"] for tool in tools] == [[], ["names"], ["code"]]
+    assert [tool["inputSchema"]["required"] for tool in tools] == [[], ["names"], []]
     for tool in tools:
         assert all(isinstance(field["type"], str) for field in tool["inputSchema"]["properties"].values())
         assert not any(word in json.dumps(tool["inputSchema"]) for word in ("anyOf", "$ref", "null", "true", "false"))

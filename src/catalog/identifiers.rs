@@ -7,7 +7,7 @@ const KEYWORDS: &str = "False None True and as assert async await break class co
     for from global if import in is lambda nonlocal not or pass raise return try while with yield __debug__";
 
 const BUILT_IN: &str = "call_tool cli_run reset_session save_result load_result save_artifact load_artifact \
-    list_artifacts search_capabilities help media_of host_path call_many get_run";
+    list_artifacts search_capabilities help media_of host_path call_many get_run save_script";
 
 /// A source by one of these names would take it from every snippet, so it is reached by its qualified form.
 const RESERVED: &str = "mcp cli py tools ToolError ResumeError \

@@ -35,6 +35,51 @@ pub fn supersedes(shape: &Value, known: &Value) -> bool {
     shape != known && !is_much_smaller && !is_empty_list
 }
 
+/// A shape as the Python value would look, such as `[{"id": int, "tags": [str]}]`. Below `depth` an object is `dict`.
+fn sketch_to(shape: &Value, depth: usize) -> String {
+    if let Some(options) = shape["anyOf"].as_array() {
+        return Vec::from_iter(options.iter().map(|option| sketch_to(option, depth))).join(" | ");
+    }
+    let one = |kind: &str| match (kind, shape["properties"].as_object()) {
+        ("object", Some(fields)) if depth > 0 => {
+            let fields = fields.iter().map(|(name, field)| {
+                format!(
+                    "{}: {}",
+                    super::types::literal(name),
+                    sketch_to(field, depth - 1)
+                )
+            });
+            format!("{{{}}}", Vec::from_iter(fields).join(", "))
+        }
+        ("object", _) => "dict".to_owned(),
+        ("array", _)
+            if shape["items"]
+                .as_object()
+                .is_some_and(|items| !items.is_empty()) =>
+        {
+            format!("[{}]", sketch_to(&shape["items"], depth))
+        }
+        ("array", _) => "list".to_owned(),
+        ("string", _) => "str".to_owned(),
+        ("integer", _) => "int".to_owned(),
+        ("number", _) => "float".to_owned(),
+        ("boolean", _) => "bool".to_owned(),
+        _ => "None".to_owned(),
+    };
+    match &super::schema::type_names(shape)[..] {
+        [] => "Any".to_owned(),
+        kinds => Vec::from_iter(kinds.iter().map(|kind| one(kind))).join(" | "),
+    }
+}
+
+/// The deepest sketch that fits, if the shape has fields to show.
+pub fn sketch(shape: &Value, max_chars: usize) -> Option<String> {
+    let mut sketches = (1..=MAX_DEPTH).rev().map(|depth| sketch_to(shape, depth));
+    sketches
+        .find(|sketch| sketch.len() <= max_chars)
+        .filter(|sketch| sketch.contains('{'))
+}
+
 /// How to read the text that a schema describes, if it holds data.
 pub fn how_to_read(schema: &Value) -> Option<&'static str> {
     ENCODINGS

@@ -11,10 +11,13 @@ use super::{Capability, Catalog, schema, shapes};
 use crate::support::text::{one_line, printable, redact_and_shorten};
 
 const SUMMARY_CHARS: usize = 160;
+/// An observed shape that takes more is left to the detailed stub.
+const SKETCH_CHARS: usize = 260;
 const DOCSTRING_CHARS: usize = 2000;
 const PARAMETER_COMMENT_CHARS: usize = 400;
 /// Optional parameters past this are left to the detailed stub.
 const BRIEF_PARAMETER_CHARS: usize = 200;
+const MAX_NAME_CHARS: usize = 64;
 const MAX_PARAMETERS: usize = 200;
 
 pub struct Stub<'a> {
@@ -203,6 +206,37 @@ impl<'a> Stub<'a> {
         }
     }
 
+    /// `linear.list_issues(query, limit=None)`: names alone, with `...` for the optional parameters past `max_optional`.
+    pub fn bare_call(&self, max_optional: usize) -> Option<String> {
+        let form = self.catalog.names.call_form(self.at)?;
+        if self.capability().source.kind.is_command {
+            return Some(format!("{form}(*args)"));
+        }
+        let parameters = &self.capability().signature().parameters;
+        let (required, optional): (Vec<_>, Vec<_>) =
+            parameters.iter().partition(|parameter| parameter.required);
+        let mut shown = Vec::from_iter(required.iter().map(|parameter| parameter.python.clone()));
+        // A required one that is listed after an optional one can only be given by keyword.
+        if parameters
+            .iter()
+            .take(required.len())
+            .any(|parameter| !parameter.required)
+        {
+            shown.insert(0, "*".to_owned());
+        }
+        shown.extend(
+            optional
+                .iter()
+                .take(max_optional)
+                .map(|parameter| format!("{}=None", parameter.python)),
+        );
+        shown.extend((optional.len() > max_optional).then(|| "...".to_owned()));
+        // A name can be made long enough to be a sentence.
+        let is_name = |word: &str| word.len() <= MAX_NAME_CHARS;
+        (form.split('.').all(is_name) && shown.iter().all(|word| is_name(word)))
+            .then(|| format!("{form}({})", shown.join(", ")))
+    }
+
     pub fn brief(&self) -> String {
         let paragraph = self
             .capability()
@@ -221,8 +255,14 @@ impl<'a> Stub<'a> {
         }) {
             summary.truncate(end);
         }
+        let sketch = self
+            .observed
+            .and_then(|shape| shapes::sketch(shape, SKETCH_CHARS));
+        let sketch = sketch
+            .map(|sketch| format!(": {sketch}"))
+            .unwrap_or_default();
         let observed = self
-            .observation("return type observed")
+            .observation(&format!("return type observed{sketch}"))
             .map(|words| format!("({words})"))
             .unwrap_or_default();
         let words: Vec<&str> = [summary.as_str(), &observed]

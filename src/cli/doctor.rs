@@ -259,7 +259,7 @@ fn of_folders() -> impl Iterator<Item = Check> {
 }
 
 /// How many tools a client would be given directly, their tokens, and ours.
-fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
+async fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
     let catalog = toolplane.catalog();
     let direct = catalog
         .capabilities
@@ -272,8 +272,8 @@ fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
                 .len()
         })
         .collect();
-    let ours =
-        tools::definitions(toolplane).to_string().len() + tools::instructions(toolplane).len();
+    let ours = tools::definitions(toolplane).await.to_string().len()
+        + tools::instructions(toolplane).len();
     (
         sizes.len(),
         sizes.iter().sum::<usize>() / CHARS_PER_TOKEN,
@@ -321,7 +321,7 @@ pub async fn doctor(settings: &Settings) -> Passed {
                 .iter()
                 .map(|rule| check("policy", Level::Warn, rule, fix)),
         );
-        Ok(token_costs(toolplane))
+        Ok(token_costs(toolplane).await)
     });
     let ((count, direct, ours), passed) = (
         costs.await?,

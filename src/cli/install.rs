@@ -89,12 +89,16 @@ impl Target {
 
     /// Sets the entry's command line or removes the entry, and keeps everything else, comments included.
     fn edit(&self, words: Option<&[String]>) -> Result<()> {
-        let text = self.text()?;
-        let edited = if self.table == "mcp_servers" {
-            edit_toml(&text, self.table, words)
+        let edit = if self.table == "mcp_servers" {
+            edit_toml
         } else {
-            edit_json(&text, self.table, words)
+            edit_json
         };
+        self.rewrite(|text| edit(text, self.table, words))
+    }
+
+    fn rewrite(&self, edit: impl FnOnce(&str) -> Option<String>) -> Result<()> {
+        let edited = edit(&self.text()?);
         let odd = || {
             Error::failed(format!(
                 "{} is not laid out as {} writes it",
@@ -150,6 +154,29 @@ fn edit_toml(text: &str, table: &str, words: Option<&[String]>) -> Option<String
         entry.insert("args", toml_edit::value(toml_edit::Array::from_iter(args)));
     } else {
         servers.remove(NAME);
+    }
+    Some(document.to_string())
+}
+
+/// Codex takes no word of a server's on this. It hides tools behind its search unless their entry says otherwise.
+fn keep_in_sight(text: &str, always_load: bool) -> Option<String> {
+    const HIDDEN: &str = "deferred";
+    let mut document: toml_edit::DocumentMut = text.parse().ok()?;
+    let entry = document
+        .get_mut("mcp_servers")?
+        .get_mut(NAME)?
+        .as_table_like_mut()?;
+    let key = entry
+        .entry("omit_tools_from")
+        .or_insert(toml_edit::value(toml_edit::Array::new()));
+    let places = key.as_array_mut()?;
+    if !always_load {
+        places.retain(|place| place.as_str() != Some(HIDDEN));
+    } else if places.iter().all(|place| place.as_str() != Some(HIDDEN)) {
+        places.push(HIDDEN);
+    }
+    if places.is_empty() {
+        entry.remove("omit_tools_from");
     }
     Some(document.to_string())
 }
@@ -220,6 +247,13 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
         None => target
             .ask_client("add", &[&["--".to_owned()], &words[..]].concat())
             .unwrap_or_else(|| target.edit(Some(&words)))?,
+    }
+    if client == Installable::Codex {
+        // A broken config must not stop the installation.
+        let always_load = settings
+            .quiet_config()
+            .map_or(true, |config| config.toolplane.always_load);
+        target.rewrite(|text| keep_in_sight(text, always_load))?;
     }
     output::tell(format!(
         "{} will start `{}`. Restart it if it is running.",

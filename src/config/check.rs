@@ -252,6 +252,17 @@ pub fn check_whole(config: &mut Config, place: &Place) -> Result<()> {
         .path
         .take_if(|path| placeholders::names_project(path));
     check_workspace(config, place)?;
+    // A writable one is made with its first script.
+    if let Some(folder) = config
+        .scripts_folder()
+        .filter(|folder| !folder.is_dir() && !config.scripts.writable)
+    {
+        warnings.push(format!(
+            "{}: there is no folder {}",
+            place.of(&["scripts", "path"]),
+            folder.display()
+        ));
+    }
     for (namespace, helper) in config
         .python
         .iter()
@@ -381,7 +392,7 @@ fn check_policy(
                     format!("{glob}/*")
                 };
                 let hint = format!(
-                    "Ids start with mcp:, cli: or py:, as in \"mcp:{id}\". `toolplane policy` lists them."
+                    "Ids start with mcp:, cli:, py: or script:, as in \"mcp:{id}\". `toolplane policy` lists them."
                 );
                 return Err(fail(format!("{glob:?} matches no id")).with_hint(hint));
             }

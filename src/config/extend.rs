@@ -77,6 +77,7 @@ fn anchor_paths(base: &mut Table, folder: &Path) {
     };
     let paths = [
         ["workspace", "path"],
+        ["scripts", "path"],
         ["packages", "mirror"],
         ["search", "model"],
         ["audit", "path"],
@@ -180,6 +181,9 @@ pub(super) fn merge(table: &mut Table, mut base: Table, users: &Origin) -> Inher
     // Access that the user gave to one folder says nothing of another.
     if at(table, &["workspace", "path"]).is_some() {
         take(&mut base, &["workspace"], "access");
+    }
+    if at(table, &["scripts", "path"]).is_some() {
+        take(&mut base, &["scripts"], "writable");
     }
     let mut cli: Cli = typed(base.get("cli").cloned());
     // Rules that the user has switched off must not come on with the project's mode.

@@ -48,6 +48,7 @@ pub struct Config {
     pub workspace: WorkspaceConfig,
     /// Host helpers, by namespace.
     pub python: IndexMap<String, Helper>,
+    pub scripts: Scripts,
     pub search: SearchConfig,
     pub backends: Backends,
     pub http: Http,
@@ -188,6 +189,15 @@ impl Config {
 
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
         files::resolve(&self.origin.folder, relative)
+    }
+
+    pub fn scripts_folder(&self) -> Option<PathBuf> {
+        let path = self
+            .scripts
+            .path
+            .as_ref()
+            .filter(|path| !placeholders::names_project(path))?;
+        Some(self.path(path))
     }
 
     /// If it is enabled.

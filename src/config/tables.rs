@@ -95,6 +95,8 @@ table!(General {
     default_backend: Backend = Backend::Pyodide,
     /// Other backends that an agent may pick.
     backends: Vec<Backend> = Vec::new(),
+    /// Ask clients to put the three tools into their first request, and not behind their own tool search.
+    always_load: bool = true,
 });
 
 table!(Mcp {
@@ -211,6 +213,13 @@ pub struct Helper {
     #[serde(default)]
     pub env: IndexMap<String, String>,
 }
+
+table!(Scripts {
+    /// A folder of Python files. Their public functions become capabilities that run in the caller's sandbox.
+    path: Option<PathBuf> = None,
+    /// Whether snippets may add files with `save_script`.
+    writable: bool = false,
+});
 
 table!(SearchConfig {
     /// Mix a local embedding model into the ranking. Downloads 90 MB once.

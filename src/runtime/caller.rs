@@ -7,6 +7,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::introduced::Introduced;
 use super::session::{Name, Sessions, Wanted};
 use super::snapshot::Snapshot;
 use crate::config::Config;
@@ -27,6 +28,8 @@ pub struct Caller {
     pub(super) observed: Mutex<HashMap<String, u32>>,
     /// By the address of the source's own slots.
     shares: Mutex<HashMap<usize, Arc<Semaphore>>>,
+    /// Its requests that have no connection share this.
+    introduced: Arc<Introduced>,
     /// The run that each of its lasting sessions is busy with.
     holders: Mutex<HashMap<Wanted, Holder>>,
     /// With the settings that it was made from.
@@ -77,6 +80,7 @@ impl Caller {
             observed: Mutex::default(),
             shares: Mutex::default(),
             holders: Mutex::default(),
+            introduced: Arc::new(Introduced::new(false)),
             workspace: Mutex::default(),
         })
     }
@@ -143,6 +147,7 @@ pub struct Connection {
     pub approved: Mutex<HashSet<String>>,
     /// Whether a result has lost a secret, so that its variables may hold the mark.
     pub has_redacted: AtomicBool,
+    pub introduced: Arc<Introduced>,
     /// The last notice of the config that a result has carried.
     pub told: Mutex<Option<String>>,
     sessions: Weak<Sessions>,
@@ -151,6 +156,11 @@ pub struct Connection {
 impl Connection {
     pub fn new(caller: Arc<Caller>, sessions: &Arc<Sessions>, lasting: bool) -> Self {
         Self {
+            introduced: if lasting {
+                Arc::new(Introduced::new(true))
+            } else {
+                caller.introduced.clone()
+            },
             caller,
             id: lasting.then(text::random_hex::<8>),
             approved: Mutex::default(),

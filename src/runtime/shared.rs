@@ -9,9 +9,9 @@ use tokio_util::task::AbortOnDropHandle;
 use super::call::Hooks;
 use super::session::Sessions;
 use super::snapshot::{Plan, Snapshot};
-use crate::sources::SourceContext;
+use crate::sources::{SourceContext, scripts};
 use crate::support::error::Result;
-use crate::support::memory;
+use crate::support::{memory, offload};
 
 /// An agent takes longer than this between two runs, and a program that does not would be held up.
 const TIDY_DELAY: Duration = Duration::from_millis(300);
@@ -56,6 +56,23 @@ impl Shared {
         *self.current.write() = Arc::new(snapshot);
         *plan = edited;
         Ok(())
+    }
+
+    /// The snapshot, with the scripts as they are now. They run only in the sandbox, so an edit needs no reload.
+    pub async fn fresh_snapshot(self: &Arc<Self>) -> Arc<Snapshot> {
+        let snapshot = self.snapshot();
+        if snapshot.config.scripts.path.is_none() {
+            return snapshot;
+        }
+        let this = self.clone();
+        let refresh = move || {
+            if scripts::folder::list(&snapshot.config) != snapshot.scripts {
+                this.change(|_| Ok(()))
+                    .unwrap_or_else(|error| tracing::warn!("{error}"));
+            }
+            this.snapshot()
+        };
+        offload::work(true, refresh).await
     }
 
     /// Once no run has ended for a moment, this moves the history's log into its file and gives memory back.

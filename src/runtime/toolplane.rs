@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::call::Hooks;
 use super::caller::{Caller, Connection};
-use super::discover::{self, Detail, Search, View};
+use super::discover::{self, Detail, Search, Showcase, View};
 use super::execute::{self, Execute, Watch};
 use super::output::Outcome;
 use super::session::Load;
@@ -45,7 +45,7 @@ impl Toolplane {
 
     /// The best matches, as text for an agent. It waits up to three seconds for sources that are starting.
     pub async fn search(&self, search: Search) -> String {
-        discover::search(&self.view(), search).await
+        discover::search(&self.fresh_view().await, search).await
     }
 
     /// For ids, aliases and source names. An unknown name is listed with its near misses.
@@ -77,6 +77,27 @@ impl Toolplane {
         View::new(self.shared.snapshot(), &self.connection.caller, None)
     }
 
+    /// For an answer that the agent will read.
+    async fn fresh_view(&self) -> View {
+        let mut view = View::new(
+            self.shared.fresh_snapshot().await,
+            &self.connection.caller,
+            None,
+        );
+        view.introduced = Some(self.connection.introduced.clone());
+        view
+    }
+
+    /// Calls that can be copied, in at most `room` characters of JSON.
+    pub(crate) async fn showcase(&self, room: usize) -> Showcase {
+        discover::showcase(&self.fresh_view().await, room).await
+    }
+
+    /// It grows with each change of the config or the scripts.
+    pub(crate) fn generation(&self) -> usize {
+        self.shared.snapshot().sources.generation
+    }
+
     /// A new connection of a caller's. Only a `lasting` one keeps variables without naming a session.
     pub(crate) fn connect(&self, caller: Arc<Caller>, lasting: bool) -> Self {
         let connection = Arc::new(Connection::new(caller, &self.shared.sessions, lasting));
@@ -105,6 +126,16 @@ impl Toolplane {
 
     pub(crate) fn packages(&self) -> Arc<Packages> {
         self.shared.snapshot().sandbox.packages.clone()
+    }
+
+    /// Whether this caller may run any binary.
+    pub(crate) fn has_binaries(&self) -> bool {
+        let view = self.view();
+        view.snapshot.commands.is_ambient()
+            || view
+                .shown_sources()
+                .iter()
+                .any(|source| source.as_command().is_some())
     }
 
     /// The store, and this caller's part of it.
@@ -242,7 +273,7 @@ impl Toolplane {
         detail: Detail,
     ) -> (String, bool) {
         let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
-        discover::describe(&self.view(), &names, detail).await
+        discover::describe(&self.fresh_view().await, &names, detail).await
     }
 
     /// The caller's sources as a snippet writes them, in about `limit` characters.

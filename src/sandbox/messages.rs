@@ -39,6 +39,11 @@ pub enum Request {
         #[serde(default)]
         patient: bool,
     },
+    /// The body is its code.
+    SaveScript {
+        name: String,
+        replace: bool,
+    },
     GetRun {
         run: String,
     },

@@ -1,7 +1,7 @@
 //! One client's requests.
 
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rmcp::model::{
@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::arguments::Order;
-use super::attend::{Attendance, Attended, Parked};
+use super::attend::{Attendance, Attended, Parked, is_modern};
 use super::http::runs::Runs;
 use super::jobs::{Job, Jobs};
 use super::roots::Roots;
@@ -27,6 +27,8 @@ use crate::{Execute, Outcome, Status, Toolplane};
 /// The three tools stay the same, but their descriptions name the sources, which can change.
 const LIST_TTL_MS: u64 = 60_000;
 
+const STATELESS_LIST_LASTS: Duration = Duration::from_secs(3600);
+const ROOTS_PATIENCE: Duration = Duration::from_millis(250);
 /// Longer than code that ignores an interrupt is given.
 const TIME_TO_STOP: Duration = Duration::from_secs(5);
 
@@ -36,6 +38,8 @@ pub struct CallerState {
     pub toolplane: Toolplane,
     /// Over HTTP, where runs are counted and drained.
     pub runs: Option<Arc<Runs>>,
+    /// The tool list of requests that have no connection, with its age and its config's generation.
+    pub stateless_definitions: tokio::sync::Mutex<Option<(Instant, usize, Value)>>,
     pub jobs: Jobs,
     pub parked: Parked,
     /// On stdio, where the one client says which project is open.
@@ -45,6 +49,7 @@ pub struct CallerState {
 pub struct Handler {
     state: Arc<CallerState>,
     connection: OnceLock<Toolplane>,
+    definitions: tokio::sync::OnceCell<Value>,
     arriving: tokio::sync::Mutex<()>,
 }
 
@@ -83,6 +88,7 @@ impl Handler {
         Self {
             state,
             connection: OnceLock::new(),
+            definitions: Default::default(),
             arriving: Default::default(),
         }
     }
@@ -92,6 +98,35 @@ impl Handler {
         let toolplane = &self.state.toolplane;
         self.connection
             .get_or_init(|| toolplane.connect(toolplane.caller().clone(), lasting))
+    }
+
+    /// They hold still within a connection, since a change would cost the client its cached prompt.
+    async fn definitions(&self) -> Value {
+        let toolplane = self.connection(false);
+        if toolplane.keeps_variables() {
+            return self
+                .definitions
+                .get_or_init(|| tools::definitions(toolplane))
+                .await
+                .clone();
+        }
+        let mut shared = self.state.stateless_definitions.lock().await;
+        let generation = toolplane.generation();
+        match &*shared {
+            Some((since, known, list))
+                if *known == generation && since.elapsed() < STATELESS_LIST_LASTS =>
+            {
+                list.clone()
+            }
+            _ => shared
+                .insert((
+                    Instant::now(),
+                    generation,
+                    tools::definitions(toolplane).await,
+                ))
+                .2
+                .clone(),
+        }
     }
 
     fn start(&self, request: Execute) -> Result<Attendance, Box<Outcome>> {
@@ -227,10 +262,13 @@ impl ServerHandler for Handler {
     async fn list_tools(
         &self,
         _: Option<PaginatedRequestParams>,
-        _: RequestContext<RoleServer>,
+        context: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
-        let list =
-            ListToolsResult::with_all_items(typed(tools::definitions(self.connection(false)))?);
+        if let Some(roots) = self.state.roots.as_ref().filter(|_| !is_modern(&context)) {
+            // The text says whether the workspace is the project, which the client may be about to name.
+            let _ = tokio::time::timeout(ROOTS_PATIENCE, roots.ask_once(&context.peer)).await;
+        }
+        let list = ListToolsResult::with_all_items(typed(self.definitions().await)?);
         Ok(list
             .with_ttl_ms(LIST_TTL_MS)
             .with_cache_scope(CacheScope::Private))

@@ -78,6 +78,7 @@ pub async fn serve(toolplane: &Toolplane, reloader: Arc<Reloader>) -> Result<()>
         toolplane: toolplane.clone(),
         runs: None,
         roots: Some(Roots::new(reloader)),
+        stateless_definitions: Default::default(),
         jobs: Default::default(),
         parked: Default::default(),
     }));

@@ -60,6 +60,14 @@ pub fn prepare<S: Sender + 'static>(
                 signature.suggestion(keyword)
             )
         }));
+        if let Some(last) = notes.last_mut() {
+            let stub = Stub {
+                catalog: &catalog,
+                at,
+                observed: None,
+            };
+            *last += &format!(" Its signature: await {}", stub.signature(500));
+        }
         bound.arguments
     };
     Ok(Prepared {

@@ -9,6 +9,7 @@ pub mod helpers;
 pub mod mcp;
 mod pacing;
 mod payload;
+pub mod scripts;
 mod source;
 mod status;
 
@@ -27,6 +28,7 @@ pub fn from_config(config: &Config, context: &SourceContext) -> Vec<Arc<dyn Sour
     [
         mcp::from_config,
         helpers::from_config,
+        scripts::from_config,
         binaries::from_config,
     ]
     .iter()

@@ -14,6 +14,8 @@ pub enum Form {
     WithMedia,
     Text,
     Bytes,
+    /// No result, but a script's text and the function that the worker is to call. It is never stored.
+    Script,
 }
 
 impl Form {
@@ -33,6 +35,7 @@ impl Form {
             Self::WithMedia => "with_media",
             Self::Text => "text",
             Self::Bytes => "bytes",
+            Self::Script => "script",
         }
     }
 
@@ -72,7 +75,7 @@ impl Payload {
     /// What the snippet gets as the call's value.
     pub fn to_value(&self) -> Value {
         let parsed = match self.form {
-            Form::Json | Form::Media => exact::from_slice(&self.body).ok(),
+            Form::Json | Form::Media | Form::Script => exact::from_slice(&self.body).ok(),
             Form::WithMedia => self.value_and_media().map(|(value, _)| value),
             Form::Text | Form::Bytes => None,
         };
@@ -105,7 +108,9 @@ impl Payload {
 
     pub fn redacted(self) -> Self {
         let body = match self.form {
-            Form::Json | Form::Media | Form::WithMedia => redact::redact_json(self.body),
+            Form::Json | Form::Script | Form::Media | Form::WithMedia => {
+                redact::redact_json(self.body)
+            }
             Form::Text | Form::Bytes => redact::redact_bytes(self.body),
         };
         Self { body, ..self }

@@ -64,6 +64,11 @@ pub trait Source: Send + Sync {
         ""
     }
 
+    /// What it says of itself, which an agent is told once. It is untrusted text.
+    fn instructions(&self) -> String {
+        String::new()
+    }
+
     /// What stands above its stubs, as Python comments.
     fn introduction(&self) -> String {
         String::new()
@@ -230,6 +235,11 @@ pub struct Reply {
 pub trait Sender: Send + Sync {
     /// Dropping the future abandons the call.
     async fn send(&self, arguments: &Value, origin: Origin<'_>) -> Result<Reply, Fault>;
+
+    /// For a call that the worker makes itself: what it needs for that. Such a call is never sent, recorded or replayed.
+    fn handover(&self) -> Option<Payload> {
+        None
+    }
 
     /// The call as a command line, if it is one.
     fn command_line(&self) -> Option<String> {

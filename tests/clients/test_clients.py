@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support import BINARY, FIXTURES, NODE, ROOT, TOOLS, eventually, faulty, lines
+from support import BINARY, FIXTURES, NODE, ROOT, TOOLS, eventually, faulty, lab, lines
 
 
 @pytest.fixture
@@ -112,6 +113,35 @@ def test_codex_is_told_of_the_run_that_it_gave_up_on(project, client):
     url = model(project, *(("execute_code", {"code": code}) for code in ("await s.act()\nawait s.hang()", "1")))
     answer = ask_codex(client, url, "mcp_servers.toolplane.tool_timeout_sec=10")
     assert "finished: mcp:s/act (1). Calls whose outcome is unknown: mcp:s/hang (1)" in answer, answer
+
+
+@pytest.mark.parametrize("always_load", [True, False])
+@pytest.mark.parametrize("name", ["claude", "gpt-5.5", "gpt-6.3-astra"])
+def test_with_tool_search_on_the_first_request_has_the_calls(project, client, name, always_load):
+    project.configure({"lab": lab()}, toolplane={"always_load": always_load})
+    # Codex does not pass this on, so its server would look in another cache.
+    del project.env["XDG_CACHE_HOME"]
+    client("toolplane", "mcp", "status")
+    client("toolplane", "install", "claude" if name == "claude" else "codex")
+    call = ("execute_code", {"code": "await lab.get_user('ada')"})
+    # The newest models of Codex call tools from its own code mode, which the scripted one does not speak.
+    calls_at_once = always_load and name != "gpt-6.3-astra"
+    url = project.listen(
+        sys.executable,
+        FIXTURES / "scripted_model.py",
+        "PORT",
+        project.root / "requests",
+        json.dumps([call] * calls_at_once),
+    ).url
+    if name == "claude":
+        answer = ask_claude(client, url, ENABLE_TOOL_SEARCH="true")
+    else:
+        answer = ask_codex(client, url, f'model="{name}"')
+    first = lines(project.root / "requests")[0]
+    first["tools"] = [tool for tool in first.get("tools", []) if not tool.get("defer_loading")]
+    assert re.search("ToolSearch|tool_search|deferred", json.dumps(first))
+    assert ("lab.get_user(name)" in json.dumps(first)) == always_load
+    assert ('"value":{"name":"ada"' in answer) == calls_at_once
 
 
 @pytest.mark.parametrize("name", ["claude", "codex"])

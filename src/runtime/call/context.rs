@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 
 use super::clock::Clock;
 use super::hooks::Hooks;
+use crate::catalog::SourceId;
 use crate::runtime::caller::Connection;
 use crate::runtime::discover::View;
 use crate::runtime::output::Notes;
@@ -29,6 +30,8 @@ pub struct CallContext {
 #[derive(Clone, Default)]
 pub struct Tally {
     pub made: usize,
+    /// Those that a call was meant for.
+    pub sources: IndexSet<SourceId>,
     /// By capability.
     pub completed: IndexMap<String, usize>,
     /// The calls that are in flight, and those that ended with no word of their outcome.

@@ -11,10 +11,10 @@ use super::context::{CallContext, Tally, count};
 use super::prepare::{Call, cost_of, prepare};
 use super::replay::{Candidate, Replay, Verdict as ReplayVerdict, too_large_to_replay};
 use super::send::Sending;
-use crate::catalog::Effect;
+use crate::catalog::{Effect, Kind};
 use crate::policy::Verdict;
-use crate::runtime::discover::target_of;
-use crate::sources::{Form, Payload};
+use crate::runtime::discover::{View, target_of};
+use crate::sources::{Form, Payload, Prepared};
 use crate::store::history::{CallStart, CallState, EarlierCall};
 use crate::support::budget::{Budget, Charge};
 use crate::support::fault::{Class, Fault};
@@ -37,6 +37,8 @@ pub struct Pipeline {
     context: CallContext,
     replay: Mutex<Replay>,
     tally: Mutex<Tally>,
+    /// There is one once the run has saved a script.
+    newer_scripts: Mutex<Option<View>>,
     arguments: Arc<Budget>,
     /// For results that the worker has not read yet.
     pub results: Arc<Budget>,
@@ -54,6 +56,7 @@ impl Pipeline {
             context,
             replay: Mutex::default(),
             tally: Mutex::default(),
+            newer_scripts: Mutex::default(),
             arguments: Budget::new(memory),
             results: Budget::new(memory / 4),
             preparing: Default::default(),
@@ -118,6 +121,12 @@ impl Pipeline {
         audited.decision = "allow";
         self.count()?;
 
+        if let Some(order) = prepared.sender.handover() {
+            self.ask_if_need_be(prepared, audited).await?;
+            audited.outcome = Some("started");
+            return Ok(order);
+        }
+
         let candidate = Candidate {
             capability: &prepared.id,
             fingerprint: &call.fingerprint,
@@ -138,12 +147,7 @@ impl Pipeline {
             },
         };
 
-        if prepared.decision.verdict == Verdict::Ask {
-            audited.decision = "ask_refused";
-            let _turn = self.asking.lock().await;
-            approve(&context.connection, &*context.client, prepared).await?;
-            audited.decision = "ask_approved";
-        }
+        self.ask_if_need_be(prepared, audited).await?;
         let sending = Sending {
             context,
             tally: &self.tally,
@@ -159,10 +163,41 @@ impl Pipeline {
             .await
     }
 
+    async fn ask_if_need_be(
+        &self,
+        call: &Prepared,
+        audited: &mut Audited<'_>,
+    ) -> Result<(), Fault> {
+        if call.decision.verdict == Verdict::Ask {
+            audited.decision = "ask_refused";
+            let _turn = self.asking.lock().await;
+            approve(&self.context.connection, &*self.context.client, call).await?;
+            audited.decision = "ask_approved";
+        }
+        Ok(())
+    }
+
+    /// From now on, this view has the run's scripts. All else stays as it was when the run began.
+    pub fn use_scripts_of(&self, view: View) {
+        *self.newer_scripts.lock() = Some(view);
+    }
+
+    fn view_for(&self, name: &str) -> Option<View> {
+        let view = self.newer_scripts.lock().clone()?;
+        let names = &view.catalog().names;
+        let is_script = |at: &usize| names.sources[*at].kind == Kind::SCRIPT;
+        names
+            .possible_sources(name)
+            .iter()
+            .any(is_script)
+            .then_some(view)
+    }
+
     /// The name and the size are checked before the arguments are parsed.
     async fn prepare(&self, name: &str, body: Bytes, raw: bool) -> Result<(Call, Charge), Fault> {
         let view = &self.context.view;
-        let target = target_of(view, name).await?;
+        let target = target_of(self.view_for(name).as_ref().unwrap_or(view), name).await?;
+        self.tally.lock().sources.insert(target.source.id().clone());
         let is_heavy = body.len() > HEAVY_ARGUMENT_BYTES;
         // Heavy arguments are prepared one by one, which leaves the other cores alone.
         let _turn = Some(self.preparing.lock().await).filter(|_| is_heavy);

@@ -8,6 +8,7 @@ mod overview;
 mod render;
 mod resolve;
 mod search;
+mod showcase;
 mod view;
 
 pub use self::describe::describe;
@@ -16,4 +17,5 @@ pub use self::overview::unlisted;
 pub use self::render::Detail;
 pub use self::resolve::{Target, meaning_of, members_of, source_table, target_of};
 pub use self::search::{Search, search};
+pub use self::showcase::{Showcase, showcase};
 pub use self::view::View;

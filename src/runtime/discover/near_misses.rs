@@ -3,9 +3,12 @@
 use indexmap::IndexSet;
 
 use super::view::View;
-use crate::catalog::{Catalog, Lookup, identifiers};
+use crate::catalog::stubs::Stub;
+use crate::catalog::{Capability, Catalog, Lookup, identifiers};
 use crate::support::fault::{Class, Fault};
 use crate::support::text::{list_within, nearest, one_line};
+
+const SIGNATURE_CHARS: usize = 500;
 
 /// A spelling of the capability at a place in the catalog.
 struct Candidate(String, usize);
@@ -24,7 +27,7 @@ fn own_source(catalog: &Catalog, name: &str) -> Option<usize> {
     }
 }
 
-fn nearest_among(catalog: &Catalog, name: &str, among: &[usize]) -> Vec<String> {
+fn nearest_among(catalog: &Catalog, name: &str, among: &[usize]) -> Vec<usize> {
     let member = catalog.names.split_scoped(name).map(|(_, member)| member);
     let mut candidates = Vec::new();
     for &at in among {
@@ -40,11 +43,7 @@ fn nearest_among(catalog: &Catalog, name: &str, among: &[usize]) -> Vec<String> 
         .into_iter()
         .map(|candidate| candidate.1)
         .collect();
-    found
-        .into_iter()
-        .take(4)
-        .map(|at| catalog.shown_name(at))
-        .collect()
+    found.into_iter().take(4).collect()
 }
 
 /// It is empty, or a sentence after a space.
@@ -55,14 +54,34 @@ pub fn suggestion(view: &View, catalog: &Catalog, name: &str) -> String {
     let (own, others): (Vec<usize>, Vec<usize>) =
         visible.partition(|at| source == Some(&catalog.capabilities[*at].source));
     let mut near = nearest_among(catalog, name, &own);
+    if near.is_empty() && source.is_some() {
+        // A guessed name is often a synonym of the real one.
+        let member = catalog
+            .names
+            .split_scoped(name)
+            .map_or("", |(_, member)| member);
+        let is_own = |capability: &Capability| {
+            source == Some(&capability.source) && view.is_visible(capability)
+        };
+        near = catalog.rank(member, None, 2, is_own).hits;
+    }
     if near.is_empty() {
         near = nearest_among(catalog, name, &others);
     }
-    if near.is_empty() {
-        String::new()
-    } else {
-        format!(" Did you mean {}?", near.join(" or "))
+    let Some(&at) = near.first() else {
+        return String::new();
+    };
+    let names = Vec::from_iter(near.iter().map(|at| catalog.shown_name(*at)));
+    let signature = Stub {
+        catalog,
+        at,
+        observed: None,
     }
+    .signature(SIGNATURE_CHARS);
+    format!(
+        " Did you mean {}? The call is: await {signature}.",
+        names.join(" or ")
+    )
 }
 
 pub fn not_found(view: &View, catalog: &Catalog, name: &str) -> Fault {

@@ -1,9 +1,13 @@
-//! What an agent is told of the config and the project themselves.
+//! What an agent is told of the config, the project and the sources themselves.
 
 use super::view::View;
+use crate::catalog::SourceId;
 use crate::config::Access;
+use crate::runtime::introduced::Introduced;
 use crate::sandbox::workspace::{self, MOUNT};
-use crate::support::text::command_line;
+use crate::support::text::{command_line, one_line, printable, redact_and_shorten};
+
+const INSTRUCTIONS_CHARS: usize = 2000;
 
 impl View {
     /// While the project's config is not trusted, that is the likeliest cause of anything missing.
@@ -37,6 +41,37 @@ impl View {
         self.untrusted_notice()
             .into_iter()
             .chain(self.change_notice())
+    }
+
+    /// What a source says of itself, if anything, under its name.
+    pub fn instructions_of(&self, id: &SourceId) -> Option<String> {
+        let said = self
+            .source(id)
+            .filter(|source| self.shows(source))?
+            .instructions();
+        let said = (!said.is_empty())
+            .then(|| printable(&redact_and_shorten(&said, INSTRUCTIONS_CHARS).replace('\r', "")))?;
+        Some(format!(
+            "{} says of itself:\n{said}",
+            one_line(&id.name, 80)
+        ))
+    }
+
+    /// The same for those of these sources that are new to the agent. What does not fit waits for the next time.
+    pub fn first_instructions<'a>(
+        &self,
+        sources: impl IntoIterator<Item = &'a SourceId>,
+        introduced: &Introduced,
+    ) -> Vec<String> {
+        let mut texts = Vec::<String>::new();
+        for id in sources.into_iter().filter(|id| !introduced.has(id)) {
+            let is_full = texts.iter().map(String::len).sum::<usize>() >= INSTRUCTIONS_CHARS;
+            if let Some(text) = self.instructions_of(id).filter(|_| !is_full) {
+                introduced.add(id);
+                texts.push(text);
+            }
+        }
+        texts
     }
 
     /// Where binaries run, and what snippets see.

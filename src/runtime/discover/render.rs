@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::view::View;
 use crate::catalog::Catalog;
-use crate::catalog::stubs::Stub;
+use crate::catalog::stubs::{Stub, comment_block};
 use crate::support::exact;
 use crate::support::text::list_within;
 
@@ -91,6 +91,13 @@ pub async fn render(view: &View, catalog: &Catalog, hits: &[usize], detail: Deta
                 .cloned()
                 .unwrap_or_else(|| view.snapshot.sources.unlisted.find(&id.name));
             text += &source.introduction();
+            if let Some(instructions) = view.instructions_of(id) {
+                text += &comment_block(&instructions, usize::MAX / 8);
+                text.push('\n');
+                view.introduced
+                    .iter()
+                    .for_each(|introduced| introduced.add(id));
+            }
         }
         let _ = writeln!(text, "{}\n", stub.detailed());
     }

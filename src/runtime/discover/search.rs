@@ -160,6 +160,16 @@ pub async fn search(view: &View, search: Search) -> String {
         down.map(|names| format!("Not searched: {names}, not available; an empty query says why.")),
     );
     remarks.extend(view.notices());
+    let sources = hits.iter().map(|at| &catalog.capabilities[*at].source);
+    if let Some(introduced) = &view.introduced {
+        let instructions = view.first_instructions(sources, introduced).join("\n");
+        remarks.extend(
+            instructions
+                .lines()
+                .filter(|line| !line.trim().is_empty())
+                .map(String::from),
+        );
+    }
     remarks
         .iter()
         .fold(text, |text, remark| format!("{text}\n# {remark}"))

@@ -8,6 +8,7 @@ use futures::future::join_all;
 use crate::catalog::{Capability, Catalog, Kind, Lookup, SourceId};
 use crate::policy::Decision;
 use crate::runtime::caller::Caller;
+use crate::runtime::introduced::Introduced;
 use crate::runtime::snapshot::Snapshot;
 use crate::sources::{Requester, Source};
 use crate::support::fault::{Class, Fault};
@@ -22,6 +23,8 @@ pub struct View {
     pub requester: Requester,
     /// Whether `[http.policy]` narrows what this caller sees.
     pub(super) has_own_policy: bool,
+    /// There is none where the agent may never read what is said, as inside a snippet.
+    pub introduced: Option<Arc<Introduced>>,
 }
 
 impl View {
@@ -35,6 +38,7 @@ impl View {
         let token_name = caller.token_name.as_deref();
         Self {
             has_own_policy: token_name.is_some_and(|name| snapshot.policies.narrows(name)),
+            introduced: None,
             snapshot,
             requester,
         }

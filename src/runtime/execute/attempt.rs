@@ -33,12 +33,12 @@ const MIN_TIME_AFTER_QUEUE: Duration = Duration::from_secs(1);
 type Step<T> = Result<T, Box<Outcome>>;
 
 pub async fn execute(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     connection: &Arc<Connection>,
     request: Execute,
     watch: &Watch,
 ) -> Outcome {
-    let snapshot = shared.snapshot();
+    let snapshot = shared.fresh_snapshot().await;
     let config = &snapshot.config;
     let backend = choose_backend(config, &request);
     let backend_name = backend.as_ref().map_or("", |backend| backend.name());
@@ -64,6 +64,12 @@ pub async fn execute(
     }
     conclude(&run, &mut outcome, &shared.context.tasks).await;
     add_notices(&run, connection, &mut outcome);
+    if request.for_agent {
+        let called = run.calls.tally().sources;
+        outcome
+            .notes
+            .extend(run.view.first_instructions(&called, &connection.introduced));
+    }
     run.add_output(&mut outcome, request.for_agent).await;
     outcome
 }

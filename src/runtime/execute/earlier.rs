@@ -70,7 +70,7 @@ pub async fn get_run(run: &Run, id: &str) -> Result<Payload, Fault> {
     let lookup = Lookup {
         run: id.trim().to_owned(),
         caller: run.caller.name.clone(),
-        project: run.project.clone(),
+        project: run.snapshot.project.clone(),
         asker: run.id.clone(),
         room,
     };

@@ -10,6 +10,7 @@ mod folders;
 mod request;
 mod requests;
 mod run;
+mod saving;
 mod watch;
 
 pub use self::attempt::execute;

@@ -6,6 +6,7 @@ use serde_json::{Map, Value, json};
 use super::earlier::get_run;
 use super::folders::host_path;
 use super::run::Run;
+use super::saving::save_script;
 use crate::runtime::call::Manner;
 use crate::runtime::discover::{self, Detail, Search};
 use crate::runtime::output::Image;
@@ -38,6 +39,9 @@ pub async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload,
                 is_patient: patient,
             };
             run.calls.call(&within_limit(&name), body, manner).await
+        }
+        Request::SaveScript { name, replace } => {
+            save_script(run, within_limit(&name), replace, body).await
         }
         Request::GetRun { run: id } => get_run(run, &within_limit(&id)).await,
         Request::Lookup { names, called } => {

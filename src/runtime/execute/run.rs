@@ -29,6 +29,7 @@ pub struct Run {
     pub id: Arc<str>,
     /// For `random` and its like. A resumed run uses its chain's instead.
     pub seed: String,
+    pub shared: Arc<Shared>,
     pub snapshot: Arc<Snapshot>,
     pub view: View,
     pub caller: Arc<Caller>,
@@ -39,8 +40,6 @@ pub struct Run {
     pub journal: Option<Arc<Journal>>,
     pub calls: Pipeline,
     pub effects: Mutex<Effects>,
-    /// What the history knows its project by.
-    pub project: String,
     pub streams: Mutex<Streams>,
     backend: &'static str,
     began: Instant,
@@ -63,7 +62,7 @@ pub struct Effects {
 impl Run {
     pub fn new(
         id: Arc<str>,
-        shared: &Shared,
+        shared: &Arc<Shared>,
         snapshot: Arc<Snapshot>,
         connection: &Arc<Connection>,
         request: &Execute,
@@ -72,13 +71,6 @@ impl Run {
         let seed = text::random_hex::<16>();
         let caller = connection.caller.clone();
         let config = snapshot.config.clone();
-        let project = text::fingerprint(
-            config
-                .origin
-                .working_folder()
-                .as_os_str()
-                .as_encoded_bytes(),
-        );
         let streams = Streams::new(
             config.limits.max_output_chars,
             config.artifacts.max_entry_bytes.get(),
@@ -91,7 +83,7 @@ impl Run {
                 let start = RunStart {
                     id: id.to_string(),
                     caller: caller.name.clone(),
-                    project: project.clone(),
+                    project: snapshot.project.clone(),
                     backend,
                     seed: seed.clone(),
                     code: text::redact_and_shorten(&request.code, MAX_CODE_BYTES),
@@ -125,6 +117,7 @@ impl Run {
         Self {
             id,
             seed,
+            shared: shared.clone(),
             snapshot,
             view,
             caller,
@@ -135,7 +128,6 @@ impl Run {
             journal,
             calls,
             effects: Mutex::default(),
-            project,
             streams: Mutex::new(streams),
             backend,
             began,

@@ -17,11 +17,13 @@ use crate::embeddings::Embeddings;
 use crate::policy::{CommandRules, Permissions, Policies};
 use crate::sandbox::Sandbox;
 use crate::sandbox::workspace::Workspace;
-use crate::sources::SourceContext;
+use crate::sources::scripts::folder::ScriptFile;
+use crate::sources::{SourceContext, scripts};
 use crate::store::artifacts::Artifacts;
 use crate::store::audit::Audit;
 use crate::store::history::History;
 use crate::support::error::Result;
+use crate::support::text;
 
 pub struct Snapshot {
     pub config: Arc<Config>,
@@ -35,6 +37,10 @@ pub struct Snapshot {
     pub commands: Arc<CommandRules>,
     /// A caller's workspace is made anew when this changes.
     pub workspace_settings: String,
+    /// What the history knows its project by.
+    pub project: String,
+    /// The scripts' files as they were when it was made.
+    pub scripts: Vec<ScriptFile>,
     /// What agents are told while the config's files say something else. All snapshots share it.
     pub notice: Arc<Mutex<Option<String>>>,
     pub policies: Policies,
@@ -50,6 +56,8 @@ impl Snapshot {
                     && settings(&old.config) == settings(config)
             })
         };
+        // This comes first, so that a file which changes in between is read again.
+        let scripts = scripts::folder::list(config);
         let declared = plan.sources(context)?;
         let secrets = Secrets::new(config, &declared);
         secrets.learn(context);
@@ -91,6 +99,14 @@ impl Snapshot {
             embeddings,
             commands: Arc::new(plan.command_rules()),
             workspace_settings: Workspace::settings(config),
+            project: text::fingerprint(
+                config
+                    .origin
+                    .working_folder()
+                    .as_os_str()
+                    .as_encoded_bytes(),
+            ),
+            scripts,
             notice: previous.map(|old| old.notice.clone()).unwrap_or_default(),
             policies: Policies::new(config),
             config: config.clone(),

@@ -5,6 +5,7 @@ import contextlib
 import importlib
 import json
 import os
+import reprlib
 from collections.abc import Callable, Coroutine, Generator, Mapping
 from typing import Any
 
@@ -12,9 +13,30 @@ from . import host, values
 from .errors import ToolError, with_hint
 from .host import Call
 
+_short_repr = reprlib.Repr()
+_short_repr.maxstring = _short_repr.maxother = 200
+#: The names under which snippets see scripts.
+script_names: set[str] = set()
+
+
+def _picture(value: Any) -> Any:
+    """Enough of a script's argument for the user to be asked about it."""
+    is_simple = value is None or isinstance(value, bool | int | float) or (isinstance(value, str) and len(value) < 1000)
+    return value if is_simple else _short_repr.repr(value)
+
 
 def start_call(name: str, args: Any, kwargs: Any, raw: bool = False) -> Call:
-    return Call(name, {"kind": "call", "name": name, "raw": raw}, values.encode((args, kwargs)))
+    request = {"kind": "call", "name": name, "raw": raw}
+    if not script_names and not name.startswith("script"):
+        return Call(name, request, values.encode((args, kwargs)))
+    if name.startswith("script:") or name.removeprefix("script.").partition(".")[0] in script_names:
+        body = values.encode((list(map(_picture, args)), {key: _picture(value) for key, value in kwargs.items()}))
+    else:
+        # Only the host knows whether another spelling, such as a flat alias, means a script.
+        body = values.encode((args, kwargs))
+    call = Call(name, request, body)
+    call.arguments = (args, kwargs)
+    return call
 
 
 def refuse_special(name: str) -> None:

@@ -3,6 +3,7 @@
 import _thread
 import asyncio
 import contextvars
+import inspect
 import itertools
 from collections.abc import Callable, Coroutine, Generator
 from typing import Any
@@ -18,6 +19,8 @@ class Run:
         self.active = True
         self.notes: list[str] = []
         self.unawaited: dict[int, str] = {}
+        #: The calls of scripts that the host has allowed, and that nothing has awaited yet.
+        self.scripts_to_run: dict[int, Call] = {}
         #: For the hint on `(await tool())["missing"]`.
         self.last_result: Any = None
         #: The latest text of each capability that may hold data which the snippet has to parse.
@@ -32,6 +35,8 @@ class Run:
 
 channel: Channel
 loop: Loop
+#: Given the host's order and a call's arguments, it calls a script's function.
+run_script: Callable[[dict[str, str], Any, Any], Any] | None = None
 #: Tasks inherit the run that started them, so one that outlives it cannot borrow the next.
 current: contextvars.ContextVar[Run] = contextvars.ContextVar("run")
 #: Whether a call that a tool refuses for rate is to be sent again.
@@ -59,6 +64,12 @@ def wait(seconds: float | None = None) -> None:
         call.finish(header, body)
 
 
+async def _outcome_of_script(order: dict[str, str], args: Any, kwargs: Any) -> Any:
+    assert run_script, "the session sets it before any snippet runs"
+    outcome = run_script(order, args, kwargs)
+    return await outcome if inspect.isawaitable(outcome) else outcome
+
+
 class Call(Coroutine[Any, Any, Any]):
     """A request that is on its way already. It fits wherever a coroutine does, and can be awaited twice."""
 
@@ -80,6 +91,9 @@ class Call(Coroutine[Any, Any, Any]):
         self._id = next(_ids)
         self._reply: tuple[Header, bytes] | None = None
         self._outcome: tuple[Any] | None = None
+        #: A script gets the objects themselves, and the host only a picture of them.
+        self.arguments: tuple[Any, Any] | None = None
+        self._script: Any = None
         self._waiters: list[asyncio.Future[None]] = []
         self._steps: Generator[Any, Any, Any] | None = None
         channel.send({"op": "request", "id": self._id, "request": request}, body)
@@ -91,14 +105,33 @@ class Call(Coroutine[Any, Any, Any]):
 
     def finish(self, header: Header, body: bytes) -> None:
         self._reply = (header, body)
+        if header.get("as") == "script":
+            self._run.scripts_to_run[self._id] = self
+        else:
+            self.arguments = None
         if "error" in header and self._id in self._run.unawaited:
             self._run.unawaited[self._id] = f"{self.label} (it failed: {header['error']['message'][:300]})"
         for waiter in self._waiters:
             if not waiter.done():
                 waiter.set_result(None)
 
+    @property
+    def may_be_script(self) -> bool:
+        return self.arguments is not None
+
+    def _start_script(self) -> Any:
+        """The task of the script that this call stands for, or None if it is another kind of call."""
+        if self._script is None and self._reply and self.arguments:
+            self._run.scripts_to_run.pop(self._id, None)
+            self._script = loop.create_task(_outcome_of_script(values.decode("json", self._reply[1]), *self.arguments))
+        return self._script
+
+    def run_unawaited(self) -> None:
+        loop.run_until_complete(self._start_script())
+
     def cancel(self) -> None:
         self._run.unawaited.pop(self._id, None)
+        self._run.scripts_to_run.pop(self._id, None)
         if pending.pop(self._id, None):
             channel.send({"op": "cancel", "id": self._id})
             error = {"type": "RuntimeError", "message": f"the call of {self.label} was cancelled"}
@@ -122,6 +155,8 @@ class Call(Coroutine[Any, Any, Any]):
         self._run.unawaited.pop(self._id, None)
         while self._reply is None:
             wait()
+        if script := self._start_script():
+            return script.result() if script.done() else loop.run_until_complete(script)
         if self._outcome is None:
             header, body = self._reply
             if "error" in header:
@@ -149,6 +184,8 @@ class Call(Coroutine[Any, Any, Any]):
             except asyncio.CancelledError:
                 self.cancel()
                 raise
+        if script := self._start_script():
+            return (yield from script)
         return self.result()
 
     def send(self, value: Any, /) -> Any:

@@ -82,6 +82,13 @@ class Execution:
 
     def _finish_calls(self) -> None:
         """Calls that have started get to finish, whether or not anyone waits for them."""
+        while self.run.scripts_to_run or any(call.may_be_script for call in host.pending.values()):
+            if self.run.scripts_to_run and self.error is None:
+                self.run.scripts_to_run.popitem()[1].run_unawaited()
+            elif self.error is None:
+                host.wait()
+            else:
+                break
         self.run.active = False
         while host.pending:
             host.wait()
@@ -184,6 +191,7 @@ def _adopt_config(session: Session, header: Header) -> None:
 def _serve() -> None:
     session = Session()
     sys.modules["__main__"] = session.main
+    host.run_script = session.scripts.run
     sys.meta_path.insert(0, ToolsImporter(session))
     imports.install()
     patches.install()

@@ -10,12 +10,13 @@ from types import ModuleType
 from typing import Any
 
 from . import attachments, batches, encoded_text, helpers, host, host_paths, imports
-from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverModule
+from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverModule, script_names
 from .errors import ResumeError, ToolError
+from .scripts import Scripts
 from .snippet import AWAITABLE, IMPORT_ALL, Snippet
 
 #: The prefixes under which a source can be named in full, as in `mcp.linear`.
-ROOTS = ("mcp", "py")
+ROOTS = ("mcp", "py", "script")
 #: Importing these has effects, or they are likelier to be a misspelt variable.
 _NEVER_IMPLICIT = {"this", "antigravity", "code", "token", "site", "test", "resource", "profile", "cmd", "keyword"}
 _CUSTOMARY = {"pd": "pandas", "np": "numpy", "plt": "matplotlib.pyplot", "sns": "seaborn"}
@@ -64,9 +65,11 @@ class Session:
         self._explained: set[str] = set()
         # Sources live among the builtins, where a snippet's own variables win over them.
         self._provided: dict[str, Any] = {}
+        self.scripts = Scripts(self)
         self.clear()
 
     def clear(self) -> None:
+        self.scripts.forget()
         kept = {name: self.variables[name] for name in self._kept if name in self.variables}
         self.variables.clear()
         self.variables.update(kept, __name__="__main__", __builtins__=self._provided)
@@ -84,7 +87,7 @@ class Session:
 
     def source(self, name: str, blocking: bool = False) -> Any:
         """The object for a root or a source, or None."""
-        if name in ROOTS:
+        if name in ROOTS and (name != "script" or name not in self.sources):
             return Capability(name, blocking)
         if name == "cli":
             return Binaries(blocking)
@@ -104,21 +107,39 @@ class Session:
         for name in self.sources:
             provided.pop(name, None)
         self.sources = sources
+        script_names.clear()
+        script_names.update(name for name, entry in sources.items() if entry["kind"] == "script")
         provided.update(vars(builtins))
         functions = (*helpers.AWAITED, batches.call_many, helpers.help, attachments.media_of, host_paths.host_path)
         provided.update({function.__name__: function for function in functions})
-        provided.update({name: self.source(name) for name in (*ROOTS, "cli", *sources)})
-        provided.update(reset_session=self.reset_session, ToolError=ToolError, ResumeError=ResumeError)
+        # `script` is a likely name for a variable, so it is a root only where there are scripts.
+        roots = [root for root in (*ROOTS, "cli") if root != "script" or script_names]
+        provided.update({name: self.source(name) for name in (*roots, *sources)})
+        provided.update(
+            reset_session=self.reset_session,
+            save_script=self.scripts.save_script,
+            ToolError=ToolError,
+            ResumeError=ResumeError,
+        )
         provided["tools"] = importlib.import_module("tools")
         provided[AWAITABLE] = _awaitable
         provided[IMPORT_ALL] = lambda module: exec(f"from {module} import *", self.variables)
 
+    def add_source(self, name: str, entry: dict[str, str]) -> None:
+        self.sources[name] = entry
+        self._provided[name] = self.source(name)
+        script_names.add(name)
+
     def prepare(self, snippet: Snippet, inputs: dict[str, Any]) -> None:
-        """Gives a meaning to the names that the snippet reads but nobody defined."""
         self.variables.update(inputs)
         self._inputs = set(inputs)
         self._kept = snippet.binds | self._inputs
-        unknown = snippet.reads - snippet.binds - self.variables.keys() - self._provided.keys()
+        self.share_names(snippet, self.variables)
+
+    def share_names(self, snippet: Snippet, variables: dict[str, Any]) -> None:
+        """Gives a meaning to the names that code reads but nobody defined. `variables` are its globals."""
+        variables.setdefault("__builtins__", self._provided)
+        unknown = snippet.reads - snippet.binds - variables.keys() - self._provided.keys()
         for name in unknown & _MEMBERS.keys():
             self._provided[name] = getattr(importlib.import_module(_MEMBERS[name]), name)
         unknown -= _MEMBERS.keys()

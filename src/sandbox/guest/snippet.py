@@ -130,6 +130,19 @@ def _survey(nodes: list[ast.AST], snippet: Snippet) -> int:
     return returns
 
 
+def compile_script(source: str, name: str) -> Snippet:
+    """A file of the scripts' folder. It gets a snippet's leniencies, but has no value."""
+    filename = f"<snippet file {name}.py>"
+    tree = ast.Module(parse(source, filename), [])
+    script = Snippet(compile_script.__code__)
+    everything = list(ast.walk(tree))
+    _survey(everything, script)
+    if wide_syntax.IS_NEEDED:
+        wide_syntax.rewrite(everything)
+    script.code = compile(tree, filename, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
+    return script
+
+
 def compile_snippet(source: str, number: int) -> Snippet:
     """Its value is what the code returns, or else what it leaves in the global `VALUE`."""
     filename = f"<snippet {number}>"

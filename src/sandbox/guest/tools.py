@@ -5,7 +5,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from . import attachments, helpers, host
+from . import attachments, helpers, host, host_paths
 from .capabilities import Capability, Command, refuse_special
 from .errors import ToolError, with_hint
 from .session import Session
@@ -40,6 +40,7 @@ class ToolsImporter:
         provided = {
             "reset_session": self._session.reset_session,
             "help": helpers.help,
+            "host_path": host_paths.host_path,
             "media_of": attachments.media_of,
             "ToolError": ToolError,
         }

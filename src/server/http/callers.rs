@@ -111,6 +111,7 @@ impl Callers {
                 toolplane: toolplane.connect(Caller::remote(name), false),
                 runs: Some(runs.clone()),
                 roots: None,
+                stateless_definitions: Default::default(),
                 jobs: Default::default(),
                 parked: Default::default(),
             });

@@ -8,7 +8,6 @@ use serde_json::Value;
 use super::call::ServerCall;
 use super::server::Server;
 use super::setup::{Environment, Setup, lineage};
-use crate::catalog::stubs::comment_block;
 use crate::catalog::{Capability, Kind, SourceId};
 use crate::config::{Config, Inherited, ServerConfig};
 use crate::credentials::references::{self, NamedValue};
@@ -18,9 +17,6 @@ use crate::sources::source::{Prepared, Request, Requester, Source, SourceContext
 use crate::sources::status::Status;
 use crate::support::error::{Error, Result};
 use crate::support::fault::Fault;
-use crate::support::text::one_line;
-
-const INSTRUCTIONS_CHARS: usize = 2000;
 
 pub fn new_server(
     id: SourceId,
@@ -212,20 +208,10 @@ impl Source for Server {
         self.setup.config.description.as_deref().unwrap_or_default()
     }
 
-    fn introduction(&self) -> String {
-        match self
-            .listing()
-            .filter(|listing| !listing.instructions.trim().is_empty())
-        {
-            Some(listing) => {
-                let instructions = comment_block(&listing.instructions, INSTRUCTIONS_CHARS);
-                format!(
-                    "# {} says of itself:\n{instructions}\n",
-                    one_line(&self.setup.id.name, 80)
-                )
-            }
-            None => String::new(),
-        }
+    fn instructions(&self) -> String {
+        self.listing()
+            .map(|listing| listing.instructions.trim().to_owned())
+            .unwrap_or_default()
     }
 
     fn start(self: Arc<Self>) {

@@ -129,7 +129,7 @@ pub struct CallRecord {
     pub result: Value,
 }
 
-fn path() -> PathBuf {
+pub(super) fn path() -> PathBuf {
     environment::state_dir().join("history.db")
 }
 

@@ -1,4 +1,4 @@
-//! One caller's view of an earlier run, for a snippet that looks before it resumes.
+//! One caller's view of its earlier runs: a single one, for a snippet that looks before it resumes, and their habits.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -134,6 +134,28 @@ impl History {
             code,
             error,
         }))
+    }
+
+    /// The capabilities that most of this project's recent runs have used, the commonest first. It is not worth a wait.
+    pub async fn most_used(self: &Arc<Self>, caller: Arc<str>, project: String) -> Vec<String> {
+        const QUERY: &str = "WITH recent AS (SELECT number FROM runs WHERE caller = ?1 AND project = ?2
+                AND number > (SELECT max(number) FROM runs) - 5000 ORDER BY number DESC LIMIT 200)
+            SELECT capability FROM recent, calls WHERE calls.id >= number << 24 AND calls.id < (number << 24) + 30 AND state = 'done'
+            GROUP BY capability ORDER BY count(DISTINCT number) DESC, max(number) DESC LIMIT 60";
+        if !super::database::path().exists() {
+            return Vec::new();
+        }
+        let read = move |history: &Self| {
+            history.with(|connection| {
+                connection
+                    .prepare(QUERY)?
+                    .query_map([&*caller, &project], |row| row.get(0))?
+                    .collect()
+            })
+        };
+        self.patiently(true, Duration::from_millis(50), read)
+            .await
+            .unwrap_or_default()
     }
 
     pub async fn look_up(self: &Arc<Self>, wanted: Lookup) -> Result<Option<FoundRun>> {
