@@ -68,15 +68,16 @@ fuzz:
 	sh scripts/fuzz.sh $(or $(SECONDS),120)
 
 bench: release
-	@$(TOOLS) python peers wheels tokenizer
+	@$(TOOLS) python peers wheels tokenizer demo node clients
 	$(BIN)/python benches/compare.py
 	$(BIN)/python benches/growth.py
 	$(BIN)/python benches/tokens.py
+	python3 scripts/loopback.py $(BIN)/python benches/conversations.py
 	$(BIN)/python benches/pacing.py
 
 bench-search: release
-	@$(TOOLS) python model tokenizer
-	$(BIN)/python benches/search.py
+	@$(TOOLS) python model tokenizer node search-npm search-pip
+	python3 scripts/loopback.py $(BIN)/python benches/search.py
 
 bench-load: release
 	@$(TOOLS) python

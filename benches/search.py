@@ -8,6 +8,7 @@ from typing import Any
 
 from harness import (
     BINARY,
+    ROOT,
     TOOLS,
     Client,
     catalogs,
@@ -22,6 +23,7 @@ from harness import (
     toolplane,
     wait_for_sources,
 )
+from real_catalogs import COMMANDS, catalog_of
 from tokens import as_sent, count
 
 
@@ -33,27 +35,37 @@ def quality(client: Client, queries: list[dict[str, Any]]) -> str:
         )
         first += bool(set(hits[:1]) & set(query["relevant"]))
         five += bool(set(hits) & set(query["relevant"]))
-    return f"hit@1 {first / len(queries):.3f}, hit@5 {five / len(queries):.3f} on {len(queries)} queries"
+    return f"{first / len(queries):.2f} / {five / len(queries):.2f}"
 
 
-def on_real_catalogs(folder: Path) -> None:
-    catalog = json.loads((folder / "livemcpbench.json").read_text())
-    queries = [json.loads(line) for line in (folder / "dev.jsonl").read_text().splitlines()]
+def read_queries(path: Path) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def own_sets(name: str) -> dict[str, list[dict[str, Any]]]:
+    queries = read_queries(ROOT / f"benches/queries/{name}.jsonl")
+    return {f"{name}, {part}": [query for query in queries if query["part"] == part] for part in ("tune", "aside")}
+
+
+def rank(catalog: dict[str, Any], sets: dict[str, list[dict[str, Any]]]) -> None:
     configure(serving(catalog))
     with toolplane() as client:
         wait_for_sources(client)
-        print(f"Lexical: {quality(client, queries)}")
+        by_words = {name: quality(client, queries) for name, queries in sets.items()}
     configure(serving(catalog), f"[search]\nsemantic = true\nmodel = {json.dumps(str(TOOLS / 'model'))}")
-    took = milliseconds(
-        lambda: subprocess.run([BINARY, "search", "x"], env=environment(), capture_output=True, check=True)
-    )
+    subprocess.run([BINARY, "search", "x"], env=environment(), capture_output=True, check=True)
     with toolplane() as client:
         wait_for_sources(client)
         while "Nearest in meaning" not in client.call("search_capabilities", query="zzzqqq"):
             pass
-        print(
-            f"With the model: {quality(client, queries)} (the first embedding of the catalog took {took / 1000:.0f} s)"
-        )
+        for name, queries in sets.items():
+            print(f"| {name} | {len(queries)} | {by_words[name]} | {quality(client, queries)} |", flush=True)
+
+
+def on_shared_catalogs(folder: Path) -> None:
+    sets = {"LiveMCPBench's dev": read_queries(folder / "dev.jsonl"), **own_sets("everyday")}
+    rank(json.loads((folder / "livemcpbench.json").read_text()), sets)
+    rank(json.loads((folder / "github.json").read_text()), own_sets("github"))
     for name in ("livemcpbench.json", "github.json"):
         catalog = json.loads((folder / name).read_text())
         configure(serving(catalog))
@@ -84,7 +96,10 @@ def speed(size: int) -> None:
 
 real = catalogs()
 with scratch():
+    print("| Queries | Count | By words (hit@1 / hit@5) | With the model |\n| --- | --- | --- | --- |")
+    for server in COMMANDS:
+        rank(catalog_of(server), own_sets(server))
     if real:
-        on_real_catalogs(real)
+        on_shared_catalogs(real)
     for tools in (1000, 5000, 10_000):
         speed(tools)

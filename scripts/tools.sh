@@ -55,6 +55,8 @@ case $group in
     task-server) recipe="pip_group fastmcp[tasks]==4.2.7" ;;
     old-sdk) recipe="pip_group mcp==1.2.1 pydantic==2.10.6 pydantic-settings==2.7.1 starlette==0.45.3 sse-starlette==2.2.1" ;;
     peers) recipe="pip_group toolplane==0.5.2 fastmcp[code-mode]==4.2.10" ;;
+    search-npm) recipe="npm_group --ignore-scripts @zereight/mcp-gitlab@2.1.64 @playwright/mcp@0.0.86" ;;
+    search-pip) recipe="pip_group mcp-atlassian==0.23.1" ;;
     maturin) recipe="pip_group maturin==1.16.0" ;;
     model) recipe="model_group sentence-transformers/all-MiniLM-L6-v2" ;;
     tokenizer) recipe="npm_group gpt-tokenizer@4.1.2" ;;
