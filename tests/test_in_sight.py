@@ -96,6 +96,8 @@ def test_everyday_words_find_binaries_and_tools(project):
     project.configure(servers, cli={"mode": "allowlist", "allow": ["rg", "jq", "git"]})
     for query, first in [
         ("search for text in files", "cli:rg"),
+        ("who wrote this line", "cli:git"),
+        ("forget an entity", "mcp:memory/delete_entities"),
         ("grep the code", "cli:rg"),
         ("get the content of a web page", "mcp:fetch/fetch"),
         ("erase a relationship", "mcp:memory/delete_relations"),

@@ -55,10 +55,10 @@ def acts(project):
 def test_functions_are_found_and_described_without_being_run(project, configured):
     (project.scripts / "bad.py").write_text("def f(:\n")
     wire = configured().wire()
-    hit = "await team.weekly(days: int = 7, shout: bool = False) -> list[int]  # Sends the weekly digest. [script:team/weekly]"
+    hit = "await team.weekly(days: int = 7, *, shout: bool = False) -> list[int]  # Sends the weekly digest. [script:team/weekly]"
     assert wire.search("weekly digest").splitlines()[0] == hit
     assert "# How far back." in wire.schemas("team") and "_private" not in wire.schemas("team")
-    assert "team.weekly(days=None" in wire.request("tools/list")["result"]["tools"][2]["description"]
+    assert "team.weekly(days=7, *, shout=False)" in wire.request("tools/list")["result"]["tools"][2]["description"]
     assert "bad.py has a syntax error near line 1" in wire.search()
     assert wire.value("os.path.exists('/tmp/loaded')") is False and acts(project) == []
 
@@ -122,3 +122,25 @@ def test_only_a_config_that_says_so_lets_a_snippet_write_scripts(project, config
     assert configured(writable=True, policy={"read_only": True}).wire().error(save)["type"] == "PermissionError"
     server = configured(writable=True, http={"tokens": TOKENS}).http()
     assert "several callers" in connect(project, server, next(iter(TOKENS))).error(save)["message"]
+
+
+def test_a_function_is_shown_as_python_binds_it_and_a_constant_is_no_value(project, configured):
+    (project.scripts / "odd.py").write_text("""import functools
+__all__ = ["price", "query", "cached"]
+DEBUG = False
+def price(a, /, off=DEBUG, *rest, tax, **more): return tax
+def connected(f): return functools.wraps(f)(lambda *args: f("connection", *args))
+@connected
+def query(connection, text): return [connection, text]
+@functools.cache
+def cached(n): return n
+""")
+    (project.scripts / "bad.py").write_text("def f(:\n")
+    wire = configured().wire()
+    listed = wire.request("tools/list")["result"]["tools"][2]["description"]
+    assert "odd.price(a, /, off=..., *rest, tax, **more)" in listed
+    assert "odd.connected" not in listed and "bad.f" not in listed
+    assert "price(a: Any, /, off: Any = ..., *rest, tax: Any, **more)" in wire.schemas("odd.price")
+    assert wire.value("[await odd.query('q'), await odd.cached(1)]") == [["connection", "q"], 1]
+    for code in ("1 if odd.DEBUG else 0", "odd.DEBUG == False", "f'{odd.DEBUG}'"):
+        assert "shares only its functions" in wire.error(code)["message"]

@@ -112,6 +112,8 @@ pub struct Capability {
     pub bare: bool,
     /// One of the functions for a server's resources and prompts, which read the same on every server.
     pub is_protocol_extra: bool,
+    /// For a function whose arguments Python binds: its parameters as they are written, without hints.
+    pub layout: Option<Vec<String>>,
     signature: OnceLock<Signature>,
 }
 
@@ -136,6 +138,7 @@ impl Capability {
             idempotent: false,
             bare: false,
             is_protocol_extra: false,
+            layout: None,
             signature: OnceLock::new(),
         }
     }

@@ -52,7 +52,30 @@ impl<'a> Stub<'a> {
         &self.catalog.capabilities[self.at]
     }
 
+    fn as_written(&self, layout: &[String], types: &mut Types<'a>) -> Vec<Shown<'a>> {
+        let input = &self.capability().input;
+        let fields = schema::fields(input, &[input]);
+        let show = |written: &String| {
+            let (name, default) = written.split_once('=').unwrap_or((written, ""));
+            let Some(field) = fields.get(name) else {
+                return Shown::mark(written.clone(), String::new());
+            };
+            let annotation = types.of_field(input, field, name);
+            let equals = if default.is_empty() { "" } else { " = " };
+            Shown {
+                text: format!("{name}: {annotation}{equals}{default}"),
+                key: format!("{}: {annotation}", literal(name)),
+                required: default.is_empty(),
+                description: field.description(input),
+            }
+        };
+        layout.iter().take(MAX_PARAMETERS).map(show).collect()
+    }
+
     fn parameters(&self, types: &mut Types<'a>) -> Vec<Shown<'a>> {
+        if let Some(layout) = &self.capability().layout {
+            return self.as_written(layout, types);
+        }
         let input = &self.capability().input;
         let fields = schema::fields(input, &[input]);
         let show = |parameter: &super::arguments::Parameter| {
@@ -212,29 +235,30 @@ impl<'a> Stub<'a> {
         if self.capability().source.kind.is_command {
             return Some(format!("{form}(*args)"));
         }
+        let shown = match &self.capability().layout {
+            Some(layout) => layout.clone(),
+            None => self.bare_parameters(max_optional),
+        };
+        // A name can be made long enough to be a sentence.
+        let is_name = |word: &str| word.len() <= MAX_NAME_CHARS;
+        (form.split('.').all(is_name) && shown.iter().all(|word| is_name(word)))
+            .then(|| format!("{form}({})", shown.join(", ")))
+    }
+
+    fn bare_parameters(&self, max_optional: usize) -> Vec<String> {
         let parameters = &self.capability().signature().parameters;
         let (required, optional): (Vec<_>, Vec<_>) =
             parameters.iter().partition(|parameter| parameter.required);
         let mut shown = Vec::from_iter(required.iter().map(|parameter| parameter.python.clone()));
         // A required one that is listed after an optional one can only be given by keyword.
-        if parameters
-            .iter()
-            .take(required.len())
-            .any(|parameter| !parameter.required)
-        {
+        let mut leading = parameters.iter().take(required.len());
+        if leading.any(|parameter| !parameter.required) {
             shown.insert(0, "*".to_owned());
         }
-        shown.extend(
-            optional
-                .iter()
-                .take(max_optional)
-                .map(|parameter| format!("{}=None", parameter.python)),
-        );
+        let first_optional = optional.iter().take(max_optional);
+        shown.extend(first_optional.map(|parameter| format!("{}=None", parameter.python)));
         shown.extend((optional.len() > max_optional).then(|| "...".to_owned()));
-        // A name can be made long enough to be a sentence.
-        let is_name = |word: &str| word.len() <= MAX_NAME_CHARS;
-        (form.split('.').all(is_name) && shown.iter().all(|word| is_name(word)))
-            .then(|| format!("{form}({})", shown.join(", ")))
+        shown
     }
 
     pub fn brief(&self) -> String {

@@ -233,6 +233,20 @@ pub fn check_whole(config: &mut Config, place: &Place) -> Result<()> {
             "{place}: cli.allow has no effect until cli.mode = \"allowlist\""
         ));
     }
+    // Under a config for all projects, most have no scripts.
+    let origin = &config.origin;
+    let is_own = origin.inherited.is_none() && origin.project.as_ref() == Some(&origin.folder);
+    if let Some(folder) = config.scripts_folder()
+        && is_own
+        && !config.scripts.writable
+        && !folder.is_dir()
+    {
+        let place = place.of(&["scripts", "path"]);
+        warnings.push(format!(
+            "{place}: there is no folder {}, so there are no scripts",
+            folder.display()
+        ));
+    }
     // A project whose name looks like a placeholder has not been filled in, but this key takes no other.
     if let (Some(path), Some(project)) = (&mut config.workspace.path, &config.origin.project)
         && let Ok(rest) = path.strip_prefix(placeholders::PROJECT)

@@ -66,7 +66,7 @@ fn execute_description(toolplane: &Toolplane, showcase: &Showcase) -> String {
         config.limits.max_output_chars
     ));
     lines.push(format!("{state}. {}. No network.", files_sentence(&config)));
-    if config.scripts.writable {
+    if config.scripts.writable && !config.policy.read_only {
         lines.push("`await save_script(name, code)` keeps functions that worked.".to_owned());
     }
     lines.push(match (showcase.calls.is_empty(), showcase.is_whole) {

@@ -5,6 +5,7 @@ use indexmap::{IndexMap, IndexSet};
 use super::view::View;
 use crate::catalog::stubs::Stub;
 use crate::catalog::{Capability, Catalog, Kind, Lookup};
+use crate::sources::State;
 
 /// How many optional parameters a call shows: all if there is room for that, and otherwise fewer.
 const DETAILS: [usize; 3] = [usize::MAX, 3, 0];
@@ -45,6 +46,11 @@ fn candidates(view: &View, catalog: &Catalog) -> Vec<Vec<usize>> {
                 .is_some_and(|first| catalog.capabilities[*first].name.is_empty());
         if !capability.is_protocol_extra && !is_covered && view.is_visible(capability) {
             own.push(at);
+        }
+    }
+    for source in view.shown_sources() {
+        if source.status(&view.requester.name).state == State::Failed {
+            by_source.shift_remove(source.id());
         }
     }
     // Scripts are made for this very project.

@@ -7,7 +7,7 @@ import json
 import os
 import reprlib
 from collections.abc import Callable, Coroutine, Generator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 from . import host, values
 from .errors import ToolError, with_hint
@@ -54,6 +54,8 @@ class Capability:
 
     def __getattr__(self, name: str) -> "Capability":
         refuse_special(name)
+        if self.__name__ in script_names and name not in self.__dir__():
+            return UnlistedMember(f"{self.__name__}.{name}", self._blocking)
         member = self.__dict__[name] = self[name]
         return member
 
@@ -71,6 +73,17 @@ class Capability:
 
     def __repr__(self) -> str:
         return f"<{self.__name__}: see help({self.__name__})>"
+
+
+class UnlistedMember(Capability):
+    """It may be meant for a script's constant, and must not pass for that value. A call is left to the host to judge."""
+
+    def _refuse(self, *_: object) -> NoReturn:
+        error = LookupError(f"{self.__name__} is no function, and a script shares only its functions")
+        raise with_hint(error, "Add a function to the script that returns the value.")
+
+    __bool__ = __eq__ = __format__ = __str__ = _refuse
+    __hash__ = Capability.__hash__
 
 
 class SourceOverModule(Capability):

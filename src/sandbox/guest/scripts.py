@@ -41,12 +41,22 @@ class Scripts:
         return module
 
     def run(self, order: dict[str, str], args: Any, kwargs: Any) -> Any:
-        function: Callable[..., Any] = getattr(self._module(order["script"], order["code"]), order["function"])
         try:
-            inspect.signature(function).bind(*args, **kwargs)
+            module = self._module(order["script"], order["code"])
+        except ModuleNotFoundError as error:
+            # No package has such a name, so it was meant for a private file beside the script.
+            if (error.name or "").startswith("_"):
+                with_hint(error, "A script cannot import a file. Copy that code in, or make it a script and await it.")
+            raise
+        function: Callable[..., Any] = getattr(module, order["function"])
+        try:
+            # A decorator may supply arguments of its own, so only what it takes itself is checked.
+            inspect.signature(function, follow_wrapped=False).bind(*args, **kwargs)
         except TypeError as error:
             message = f"{order['script']}.{order['function']}: {error}. Its signature: await {order['signature']}"
             raise with_hint(TypeError(message), "Nothing ran.") from None
+        except ValueError:
+            pass  # A wrapper written in C, such as that of lru_cache, has no signature.
         return function(*args, **kwargs)
 
     def save_script(self, name: str, code: str, replace: bool = False) -> Coroutine[Any, Any, list[str]]:

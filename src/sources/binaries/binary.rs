@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde_json::{Map, json};
 
 use super::help::Help;
-use super::known::purpose_of;
+use super::known::{purpose_of, subcommands_of};
 use super::run::{Launch, Launcher};
 use crate::catalog::identifiers::identifier;
 use crate::catalog::{Capability, Kind, SourceId};
@@ -294,6 +294,8 @@ impl Binary {
                 )
             }));
         }
+        let known = subcommands_of(&self.program).iter();
+        summaries.extend(known.map(|(word, summary)| (vec![(*word).to_owned()], *summary)));
         summaries.sort_keys();
         let describe = |(words, summary): (&Vec<String>, &&str)| {
             let help = helps.get(words).map(|(_, help)| &**help);

@@ -131,3 +131,24 @@ pub fn purpose_of(program: &str) -> Option<&'static str> {
         .find(|(names, _)| names.split(' ').any(|name| name == program));
     entry.map(|(_, purpose)| *purpose)
 }
+
+/// Subcommands that their program's help leaves out, or describes in other words than people search with.
+pub fn subcommands_of(program: &str) -> &'static [(&'static str, &'static str)] {
+    match program_of(program).as_ref() {
+        "git" => &[
+            (
+                "blame",
+                "Show who wrote or last changed each line of a file",
+            ),
+            (
+                "log",
+                "Show the commit history: commit logs, the newest first",
+            ),
+            (
+                "status",
+                "Show uncommitted changes: the working tree status",
+            ),
+        ],
+        _ => &[],
+    }
+}

@@ -67,6 +67,7 @@ impl Script {
             let mut capability = Capability::from_tool(&self.id, tool)?;
             // It does only what a snippet could, and policy judges each of its calls.
             capability.read_only = true;
+            capability.layout = serde_json::from_value(tool["layout"].clone()).ok();
             Some(Arc::new(capability))
         };
         Ok(Contents {

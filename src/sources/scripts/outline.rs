@@ -4,7 +4,10 @@ use indexmap::IndexMap;
 use serde_json::{Map, Value, json};
 use tree_sitter::{Node, Parser};
 
+use crate::support::text::one_line;
+
 const MAX_HINT_DEPTH: usize = 8;
+const MAX_DEFAULT_BYTES: usize = 24;
 
 #[derive(Default)]
 pub struct Outline {
@@ -140,11 +143,52 @@ impl<'a> Reader<'a> {
         json!({"type": "object", "properties": properties, "required": required, "additionalProperties": takes_others})
     }
 
+    /// The parameters in their order and without hints, such as `a`, `n=10`, `/` and `*rest`.
+    fn layout(&self, parameters: Node<'a>) -> Vec<String> {
+        let one = |parameter: Node<'a>| {
+            let written = self.text(parameter);
+            let name = written.split([':', '=']).next().unwrap_or_default().trim();
+            match parameter.child_by_field_name("value") {
+                Some(value)
+                    if self.constant(value).is_some()
+                        && value.byte_range().len() <= MAX_DEFAULT_BYTES =>
+                {
+                    format!("{name}={}", one_line(self.text(value), MAX_DEFAULT_BYTES))
+                }
+                Some(_) => format!("{name}=..."),
+                None => name.to_owned(),
+            }
+        };
+        children(parameters).into_iter().map(one).collect()
+    }
+
+    /// The names in `__all__`, if the file has one.
+    fn exported(&self, root: Node<'a>) -> Option<Vec<String>> {
+        let mut assignments = children(root)
+            .into_iter()
+            .filter_map(|line| line.named_child(0));
+        let names_all = |node: &Node<'a>| {
+            node.child_by_field_name("left")
+                .is_some_and(|name| self.text(name) == "__all__")
+        };
+        let list = assignments.find(names_all)?.child_by_field_name("right")?;
+        // One that is computed or added to later is not known here.
+        if assignments.any(|node| names_all(&node)) {
+            return None;
+        }
+        children(list)
+            .into_iter()
+            .map(|name| self.string(name))
+            .collect()
+    }
+
     fn tool(&self, function: Node<'a>) -> Option<(&'a str, Value)> {
         let name = self.text(function.child_by_field_name("name")?);
         let docstring = self.docstring(function.child_by_field_name("body")?);
-        let input = self.input_schema(function.child_by_field_name("parameters")?, &docstring);
+        let parameters = function.child_by_field_name("parameters")?;
+        let input = self.input_schema(parameters, &docstring);
         let mut tool = json!({"name": name, "description": docstring, "inputSchema": input});
+        tool["layout"] = self.layout(parameters).into();
         if let Some(hint) = function.child_by_field_name("return_type") {
             tool["outputSchema"] =
                 json!({"type": "object", "properties": {"result": self.schema(hint, 0)}});
@@ -191,6 +235,9 @@ pub fn outline(code: &str) -> Outline {
         .filter_map(|function| reader.tool(function))
         .collect();
     tools.retain(|name, _| !name.starts_with('_'));
+    if let Some(exported) = reader.exported(root) {
+        tools.retain(|name, _| exported.iter().any(|listed| listed == name));
+    }
     Outline {
         docstring: reader.docstring(root),
         tools: tools.into_values().collect(),
