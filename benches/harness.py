@@ -148,3 +148,20 @@ def toolplane() -> Client:
 def wait_for_sources(client: Client) -> None:
     while "]: starting" in client.call("search_capabilities"):
         time.sleep(0.05)
+
+
+@contextlib.contextmanager
+def sink() -> Iterator[str]:
+    """The address of an HTTP server that accepts any request."""
+    with subprocess.Popen([sys.executable, str(ROOT / "benches/sink.py")], stdout=subprocess.PIPE) as server:
+        try:
+            yield f"http://127.0.0.1:{int(cast(IO[bytes], server.stdout).readline())}"
+        finally:
+            server.terminate()
+
+
+def configure_apis(specs: dict[str, Path], base_url: str) -> None:
+    tables = [
+        f"[openapi.{name}]\nspec = {json.dumps(str(spec))}\nbase_url = '{base_url}'\n" for name, spec in specs.items()
+    ]
+    configure({}, "".join(tables))

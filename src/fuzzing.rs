@@ -50,7 +50,7 @@ pub fn stubs(data: &[u8]) {
             .hits,
     ));
     drop(capability.signature().bind(
-        &capability.input,
+        capability.input(),
         vec![json!(1)],
         tool["arguments"].as_object().cloned().unwrap_or_default(),
     ));

@@ -295,10 +295,10 @@ class Project(contextlib.ExitStack):
         process.port, process.url = port, f"http://127.0.0.1:{port}"
         return process
 
-    def log_in(self, name):
+    def log_in(self, name, group="mcp"):
         """As over SSH: follows the printed address, and pastes where it leads."""
         process = self.spawn(
-            BINARY, "mcp", "login", name, "--no-browser", stdin=subprocess.PIPE, stdout=subprocess.PIPE
+            BINARY, group, "login", name, "--no-browser", stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
         page = process.stdout.readline().strip()
         assert page, "no address was printed"

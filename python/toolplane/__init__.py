@@ -118,6 +118,13 @@ class Toolplane:
         for name, table in config.get("mcpServers", config).items():
             await self._wire.request("add_server", name=name, table=_functions.jsonable(table), tags=_listed(tags))
 
+    async def register_openapi(
+        self, name: str, spec: str | os.PathLike[str], *, tags: _Names = None, **keys: Any
+    ) -> None:
+        """Adds a REST API from its description, a file or a URL. `keys` are those of `[openapi.NAME]` in the config."""
+        table = _functions.jsonable({"spec": os.fspath(spec), **keys})
+        await self._wire.request("add_api", name=name, table=table, tags=_listed(tags))
+
     async def register_mcp(self, name: str, server: Any, *, tags: _Names = None) -> None:
         """Adds a server: a FastMCP app, which runs in this process, or a URL, or a server's table."""
         if isinstance(server, str | Mapping):

@@ -1,5 +1,6 @@
 //! From a Python call's arguments to a capability's, refusing only what certainly cannot fit.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::OnceLock;
 
@@ -10,6 +11,12 @@ use super::identifiers::{identifier, is_identifier, skeleton};
 use super::schema;
 use crate::support::exact;
 use crate::support::text::{nearest, one_line};
+
+/// A key of an input schema: for a parameter, the required ones that a call which gives it may leave out.
+pub const REPLACED_BY: &str = "x-toolplane-replaces";
+
+/// The key of an object that stands for bytes or a file. It is also in the guest's uploads.py.
+pub const ATTACHMENT_KEY: &str = "$toolplane.file";
 
 #[derive(Debug)]
 pub struct Parameter {
@@ -166,8 +173,16 @@ impl Signature {
     }
 
     fn check(&self, input: &Value, mut bound: Bound) -> Result<Bound, String> {
+        let replacers = input[REPLACED_BY].as_object().into_iter().flatten();
+        let given = replacers.filter(|(name, _)| bound.arguments.contains_key(*name));
+        let replaced: Vec<&Value> = given
+            .filter_map(|(_, names)| names.as_array())
+            .flatten()
+            .collect();
         let is_missing = |parameter: &&Parameter| {
-            parameter.required && !bound.arguments.contains_key(&parameter.name)
+            parameter.required
+                && !bound.arguments.contains_key(&parameter.name)
+                && !replaced.iter().any(|name| **name == *parameter.name)
         };
         let missing: Vec<String> = self
             .parameters
@@ -193,7 +208,9 @@ impl Signature {
             return Ok(bound);
         };
         let instance = Value::Object(bound.arguments);
-        if let Err(error) = validator.validate(&exact::rounded(&instance)) {
+        if let Err(error) =
+            validator.validate(&exact::rounded(&with_attachments_as_text(&instance)))
+        {
             let place = error
                 .instance_path()
                 .as_str()
@@ -227,6 +244,33 @@ impl Signature {
         };
         Ok(bound)
     }
+}
+
+fn has_attachment(value: &Value) -> bool {
+    match value {
+        Value::Array(items) => items.iter().any(has_attachment),
+        Value::Object(fields) => {
+            fields.contains_key(ATTACHMENT_KEY) || fields.values().any(has_attachment)
+        }
+        _ => false,
+    }
+}
+
+/// In JSON, a path is its text and bytes are base64.
+pub fn with_attachments_as_text(value: &Value) -> Cow<'_, Value> {
+    let inner = |value| with_attachments_as_text(value).into_owned();
+    Cow::Owned(match value {
+        _ if !has_attachment(value) => return Cow::Borrowed(value),
+        Value::Array(items) => items.iter().map(inner).collect(),
+        Value::Object(fields) => match fields.get(ATTACHMENT_KEY) {
+            Some(data) => fields.get("path").unwrap_or(data).clone(),
+            None => fields
+                .iter()
+                .map(|(name, value)| (name.clone(), inner(value)))
+                .collect(),
+        },
+        other => other.clone(),
+    })
 }
 
 /// The keywords that all dialects and servers agree on, with references written out as far as `budget` reaches.

@@ -46,7 +46,13 @@ impl Kind {
         noun: "script",
         is_command: false,
     };
-    pub const ALL: [Self; 4] = [Self::MCP, Self::CLI, Self::PYTHON, Self::SCRIPT];
+    pub const API: Self = Self {
+        prefix: "api",
+        tag: "openapi",
+        noun: "API",
+        is_command: false,
+    };
+    pub const ALL: [Self; 5] = [Self::MCP, Self::CLI, Self::PYTHON, Self::SCRIPT, Self::API];
 
     /// The kind of an id, and what follows its prefix.
     pub fn of_id(id: &str) -> Option<(Self, &str)> {
@@ -94,6 +100,25 @@ impl std::fmt::Display for SourceId {
     }
 }
 
+#[derive(Debug, Default)]
+pub struct Schemas {
+    pub input: Value,
+    pub output: Option<Value>,
+}
+
+/// What stands in for schemas that are read only when they are needed.
+struct Deferred {
+    /// For search.
+    parameter_names: String,
+    read: Box<dyn Fn() -> Schemas + Send + Sync>,
+}
+
+impl std::fmt::Debug for Deferred {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(&self.parameter_names)
+    }
+}
+
 #[derive(Debug)]
 pub struct Capability {
     pub id: String,
@@ -103,8 +128,8 @@ pub struct Capability {
     /// A few words that say what it does, if it has any beside its description. Only search reads them.
     pub title: String,
     pub description: String,
-    pub input: Value,
-    pub output: Option<Value>,
+    schemas: OnceLock<Schemas>,
+    deferred: Option<Deferred>,
     pub tags: Vec<String>,
     pub read_only: bool,
     pub idempotent: bool,
@@ -131,8 +156,11 @@ impl Capability {
             name: name.to_owned(),
             title: String::new(),
             description: text::redact_and_shorten(description.trim(), Self::MAX_DESCRIPTION_CHARS),
-            input: schema::object_or_any(input),
-            output: None,
+            schemas: OnceLock::from(Schemas {
+                input: schema::object_or_any(input),
+                output: None,
+            }),
+            deferred: None,
             tags: vec![source.kind.tag.to_owned(), source.name.clone()],
             read_only: false,
             idempotent: false,
@@ -165,9 +193,9 @@ impl Capability {
         );
         let title = texts[1..].iter().find_map(|title| title.as_str());
         capability.title = text::redact_and_shorten(title.unwrap_or_default(), 200);
-        capability.output = Some(&tool["outputSchema"])
-            .filter(|schema| schema.is_object())
-            .cloned();
+        if tool["outputSchema"].is_object() {
+            capability.set_output(tool["outputSchema"].clone());
+        }
         capability.read_only = tool["annotations"]["readOnlyHint"] == true;
         capability.idempotent = tool["annotations"]["idempotentHint"] == true;
         for tags in [
@@ -185,8 +213,50 @@ impl Capability {
         Some(capability)
     }
 
+    /// For a source with thousands of large schemas, of which few are ever looked at.
+    pub fn deferred(
+        source: &SourceId,
+        name: &str,
+        description: &str,
+        parameter_names: String,
+        read: impl Fn() -> Schemas + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            schemas: OnceLock::new(),
+            deferred: Some(Deferred {
+                parameter_names,
+                read: Box::new(read),
+            }),
+            ..Self::new(source, name, description, Value::Object(Default::default()))
+        }
+    }
+
+    /// There are some only if its schemas are deferred.
+    pub fn parameter_names(&self) -> Option<&str> {
+        Some(&self.deferred.as_ref()?.parameter_names)
+    }
+
+    fn schemas(&self) -> &Schemas {
+        let read = || self.deferred.as_ref().map(|deferred| (deferred.read)());
+        self.schemas.get_or_init(|| read().unwrap_or_default())
+    }
+
+    pub fn input(&self) -> &Value {
+        &self.schemas().input
+    }
+
+    pub fn output(&self) -> Option<&Value> {
+        self.schemas().output.as_ref()
+    }
+
+    pub fn set_output(&mut self, output: Value) {
+        if let Some(schemas) = self.schemas.get_mut() {
+            schemas.output = Some(output);
+        }
+    }
+
     pub fn signature(&self) -> &Signature {
-        self.signature.get_or_init(|| Signature::new(&self.input))
+        self.signature.get_or_init(|| Signature::new(self.input()))
     }
 
     pub fn effect(&self) -> Effect {
@@ -203,7 +273,7 @@ impl Capability {
             schema::type_names(schema::resolve(output, schema::unwrapped(output)))
                 .contains(&"string")
         };
-        !self.source.kind.is_command && self.output.as_ref().is_none_or(is_text)
+        !self.source.kind.is_command && self.output().is_none_or(is_text)
     }
 
     pub fn has_tag(&self, tag: &str) -> bool {

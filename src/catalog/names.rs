@@ -189,15 +189,15 @@ impl Names {
 
     /// For `linear.x` and `mcp.linear.x`: the source, and the rest.
     pub fn split_scoped<'a>(&self, name: &'a str) -> Option<(Lookup, &'a str)> {
-        // A source may be called `script` itself.
-        if let Some((kind, rest)) = split_kind(name)
-            .filter(|(kind, _)| self.qualified.contains_key(kind) || *kind != Kind::SCRIPT)
-            && let Some((source, member)) =
-                rest.split_once(if name.as_bytes()[kind.prefix.len()] == b':' {
-                    '/'
-                } else {
-                    '.'
-                })
+        // A source may be called `script` or `api` itself.
+        if let Some((kind, rest)) = split_kind(name).filter(|(kind, _)| {
+            self.qualified.contains_key(kind) || ![Kind::SCRIPT, Kind::API].contains(kind)
+        }) && let Some((source, member)) =
+            rest.split_once(if name.as_bytes()[kind.prefix.len()] == b':' {
+                '/'
+            } else {
+                '.'
+            })
         {
             return Some((self.qualified_source(kind, source), member));
         }

@@ -53,7 +53,7 @@ impl<'a> Stub<'a> {
     }
 
     fn as_written(&self, layout: &[String], types: &mut Types<'a>) -> Vec<Shown<'a>> {
-        let input = &self.capability().input;
+        let input = self.capability().input();
         let fields = schema::fields(input, &[input]);
         let show = |written: &String| {
             let (name, default) = written.split_once('=').unwrap_or((written, ""));
@@ -76,7 +76,7 @@ impl<'a> Stub<'a> {
         if let Some(layout) = &self.capability().layout {
             return self.as_written(layout, types);
         }
-        let input = &self.capability().input;
+        let input = self.capability().input();
         let fields = schema::fields(input, &[input]);
         let show = |parameter: &super::arguments::Parameter| {
             let field = &fields[parameter.name.as_str()];
@@ -125,7 +125,7 @@ impl<'a> Stub<'a> {
 
     /// A signature shows the parameters of every alternative as optional, though one set of them must be given.
     fn required_choice(&self) -> Option<String> {
-        let input = &self.capability().input;
+        let input = self.capability().input();
         let parts = schema::parts(input, &[input]);
         let alternatives =
             schema::keyword(&parts, "oneOf").or_else(|| schema::keyword(&parts, "anyOf"))?;
@@ -162,7 +162,7 @@ impl<'a> Stub<'a> {
         let noun = name
             .split_once(['_', '-'])
             .map_or("result", |(_, noun)| noun);
-        let found = match (&self.capability().output, self.observed) {
+        let found = match (self.capability().output(), self.observed) {
             (Some(output), _) => types.of_result(output, schema::unwrapped(output), noun),
             (None, observed) => types.of_result(observed?, observed?, noun),
         };
@@ -175,7 +175,7 @@ impl<'a> Stub<'a> {
             Some(advice) => Some(format!("observed to return {advice}")),
             None => self
                 .capability()
-                .output
+                .output()
                 .is_none()
                 .then(|| of_a_type.to_owned()),
         }
@@ -375,8 +375,8 @@ impl<'a> Stub<'a> {
                 .call_form(self.at)
                 .filter(|form| !aliases.contains(form)),
         );
-        let mut entry = json!({"name": capability.id, "description": capability.description, "inputSchema": capability.input});
-        if let Some(output) = &capability.output {
+        let mut entry = json!({"name": capability.id, "description": capability.description, "inputSchema": capability.input()});
+        if let Some(output) = capability.output() {
             entry["outputSchema"] = output.clone();
         }
         entry["source"] = capability.source.to_string().into();

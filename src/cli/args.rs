@@ -41,7 +41,7 @@ pub enum Command {
     /// Find capabilities; with no query, show the sources
     Search {
         query: Vec<String>,
-        /// Keep only this kind (mcp, cli, python), source or tag
+        /// Keep only this kind (mcp, openapi, cli, python, script), source or tag
         #[arg(long = "tag", visible_alias = "tags", value_name = "TAG")]
         tags: Vec<String>,
         /// How many hits to show [default: 8]
@@ -84,6 +84,9 @@ pub enum Command {
     /// Manage MCP servers
     #[command(subcommand)]
     Mcp(Mcp),
+    /// Manage REST APIs, from their OpenAPI descriptions
+    #[command(subcommand)]
+    Api(Api),
     /// Manage the binaries that snippets may run
     #[command(subcommand)]
     Cli(Binaries),
@@ -186,6 +189,54 @@ pub enum ConfigCommand {
     Check,
     /// Print the config's JSON Schema
     Schema,
+}
+
+#[derive(Subcommand)]
+pub enum Api {
+    /// Add an API to the config
+    Add(Box<ApiAdd>),
+    /// Remove an API from the config
+    Remove { name: String },
+    /// List the configured APIs; reads no spec
+    List,
+    /// Log in to an API with OAuth
+    Login {
+        name: String,
+        /// Print the URL, and accept the pasted redirect: for SSH
+        #[arg(long)]
+        no_browser: bool,
+        /// How long to wait for the login
+        #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
+        timeout: std::time::Duration,
+    },
+    /// Delete an API's stored login
+    Logout { name: String },
+}
+
+#[derive(Args)]
+pub struct ApiAdd {
+    pub name: String,
+    /// Its OpenAPI description, in JSON or YAML
+    #[arg(long, value_name = "FILE|URL")]
+    pub spec: String,
+    /// Where requests go [default: the description's server]
+    #[arg(long, value_name = "URL")]
+    pub base_url: Option<String>,
+    /// `oauth`, or a token such as env://VAR or keyring://NAME
+    #[arg(long)]
+    pub auth: Option<String>,
+    /// A header for every request
+    #[arg(long = "header", value_name = "K=V", value_parser = header)]
+    pub headers: Vec<(String, String)>,
+    /// Keep only the operations whose id or tag matches
+    #[arg(long, value_name = "GLOB")]
+    pub include: Vec<String>,
+    /// Leave out the operations whose id or tag matches
+    #[arg(long, value_name = "GLOB")]
+    pub exclude: Vec<String>,
+    /// Replace an API of the same name
+    #[arg(long)]
+    pub force: bool,
 }
 
 #[derive(Subcommand)]

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::output::{self, Colour};
 use super::settings::{PATIENCE, Settings, with_runtime};
 use super::{Passed, servers, setup};
+use crate::catalog::Kind;
 use crate::config::{Backend, CliMode, Config, locate};
 use crate::credentials::vault;
 use crate::runtime::Secrets;
@@ -147,6 +148,10 @@ fn of_source(source: &dyn Source, caller: &str) -> Check {
     let status = source.status(caller);
     match (status.state, &status.program) {
         (State::Ready, Some(program)) => check(source.id(), Level::Ok, program.display(), ""),
+        (State::Ready, None) if source.id().kind == Kind::API && !status.detail.is_empty() => {
+            let fix = "Correct its spec, or its table in the config.";
+            check(source.id(), Level::Warn, &status.detail, fix)
+        }
         (State::Ready, None) => {
             let tools = text::count(servers::tool_count(source), "tool", "tools");
             check(
@@ -264,10 +269,12 @@ async fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
     let direct = catalog
         .capabilities
         .iter()
-        .filter(|capability| !capability.source.kind.is_command && !capability.is_protocol_extra);
+        .filter(|capability| !capability.source.kind.is_command && !capability.is_protocol_extra)
+        // No client takes a REST API directly, and reading all of its schemas takes long.
+        .filter(|capability| capability.parameter_names().is_none());
     let sizes: Vec<usize> = direct
         .map(|tool| {
-            json!({"name": tool.name, "description": tool.description, "inputSchema": tool.input})
+            json!({"name": tool.name, "description": tool.description, "inputSchema": tool.input()})
                 .to_string()
                 .len()
         })

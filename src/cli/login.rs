@@ -6,7 +6,7 @@ use super::redirects::Redirects;
 use super::settings::{PATIENCE, Settings, with_runtime};
 use super::{Passed, output, servers};
 use crate::config::{ServerConfig, running};
-use crate::credentials::oauth::{self, PendingLogin};
+use crate::credentials::oauth::{self, PendingLogin, Start};
 use crate::sources::mcp::resolve_endpoint;
 use crate::support::error::{Context, Error, Result};
 
@@ -39,10 +39,7 @@ pub async fn login(
         .values_mut()
         .for_each(|server| server.enabled = None);
     let server = servers::find(&config, name)?.clone();
-    let (url, oauth) = (
-        url_of(name, &server).await?,
-        server.oauth().unwrap_or_default(),
-    );
+    let url = url_of(name, &server).await?;
     if server.bearer().is_some() {
         return Err(
             Error::usage(format!("`{name}` has a bearer token, so it needs no login"))
@@ -59,9 +56,20 @@ pub async fn login(
             .find_map(|source| source.status(&toolplane.caller().name).challenge);
         Ok(challenge.filter(|challenge| !challenge.is_empty()))
     });
-    let challenge = challenge.await?;
-    let redirects = Redirects::listen(&oauth).await?;
-    let pending = PendingLogin::start(&url, &server, challenge.as_deref(), &redirects.uri).await?;
+    let start = Start::Challenge(challenge.await?);
+    log_in_at(name, &url, &server, start, open_browser, timeout).await
+}
+
+pub async fn log_in_at(
+    name: &str,
+    url: &str,
+    server: &ServerConfig,
+    start: Start,
+    open_browser: bool,
+    timeout: Duration,
+) -> Passed {
+    let redirects = Redirects::listen(&server.oauth().unwrap_or_default()).await?;
+    let pending = PendingLogin::start(url, server, start, &redirects.uri).await?;
 
     output::tell(format!("To log in to `{name}`, open:"));
     output::raw(&format!("{}\n", pending.url));
@@ -87,7 +95,7 @@ pub async fn login(
     pending
         .finish(&redirect.ok().flatten().ok_or_else(late)?)
         .await?;
-    tell_running_servers(&server)?;
+    tell_running_servers(server)?;
     output::tell(format!(
         "Logged in to `{name}`. A running server picks this up by itself."
     ));

@@ -1,5 +1,6 @@
 //! Arguments in, text and an exit code out: 0 fine, 1 the run or check failed, 2 bad usage or config.
 
+mod apis;
 mod args;
 mod discover;
 mod doctor;
@@ -106,6 +107,7 @@ async fn dispatch(arguments: Arguments) -> Passed {
             dry_run,
             force,
         }) => import::import(settings, from.as_deref(), dry_run, force),
+        Command::Api(command) => apis::api(settings, command).await,
         Command::Secret(command) => secrets::secret(settings, command),
         Command::Packages(command) => packages::packages(settings, command).await,
         Command::Install { client } => install::install(settings, client),

@@ -250,6 +250,7 @@ pub fn only(mut config: Config, names: &[String]) -> Result<Config> {
         .values_mut()
         .for_each(|server| server.lazy = false);
     config.python.clear();
+    config.openapi.clear();
     Ok(config)
 }
 

@@ -182,6 +182,11 @@ pub fn check_file(config: &mut Config, place: &Place) -> Result<()> {
             place.of(&["hybrid"])
         ));
     }
+    for (name, api) in &config.openapi {
+        if let Some(problem) = api.problem() {
+            return Err(place.error(&["openapi", name], format!("the API `{name}` {problem}")));
+        }
+    }
     check_cli(config, place)?;
     check_policy(&config.policy, &["policy"], place, &mut warnings)?;
     for (caller, policy) in &config.http.policy {
@@ -406,7 +411,7 @@ fn check_policy(
                     format!("{glob}/*")
                 };
                 let hint = format!(
-                    "Ids start with mcp:, cli:, py: or script:, as in \"mcp:{id}\". `toolplane policy` lists them."
+                    "Ids start with mcp:, api:, cli:, py: or script:, as in \"mcp:{id}\". `toolplane policy` lists them."
                 );
                 return Err(fail(format!("{glob:?} matches no id")).with_hint(hint));
             }

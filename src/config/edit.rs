@@ -127,6 +127,22 @@ impl Editor {
         }
     }
 
+    pub fn add_api(&mut self, name: &str, api: &super::ApiConfig) {
+        let fields = serde_json::json!(api);
+        let fields = fields.as_object().into_iter().flatten();
+        let table: Table = fields
+            .filter_map(|(key, value)| Some((key, to_toml(value)?)))
+            .collect();
+        self.remove_api(name);
+        self.table(&["openapi"]).insert(name, Item::Table(table));
+    }
+
+    pub fn remove_api(&mut self, name: &str) {
+        if let Some(Item::Table(removed)) = self.table(&["openapi"]).remove(name) {
+            comments::rescue(&mut self.document, &removed);
+        }
+    }
+
     pub fn set_cli_mode(&mut self, mode: &str) {
         let item = self
             .table(&["cli"])

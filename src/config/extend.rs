@@ -16,6 +16,7 @@ pub struct Inherited {
     pub file: PathBuf,
     /// These start in that file's folder.
     pub servers: HashSet<String>,
+    pub apis: HashSet<String>,
     pub helpers: HashSet<String>,
     pub binaries: HashSet<String>,
     /// Its rules for binaries, which are also in the merged lists.
@@ -139,6 +140,20 @@ fn keep_tools_off(table: &mut Table, base: &mut Table) {
     }
 }
 
+/// Likewise for the operations that the user's API of the same name excludes.
+fn keep_operations_off(table: &mut Table, base: &mut Table) {
+    let Some(Value::Table(apis)) = table.get_mut("openapi") else {
+        return;
+    };
+    for (name, api) in apis {
+        let mut excluded: Vec<String> = typed(at(base, &["openapi", name, "exclude"]).cloned());
+        excluded.extend(typed::<Vec<String>>(api.get("exclude").cloned()));
+        if let Some(api) = api.as_table_mut() {
+            api.insert("exclude".into(), excluded.into());
+        }
+    }
+}
+
 /// The project's entry for a package replaces the user's, which may name another version.
 fn drop_replaced_packages(table: &mut Table, base: &mut Table) {
     let name_of = |entry: &str| super::package_name(entry).ok();
@@ -177,6 +192,7 @@ fn fill_in(table: &mut Table, base: Table) {
 pub(super) fn merge(table: &mut Table, mut base: Table, users: &Origin) -> Inherited {
     anchor_paths(&mut base, &users.folder);
     keep_tools_off(table, &mut base);
+    keep_operations_off(table, &mut base);
     drop_replaced_packages(table, &mut base);
     // Access that the user gave to one folder says nothing of another.
     if at(table, &["workspace", "path"]).is_some() {
@@ -195,6 +211,7 @@ pub(super) fn merge(table: &mut Table, mut base: Table, users: &Origin) -> Inher
     let inherited = Inherited {
         file: users.file.clone().unwrap_or_default(),
         servers: own_sources(table, &mut base, &["mcp", "servers"]),
+        apis: own_sources(table, &mut base, &["openapi"]),
         helpers: own_sources(table, &mut base, &["python"]),
         binaries: &binaries_of(&cli) - &projects_binaries,
         cli,

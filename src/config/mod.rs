@@ -1,5 +1,6 @@
 //! `toolplane.toml`: its types, and finding, reading and editing it.
 
+mod api;
 mod check;
 pub mod clients;
 mod comments;
@@ -21,6 +22,7 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub use self::api::*;
 use self::check::Place;
 pub use self::extend::Inherited;
 pub use self::rate::Rate;
@@ -41,6 +43,8 @@ pub struct Config {
     /// Means the same as `mcp.servers`.
     #[serde(rename = "mcpServers")]
     mcp_servers: IndexMap<String, ServerConfig>,
+    /// REST APIs, by name.
+    pub openapi: IndexMap<String, ApiConfig>,
     pub cli: Cli,
     pub policy: PolicyConfig,
     pub limits: Limits,
@@ -198,6 +202,17 @@ impl Config {
             .as_ref()
             .filter(|path| !placeholders::names_project(path))?;
         Some(self.path(path))
+    }
+
+    /// What decides where calls go or what they run, so that a snippet must not change it: the scripts, and APIs' specs.
+    pub fn trusted_paths(&self) -> Vec<PathBuf> {
+        let spec_of = |(name, api): (&String, &ApiConfig)| {
+            let folder = self.origin.folder_of(|base| base.apis.contains(name));
+            let is_path = !api.spec.is_empty() && !api.spec.contains("://");
+            is_path.then(|| files::resolve(folder, &api.spec))
+        };
+        let specs = self.openapi.iter().filter_map(spec_of);
+        specs.chain(self.scripts_folder()).collect()
     }
 
     /// If it is enabled.

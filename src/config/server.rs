@@ -1,5 +1,7 @@
 //! One downstream server's table.
 
+use std::marker::PhantomData;
+
 use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::de::{self, Deserializer, MapAccess, Visitor};
@@ -212,31 +214,32 @@ pub enum Transport {
 
 #[derive(Debug, Clone, Serialize, JsonSchema)]
 #[serde(untagged)]
-pub enum Auth {
+#[schemars(rename = "TextOr{T}")]
+pub enum Auth<T = AuthTable> {
     Text(String),
-    Table(AuthTable),
+    Table(T),
 }
 
 /// An untagged enum would swallow the table's own errors.
-impl<'de> Deserialize<'de> for Auth {
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Auth<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct TextOrTable;
-        impl<'de> Visitor<'de> for TextOrTable {
-            type Value = Auth;
+        struct TextOrTable<T>(PhantomData<T>);
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for TextOrTable<T> {
+            type Value = Auth<T>;
 
             fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
                 formatter.write_str("\"oauth\", a bearer token, or a table with a `type`")
             }
 
-            fn visit_str<E>(self, text: &str) -> Result<Auth, E> {
+            fn visit_str<E>(self, text: &str) -> Result<Auth<T>, E> {
                 Ok(Auth::Text(text.to_owned()))
             }
 
-            fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Auth, A::Error> {
-                AuthTable::deserialize(de::value::MapAccessDeserializer::new(map)).map(Auth::Table)
+            fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Auth<T>, A::Error> {
+                T::deserialize(de::value::MapAccessDeserializer::new(map)).map(Auth::Table)
             }
         }
-        deserializer.deserialize_any(TextOrTable)
+        deserializer.deserialize_any(TextOrTable(PhantomData))
     }
 }
 

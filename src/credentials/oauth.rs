@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use rmcp::transport::auth::{
-    AuthError, AuthorizationManager, AuthorizationRequest, AuthorizationSession,
-    CredentialRefreshGuard, CredentialStore, OAuthClientConfig, StoredCredentials,
-    WWWAuthenticateParams,
+    AuthError, AuthorizationManager, AuthorizationMetadata, AuthorizationRequest,
+    AuthorizationSession, CredentialRefreshGuard, CredentialStore, OAuthClientConfig,
+    StoredCredentials, WWWAuthenticateParams,
 };
 use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
@@ -151,8 +151,36 @@ async fn configured(name: &'static str, value: &Option<String>) -> Result<Option
     .await
 }
 
+/// A provider's addresses, where they are known and need not be discovered.
+#[derive(Clone)]
+pub struct Endpoints {
+    pub authorization: String,
+    pub token: String,
+}
+
+impl Endpoints {
+    fn metadata(&self) -> AuthorizationMetadata {
+        let mut metadata = AuthorizationMetadata::default();
+        metadata.authorization_endpoint = self.authorization.clone();
+        metadata.token_endpoint = self.token.clone();
+        metadata.code_challenge_methods_supported = Some(vec!["S256".to_owned()]);
+        metadata
+    }
+}
+
+/// How a login finds its provider.
+pub enum Start {
+    /// By the `WWW-Authenticate` header with which the server refused us, or else by its URL.
+    Challenge(Option<String>),
+    Endpoints(Endpoints),
+}
+
 /// What supplies and refreshes the tokens of a server's login, if it has one.
-pub async fn authorizer(url: &str, server: &ServerConfig) -> Result<Option<AuthorizationManager>> {
+pub async fn authorizer(
+    url: &str,
+    server: &ServerConfig,
+    endpoints: Option<&Endpoints>,
+) -> Result<Option<AuthorizationManager>> {
     let config = &server.oauth().unwrap_or_default();
     let store = Store::of(url, server);
     let login = store.read().await?;
@@ -160,6 +188,9 @@ pub async fn authorizer(url: &str, server: &ServerConfig) -> Result<Option<Autho
         return Ok(None);
     };
     let mut manager = new_manager(url, config).await.cannot("use the login")?;
+    if let Some(endpoints) = endpoints {
+        manager.set_metadata(endpoints.metadata());
+    }
     manager.set_credential_store(store);
     if !manager
         .initialize_from_store()
@@ -230,29 +261,32 @@ pub struct PendingLogin {
 }
 
 impl PendingLogin {
-    /// `challenge` is the `WWW-Authenticate` header with which the server refused us.
     pub async fn start(
         url: &str,
         server: &ServerConfig,
-        challenge: Option<&str>,
+        start: Start,
         redirect: &str,
     ) -> Result<Self> {
         let config = &server.oauth().unwrap_or_default();
         // Better to learn that tokens cannot be saved before the user has logged in.
         blocking(vault::check).await?;
         let mut manager = new_manager(url, config).await.cannot("start the login")?;
-        let found = manager
-            .resolve_metadata_from_challenge(challenge)
-            .await
-            .cannot(format!(
-                "find the server's OAuth settings{}",
-                net::through_proxy(url)
-            ))?;
-        let supports = |key: &str| found.metadata.additional_fields.get(key) == Some(&json!(true));
+        let metadata = match start {
+            Start::Endpoints(endpoints) => endpoints.metadata(),
+            Start::Challenge(challenge) => {
+                let found = manager.resolve_metadata_from_challenge(challenge.as_deref());
+                let doing = format!(
+                    "find the server's OAuth settings{}",
+                    net::through_proxy(url)
+                );
+                found.await.cannot(doing)?.metadata
+            }
+        };
+        let supports = |key: &str| metadata.additional_fields.get(key) == Some(&json!(true));
         let accepts_url = supports("client_id_metadata_document_supported");
         let names_itself = supports("authorization_response_iss_parameter_supported");
-        let issuer = found.metadata.issuer.clone();
-        manager.set_metadata(found.metadata);
+        let issuer = metadata.issuer.clone();
+        manager.set_metadata(metadata);
 
         let mut scopes = [
             config.scopes.clone(),

@@ -67,6 +67,12 @@ impl Builder {
         self
     }
 
+    /// Adds a REST API. `table` has the keys of an API's table in the config, such as `json!({"spec": "openapi.json"})`.
+    pub fn openapi(mut self, name: &str, table: Value) -> Self {
+        self.plan.add_api(name, table, Vec::new());
+        self
+    }
+
     /// Runs ahead of each call that policy allows. An `Err` refuses it: the snippet gets a `PermissionError` with that text.
     pub fn before_call(
         mut self,

@@ -48,7 +48,7 @@ impl Function {
         // Wrapped as a server would, so that a type with a lone field called `result` is shown as it is.
         let mut generator = schemars::SchemaGenerator::default();
         let result = generator.subschema_for::<R>();
-        capability.output = Some(
+        capability.set_output(
             json!({"properties": {"result": result}, "$defs": generator.take_definitions(true)}),
         );
         let (function, id) = (Arc::new(function), capability.id.clone());

@@ -189,6 +189,15 @@ impl Toolplane {
         Ok(())
     }
 
+    pub(crate) fn add_api(&self, name: &str, table: Value, tags: Vec<String>) -> Result<(), Error> {
+        self.shared.change(|plan| {
+            plan.add_api(name, table, tags);
+            Ok(())
+        })?;
+        self.shared.snapshot().sources.start();
+        Ok(())
+    }
+
     pub(crate) fn add_binary(
         &self,
         name: &str,

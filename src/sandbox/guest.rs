@@ -12,7 +12,7 @@ const MODULES: &[(&str, &str)] = &modules!(
     "attachments" "batches" "capabilities" "channel" "encoded_text" "errors" "files" "hashing" "helpers"
     "hints" "host" "host_paths" "imports" "linear_algebra" "local_time" "loop" "main" "mapped_files" "patches"
     "pictures" "processes" "report" "scripts" "session" "snippet" "thread_pool" "threading_api" "threads"
-    "tools" "values" "wide_arrays" "wide_calls" "wide_dtypes" "wide_pandas" "wide_random" "wide_source" "wide_syntax"
+    "tools" "uploads" "values" "wide_arrays" "wide_calls" "wide_dtypes" "wide_pandas" "wide_random" "wide_source" "wide_syntax"
 );
 
 /// Imports the package `_toolplane`.

@@ -94,7 +94,7 @@ pub struct Workspace {
     configured: Option<PathBuf>,
     config_files: Vec<PathBuf>,
     config_folder: PathBuf,
-    scripts_folder: Option<PathBuf>,
+    trusted_paths: Vec<PathBuf>,
     audit_log: Option<PathBuf>,
     /// As the config has it, which may be with references to variables.
     store_url: Option<String>,
@@ -152,7 +152,7 @@ impl Workspace {
         let own_places = (
             &config.store.url,
             config.audit_log(),
-            config.scripts_folder(),
+            config.trusted_paths(),
         );
         format!(
             "{:?}",
@@ -173,7 +173,7 @@ impl Workspace {
         Self {
             configured: workspace.path.as_ref().map(|path| config.path(path)),
             config_files: config_files(config),
-            scripts_folder: config.scripts_folder(),
+            trusted_paths: config.trusted_paths(),
             config_folder: config.origin.folder.clone(),
             audit_log: config.audit_log(),
             store_url: config.store.url.clone(),
@@ -211,7 +211,7 @@ impl Workspace {
         let own_places = private::own_places(self.audit_log.as_deref(), store.as_deref());
         let mut protected = Vec::from(PROTECTED.map(|name| root.join(name)));
         protected.extend(self.config_files.clone());
-        protected.extend(self.scripts_folder.clone());
+        protected.extend(self.trusted_paths.clone());
         protected.extend(store);
         protected.extend(own_places.iter().map(|(path, _)| path.clone()));
         // Every spelling counts, so that a link on the way cannot be replaced with a folder.

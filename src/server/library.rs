@@ -46,6 +46,11 @@ enum Request {
         table: Value,
         tags: Vec<String>,
     },
+    AddApi {
+        name: String,
+        table: Value,
+        tags: Vec<String>,
+    },
     AddBinary {
         name: String,
         binary: String,
@@ -200,6 +205,7 @@ impl Wire {
             Request::AddServer { name, table, tags } => {
                 done(toolplane.add_server(&name, table, tags))?;
             }
+            Request::AddApi { name, table, tags } => done(toolplane.add_api(&name, table, tags))?,
             Request::AddBinary {
                 name,
                 binary,

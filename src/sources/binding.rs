@@ -2,13 +2,25 @@
 
 use std::sync::Arc;
 
-use super::source::{Prepared, Request, Requester, Sender, Source};
+use serde_json::Value;
+
+use super::source::{Origin, Prepared, Reply, Request, Requester, Sender, Source};
 use crate::catalog::Capability;
 use crate::catalog::stubs::Stub;
 use crate::support::fault::{Class, Fault};
 use crate::support::text;
 
 const SIGNATURE_CHARS: usize = 1500;
+
+/// The sender of a call that policy denies, which the pipeline never sends.
+pub struct Refused;
+
+#[async_trait::async_trait]
+impl Sender for Refused {
+    async fn send(&self, _: &Value, _: Origin<'_>) -> Result<Reply, Fault> {
+        Err(Fault::new(Class::Permission, "policy denies this call"))
+    }
+}
 
 /// `sender` makes what will send the call, given the capability and whether its raw result is wanted.
 pub fn prepare<S: Sender + 'static>(
@@ -27,14 +39,14 @@ pub fn prepare<S: Sender + 'static>(
     let arguments = if decision.is_denied() {
         // The refusal matters more than a mistake in the arguments, and the signature is not to be shown.
         let bound = signature.bind(
-            &capability.input,
+            capability.input(),
             request.positional,
             request.keywords.clone(),
         );
         bound.map_or(request.keywords, |bound| bound.arguments)
     } else {
         let bound = signature
-            .bind(&capability.input, request.positional, request.keywords)
+            .bind(capability.input(), request.positional, request.keywords)
             .map_err(|problem| {
                 let stub = Stub {
                     catalog: &catalog,

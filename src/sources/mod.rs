@@ -7,6 +7,7 @@ pub mod fake;
 pub mod functions;
 pub mod helpers;
 pub mod mcp;
+pub mod openapi;
 mod pacing;
 mod payload;
 pub mod scripts;
@@ -27,6 +28,7 @@ use crate::config::Config;
 pub fn from_config(config: &Config, context: &SourceContext) -> Vec<Arc<dyn Source>> {
     [
         mcp::from_config,
+        openapi::from_config,
         helpers::from_config,
         scripts::from_config,
         binaries::from_config,

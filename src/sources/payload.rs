@@ -5,6 +5,9 @@ use serde_json::Value;
 
 use crate::support::{exact, redact};
 
+/// Also in the guest's values.py.
+pub const MEDIA_KEY: &str = "$toolplane.media";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     Json,

@@ -223,6 +223,8 @@ pub struct Origin<'a> {
     pub client: &'a Arc<dyn Client>,
     /// A source that can put off reading a large result reserves room for it here first.
     pub results: &'a Arc<Budget>,
+    /// Tells the agent something that it must know of the result.
+    pub note: &'a (dyn Fn(String) + Sync),
 }
 
 pub struct Reply {

@@ -56,6 +56,9 @@ pub struct Fault {
     pub capability: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<Box<Value>>,
+    /// The HTTP status, for a REST API.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub status: Option<u16>,
     /// The call was sent, and nobody knows whether it took effect.
     #[serde(skip)]
     pub outcome_unknown: bool,
@@ -72,6 +75,7 @@ impl Fault {
             hint: None,
             capability: String::new(),
             detail: None,
+            status: None,
             outcome_unknown: false,
             rate_refusal: None,
         }
@@ -91,6 +95,11 @@ impl Fault {
 
     pub fn with_detail(mut self, detail: Value) -> Self {
         self.detail = Some(Box::new(detail));
+        self
+    }
+
+    pub fn with_status(mut self, status: u16) -> Self {
+        self.status = Some(status);
         self
     }
 

@@ -69,8 +69,11 @@ impl Wording {
     }
 }
 
-fn fields(capability: &Capability) -> [String; FIELDS.len()] {
-    let input = &capability.input;
+fn parameter_words(capability: &Capability) -> String {
+    if let Some(names) = capability.parameter_names() {
+        return names.to_owned();
+    }
+    let input = capability.input();
     let mut parameters = String::new();
     for (name, field) in schema::fields(input, &[input]).iter().take(200) {
         let listed = field
@@ -86,6 +89,10 @@ fn fields(capability: &Capability) -> [String; FIELDS.len()] {
         let texts = [*name, field.description(input)].into_iter().chain(values);
         parameters.extend(texts.flat_map(|text| [&text[..text.floor_char_boundary(500)], " "]));
     }
+    parameters
+}
+
+fn fields(capability: &Capability) -> [String; FIELDS.len()] {
     // A program that has no subcommands is called by its own name.
     let name = match capability.name.as_str() {
         "" => &capability.source.name,
@@ -95,7 +102,7 @@ fn fields(capability: &Capability) -> [String; FIELDS.len()] {
         name.clone(),
         capability.tags[1..].join(" "),
         capability.description.clone(),
-        parameters,
+        parameter_words(capability),
         capability.title.clone(),
     ]
 }

@@ -280,6 +280,7 @@ impl Sending<'_> {
             caller: &context.view.requester.name,
             client: &context.client,
             results: self.results,
+            note: &|note| context.notes.add(note),
         };
         let sending = call.sender.send(&call.arguments, origin);
         let general = context.view.snapshot.config.limits.tool_timeout_seconds;

@@ -8,7 +8,7 @@ use crate::catalog::Capability;
 use crate::config::Config;
 use crate::policy::CommandRules;
 use crate::sources::functions::{Functions, Handler};
-use crate::sources::{self, Source, SourceContext, binaries, mcp};
+use crate::sources::{self, Source, SourceContext, binaries, mcp, openapi};
 use crate::support::error::Result;
 
 type MakeSource = dyn Fn(&Config, &SourceContext) -> Result<Arc<dyn Source>> + Send + Sync;
@@ -49,6 +49,13 @@ impl Plan {
         let name = name.to_owned();
         self.add(move |config, context| {
             mcp::from_table(&name, table.clone(), tags.clone(), config, context)
+        });
+    }
+
+    pub fn add_api(&mut self, name: &str, table: Value, tags: Vec<String>) {
+        let name = name.to_owned();
+        self.add(move |config, context| {
+            openapi::from_table(&name, table.clone(), tags.clone(), config, context)
         });
     }
 

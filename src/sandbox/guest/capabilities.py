@@ -5,11 +5,12 @@ import contextlib
 import importlib
 import json
 import os
+import re
 import reprlib
 from collections.abc import Callable, Coroutine, Generator, Mapping
 from typing import Any, NoReturn
 
-from . import host, values
+from . import host, uploads, values
 from .errors import ToolError, with_hint
 from .host import Call
 
@@ -17,6 +18,19 @@ _short_repr = reprlib.Repr()
 _short_repr.maxstring = _short_repr.maxother = 200
 #: The names under which snippets see scripts.
 script_names: set[str] = set()
+#: The kind of each source, by the name under which snippets see it. It is empty unless there is a REST API.
+kinds_beside_apis: dict[str, str] = {}
+
+
+def _names_api(name: str) -> bool:
+    """In any spelling. A flat alias belongs to the source with the longest name that it starts with."""
+    if name.startswith("api:") or (name.startswith("api.") and name.count(".") > 1):
+        return True
+    flat = re.sub(r"\W+", "_", name)
+    owners = [source for source in kinds_beside_apis if flat.startswith(f"{source}_")]
+    scope = name.partition(".")[0]
+    owner = scope if scope in kinds_beside_apis else max(owners, key=len, default="")
+    return kinds_beside_apis.get(owner) == "openapi"
 
 
 def _picture(value: Any) -> Any:
@@ -27,6 +41,8 @@ def _picture(value: Any) -> Any:
 
 def start_call(name: str, args: Any, kwargs: Any, raw: bool = False) -> Call:
     request = {"kind": "call", "name": name, "raw": raw}
+    if kinds_beside_apis and _names_api(name):
+        return Call(name, request, uploads.encode((args, kwargs)))
     if not script_names and not name.startswith("script"):
         return Call(name, request, values.encode((args, kwargs)))
     if name.startswith("script:") or name.removeprefix("script.").partition(".")[0] in script_names:

@@ -8,7 +8,10 @@ class ToolError(RuntimeError):
     """A failure that a capability reported. `capability` is its id and `detail` what it said.
 
     If it was refused for rate, `retry_after` is how many seconds to wait. Otherwise that is None.
+    `status` is the HTTP status with which a REST API answered, or None.
     """
+
+    status: int | None = None
 
     def __init__(
         self, message: str = "", capability: str = "", detail: Any = None, retry_after: float | None = None
@@ -41,6 +44,7 @@ def from_host(error: dict[str, Any]) -> BaseException:
     raised: BaseException
     if kind == "ToolError":
         raised = ToolError(message, error.get("capability", ""), error.get("detail"), error.get("retry_after"))
+        raised.status = error.get("status")
     else:
         raised = (ResumeError if kind == "ResumeError" else getattr(builtins, kind))(message)
     return with_hint(raised, error.get("hint"))

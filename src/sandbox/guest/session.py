@@ -10,13 +10,15 @@ from types import ModuleType
 from typing import Any
 
 from . import attachments, batches, encoded_text, helpers, host, host_paths, imports
-from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverModule, script_names
+from .capabilities import Ambiguous, Binaries, Capability, Command, SourceOverModule, kinds_beside_apis, script_names
 from .errors import ResumeError, ToolError
 from .scripts import Scripts
 from .snippet import AWAITABLE, IMPORT_ALL, Snippet
 
 #: The prefixes under which a source can be named in full, as in `mcp.linear`.
-ROOTS = ("mcp", "py", "script")
+ROOTS = ("mcp", "py", "script", "api")
+#: These are likely names for a variable or a source, so each is a root only where there is a source of its kind.
+_OPTIONAL_ROOTS = {"script": "script", "api": "openapi"}
 #: Importing these has effects, or they are likelier to be a misspelt variable.
 _NEVER_IMPLICIT = {"this", "antigravity", "code", "token", "site", "test", "resource", "profile", "cmd", "keyword"}
 _CUSTOMARY = {"pd": "pandas", "np": "numpy", "plt": "matplotlib.pyplot", "sns": "seaborn"}
@@ -87,7 +89,7 @@ class Session:
 
     def source(self, name: str, blocking: bool = False) -> Any:
         """The object for a root or a source, or None."""
-        if name in ROOTS and (name != "script" or name not in self.sources):
+        if name in ROOTS and (name not in _OPTIONAL_ROOTS or name not in self.sources):
             return Capability(name, blocking)
         if name == "cli":
             return Binaries(blocking)
@@ -112,8 +114,11 @@ class Session:
         provided.update(vars(builtins))
         functions = (*helpers.AWAITED, batches.call_many, helpers.help, attachments.media_of, host_paths.host_path)
         provided.update({function.__name__: function for function in functions})
-        # `script` is a likely name for a variable, so it is a root only where there are scripts.
-        roots = [root for root in (*ROOTS, "cli") if root != "script" or script_names]
+        kinds = {name: entry["kind"] for name, entry in sources.items()}
+        kinds_beside_apis.clear()
+        kinds_beside_apis.update(kinds if "openapi" in kinds.values() else {})
+        unused = [root for root, kind in _OPTIONAL_ROOTS.items() if kind not in kinds.values()]
+        roots = [root for root in (*ROOTS, "cli") if root not in unused]
         provided.update({name: self.source(name) for name in (*roots, *sources)})
         provided.update(
             reset_session=self.reset_session,

@@ -197,7 +197,7 @@ async fn reach(server: &Arc<Setup>, remembered: Option<Route>) -> Result<Connect
 
 /// The user may have logged in to a server whose table says nothing of OAuth, and which asks for it only on a call.
 async fn stored_login(server: &Setup, endpoint: &Endpoint) -> Result<Option<AuthorizationManager>> {
-    let reading = oauth::authorizer(&endpoint.url, &server.config);
+    let reading = oauth::authorizer(&endpoint.url, &server.config, None);
     if server.config.oauth().is_some() {
         return reading.await;
     }

@@ -267,6 +267,7 @@ mod tests {
                 caller: &caller.into(),
                 client: &client,
                 results: &crate::support::budget::Budget::new(0),
+                note: &drop,
             };
             calls.begin(
                 RequestId::Number(id),

@@ -3,7 +3,7 @@
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use crate::sources::payload::{Form, Payload};
+use crate::sources::payload::{Form, MEDIA_KEY, Payload};
 use crate::sources::source::Reply;
 use crate::store::history::CallState;
 use crate::support::fault::{Class, Fault};
@@ -11,8 +11,6 @@ use crate::support::rate_refusal::RateRefusal;
 use crate::support::{exact, text};
 
 pub const MAX_ERROR_CHARS: usize = 4000;
-/// Also in the guest's values.py.
-const MEDIA_KEY: &str = "$toolplane.media";
 
 enum Piece {
     /// Text that is one JSON object or array, kept as it came so that no number is rounded.

@@ -137,7 +137,7 @@ impl Source for Script {
         }
         .signature(1500);
         let order = json!({"script": self.id.name, "function": capability.name, "code": code, "signature": signature});
-        let names = capability.input["properties"]
+        let names = capability.input()["properties"]
             .as_object()
             .into_iter()
             .flat_map(Map::keys)
