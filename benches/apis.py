@@ -73,7 +73,7 @@ def main(address: str) -> None:
         loop = f"sum([(await it.issues_get(**{arguments}))['ok'] for _ in range({CALLS})])"
         in_loop = statistics.median(milliseconds(lambda: expect(client.value(loop), CALLS)) for _ in range(5)) / CALLS
         single = median_ms(lambda: expect(client.value(f"await it.issues_get(**{arguments})"), {"ok": True}), CALLS)
-        direct = median_ms(lambda: expect('"ok"' in other.call("issues_get", **arguments), True), CALLS)
+        direct = median_ms(lambda: expect('"ok"' in other.call("issuesget", **arguments), True), CALLS)
     print(
         f"| A call, from the client (ms) | {single:.2f} | {direct:.2f} |\n| A call in a loop (ms) | {in_loop:.2f} | |"
     )

@@ -32,9 +32,12 @@ def test_the_configs_are_valid_together(project):
 def test_each_snippet_runs(project):
     for name in ("git", "rg", "jq"):
         need(name)
-    wire = project.configure({"lab": lab()}, cli={"mode": "allowlist", "allow": ["git", "rg", "jq"]}).wire()
+    cli = {"mode": "allowlist", "allow": ["git", "rg", "jq"]}
+    wire = project.configure({"lab": lab()}, cli=cli, scripts={"path": "scripts", "writable": True}).wire()
+    # The server's own instructions come with the first hit, and would otherwise be a note.
+    wire.search("list issues")
     outcomes = [wire.execute(code) for code in blocks("python", DOCS / "snippets.md")]
-    assert [(outcome.get("error"), outcome.get("notes")) for outcome in outcomes] == [(None, None)] * 5
+    assert [(outcome.get("error"), outcome.get("notes")) for outcome in outcomes] == [(None, None)] * 6
 
 
 def test_the_readmes_snippet_runs(project):
