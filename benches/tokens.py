@@ -45,6 +45,9 @@ def as_sent(tools: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def main(catalog: dict[str, Any]) -> None:
     configure(serving(catalog))
+    # Calls stand in the description only once the lists are cached.
+    with toolplane() as first:
+        wait_for_sources(first)
     with toolplane() as client, Client(DOWNSTREAM) as direct:
         wait_for_sources(client)
         theirs, ours = (
