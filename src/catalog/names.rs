@@ -1,7 +1,7 @@
 //! Which capability a name means. A name belongs to whoever is called exactly that; failing that it must have one claimant.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::identifiers::{identifier, is_reserved, skeleton, spellings};
 use super::{Capability, Kind, SourceId};
@@ -69,7 +69,8 @@ pub struct Names {
     capabilities: Vec<Arc<Capability>>,
     source_of: Vec<usize>,
     ids: Table,
-    flat: Table,
+    /// `linear_list_issues`. It is the largest table by far, and most searches and calls do without it.
+    flat: OnceLock<Table>,
     /// `linear`, and for each kind what follows `mcp.`.
     unqualified: Table,
     qualified: HashMap<Kind, Table>,
@@ -107,6 +108,25 @@ fn flat_spellings(capability: &Capability) -> Vec<String> {
     all
 }
 
+fn flat_table(capabilities: &[Arc<Capability>]) -> Table {
+    let mut flat = Table::default();
+    for (at, capability) in capabilities.iter().enumerate() {
+        if capability.source.kind.is_command {
+            continue;
+        }
+        let exact = if capability.bare {
+            capability.name.clone()
+        } else {
+            format!("{}_{}", capability.source.name, capability.name)
+        };
+        for alias in flat_spellings(capability) {
+            let is_exact = alias == exact;
+            flat.claim(alias, is_exact, at);
+        }
+    }
+    flat
+}
+
 impl Names {
     pub fn new(sources: Vec<SourceId>, capabilities: &[Arc<Capability>]) -> Self {
         let (mut unqualified, mut qualified) = (Table::default(), HashMap::<Kind, Table>::new());
@@ -123,11 +143,8 @@ impl Names {
             .map(|capability| positions[&capability.source])
             .collect();
         let mut members: Vec<Table> = sources.iter().map(|_| Table::default()).collect();
-        let (mut ids, mut flat, mut by_skeleton) = (
-            Table::default(),
-            Table::default(),
-            HashMap::<_, Vec<_>>::new(),
-        );
+        let mut ids = Table::default();
+        let mut by_skeleton = HashMap::<_, Vec<_>>::new();
         for (at, capability) in capabilities.iter().enumerate() {
             if capability.source.kind.is_command {
                 ids.claim(
@@ -151,26 +168,22 @@ impl Names {
                 .entry(skeleton(&capability.name))
                 .or_default()
                 .push(at);
-            let exact = if capability.bare {
-                capability.name.clone()
-            } else {
-                format!("{}_{}", capability.source.name, capability.name)
-            };
-            for alias in flat_spellings(capability) {
-                flat.claim(alias.clone(), alias == exact, at);
-            }
         }
         Self {
             sources,
             capabilities: capabilities.to_vec(),
             source_of,
             ids,
-            flat,
+            flat: OnceLock::new(),
             unqualified,
             qualified,
             members,
             by_skeleton,
         }
+    }
+
+    fn flat(&self) -> &Table {
+        self.flat.get_or_init(|| flat_table(&self.capabilities))
     }
 
     /// `linear`, `mcp.linear` or `mcp:linear`, as an index into `sources`.
@@ -208,7 +221,7 @@ impl Names {
     /// Any form: an id, a flat alias, a scoped or a qualified name.
     pub fn capability(&self, name: &str) -> Lookup {
         match (self.ids.get(name), self.split_scoped(name)) {
-            (Lookup::None, None) => self.flat.get(name),
+            (Lookup::None, None) if !name.contains(' ') => self.flat().get(name),
             (Lookup::None, Some((Lookup::One(source), member))) => {
                 match self.members[source].get(member) {
                     Lookup::None => self.members[source].get(&identifier(member, MEMBER_PREFIX)),
@@ -345,7 +358,7 @@ impl Names {
             Lookup::Ambiguous(_) => true,
             Lookup::None => false,
         };
-        self.flat
+        self.flat()
             .owned_by(flat_spellings(&self.capabilities[at]), at)
             .filter(|alias| !is_taken(alias))
             .collect()

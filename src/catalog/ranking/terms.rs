@@ -35,44 +35,49 @@ pub fn stem(word: &str) -> String {
 
 /// Lower-case words: identifiers in their parts and also whole, and CJK text, which has no spaces, in overlapping pairs.
 pub fn words(text: &str, mut found: impl FnMut(&str)) {
-    let mut word = String::new();
-    let mut emit = |characters: &[char]| {
-        word.clear();
-        for character in characters {
-            if character.is_ascii() {
-                word.push(character.to_ascii_lowercase());
-            } else {
-                word.extend(character.to_lowercase());
-            }
+    let tokens = text.split(|character: char| !character.is_alphanumeric());
+    let (mut run, mut word) = (Vec::new(), String::new());
+    for token in tokens.filter(|token| (1..2000).contains(&token.len())) {
+        // Most of any description is such words.
+        if token.bytes().all(|byte| byte.is_ascii_lowercase()) {
+            found(token);
+            continue;
         }
-        found(&word);
-    };
-    let mut run: Vec<char> = Vec::new();
-    for token in text
-        .split(|character: char| !character.is_alphanumeric())
-        .filter(|token| (1..2000).contains(&token.len()))
-    {
         run.clear();
         run.extend(token.chars());
-        for piece in run.chunk_by(|a, b| is_cjk(*a) == is_cjk(*b)) {
-            if is_cjk(piece[0]) {
-                piece.windows(2.min(piece.len())).for_each(&mut emit);
-                continue;
-            }
-            let mut start = 0;
-            for at in 1..piece.len() {
-                // `getUser`, and `HTMLPage` but not `URLs`.
-                let starts_word = piece.get(at + 1).is_some_and(|next| next.is_lowercase())
-                    && piece[at + 1..] != ['s'];
-                if piece[at].is_uppercase() && (!piece[at - 1].is_uppercase() || starts_word) {
-                    emit(&piece[start..at]);
-                    start = at;
+        parts(&run, |characters| {
+            word.clear();
+            for character in characters {
+                if character.is_ascii() {
+                    word.push(character.to_ascii_lowercase());
+                } else {
+                    word.extend(character.to_lowercase());
                 }
             }
-            emit(&piece[start..]);
-            if start > 0 {
-                emit(piece);
+            found(&word);
+        });
+    }
+}
+
+fn parts(token: &[char], mut emit: impl FnMut(&[char])) {
+    for piece in token.chunk_by(|a, b| is_cjk(*a) == is_cjk(*b)) {
+        if is_cjk(piece[0]) {
+            piece.windows(2.min(piece.len())).for_each(&mut emit);
+            continue;
+        }
+        let mut start = 0;
+        for at in 1..piece.len() {
+            // `getUser`, and `HTMLPage` but not `URLs`.
+            let starts_word = piece.get(at + 1).is_some_and(|next| next.is_lowercase())
+                && piece[at + 1..] != ['s'];
+            if piece[at].is_uppercase() && (!piece[at - 1].is_uppercase() || starts_word) {
+                emit(&piece[start..at]);
+                start = at;
             }
+        }
+        emit(&piece[start..]);
+        if start > 0 {
+            emit(piece);
         }
     }
 }

@@ -101,6 +101,16 @@ impl<'a> Node<'a> {
     }
 
     pub fn members(self) -> IndexMap<String, Self> {
+        if self.json.len() < REMEMBERED_BYTES {
+            return self.scan();
+        }
+        let member = |(key, place): (&String, &Range<usize>)| {
+            (key.clone(), self.part(&self.json[place.clone()]))
+        };
+        self.places().iter().map(member).collect()
+    }
+
+    fn scan(self) -> IndexMap<String, Self> {
         let members: IndexMap<String, &RawValue> =
             serde_json::from_str(self.json).unwrap_or_default();
         let node = |(key, raw): (String, &'a RawValue)| (key, self.part(raw.get()));
@@ -120,7 +130,7 @@ impl<'a> Node<'a> {
             let start = member.identity() - self.identity();
             (key, start..start + member.json.len())
         };
-        let places: Arc<Places> = Arc::new(self.members().into_iter().map(place).collect());
+        let places: Arc<Places> = Arc::new(self.scan().into_iter().map(place).collect());
         let mut known = self.document.places.lock();
         known.insert(self.identity(), places.clone());
         places
@@ -131,7 +141,7 @@ impl<'a> Node<'a> {
             let item = key.parse().ok();
             item.and_then(|at: usize| self.items().get(at).copied())
         } else if self.json.len() < REMEMBERED_BYTES {
-            self.members().swap_remove(key)
+            self.scan().swap_remove(key)
         } else {
             let place = self.places().get(key).cloned();
             place.map(|place| self.part(&self.json[place]))
