@@ -108,6 +108,20 @@ async fn create(objects: &dyn ObjectStore, path: &Path, bytes: Vec<u8>) -> Resul
     }
 }
 
+async fn salt(objects: &dyn ObjectStore) -> Result<Bytes> {
+    let path = Path::from(format!("{ROOT}/salt"));
+    if let Some(salt) = read(objects, &path).await? {
+        return Ok(salt);
+    }
+    // Of two replicas that start together, the first one's salt counts.
+    create(objects, &path, text::random_bytes::<16>().into()).await?;
+    let salt = read(objects, &path).await?;
+    salt.ok_or_else(|| {
+        Error::failed("the store does not give back what was written to it")
+            .with_users_step("check `[store]` in the config", "")
+    })
+}
+
 impl Opened {
     fn seal(&self, name: &str, value: &impl Serialize) -> Result<Vec<u8>> {
         let json = serde_json::to_vec(value).cannot("encrypt a login")?;
@@ -145,12 +159,7 @@ impl Sealed {
         let open = async || {
             let passphrase = passphrase()?;
             let objects = (self.connect)().await?;
-            let path = Path::from(format!("{ROOT}/salt"));
-            if read(&*objects, &path).await?.is_none() {
-                // Of two replicas that start together, the first one's salt counts.
-                create(&*objects, &path, text::random_bytes::<16>().into()).await?;
-            }
-            let salt = read(&*objects, &path).await?.unwrap_or_default();
+            let salt = salt(&*objects).await?;
             let key = offload::work(true, move || vault::key_from(&passphrase, &salt)).await?;
             let cipher = XChaCha20Poly1305::new(&key.into());
             Ok(Opened { objects, cipher })
