@@ -1,5 +1,6 @@
 //! The steps of a run, in their order: check, wait for the session, get a worker and packages, run, report.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,8 +22,8 @@ use crate::runtime::discover::source_table;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::{Lease, Name, Sessions, Wanted};
 use crate::runtime::shared::Shared;
-use crate::sandbox::{Worker, timezone};
-use crate::support::{exact, text};
+use crate::sandbox::{Worker, packages, timezone};
+use crate::support::{exact, offload, text};
 
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
 const MAX_SESSION_CHARS: usize = 200;
@@ -258,6 +259,17 @@ fn send_code(
     worker.send(&header, inputs);
 }
 
+/// A run may have failed because its packages in the cache were changed or deleted.
+async fn repair_packages(run: &Run, folders: Arc<HashSet<String>>, outcome: &mut Outcome) {
+    let is_lost = |folder: &String| packages::checksum_of(folder).is_none();
+    let has_lost_any = offload::work(true, move || folders.iter().any(is_lost)).await;
+    if let Some(error) = outcome.error.as_mut().filter(|_| has_lost_any) {
+        error.hint = "This session's packages were deleted from toolplane's cache. Send the code again in a new `session`.".into();
+    }
+    let repair = run.snapshot.sandbox.packages.repair(run.progress());
+    let _ = tokio::time::timeout(MAX_REPAIR_TIME, repair).await;
+}
+
 async fn attempt(
     run: &Run,
     sessions: &Arc<Sessions>,
@@ -335,19 +347,7 @@ async fn attempt(
     let folders = worker.packages.clone();
     let mut outcome = settle(run, ending, stop, limit, worker, &mut lease).await;
     if !folders.is_empty() && outcome.status == Status::Failure {
-        let is_lost = |folder: &String| crate::sandbox::packages::checksum_of(folder).is_none();
-        if let Some(error) = outcome
-            .error
-            .as_mut()
-            .filter(|_| folders.iter().any(is_lost))
-        {
-            error.hint = "This session's packages were deleted from toolplane's cache. Send the code again in a new `session`.".into();
-        }
-        let _ = tokio::time::timeout(
-            MAX_REPAIR_TIME,
-            run.snapshot.sandbox.packages.repair(run.progress()),
-        )
-        .await;
+        repair_packages(run, folders, &mut outcome).await;
     }
     Ok(outcome)
 }
