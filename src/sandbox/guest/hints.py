@@ -11,10 +11,13 @@ from collections.abc import Mapping
 from types import TracebackType
 from typing import Any
 
-from . import attachments, encoded_text, host, host_paths, imports, remote_files
+from . import attachments, encoded_text, host, host_paths, imports
 from .imports import NETWORK_CLIENTS, NO_NETWORK
 from .session import Session
 from .snippet import parse
+
+if not imports.IN_PYODIDE:
+    from . import remote_files
 
 _LAST_RESULT, _PARSED = "__last_result__", "__parsed__"
 _USUAL_BINARIES = {"git", "gh", "rg", "jq", "kubectl", "docker", "npm", "cargo", "curl"}
@@ -232,7 +235,7 @@ def hint_for(error: BaseException, session: Session) -> str | None:
         return "Use a loop or an explicit stack in place of such deep recursion."
     if isinstance(error, SyntaxError) and "__main__" not in modules:
         return "Fix that line and send the whole snippet again; none of it ran."
-    if remote_files.is_installed():
+    if not imports.IN_PYODIDE and remote_files.is_installed():
         return remote_files.hint_for(error)
     if isinstance(error, OSError | RuntimeError | ImportError):
         if modules & {"socket", "http", "urllib", "ssl", *NETWORK_CLIENTS}:
