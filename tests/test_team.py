@@ -226,6 +226,15 @@ def test_another_account_gets_a_new_connection_on_every_replica(team):
         assert "who.whoami" not in first.search("whoami")
 
 
+def test_a_new_login_counts_at_once_on_a_replica_that_knew_the_last(team):
+    first, second = (team.at(at, team.token("gil")) for at in (0, 1))
+    for account in ("ada", "gil"):
+        code = code_from(account, link_in(first.error("await rest.me()")["hint"]))
+        first.value(f"await finish_login({code!r})")
+        assert second.value("await rest.me()") == account
+        first.value("await log_out('rest')")
+
+
 def test_doctor_checks_the_issuer_and_case_hides_no_policy(project):
     oidc = {"issuer": provider(project).url, "audience": "toolplane"}
     policy = {"user:Ada@example.com": {"deny": ["mcp:s/*"]}}
@@ -264,12 +273,12 @@ def test_a_client_shows_the_link_and_the_call_goes_on(team, era):
 
     async def answer(context, params):
         if params.mode == "url":
-            codes.append(code_from(user, params.url))
+            codes.extend([code_from(user, params.url), "MIST-YPED"])
             return ElicitResult(action="accept")
-        return ElicitResult(action="accept", content={"code": codes[0]})
+        return ElicitResult(action="accept", content={"code": codes.pop()})
 
     agent = team.sign_in(user, mode=era, elicitation_callback=answer)
-    assert (agent.value("await asyncio.gather(who.whoami(), who.whoami())"), len(codes)) == ([user] * 2, 1)
+    assert (agent.value("await asyncio.gather(who.whoami(), who.whoami())"), codes) == ([user] * 2, [])
 
 
 def test_idle_connections_close(project):
@@ -296,10 +305,19 @@ def test_a_provider_that_is_down_ends_no_login(project):
     calls = ["await rest.me()", "await who.whoami()"]
     for call in calls:
         client.value(f"await finish_login({code_from('ada', link_in(client.error(call)['hint']))!r})\n{call}")
+
+    def fail_without_asking_for_a_login():
+        for call in reversed(calls):
+            error = eventually(lambda call=call: client.execute(call).get("error"))
+            assert "needs a login" not in error["message"] and "may have" not in error["hint"], error
+
+    (outage := project.root / "jwks.json.outage").touch()
+    fail_without_asking_for_a_login()
+    outage.unlink()
+    for call in calls:
+        eventually(lambda call=call: client.execute(call).get("value") == "ada")
     stop(team.provider)
-    for call in reversed(calls):
-        error = eventually(lambda call=call: client.execute(call).get("error"))
-        assert "needs a login" not in error["message"] and "may have" not in error["hint"], error
+    fail_without_asking_for_a_login()
 
 
 def test_keys_rotate_and_outlast_the_provider(project):
