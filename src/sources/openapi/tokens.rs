@@ -80,6 +80,25 @@ fn described_url(root: Node, flow: &str, old_flow: &str, key: &str) -> Option<St
         .find_map(of_scheme)
 }
 
+async fn token_of(
+    manager: &AuthorizationManager,
+    refused: Option<&str>,
+) -> Result<String, AuthError> {
+    let token = manager.get_access_token().await?;
+    if refused != Some(&token) {
+        return Ok(token);
+    }
+    manager.refresh_token().await?;
+    manager.get_access_token().await
+}
+
+fn is_lost(error: &AuthError) -> bool {
+    matches!(
+        error,
+        AuthError::AuthorizationRequired | AuthError::TokenRefreshRejected(_)
+    )
+}
+
 impl Tokens {
     /// Blocks on the keychain.
     pub fn new(api: &str, auth: &ApiAuth, secret: Option<String>) -> Result<Self> {
@@ -190,29 +209,26 @@ impl Tokens {
         login: &Login,
         refused: Option<&str>,
     ) -> Result<String> {
-        let manager = match held.take() {
-            Some(Held::LoggedIn(manager)) => manager,
-            _ => {
-                let found = oauth::authorizer(
-                    &login.url,
-                    &login.server,
-                    login.endpoints.as_ref(),
-                    &self.owner,
-                )
-                .await?;
-                Box::new(found.ok_or_else(|| self.refusal())?)
+        if let Some(Held::LoggedIn(manager)) = held.take() {
+            match token_of(&manager, refused).await {
+                Ok(token) => {
+                    *held = Some(Held::LoggedIn(manager));
+                    return Ok(token);
+                }
+                // Another process may have replaced that login with a new one.
+                Err(error) if is_lost(&error) => {}
+                Err(error) => return Err(oauth::not_renewed(&error)),
             }
-        };
-        let failed = |error| match error {
-            AuthError::AuthorizationRequired | AuthError::TokenRefreshRejected(_) => self.refusal(),
-            other => oauth::not_renewed(&other),
-        };
-        let mut token = manager.get_access_token().await.map_err(failed)?;
-        if refused == Some(&token) {
-            manager.refresh_token().await.map_err(failed)?;
-            token = manager.get_access_token().await.map_err(failed)?;
         }
-        *held = Some(Held::LoggedIn(manager));
+        let endpoints = login.endpoints.as_ref();
+        let found = oauth::authorizer(&login.url, &login.server, endpoints, &self.owner).await?;
+        let manager = found.ok_or_else(|| self.refusal())?;
+        let token = match token_of(&manager, refused).await {
+            Ok(token) => token,
+            Err(error) if is_lost(&error) => return Err(self.refusal()),
+            Err(error) => return Err(oauth::not_renewed(&error)),
+        };
+        *held = Some(Held::LoggedIn(manager.into()));
         Ok(token)
     }
 
