@@ -1,9 +1,11 @@
 //! From an HTTP response to a snippet's value or error. No response is checked against its schema.
 
+use std::borrow::Cow;
 use std::io::Read;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use encoding_rs::{Encoding, UTF_8};
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, LOCATION, RETRY_AFTER, SET_COOKIE};
 use http::{HeaderMap, Method, StatusCode};
 use serde::de::IgnoredAny;
@@ -26,6 +28,17 @@ pub struct Answer {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: Vec<u8>,
+}
+
+/// The text in the encoding that its first bytes or its type name, or else in UTF-8.
+fn decoded<'a>(body: &'a [u8], media_type: &str) -> Option<Cow<'a, str>> {
+    let label = media_type.split_once("charset=").map(|(_, rest)| rest);
+    let label = label.and_then(|rest| rest.split([';', '"', '\'']).find(|word| !word.is_empty()));
+    let named = label.and_then(|label| Encoding::for_label_no_replacement(label.as_bytes()));
+    // Servers often name their default, and send UTF-8 all the same. Other text is hardly ever valid UTF-8.
+    let named = named.filter(|named| !named.is_ascii_compatible() || str::from_utf8(body).is_err());
+    let (encoding, start) = Encoding::for_bom(body).unwrap_or((named.unwrap_or(UTF_8), 0));
+    encoding.decode_without_bom_handling_and_without_replacement(&body[start..])
 }
 
 impl Answer {
@@ -76,33 +89,25 @@ impl Answer {
             .unwrap_or_default()
             .to_ascii_lowercase();
         let format = Format::of(&media_type);
-        let body = self
-            .body
-            .strip_prefix(b"\xef\xbb\xbf")
-            .unwrap_or(&self.body);
         let is_text = format != Format::Bytes || media_type.is_empty();
+        let text = is_text.then(|| decoded(&self.body, &media_type)).flatten();
         let is_unlabelled = media_type.is_empty() || media_type.starts_with("text/plain");
-        let may_be_json = format == Format::Json
-            || is_unlabelled && matches!(body.trim_ascii_start().first(), Some(b'{' | b'['));
-        match std::str::from_utf8(body) {
-            Ok("")
-                if format == Format::Json
-                    || media_type.is_empty()
-                    || self.status == StatusCode::NO_CONTENT =>
-            {
-                Payload::json(&Value::Null)
-            }
-            Ok(json) if may_be_json && serde_json::from_str::<IgnoredAny>(json).is_ok() => {
-                Payload {
-                    form: Form::Json,
-                    body: body.to_vec().into(),
-                }
-            }
-            _ if is_text && media_type.contains("iso-8859-1") => {
-                Payload::text(body.iter().copied().map(char::from).collect())
-            }
-            Ok(text) if is_text => Payload::text(text.to_owned()),
-            _ => {
+        let is_json = |text: &str| {
+            let may_be = format == Format::Json
+                || is_unlabelled && text.trim_start().starts_with(['{', '[']);
+            may_be && serde_json::from_str::<IgnoredAny>(text).is_ok()
+        };
+        let is_nothing = format == Format::Json
+            || media_type.is_empty()
+            || self.status == StatusCode::NO_CONTENT;
+        match text {
+            _ if is_nothing && self.body.is_empty() => Payload::json(&Value::Null),
+            Some(json) if is_json(&json) => Payload {
+                form: Form::Json,
+                body: json.into_owned().into(),
+            },
+            Some(text) => Payload::text(text.into_owned()),
+            None => {
                 let kind = media_type.split(';').next().filter(|kind| !kind.is_empty());
                 let media = json!({MEDIA_KEY: STANDARD.encode(&self.body), "mime_type": kind.unwrap_or("application/octet-stream")});
                 Payload {
