@@ -29,8 +29,9 @@ fn next_link(header: &str) -> Option<&str> {
             && relations.any(|relation| relation.eq_ignore_ascii_case("next"))
     };
     let mut links = header.split('<').filter_map(|link| link.split_once('>'));
-    let (address, _) = links.find(|(_, parameters)| parameters.split(';').any(is_next))?;
-    Some(address)
+    let (address, about) = links.find(|(_, parameters)| parameters.split(';').any(is_next))?;
+    // Sentry names a next page even after the last, and says so in this way.
+    Some(address).filter(|_| !about.contains(r#"results="false""#))
 }
 
 /// Kinto has a header of its own for it.
@@ -103,6 +104,7 @@ mod tests {
             ),
             ("<a>;rel=next,<b>;rel=last", Some("a")),
             (r#"<a>; rel="nextish"; title=next"#, None),
+            (r#"<a>; rel="next"; results="false"; cursor="0""#, None),
         ] {
             assert_eq!(next_link(header), next, "{header}");
         }
