@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
 use super::document::Node;
 
@@ -54,7 +54,7 @@ impl<'a> Bundle<'a> {
             let schema = if self.copied < limit {
                 self.copy(&node.value(), node, is_nested)
             } else {
-                json!({})
+                self.copy(&outline(node), node, is_nested)
             };
             definitions.insert(name, schema);
         }
@@ -117,6 +117,14 @@ impl<'a> Bundle<'a> {
         mend(&mut kept, schema);
         kept
     }
+}
+
+/// What decides how a value is sent. Without it, a `None` that should clear a field would be left out.
+fn outline(schema: Node) -> Value {
+    let members = schema.members().into_iter();
+    let deciding = ["type", "format", "nullable", "x-nullable", "readOnly"];
+    let kept = members.filter(|(key, _)| deciding.contains(&key.as_str()));
+    kept.map(|(key, node)| (key, node.value())).collect()
 }
 
 fn has_type(value: &Value, name: &str) -> bool {
