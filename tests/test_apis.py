@@ -113,8 +113,8 @@ def test_what_openapi_3_2_adds(project, servers):
 
 def test_an_api_in_the_rust_library(project, servers):
     command = [BINARY.parent / "examples/rest", f"{servers[0].url}/openapi.json", "await it.form(name='a', tags=['b'])"]
-    printed = subprocess.run(command, cwd=project.folder, env=project.env, capture_output=True, text=True, check=True)
-    assert printed.stdout == '["a",["b"]]\n'
+    printed = subprocess.run(command, cwd=project.folder, env=project.env, capture_output=True, text=True)
+    assert printed.stdout == '["a",["b"]]\n', printed.stderr
 
 
 def test_json_bodies_and_names_that_collide(wire):
@@ -153,6 +153,110 @@ def test_bodies_that_a_description_leaves_vague(wire):
     assert "`_content_type`" in wire.error("await e.put_mail('To: a')")["message"]
     assert sent("put_mail('To: a', _content_type='message/rfc822')") == ("message/rfc822", b"To: a")
     assert sent("put_mail({'raw': 'a'})") == ("application/json", b'{"raw":"a"}')
+
+
+def described(project, servers, operations, config=None, **spec):
+    """An API whose operations, each a method and its fields, all lead to the echo."""
+    paths = {f"/any#{name}": {method: {"operationId": name, **fields}} for name, (method, fields) in operations.items()}
+    spec = {"openapi": "3.0.4", "servers": [{"url": servers[0].url}], **spec, "paths": paths | spec.get("paths", {})}
+    (project.folder / "own.json").write_text(json.dumps(spec))
+    return project.configure(openapi={"e": {"spec": "own.json", **(config or {})}}).wire()
+
+
+def body_of(*kinds, **schema):
+    return {"requestBody": {"content": {kind: {"schema": schema} for kind in kinds}}}
+
+
+def test_the_type_of_a_body_follows_what_is_in_it(project, servers):
+    form, parts = "application/x-www-form-urlencoded", "multipart/form-data"
+    patches = [f"application/{kind}-patch+json" for kind in ("json", "merge", "strategic-merge")]
+    fields = {"image": {"type": "string", "format": "binary"}, "to": {}, "data": {}}
+    wide = {"properties": {f"p{number}": {} for number in range(500)}}
+    late = {name: {"$ref": f"#/components/schemas/{name}"} for name in ("wide", "owner")}
+    operations = {
+        "form": ("post", body_of(form, properties=fields)),
+        "either": ("post", body_of("application/json", form, parts, properties=fields)),
+        "patch": ("patch", body_of(*patches, type="object")),
+        "blob": ("post", body_of("*/*", type="string", format="binary")),
+        "free": ("post", body_of("application/json", type="array")),
+        "text": ("post", body_of("application/json", type="string")),
+        "large": ("patch", body_of("application/json", properties=late)),
+    }
+    schemas = {"wide": wide, "owner": {"type": "object", "nullable": True}}
+    wire = described(project, servers, operations, components={"schemas": schemas})
+    wire.value("pathlib.Path('a.png').write_bytes(b'\\xffPNG')")
+
+    def sent(call):
+        got = wire.value(f"await e.{call}")
+        return got["headers"]["content-type"].split(";")[0], bytes.fromhex(got["hex"])
+
+    for call, expected in {
+        "form(to='a', data={'to': 'b'})": (form, b"to=a&data=%7B%22to%22%3A%22b%22%7D"),
+        "either(to=pathlib.Path('a.png'))": ("application/json", b'{"to":"a.png"}'),
+        f"either(to='a', _content_type={form!r})": (form, b"to=a"),
+        "patch(body=[{'op': 'test'}])": (patches[0], b'[{"op":"test"}]'),
+        f"patch(body={{'a': 1}}, _content_type={patches[2]!r})": (patches[2], b'{"a":1}'),
+        "blob(body=pathlib.Path('a.png'))": ("image/png", b"\xffPNG"),
+        "free(body=json.dumps([1]))": ("application/json", b"[1]"),
+        "text(body='[1]')": ("application/json", b'"[1]"'),
+        "large(owner=None)": ("application/json", b'{"owner":null}'),
+    }.items():
+        assert sent(call) == expected, call
+    for call in (
+        "form(image=pathlib.Path('a.png'))",
+        "either(image=pathlib.Path('a.png'))",
+        "form(data=[b'\\xffPNG'])",
+    ):
+        kind, body = sent(call)
+        assert kind == parts and b"\r\n\r\n\xffPNG\r\n" in body, call
+    assert "`_content_type`" in wire.error("await e.patch(body={'a': 1})")["message"]
+
+
+def test_a_missing_value_never_widens_a_call(project, servers):
+    ids = {"parameters": [{"name": "ids", "in": "query", "schema": {"type": "array"}}]}
+    user = {"operationId": "user", "parameters": [{"name": "id", "in": "path", "schema": {"default": 1}}]}
+    operations = {"find": ("get", ids), "drop": ("delete", ids)}
+    wire = described(project, servers, operations, paths={"/path_simple/{id}": {"get": user}})
+    for call in ("drop(ids=[])", "user(id=None)", "user()"):
+        assert "Nothing was sent" in wire.error(f"await e.{call}")["hint"], call
+    assert "not filtered" in wire.execute("await e.find(ids=[])")["notes"][0]
+
+
+def test_an_exploded_object_is_parameters_of_their_own(wire):
+    page = {"page": 0, "size": None, "sort": ["a,asc", "b"]}
+    assert wire.value(f"(await e.query_form_exploded({page}))['query']") == "page=0&sort=a%2Casc&sort=b"
+
+
+def test_an_api_that_wants_two_credentials(project, servers):
+    def schemes(place):
+        return {"securitySchemes": {name: {"type": "apiKey", "in": place, "name": name} for name in ("app", "key")}}
+
+    cookie = {"parameters": [{"name": "c", "in": "cookie"}]}
+    config = {"auth": "k", "headers": {"app": "a", "cookie": "b=1"}}
+    wire = described(project, servers, {"get": ("get", cookie)}, config, components=schemes("header"))
+    got = wire.value("await e.get(c=2)")
+    assert [got["headers"][name] for name in ("app", "key", "cookie")] == ["a", "k", "b=1; c=2"]
+    assert got["most_of_one_header"] == 1
+    both = {"parameters": [{"name": name, "in": "query", "required": True} for name in ("app", "key")]}
+    config = {"auth": {"type": "api_key", "in": "query", "name": "key", "key": "k"}}
+    wire = described(project, servers, {"get": ("get", both)}, config, components=schemes("query"))
+    assert wire.value("(await e.get(app='a'))['query']") == "app=a&key=k"
+
+
+@pytest.mark.parametrize(
+    ("kind", "encoding", "value"),
+    [
+        ("application/json;charset=ISO-8859-1", "latin-1", {"name": "José"}),
+        ("application/json;charset=ISO-8859-1", "utf-8", {"name": "José"}),
+        ("application/json", "utf-16", {"name": "José"}),
+        ('text/csv; charset="windows-1252"', "cp1252", "€5"),
+        ("text/csv; charset=Shift_JIS", "shift_jis", "日本"),
+        ("text/csv; charset=utf-16le", "utf-16le", "a,b"),
+    ],
+)
+def test_a_result_is_read_in_its_charset(wire, kind, encoding, value):
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    assert wire.value(f"await e.reply(kind={kind!r}, hex={text.encode(encoding).hex()!r})") == value
 
 
 def test_a_snippet_can_neither_change_a_spec_nor_read_a_written_password(project):

@@ -64,6 +64,12 @@ fn header(name: &str, value: &str) -> Result<(HeaderName, HeaderValue)> {
     Ok((HeaderName::try_from(name).map_err(|_| invalid())?, value))
 }
 
+fn set_header(request: &mut Outgoing, name: &str, value: &str) -> Result<()> {
+    let (name, value) = header(name, value)?;
+    request.headers.insert(name, value);
+    Ok(())
+}
+
 fn without_pair(url: &Url, name: &str) -> Vec<String> {
     let is_other = |pair: &&str| {
         url::form_urlencoded::parse(pair.as_bytes())
@@ -198,21 +204,19 @@ impl Access {
             (Some(key), KeyPlace::Named(KeyIn::Cookie, name)) => {
                 signed.cookies.insert(0, format!("{name}={key}"))
             }
-            (Some(key), KeyPlace::Named(_, name)) => signed.headers.extend([header(name, key)?]),
+            (Some(key), KeyPlace::Named(_, name)) => set_header(&mut signed, name, key)?,
             (Some(pair), KeyPlace::Basic) if pair.contains(':') => {
                 let encoded = STANDARD.encode(pair);
                 redact::remember(&encoded);
-                signed
-                    .headers
-                    .extend([header("authorization", &format!("Basic {encoded}"))?]);
+                set_header(&mut signed, "authorization", &format!("Basic {encoded}"))?;
             }
             // A value such as "Token abc" names its own scheme.
             (Some(whole), _) if whole.contains(' ') => {
-                signed.headers.extend([header("authorization", whole)?])
+                set_header(&mut signed, "authorization", whole)?
             }
-            (Some(token), _) => signed
-                .headers
-                .extend([header("authorization", &format!("Bearer {token}"))?]),
+            (Some(token), _) => {
+                set_header(&mut signed, "authorization", &format!("Bearer {token}"))?
+            }
             (None, _) => {}
         }
         if !signed.cookies.is_empty() {
@@ -226,7 +230,7 @@ impl Access {
                     .chain(signed.cookies.iter().map(String::as_str)),
             )
             .join("; ");
-            signed.headers.extend([header("cookie", &all)?]);
+            set_header(&mut signed, "cookie", &all)?;
         }
         Ok(signed)
     }

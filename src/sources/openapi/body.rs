@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use indexmap::IndexMap;
+use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 
 use super::content::{Attachment, Format};
@@ -25,7 +26,10 @@ pub struct Body {
     /// For each keyword, the field that it fills.
     pub fields: IndexMap<String, String>,
     pub has_text_named_body: bool,
-    /// The fields that take a file.
+    /// Whether the body as a whole may be a JSON string.
+    pub may_be_text: bool,
+    /// The fields in which a path stands for its file, and those of them that take nothing but a file.
+    pub uploads: HashSet<String>,
     pub files: HashSet<String>,
     pub styles: IndexMap<String, Style>,
     pub part_types: IndexMap<String, String>,
@@ -53,16 +57,17 @@ fn not_a_file(name: &str) -> String {
     )
 }
 
-fn is_json_object(text: &str) -> bool {
-    serde_json::from_str::<Map<String, Value>>(text).is_ok()
+fn is_json(bytes: &[u8]) -> bool {
+    serde_json::from_slice::<IgnoredAny>(bytes).is_ok()
 }
 
-/// A form with a file in it can only be sent in parts, whatever the description says.
-fn has_upload(fields: &Map<String, Value>) -> bool {
-    let is_upload = |(name, value): (&String, &Value)| {
-        Attachment::of(value).is_some_and(|file| !file.is_path() || name == "file")
-    };
-    fields.iter().any(is_upload)
+fn is_dumped(text: &str) -> bool {
+    text.trim_start().starts_with(['{', '[']) && is_json(text.as_bytes())
+}
+
+fn which_type(offered: &[String]) -> String {
+    let listed = text::list_within(offered, 300);
+    format!("say with `{CONTENT_TYPE}` what the body is: {listed}")
 }
 
 impl Body {
@@ -95,72 +100,124 @@ impl Body {
         let Some(value) = self.gather(arguments)? else {
             return Ok(None);
         };
-        let declared = Some(self.media_type.as_str()).filter(is_definite);
-        let typed = |fallback: &str| declared.unwrap_or(fallback).to_owned();
+        let named = arguments.get(CONTENT_TYPE).and_then(Value::as_str);
+        let format = match named {
+            Some(named) if self.format.has_fields() => Format::of(named),
+            _ if self.format.has_fields() && self.has_upload(&value) => Format::Multipart,
+            _ => self.format,
+        };
         let as_json = || exact::to_string(&with_attachments_as_text(&value)).into_bytes();
-        let encoded = match (Attachment::of(&value), self.format, &value) {
-            (Some(file), Format::Json | Format::Form, _) => {
-                (typed("application/json"), file.bytes()?)
+        let (media_type, bytes) = match (Attachment::of(&value), format, &value) {
+            (Some(file), Format::Json | Format::Form | Format::Text | Format::Bytes, _) => {
+                let bytes = file.bytes()?;
+                (self.type_of_file(named, &file, &bytes)?, bytes)
             }
-            (Some(file), Format::Text | Format::Bytes, _) => {
-                let guess = file.media_type().unwrap_or("application/octet-stream");
-                (self.chosen_type(arguments, guess)?, file.bytes()?)
+            // Such text comes from json.dumps, and must not be encoded twice.
+            (None, Format::Json, Value::String(text)) if !self.may_be_text && is_dumped(text) => {
+                let is_list = text.trim_start().starts_with('[');
+                (self.json_type(named, is_list)?, text.clone().into_bytes())
             }
-            // Where an object is wanted, such text comes from json.dumps, and must not be encoded twice.
-            (None, Format::Json, Value::String(text))
-                if !self.fields.is_empty() && is_json_object(text) =>
-            {
-                (typed("application/json"), text.clone().into_bytes())
+            (None, Format::Json, _) => (self.json_type(named, value.is_array())?, as_json()),
+            (None, Format::Form, Value::Object(fields)) => {
+                (self.own_type(named), self.form(fields)?.into_bytes())
             }
-            (None, Format::Json, _) => (typed("application/json"), as_json()),
-            (None, Format::Form, Value::Object(fields)) if !has_upload(fields) => {
-                (typed(""), self.form(fields)?.into_bytes())
+            (None, Format::Multipart, Value::Object(fields)) => self.multipart(fields)?,
+            (None, Format::Form, Value::String(text)) => {
+                (self.own_type(named), text.clone().into_bytes())
             }
-            (None, Format::Form | Format::Multipart, Value::Object(fields)) => {
-                self.multipart(fields)?
-            }
-            (None, Format::Form, Value::String(text)) => (typed(""), text.clone().into_bytes()),
             (None, Format::Text, Value::String(_)) => (
-                self.chosen_type(arguments, "text/plain")?,
+                self.chosen_type(named, "text/plain")?,
                 styles::word(&value)?.into_bytes(),
             ),
             // Google's descriptions list only what an upload can be, though the same operation takes JSON.
             (None, Format::Text | Format::Bytes, Value::Object(_))
-                if self
-                    .offered
-                    .iter()
-                    .any(|kind| Format::of(kind) == Format::Bytes) =>
+                if !self.format.has_fields() && self.offers(Format::Bytes) =>
             {
                 ("application/json".to_owned(), as_json())
             }
             (_, Format::Bytes, _) => return Err(not_a_file(WHOLE_BODY)),
             (_, Format::Text, _) => {
+                let kind = named.unwrap_or(&self.media_type);
                 return Err(format!(
-                    "`body` is sent as {}, so it takes text or bytes",
-                    self.media_type
+                    "`body` is sent as {kind}, so it takes text or bytes"
                 ));
             }
             _ => return Err("`body` is a form, so it takes a dict".to_owned()),
         };
-        Ok(Some(encoded))
+        Ok(Some((media_type, bytes)))
+    }
+
+    fn offers(&self, format: Format) -> bool {
+        self.offered.iter().any(|kind| Format::of(kind) == format)
+    }
+
+    /// A file can only be sent in parts. A form cannot hold bytes at all, whatever the description says.
+    fn has_upload(&self, body: &Value) -> bool {
+        let is_upload = |(name, value): (&String, &Value)| {
+            let items = value
+                .as_array()
+                .map_or(std::slice::from_ref(value), |list| list);
+            items.iter().filter_map(Attachment::of).any(|file| {
+                self.uploads.contains(name)
+                    || self.format == Format::Form && (!file.is_path() || name == "file")
+            })
+        };
+        let fields = body.as_object().filter(|_| Attachment::of(body).is_none());
+        fields.is_some_and(|fields| fields.iter().any(is_upload))
+    }
+
+    fn own_type(&self, named: Option<&str>) -> String {
+        let declared = Some(self.media_type.as_str()).filter(is_definite);
+        named.or(declared).unwrap_or("application/json").to_owned()
+    }
+
+    /// A list is a JSON Patch. The kinds of patch that take an object mean different things by it, so none is guessed.
+    fn json_type(&self, named: Option<&str>, is_list: bool) -> Result<String, String> {
+        if named.is_some() || !self.media_type.contains("patch") {
+            return Ok(self.own_type(named));
+        }
+        let fits = |kind: &&String| {
+            Format::of(kind) == Format::Json && kind.contains("json-patch") == is_list
+        };
+        match &Vec::from_iter(self.offered.iter().filter(fits).cloned())[..] {
+            [] => Ok(self.own_type(None)),
+            [only] => Ok(only.clone()),
+            several => Err(which_type(several)),
+        }
+    }
+
+    fn accepts(&self, media_type: &str) -> bool {
+        let stem = |offered: &str| {
+            offered
+                .trim_end_matches("*/*")
+                .trim_end_matches('*')
+                .to_owned()
+        };
+        self.offered
+            .iter()
+            .any(|offered| media_type.starts_with(&stem(offered)))
+    }
+
+    fn type_of_file(
+        &self,
+        named: Option<&str>,
+        file: &Attachment,
+        bytes: &[u8],
+    ) -> Result<String, String> {
+        let guess = file.media_type().unwrap_or("application/octet-stream");
+        if self.format.has_fields() && (is_json(bytes) || !self.accepts(guess)) {
+            return Ok(self.own_type(named));
+        }
+        self.chosen_type(named, guess)
     }
 
     /// What text or bytes are sent as. Among several types, none is picked at random.
-    fn chosen_type(&self, arguments: &Map<String, Value>, guess: &str) -> Result<String, String> {
-        let named = arguments.get(CONTENT_TYPE).and_then(Value::as_str);
-        let fits = |offered: &String| {
-            guess.starts_with(offered.trim_end_matches("*/*").trim_end_matches('*'))
-        };
+    fn chosen_type(&self, named: Option<&str>, guess: &str) -> Result<String, String> {
         let chosen = match (named, &self.offered[..]) {
             (Some(named), _) => named,
             (None, [only]) if is_definite(&only.as_str()) => only,
-            (None, offered) if offered.iter().any(fits) => guess,
-            (None, offered) => {
-                let listed = text::list_within(offered, 300);
-                return Err(format!(
-                    "say with `{CONTENT_TYPE}` what the body is: {listed}"
-                ));
-            }
+            _ if self.accepts(guess) => guess,
+            (None, offered) => return Err(which_type(offered)),
         };
         Ok(chosen.to_owned())
     }
@@ -168,7 +225,12 @@ impl Body {
     fn form(&self, fields: &Map<String, Value>) -> Result<String, String> {
         let mut pairs = Vec::new();
         for (name, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
-            let style = self.styles.get(name).copied().unwrap_or_default();
+            let style = match self.styles.get(name) {
+                Some(style) => *style,
+                // OpenAPI sends an object as JSON, unless the description gives it a style.
+                None if value.is_object() && Attachment::of(value).is_none() => Style::json(),
+                None => Style::default(),
+            };
             let own = style
                 .pairs(name, value)
                 .map_err(|problem| format!("in `{name}`, {problem}"))?;

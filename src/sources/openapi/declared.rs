@@ -17,9 +17,13 @@ pub fn declared<'a>(item: Node<'a>, operation: Node<'a>) -> IndexMap<(String, St
 }
 
 /// JSON is preferred, since it keeps every value's type.
+fn preference(media_type: &str) -> (Format, bool) {
+    (Format::of(media_type), media_type != "application/json")
+}
+
 pub fn best_content<'a>(content: Node<'a>) -> Option<(String, Node<'a>)> {
     let offered = content.members().into_iter();
-    let best = offered.min_by_key(|(kind, _)| (Format::of(kind), kind != "application/json"));
+    let best = offered.min_by_key(|(kind, _)| preference(kind));
     best.map(|(kind, media)| (kind, media.followed()))
 }
 
@@ -28,7 +32,7 @@ fn texts(list: Node) -> Vec<String> {
 }
 
 fn best_type(list: Node) -> Option<String> {
-    texts(list).into_iter().min_by_key(|kind| Format::of(kind))
+    texts(list).into_iter().min_by_key(|kind| preference(kind))
 }
 
 /// `nearer` has the operation and its path, whose servers replace the description's.
@@ -89,6 +93,8 @@ pub struct DeclaredBody {
     pub media_type: String,
     pub offered: Vec<String>,
     pub schema: Value,
+    /// That of its multipart form, if that is offered beside the preferred type.
+    pub schema_in_parts: Value,
     pub is_required: bool,
     pub styles: IndexMap<String, Style>,
     pub part_types: IndexMap<String, String>,
@@ -105,15 +111,28 @@ pub fn body_of<'a>(
     if request.exists() {
         let nothing = || ("application/json".to_owned(), request.get("content"));
         let (media_type, media) = best_content(request.get("content")).unwrap_or_else(nothing);
-        let encoding = media.get("encoding").members().into_iter();
+        let offered = request.get("content").members();
+        let is_other_form =
+            |kind: &String| *kind != media_type && Format::of(kind) == Format::Multipart;
+        let in_parts = offered.iter().find(|(kind, _)| is_other_form(kind));
+        let in_parts = in_parts.map_or(root.nothing(), |(_, media)| media.followed());
+        let encoding = media.get("encoding").or(in_parts.get("encoding"));
+        let encoding = encoding.members().into_iter();
+        let has_style = |(_, node): &(String, Node)| {
+            ["style", "explode", "allowReserved"]
+                .iter()
+                .any(|key| node.get(key).exists())
+        };
         let part_type = |(name, node): (String, Node)| (name, node.get("contentType").text());
         return Some(DeclaredBody {
             media_type,
-            offered: request.get("content").members().into_keys().collect(),
+            offered: offered.into_keys().collect(),
             schema: bundle.add(media.get("schema")),
+            schema_in_parts: bundle.add(in_parts.get("schema")),
             is_required: is_required(request),
             styles: encoding
                 .clone()
+                .filter(has_style)
                 .map(|(name, node)| (name, Style::of(node, Place::Query)))
                 .collect(),
             part_types: encoding.map(part_type).collect(),
@@ -127,6 +146,7 @@ pub fn body_of<'a>(
             media_type: best_type(consumed).unwrap_or_else(|| "application/json".to_owned()),
             offered: texts(consumed),
             schema: bundle.add(whole.get("schema")),
+            schema_in_parts: json!({}),
             is_required: is_required(*whole),
             styles: IndexMap::new(),
             part_types: IndexMap::new(),
@@ -162,6 +182,7 @@ pub fn body_of<'a>(
         .to_owned(),
         offered: texts(consumed),
         schema: json!({"type": "object", "properties": properties, "required": required}),
+        schema_in_parts: json!({}),
         is_required: !required.is_empty(),
         styles: fields
             .iter()

@@ -56,23 +56,69 @@ fn schema_of_field(root: &Value, field: &schema::Field) -> Value {
     }
 }
 
-fn takes_file(root: &Value, schemas: &[&Value], depth: usize) -> bool {
+/// Whatever may describe a value, in any branch.
+fn possible_parts<'a>(root: &'a Value, schemas: &[&'a Value]) -> Vec<&'a Value> {
     let certain = schema::parts(root, schemas);
-    let all = [
-        certain.clone(),
-        schema::branch_parts(root, &certain).concat(),
-    ]
-    .concat();
-    all.iter().any(|part| {
+    let branches = schema::branch_parts(root, &certain).concat();
+    [certain, branches].concat()
+}
+
+fn takes_file(root: &Value, schemas: &[&Value], depth: usize) -> bool {
+    possible_parts(root, schemas).iter().any(|part| {
         part["format"] == "binary" || depth == 0 && takes_file(root, &[&part["items"]], 1)
     })
 }
 
+fn may_be_text(root: &Value, whole: &Value) -> bool {
+    let is_text = |part: &&Value| schema::type_names(part).contains(&"string");
+    possible_parts(root, &[whole]).iter().any(is_text)
+}
+
+/// Many descriptions give a file as plain text, and only its name says more.
+fn is_file(root: &Value, name: &str, field: &schema::Field) -> bool {
+    name == "file" || takes_file(root, &field.variants.concat(), 0)
+}
+
+fn file_schema(root: &Value, field: &schema::Field) -> Value {
+    json!({"description": format!("{FILE_NOTE} {}", field.description(root))})
+}
+
+/// The files of the multipart form that is offered beside the preferred type.
+fn add_uploads(in_parts: &Value, root: &Value, body: &mut Body, keywords: &mut Keywords) {
+    for (name, field) in schema::fields(root, &[in_parts]) {
+        // Django's descriptions give a file as the address that it has once it is stored.
+        let is_address = field.parts(root).iter().any(|part| part["format"] == "uri");
+        if is_address || is_file(root, name, &field) {
+            body.uploads.insert(name.to_owned());
+        }
+        let has_keyword = body.fields.values().any(|known| known == name);
+        if is_file(root, name, &field) && !has_keyword {
+            let keyword = keywords.add(name, WHOLE_BODY, file_schema(root, &field), false);
+            body.fields.insert(keyword, name.to_owned());
+        }
+    }
+}
+
+/// Whether a snippet may need to name the type. Other spellings of plain JSON are no reason.
+fn has_choice(body: &Body) -> bool {
+    let differs = |kind: &String| {
+        Format::of(kind) != Format::Json || kind.contains("+json") && !kind.contains('*')
+    };
+    let mut others = body.offered.iter().filter(|kind| **kind != body.media_type);
+    !body.format.has_fields() || body.media_type == "*/*" || others.any(differs)
+}
+
 /// Adds the body's fields and `body` itself to the keywords. `root` holds the definitions.
 pub fn add_body(declared: DeclaredBody, root: &Value, keywords: &mut Keywords) -> Body {
-    let format = Format::of(&declared.media_type);
+    let is_any_file = declared.media_type == "*/*" && takes_file(root, &[&declared.schema], 1);
+    let format = if is_any_file {
+        Format::Bytes
+    } else {
+        Format::of(&declared.media_type)
+    };
     let mut body = Body {
         format,
+        may_be_text: may_be_text(root, &declared.schema),
         media_type: declared.media_type,
         is_required: declared.is_required,
         offered: declared.offered,
@@ -89,10 +135,11 @@ pub fn add_body(declared: DeclaredBody, root: &Value, keywords: &mut Keywords) -
             continue;
         }
         let mut own = schema_of_field(root, &field);
-        // Many descriptions give a file as plain text, and only its name says more.
-        let is_file = name == "file" || takes_file(root, &field.variants.concat(), 0);
-        if format == Format::Multipart && is_file {
-            own = json!({"description": format!("{FILE_NOTE} {}", field.description(root))});
+        if format != Format::Json && is_file(root, name, &field) {
+            body.uploads.insert(name.to_owned());
+        }
+        if format == Format::Multipart && is_file(root, name, &field) {
+            own = file_schema(root, &field);
             body.files.insert(name.to_owned());
         }
         let is_required = field.required && declared.is_required;
@@ -128,11 +175,14 @@ pub fn add_body(declared: DeclaredBody, root: &Value, keywords: &mut Keywords) -
         whole = described(json!({"allOf": [shown, {}]}), about.to_owned());
         needs_whole = declared.is_required;
     }
+    let known_fields = body.fields.len();
+    add_uploads(&declared.schema_in_parts, root, &mut body, keywords);
+    needs_whole &= body.fields.len() == known_fields;
     keywords.properties.insert(WHOLE_BODY.to_owned(), whole);
     keywords
         .required
         .extend(needs_whole.then(|| WHOLE_BODY.to_owned()));
-    if !format.has_fields() {
+    if has_choice(&body) {
         let about = format!("What the body is sent as: {}.", body.offered.join(", "));
         let choice = json!({"type": "string", "description": about});
         keywords.properties.insert(CONTENT_TYPE.to_owned(), choice);

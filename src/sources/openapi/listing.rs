@@ -1,12 +1,13 @@
 //! The operations of a description as capabilities, with no more read of each than a search needs.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use globset::{Glob, GlobSet};
 
 use super::document::{Document, Node};
 use super::operation::{Operation, Route};
+use super::security::Configured;
 use crate::catalog::{Capability, Schemas, SourceId};
 use crate::config::ApiConfig;
 use crate::support::error::{Error, Result};
@@ -23,14 +24,13 @@ const DESCRIPTION_CHARS: usize = 1500;
 pub struct Entry {
     pub document: Arc<Document>,
     route: Route,
-    /// The parameters that the config fills in.
-    filled: Arc<HashSet<String>>,
+    configured: Arc<Configured>,
     operation: OnceLock<Operation>,
 }
 
 impl Entry {
     fn read(&self) -> (Operation, Schemas) {
-        Operation::read(self.document.root(), &self.route, &self.filled)
+        Operation::read(self.document.root(), &self.route, &self.configured)
     }
 
     fn schemas(&self) -> Schemas {
@@ -214,7 +214,7 @@ impl Listing {
         let names = unique_names(&found);
         let total = found.len();
         let (include, exclude) = (glob_set(&config.include), glob_set(&config.exclude));
-        let filled = Arc::new(super::security::filled_parameters(config, root));
+        let configured = Arc::new(Configured::new(config, root));
         let (mut capabilities, mut entries) = (Vec::new(), HashMap::new());
         for (name, found) in names.into_iter().zip(found) {
             let labels = || found.tags.iter().chain([&name, &found.id]);
@@ -225,7 +225,7 @@ impl Listing {
             let entry = Arc::new(Entry {
                 document: document.clone(),
                 route: found.route.clone(),
-                filled: filled.clone(),
+                configured: configured.clone(),
                 operation: OnceLock::new(),
             });
             let mut capability = capability(source, &name, found, entry.clone());

@@ -1,17 +1,15 @@
 //! One operation in full: where each of its arguments goes, and the schemas that a snippet sees.
 
-use std::collections::HashSet;
-
 use http::Method;
 use indexmap::IndexMap;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::body::{Body, WHOLE_BODY};
 use super::declared::{best_content, body_of, declared, result_of, server_of};
 use super::document::Node;
 use super::keywords::{ALL_PAGES, Keywords, add_body, described};
 use super::schemas::Bundle;
-use super::security::{KeyPlace, described_place};
+use super::security::{Configured, KeyPlace};
 use super::styles::{Place, Style};
 use crate::catalog::arguments::REPLACED_BY;
 use crate::catalog::{Schemas, schema};
@@ -61,9 +59,30 @@ pub fn placeholders(template: &str) -> impl Iterator<Item = &str> {
     rests.filter_map(|rest| Some(rest.split_once('}')?.0))
 }
 
+/// A path's value says which thing is meant. If `None` became the default, a call would read or delete another.
+fn without_default(parts: &[&Value], default: &Value) -> Value {
+    let members = parts.iter().rev().filter_map(|part| part.as_object());
+    let mut merged: Map<String, Value> = members.flat_map(Clone::clone).collect();
+    merged.retain(|key, _| !["default", "$ref", "allOf"].contains(&key.as_str()));
+    let about = merged.get("description").and_then(Value::as_str);
+    let about = format!("{} For example {default}.", about.unwrap_or_default());
+    described(merged.into(), about.trim().to_owned())
+}
+
 impl Operation {
-    /// `filled` has the parameters that the config gives, as their place and their name in lower case.
-    pub fn read(root: Node, route: &Route, filled: &HashSet<String>) -> (Self, Schemas) {
+    /// The query parameters that were given as an empty list, which leaves no trace in a request.
+    pub fn empty_lists(&self, arguments: &Map<String, Value>) -> Vec<&str> {
+        let vanishes = |(keyword, parameter): &(&String, &Parameter)| {
+            let Parameter { name, style, .. } = parameter;
+            let list = arguments.get(*keyword).filter(|value| **value == json!([]));
+            let pairs = list.and_then(|list| style.pairs(name, list).ok());
+            parameter.place == Place::Query && pairs.is_some_and(|pairs| pairs.is_empty())
+        };
+        let found = self.parameters.iter().filter(vanishes);
+        found.map(|(keyword, _)| keyword.as_str()).collect()
+    }
+
+    pub fn read(root: Node, route: &Route, configured: &Configured) -> (Self, Schemas) {
         let written = root.get("paths").get(&route.path);
         let item = written.followed().or(written);
         let additional = item.get("additionalOperations").get(&route.key);
@@ -75,6 +94,12 @@ impl Operation {
         let declared = declared(item, operation);
         let (mut bundle, mut keywords) = (Bundle::default(), Keywords::default());
         let mut parameters = IndexMap::new();
+        let security = operation.get("security").or(root.get("security")).items();
+        let schemes: Vec<_> = security
+            .iter()
+            .flat_map(|choice| choice.members().into_keys())
+            .collect();
+        let key_place = configured.key_place(root, &schemes);
 
         // The path's come first and in its order, whether they are declared or not.
         let mut wanted = IndexMap::new();
@@ -86,10 +111,8 @@ impl Operation {
             );
         }
         for ((place, name), node) in &declared {
-            let lower = name.to_lowercase();
-            let is_own = place == "header" && OWN_HEADERS.contains(&lower.as_str());
-            let is_free =
-                !is_own && !name.is_empty() && !filled.contains(&format!("{place} {lower}"));
+            let is_own = place == "header" && OWN_HEADERS.contains(&name.to_lowercase().as_str());
+            let is_free = !is_own && !name.is_empty() && !configured.fills(&key_place, place, name);
             let place = Place::named(place).filter(|place| is_free && *place != Place::Path);
             wanted.extend(place.map(|place| ((place, name.clone()), *node)));
         }
@@ -97,9 +120,7 @@ impl Operation {
             let in_content =
                 best_content(node.get("content")).map(|(_, media)| media.get("schema"));
             let schema = bundle.add(in_content.unwrap_or(node.get("schema").or(node)));
-            // Slack and others list the credential as a parameter too, and an agent must not go looking for it.
-            let is_credential = matches!(name.as_str(), "token" | "access_token")
-                && filled.contains("header authorization");
+            let is_credential = configured.may_stand_for(place.word(), &name);
             let is_required =
                 place == Place::Path || node.get("required").flag() == Some(true) && !is_credential;
             let schema = described(schema, node.get("description").text());
@@ -121,7 +142,13 @@ impl Operation {
             json!({"type": "object", "additionalProperties": false, "$defs": bundle.finish()});
         for keyword in &keywords.required {
             let parts = schema::parts(&input, &[&keywords.properties[keyword]]);
-            parameters[keyword].default = schema::keyword(&parts, "default").cloned();
+            let default = schema::keyword(&parts, "default").cloned();
+            match (parameters[keyword].place, default) {
+                (Place::Path, Some(default)) => {
+                    keywords.properties[keyword] = without_default(&parts, &default);
+                }
+                (_, default) => parameters[keyword].default = default,
+            }
         }
         let body = body.map(|body| add_body(body, &input, &mut keywords));
         if let Some(body) = &body {
@@ -142,18 +169,13 @@ impl Operation {
         input["required"] = keywords.required.into();
 
         let (accept, output) = result_of(root, operation);
-        let security = operation.get("security").or(root.get("security")).items();
-        let schemes: Vec<_> = security
-            .iter()
-            .flat_map(|choice| choice.members().into_keys())
-            .collect();
         let read = Self {
             route: route.clone(),
             server: server_of(root, &[operation, item]),
             parameters,
             body,
             accept,
-            key_place: described_place(root, &schemes),
+            key_place,
         };
         (read, Schemas { input, output })
     }

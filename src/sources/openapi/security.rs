@@ -39,41 +39,74 @@ fn place_of(scheme: Node) -> KeyPlace {
     }
 }
 
-/// Where the description wants a token, given the schemes that an operation names. A bearer token is the likeliest.
-pub fn described_place(root: Node, names: &[String]) -> KeyPlace {
-    let mut schemes = security_schemes(root).members();
-    if names.iter().any(|name| schemes.contains_key(name)) {
-        schemes.retain(|name, _| names.contains(name));
-    }
-    let places = schemes.values().map(|scheme| place_of(scheme.followed()));
-    let best = places.min_by_key(|place| (*place != KeyPlace::Bearer, *place == KeyPlace::Basic));
-    best.unwrap_or(KeyPlace::Bearer)
-}
-
-/// The parameters that the config gives, and a snippet therefore cannot: each as its place and its name in lower case.
-pub fn filled_parameters(config: &ApiConfig, root: Node) -> HashSet<String> {
-    let mut places: Vec<_> = config
-        .headers
-        .keys()
-        .map(|name| KeyPlace::Named(KeyIn::Header, name.clone()))
-        .collect();
-    if let Some(auth) = &config.auth {
-        places.push(KeyPlace::Bearer);
-        places.extend(
-            security_schemes(root)
-                .members()
-                .values()
-                .map(|scheme| place_of(scheme.followed())),
-        );
-        if let ApiAuth::Table(ApiAuthTable::ApiKey { name, place, .. }) = auth {
-            places.push(KeyPlace::Named(*place, name.clone()));
-        }
-    }
-    let label = |place| match place {
+/// A parameter's place and its name in lower case, such as `header x-key`.
+fn label(place: &KeyPlace) -> String {
+    match place {
         KeyPlace::Named(place, name) => format!("{place:?} {name}").to_lowercase(),
         _ => "header authorization".to_owned(),
-    };
-    places.into_iter().map(label).collect()
+    }
+}
+
+/// What the config gives of each request, and a snippet therefore need not.
+pub struct Configured {
+    /// The labels of the headers, and of the place that `auth` names.
+    fixed: HashSet<String>,
+    /// Whether `auth` is a bare token, which goes where the description says.
+    follows_description: bool,
+    /// With `auth`, the labels of all the places in which the description takes a credential.
+    alternatives: HashSet<String>,
+}
+
+impl Configured {
+    pub fn new(config: &ApiConfig, root: Node) -> Self {
+        let header = |name: &String| KeyPlace::Named(KeyIn::Header, name.clone());
+        let mut fixed: Vec<_> = config.headers.keys().map(header).collect();
+        let mut alternatives = Vec::new();
+        if let Some(auth) = &config.auth {
+            fixed.push(KeyPlace::Bearer);
+            if let ApiAuth::Table(ApiAuthTable::ApiKey { name, place, .. }) = auth {
+                fixed.push(KeyPlace::Named(*place, name.clone()));
+            }
+            let schemes = security_schemes(root).members().into_values();
+            alternatives.extend(schemes.map(|scheme| place_of(scheme.followed())));
+        }
+        let is_bare = |auth: &ApiAuth| matches!(auth, ApiAuth::Text(_)) && auth.oauth().is_none();
+        Self {
+            fixed: fixed.iter().map(label).collect(),
+            follows_description: config.auth.as_ref().is_some_and(is_bare),
+            alternatives: alternatives.iter().map(label).collect(),
+        }
+    }
+
+    /// Where the description wants a token, given the schemes that an operation names. A bearer token is the likeliest.
+    pub fn key_place(&self, root: Node, names: &[String]) -> KeyPlace {
+        let mut schemes = security_schemes(root).members();
+        if names.iter().any(|name| schemes.contains_key(name)) {
+            schemes.retain(|name, _| names.contains(name));
+        }
+        // An API may want two values, such as an app's id and its key, of which `headers` has one.
+        let is_taken = |place: &KeyPlace| {
+            matches!(place, KeyPlace::Named(..)) && self.fixed.contains(&label(place))
+        };
+        let places = schemes.values().map(|scheme| place_of(scheme.followed()));
+        let best = places
+            .filter(|place| !is_taken(place))
+            .min_by_key(|place| (*place != KeyPlace::Bearer, *place == KeyPlace::Basic));
+        best.unwrap_or(KeyPlace::Bearer)
+    }
+
+    /// Whether this parameter is sent from the config, so that a snippet cannot give it.
+    pub fn fills(&self, key_place: &KeyPlace, place: &str, name: &str) -> bool {
+        let own = format!("{place} {}", name.to_lowercase());
+        self.fixed.contains(&own) || self.follows_description && own == label(key_place)
+    }
+
+    /// Slack and others list the credential as a parameter too, and an agent must not go looking for it.
+    pub fn may_stand_for(&self, place: &str, name: &str) -> bool {
+        let has_token = self.fixed.contains(&label(&KeyPlace::Bearer));
+        let own = format!("{place} {}", name.to_lowercase());
+        has_token && matches!(name, "token" | "access_token") || self.alternatives.contains(&own)
+    }
 }
 
 pub fn resolved(name: &str, value: &str) -> Result<String> {

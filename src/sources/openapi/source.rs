@@ -158,11 +158,12 @@ impl Api {
     }
 
     fn publish(&self, outcome: Result<Loaded>) {
-        let has_list = outcome.is_ok();
-        self.state.send_replace(Some(outcome));
-        if has_list {
-            self.context.revision.bump();
-        }
+        // Under the state's lock, so that no thread sees it ready and still gets a catalog without its operations.
+        self.state.send_modify(|state| {
+            if state.insert(outcome).is_ok() {
+                self.context.revision.bump();
+            }
+        });
     }
 
     /// Blocks on the keychain.
@@ -285,8 +286,9 @@ impl Api {
         &self,
         loaded: Loaded,
         capability: &Capability,
-        arguments: &Value,
+        prepared: &mut Prepared,
     ) -> Result<ApiCall, Fault> {
+        let arguments = &prepared.arguments;
         let id = &capability.id;
         let entry = loaded
             .listing
@@ -303,7 +305,20 @@ impl Api {
         let base = base_url(&loaded.access, root, operation.server.as_deref())
             .map_err(|error| self.unavailable(&error))?;
         let (is_raw, wants_all) = (arguments[RAW] == true, arguments[ALL_PAGES] == true);
+        let empty = arguments.as_object().map(|all| operation.empty_lists(all));
+        let lost_filter = empty
+            .iter()
+            .flatten()
+            .next()
+            .map(|keyword| format!("`{keyword}` is an empty list, which a query cannot hold"));
         let request = match arguments.as_object() {
+            _ if !capability.read_only
+                && let Some(problem) = &lost_filter =>
+            {
+                Err(format!(
+                    "{problem}, so the call might act on everything. Skip the call, or pass None to leave that out"
+                ))
+            }
             Some(arguments) if !(is_raw && wants_all) => Outgoing::new(operation, &base, arguments),
             _ => Err("`raw` gives one response, so it cannot go with `_all`".to_owned()),
         };
@@ -320,6 +335,11 @@ impl Api {
             )
             .with_hint(hint)
         })?;
+        prepared.notes.extend(lost_filter.map(|problem| {
+            format!(
+                "In {id}, {problem}. The call went without it, so the result is not filtered by it."
+            )
+        }));
         Ok(ApiCall {
             id: id.clone(),
             access: loaded.access,
@@ -384,7 +404,7 @@ impl Source for Api {
                     .await
                     .map_err(|error| self.unavailable(&error))?;
             }
-            prepared.sender = Box::new(self.call(loaded, &capability, &prepared.arguments)?);
+            prepared.sender = Box::new(self.call(loaded, &capability, &mut prepared)?);
         }
         let timeout = self
             .config

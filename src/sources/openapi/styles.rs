@@ -1,7 +1,7 @@
 //! A parameter's value as text, in each of OpenAPI's styles. Whatever the value holds, it stays one value.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::content::{Attachment, Format};
 use super::document::Node;
@@ -152,6 +152,13 @@ impl Style {
         }
     }
 
+    pub fn json() -> Self {
+        Self {
+            shape: Shape::Json,
+            ..Self::default()
+        }
+    }
+
     pub fn is_deep(self) -> bool {
         self.shape == Shape::Deep
     }
@@ -215,13 +222,33 @@ impl Style {
         if self.shape == Shape::Deep {
             return self.deep_pairs(name, value);
         }
+        let fields = value
+            .as_object()
+            .filter(|_| Attachment::of(value).is_none());
+        if let Some(fields) = fields.filter(|_| self.explode && !self.is_json()) {
+            return self.exploded_pairs(fields);
+        }
         let (name, pieces) = (self.escape(name), self.pieces(value)?);
         if self.explode || pieces.is_empty() {
-            let named = |(own, text): Piece| (own.unwrap_or_else(|| name.clone()), text);
+            let named = |(_, text): Piece| (name.clone(), text);
             return Ok(pieces.into_iter().map(named).collect());
         }
         let is_list = value.is_array() && self.shape != Shape::Json;
         Ok(vec![(name, self.joined(pieces, is_list)?)])
+    }
+
+    /// Each field is a parameter of its own, so a null is left out and a list repeats its name.
+    fn exploded_pairs(&self, fields: &Map<String, Value>) -> Result<Vec<(String, String)>, String> {
+        let mut pairs = Vec::new();
+        for (name, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
+            for item in value
+                .as_array()
+                .map_or(std::slice::from_ref(value), |list| list)
+            {
+                pairs.push((self.escape(name), self.escape(&word(item)?)));
+            }
+        }
+        Ok(pairs)
     }
 
     /// OpenAPI stops at one level. Deeper ones are written as the servers that have them expect, `a[b][0]=c`.
