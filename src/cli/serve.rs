@@ -53,6 +53,7 @@ pub async fn serve(settings: &Settings, options: &ServeMcp) -> Passed {
     let (watcher, config) = Watcher::start(settings.locator.clone())?;
     let allow_unsafe = options.allow_unsafe;
     let listener = (options.transport == Transport::Http).then(|| listener_settings(&config));
+    let (host, first_store) = (options.host.clone(), config.store.clone());
     let check = move |config: &Config| {
         if let Some(file) = &config.origin.untrusted {
             tracing::warn!(
@@ -73,6 +74,9 @@ pub async fn serve(settings: &Settings, options: &ServeMcp) -> Passed {
                 "[http] has changed, and of that table only `policy` can while the server runs",
             )
             .with_hint("Restart the server."));
+        }
+        if listener.is_some() {
+            server::http::check_callers_logins(config, &host, &first_store)?;
         }
         refuse_hazards(config, allow_unsafe)
     };

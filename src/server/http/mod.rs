@@ -26,11 +26,11 @@ use tokio_util::sync::CancellationToken;
 
 use self::callers::{Callers, max_body_bytes};
 use self::runs::Runs;
+pub use self::sign_in::check_callers_logins;
 use super::attend::HangUp;
 use crate::Toolplane;
 use crate::config::Config;
 use crate::credentials::personal::Logins;
-use crate::credentials::sealed;
 use crate::support::error::{Context, Error, Result};
 use crate::support::exact;
 
@@ -234,13 +234,6 @@ async fn listen(config: &Config, host: &str, port: u16) -> Result<TcpListener> {
     bound.map_err(|error| error.with_hint("Choose another --port."))
 }
 
-fn has_callers_logins(config: &Config) -> bool {
-    let mut servers = config.mcp.servers.values();
-    let mut apis = config.openapi.values();
-    servers.any(|server| server.per_caller && server.is_enabled() && server.url.is_some())
-        || apis.any(|api| api.per_caller && api.is_enabled())
-}
-
 fn tune(stream: &TcpStream, patience: Duration) {
     let _ = stream.set_nodelay(true);
     // Ends a connection whose client has stopped reading.
@@ -257,15 +250,6 @@ pub async fn serve(toolplane: &Toolplane, host: &str, port: u16) -> Result<()> {
     let listener = listen(config, host, port).await?;
     let address = listener.local_addr().cannot("listen")?;
     let public = sign_in::public_address(&config.http, address);
-    if has_callers_logins(config) {
-        sealed::passphrase()?;
-        if public == format!("http://{address}") && address.ip().is_unspecified() {
-            return Err(Error::usage(
-                "a source has `per_caller`, and its login links need this server's address",
-            )
-            .with_hint("Set http.public_url to the URL that clients are given."));
-        }
-    }
     let runs = Arc::new(Runs::default());
     let closing = CancellationToken::new();
     let connections = GracefulShutdown::new();

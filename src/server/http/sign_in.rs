@@ -1,12 +1,14 @@
 //! Our own address, and the answers that tell a client how to sign in.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::oidc::Refusal;
 use super::{Reply, plain, with_header};
-use crate::config::Http;
+use crate::config::{Config, Http, StoreConfig};
+use crate::credentials::sealed;
+use crate::support::error::{Error, Result};
 
 pub const METADATA_PATH: &str = "/.well-known/oauth-protected-resource";
 
@@ -25,6 +27,35 @@ fn without_endpoint(url: &str) -> &str {
 pub fn public_address(http: &Http, bound: SocketAddr) -> String {
     let url = configured_url(http).map(without_endpoint);
     url.map_or_else(|| format!("http://{bound}"), Into::into)
+}
+
+fn has_callers_logins(config: &Config) -> bool {
+    let mut servers = config.mcp.servers.values();
+    let mut apis = config.openapi.values();
+    servers.any(|server| server.per_caller && server.is_enabled() && server.url.is_some())
+        || apis.any(|api| api.per_caller && api.is_enabled())
+}
+
+/// At the start and for each reload. The logins stay in the store that the server began with.
+pub fn check_callers_logins(config: &Config, host: &str, first_store: &StoreConfig) -> Result<()> {
+    if !has_callers_logins(config) {
+        return Ok(());
+    }
+    sealed::passphrase()?;
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    if configured_url(&config.http).is_none() && address.is_ok_and(|ip| ip.is_unspecified()) {
+        return Err(Error::usage(
+            "a source has `per_caller`, and its login links need this server's address",
+        )
+        .with_hint("Set http.public_url to the URL that clients are given."));
+    }
+    if (&config.store.url, &config.store.options) != (&first_store.url, &first_store.options) {
+        return Err(
+            Error::usage("[store] has changed, and it holds the callers' logins")
+                .with_hint("Restart the server."),
+        );
+    }
+    Ok(())
 }
 
 /// What tokens are asked for. Clients compare it with the URL that they were given.
