@@ -179,6 +179,21 @@ pub(super) struct Suspended {
     state: StoredAuthorizationState,
 }
 
+fn how_to_register(owner: &Owner, redirect: &str) -> String {
+    let app = r#"auth = { type = "oauth", client_id = "...", client_secret = "keyring://NAME""#;
+    if matches!(owner, Owner::User) {
+        format!(
+            "Create an OAuth app with the provider and configure it: {app}, \
+             redirect_uri = \"http://127.0.0.1:8765/callback\" }}, with the redirect that the app has."
+        )
+    } else {
+        format!(
+            "Whoever runs this server must create an OAuth app with the provider, with the redirect {redirect}, \
+             and configure it: {app} }}."
+        )
+    }
+}
+
 impl PendingLogin {
     pub async fn start(target: Target, redirect: &str, owner: &Owner) -> Result<Self> {
         let Target { url, server, start } = target;
@@ -223,10 +238,8 @@ impl PendingLogin {
                 .register_client("toolplane", redirect, &scopes)
                 .await
                 .cannot("register with the server");
-            let client = client.map_err(|error| error.with_hint(
-                "Create an OAuth app with the provider and configure it: auth = { type = \"oauth\", client_id = \"...\", \
-                 client_secret = \"keyring://NAME\", redirect_uri = \"http://127.0.0.1:8765/callback\" }, with the redirect that the app has."
-            ))?;
+            let client =
+                client.map_err(|error| error.with_hint(how_to_register(owner, redirect)))?;
             request.client_id = Some(client.client_id);
             request.client_secret = client.client_secret;
         }
