@@ -281,6 +281,37 @@ def test_a_client_shows_the_link_and_the_call_goes_on(team, era):
     assert (agent.value("await asyncio.gather(who.whoami(), who.whoami())"), codes) == ([user] * 2, [])
 
 
+def test_the_link_is_shown_too_if_only_the_call_needs_a_login(project):
+    downstream = project.listen(sys.executable, FIXTURES / "whoami_server.py", "PORT", provider(project).url, "/open")
+    project.configure({"who": {"url": f"{downstream.url}/open", "per_caller": True}})
+    server = project.http(env={"TOOLPLANE_STORAGE_KEY": "the passphrase"})
+    codes = []
+
+    async def answer(context, params):
+        if params.mode == "url":
+            codes.append(code_from("ada", params.url))
+            return ElicitResult(action="accept")
+        return ElicitResult(action="accept", content={"code": codes[-1]})
+
+    agent = project.connect(f"{server.url}/mcp", elicitation_callback=answer)
+    eventually(lambda: "who.whoami" in agent.search("whoami"))
+    outcome = agent.execute("await asyncio.gather(who.whoami(), who.whoami())")
+    assert (outcome.get("value"), len(codes)) == (["ada"] * 2, 1), outcome
+    # A second record of either call would be sent again by a run that resumes this one.
+    assert len(agent.value(f"(await get_run({outcome['run']!r}))['calls']")) == 2
+
+
+def test_a_reload_is_held_to_what_callers_logins_need(project):
+    own = {"s": {"url": f"http://127.0.0.1:{free_port()}/mcp", "per_caller": True}}
+    keyless = project.configure().http()
+    project.configure(own)
+    assert "TOOLPLANE_STORAGE_KEY" in project.run("reload", code=1).stderr
+    stop(keyless)
+    project.http(env={"TOOLPLANE_STORAGE_KEY": "the passphrase"})
+    project.configure(own, store={"url": (project.root / "elsewhere").as_uri()})
+    assert "Restart" in project.run("reload", code=1).stderr
+
+
 def test_idle_connections_close(project):
     tokens = {"ann": "token-of-ann-123", "bob": "token-of-bob-456"}
     server = project.configure({"s": faulty(per_caller=True, idle_seconds=3)}, http={"tokens": tokens}).http()

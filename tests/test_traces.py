@@ -11,10 +11,11 @@ from support import FIXTURES, TOOLS, lines, stop
 TRACE, PARENT = "0af7651916cd43dd8448eb211c80319c", "b7ad6b7169203331"
 CODE = """hidden_in_code = await lab.meta()
 echoed = await e.plain()
-try:
+await lab.read_resource("notes://hidden_in_uri")
+with contextlib.suppress(TypeError):
     await lab.meta(number=["hidden_in_argument"])
-except Exception:
-    pass
+with contextlib.suppress(PermissionError):
+    await cli("hidden_in_name")()
 hidden_in_code, echoed["headers"].get("traceparent"), "hidden_in_result"
 """
 
@@ -48,17 +49,19 @@ def test_a_run_and_its_calls_continue_the_clients_trace(project):
     (meta, header, _), resources = run(project, OTEL_SERVICE_NAME="bench")
     assert attributes(resources[0]["resource"])["service.name"] == "bench" and "hidden_in" not in json.dumps(resources)
     spans = [span for resource in resources for scope in resource["scopeSpans"] for span in scope["spans"]]
-    tool, rest, refused, first, failed = spans
+    tool, rest, *_, first, _ = spans
     assert [(span["name"], span["kind"], attributes(span).get("error.type")) for span in spans] == [
         ("tools/call meta", "SPAN_KIND_CLIENT", None),
         ("execute_tool api:e/plain", "SPAN_KIND_CLIENT", None),
-        ("execute_tool", "SPAN_KIND_CLIENT", "TypeError"),
+        ("resources/read", "SPAN_KIND_CLIENT", None),
+        ("tools/call meta", "SPAN_KIND_CLIENT", "TypeError"),
+        ("execute_tool cli", "SPAN_KIND_CLIENT", "PermissionError"),
         ("tools/call execute_code", "SPAN_KIND_SERVER", None),
         ("tools/call execute_code", "SPAN_KIND_SERVER", "tool_error"),
     ]
-    assert [in_hex(span, "traceId") == TRACE for span in spans] == [True] * 4 + [False]
-    parents = [in_hex(span, "parentSpanId") for span in (tool, rest, refused, first, failed)]
-    assert parents == [in_hex(first, "spanId")] * 3 + [PARENT, ""]
+    assert [in_hex(span, "traceId") == TRACE for span in spans] == [True] * 6 + [False]
+    parents = [in_hex(span, "parentSpanId") for span in spans]
+    assert parents == [in_hex(first, "spanId")] * 5 + [PARENT, ""]
     assert [meta["traceparent"], header] == [f"00-{TRACE}-{in_hex(span, 'spanId')}-01" for span in (tool, rest)]
     assert attributes(tool) == {
         "gen_ai.operation.name": "execute_tool",

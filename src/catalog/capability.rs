@@ -135,8 +135,8 @@ pub struct Capability {
     pub idempotent: bool,
     /// Also answers to its name alone, without its source's.
     pub bare: bool,
-    /// One of the functions for a server's resources and prompts, which read the same on every server.
-    pub is_protocol_extra: bool,
+    /// For the functions over a server's resources and prompts, which read the same on every server: their MCP request.
+    pub protocol_method: Option<&'static str>,
     /// For a function whose arguments Python binds: its parameters as they are written, without hints.
     pub layout: Option<Vec<String>>,
     signature: OnceLock<Signature>,
@@ -165,7 +165,7 @@ impl Capability {
             read_only: false,
             idempotent: false,
             bare: false,
-            is_protocol_extra: false,
+            protocol_method: None,
             layout: None,
             signature: OnceLock::new(),
         }

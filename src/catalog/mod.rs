@@ -74,7 +74,7 @@ impl Catalog {
         let extras = scores
             .iter_mut()
             .zip(&self.capabilities)
-            .filter(|(_, capability)| capability.is_protocol_extra);
+            .filter(|(_, capability)| capability.protocol_method.is_some());
         extras.for_each(|(score, _)| *score *= 0.6);
         if let Lookup::One(exact) = self.names.capability(query.trim().trim_end_matches("()")) {
             scores[exact] = f32::INFINITY;

@@ -297,7 +297,9 @@ async fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
     let direct = catalog
         .capabilities
         .iter()
-        .filter(|capability| !capability.source.kind.is_command && !capability.is_protocol_extra)
+        .filter(|capability| {
+            !capability.source.kind.is_command && capability.protocol_method.is_none()
+        })
         // No client takes a REST API directly, and reading all of its schemas takes long.
         .filter(|capability| capability.parameter_names().is_none());
     let sizes: Vec<usize> = direct

@@ -259,7 +259,7 @@ pub fn tool_count(source: &dyn Source) -> usize {
     source
         .capabilities()
         .iter()
-        .filter(|capability| !capability.is_protocol_extra)
+        .filter(|capability| capability.protocol_method.is_none())
         .count()
 }
 

@@ -125,13 +125,17 @@ impl Span {
 
     /// It has no name of its own until `name_call`, since the one that a snippet wrote may be anything.
     pub fn start_call(&self) -> Self {
-        let span = self.child("execute_tool", SpanKind::Client);
-        span.set("gen_ai.operation.name", "execute_tool");
-        span
+        self.child("execute_tool", SpanKind::Client)
     }
 
-    pub fn name_call(&self, id: &str) {
+    /// `method` is the MCP request that a server is sent, if that is not `tools/call`.
+    pub fn name_call(&self, id: &str, method: Option<&'static str>) {
         let Some(context) = &self.0 else { return };
+        self.set("toolplane.capability", id);
+        if let Some(method) = method {
+            self.set("mcp.method.name", method);
+            return context.span().update_name(method);
+        }
         let of_server = id
             .strip_prefix("mcp:")
             .and_then(|rest| rest.split_once('/'));
@@ -141,8 +145,8 @@ impl Span {
         if of_server.is_some() {
             self.set("mcp.method.name", operation);
         }
+        self.set("gen_ai.operation.name", "execute_tool");
         self.set("gen_ai.tool.name", tool);
-        self.set("toolplane.capability", id);
     }
 
     pub fn set(&self, key: &'static str, value: &str) {

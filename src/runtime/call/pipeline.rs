@@ -1,7 +1,6 @@
 //! The steps of a call, in their order: resolve, prepare, policy, limits, replay, approval, pace, send, redact, record.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -9,18 +8,18 @@ use parking_lot::Mutex;
 use super::approval::approve;
 use super::audited::Audited;
 use super::context::{CallContext, Tally, count};
-use super::login;
+use super::login::Logins;
 use super::prepare::{Call, cost_of, prepare};
 use super::replay::{Candidate, Replay, Verdict as ReplayVerdict, too_large_to_replay};
 use super::send::Sending;
 use crate::catalog::{Effect, Kind};
 use crate::policy::Verdict;
-use crate::runtime::discover::{View, target_of};
+use crate::runtime::discover::{Target, View, target_of};
 use crate::sources::{Form, Payload, Prepared};
 use crate::store::history::{CallStart, CallState, EarlierCall};
 use crate::support::budget::{Budget, Charge};
 use crate::support::fault::{Class, Fault};
-use crate::support::trace::Span;
+use crate::support::trace::{self, Span};
 use crate::support::{offload, text};
 
 /// How a snippet wants a call to be made.
@@ -50,8 +49,7 @@ pub struct Pipeline {
     recording: tokio::sync::Mutex<()>,
     /// It is held while a question is open, so that concurrent calls ask one by one and `remember` can spare the rest.
     asking: tokio::sync::Mutex<()>,
-    /// The person is then not asked again in this run.
-    has_declined_login: AtomicBool,
+    logins: Logins,
 }
 
 impl Pipeline {
@@ -67,7 +65,7 @@ impl Pipeline {
             preparing: Default::default(),
             recording: Default::default(),
             asking: Default::default(),
-            has_declined_login: AtomicBool::new(false),
+            logins: Logins::default(),
         }
     }
 
@@ -116,9 +114,14 @@ impl Pipeline {
         span: &Span,
     ) -> Result<Payload, Fault> {
         let context = &self.context;
-        let (call, _charge) = self.prepare_with_login(name, body, manner.raw).await?;
+        let mut login = self.logins.for_call(context, &self.asking);
+        let (call, charge) = loop {
+            match self.prepare(name, body.clone(), manner.raw, span).await {
+                Ok(prepared) => break prepared,
+                Err(fault) => login.mend(fault).await?,
+            }
+        };
         let prepared = &call.prepared;
-        span.name_call(&prepared.id);
         audited.describe(prepared);
         prepared
             .notes
@@ -170,13 +173,18 @@ impl Pipeline {
             recording: &self.recording,
             span,
         };
-        sending
-            .send(
-                &call,
-                record_of(&call, position, replaces),
-                manner.is_patient,
-            )
-            .await
+        let mut record = record_of(&call, position, replaces);
+        let mut sent = sending.send(&call, &mut record, manner.is_patient).await;
+        drop(charge);
+        // Some servers list their tools to anyone, and ask for a login only when one is called.
+        while let Err(fault) = sent {
+            login.mend(fault).await?;
+            let preparing = self.prepare(name, body.clone(), manner.raw, span);
+            let (call, _charge) = Box::pin(preparing).await?;
+            is_judged_alike(prepared, &call.prepared)?;
+            sent = Box::pin(sending.send(&call, &mut record, manner.is_patient)).await;
+        }
+        sent
     }
 
     async fn ask_if_need_be(
@@ -209,44 +217,20 @@ impl Pipeline {
             .then_some(view)
     }
 
-    /// A missing login shows before anything is sent, so the call can go on once the person has made it.
-    async fn prepare_with_login(
+    /// The name and the size are checked before the arguments are parsed.
+    async fn prepare(
         &self,
         name: &str,
         body: Bytes,
         raw: bool,
+        span: &Span,
     ) -> Result<(Call, Charge), Fault> {
-        let first = self.prepare(name, body.clone(), raw).await;
-        if !first
-            .as_ref()
-            .is_err_and(|fault| fault.login_link.is_some())
-        {
-            return first;
-        }
-        let _turn = self.asking.lock().await;
-        if self.has_declined_login.load(Ordering::Relaxed) {
-            return first;
-        }
-        // A concurrent call may have led to the login meanwhile.
-        let fault = match Box::pin(self.prepare(name, body.clone(), raw)).await {
-            Err(fault) => fault,
-            prepared => return prepared,
-        };
-        let Some(link) = &fault.login_link else {
-            return Err(fault);
-        };
-        let offered = Box::pin(login::offer(&self.context, link, &fault.message)).await;
-        if !matches!(offered, Ok(true)) {
-            self.has_declined_login.store(true, Ordering::Relaxed);
-            return Err(offered.err().unwrap_or(fault));
-        }
-        Box::pin(self.prepare(name, body, raw)).await
-    }
-
-    /// The name and the size are checked before the arguments are parsed.
-    async fn prepare(&self, name: &str, body: Bytes, raw: bool) -> Result<(Call, Charge), Fault> {
         let view = &self.context.view;
-        let target = target_of(self.view_for(name).as_ref().unwrap_or(view), name).await?;
+        let newer = self.view_for(name);
+        let target = target_of(newer.as_ref().unwrap_or(view), name).await?;
+        if trace::is_on() {
+            name_span(span, &target, view);
+        }
         self.tally.lock().sources.insert(target.source.id().clone());
         let is_heavy = body.len() > HEAVY_ARGUMENT_BYTES;
         // Heavy arguments are prepared one by one, which leaves the other cores alone.
@@ -309,6 +293,28 @@ impl Pipeline {
         count(&mut tally.completed, &call.prepared.id, 1);
         Some(payload)
     }
+}
+
+/// A program that the config does not name is known only by a snippet's text, which must stay out of spans.
+fn name_span(span: &Span, target: &Target, view: &View) {
+    let source = target.source.id();
+    match &target.listed {
+        Some((catalog, at)) if !source.kind.is_command => {
+            let capability = &catalog.capabilities[*at];
+            span.name_call(&capability.id, capability.protocol_method);
+        }
+        _ if view.source(source).is_some() => span.name_call(&source.to_string(), None),
+        _ => span.name_call(source.kind.tag, None),
+    }
+}
+
+/// A server may describe a tool otherwise to someone who has logged in. Policy has seen only the first description.
+fn is_judged_alike(before: &Prepared, after: &Prepared) -> Result<(), Fault> {
+    if before.decision.verdict == after.decision.verdict && before.effect == after.effect {
+        return Ok(());
+    }
+    let message = format!("{} has changed with the login", after.id);
+    Err(Fault::new(Class::Tool, message).with_hint("It did not run. Call it again."))
 }
 
 fn record_of(call: &Call, position: u32, replaces: Option<i64>) -> CallStart<'_> {

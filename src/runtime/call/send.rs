@@ -53,13 +53,13 @@ impl Sending<'_> {
     pub async fn send(
         &self,
         call: &Call,
-        mut record: CallStart<'_>,
+        record: &mut CallStart<'_>,
         is_patient: bool,
     ) -> Result<Payload, Fault> {
         let prepared = &call.prepared;
         let mut refusals = 0;
         loop {
-            let fault = match self.send_once(call, &mut record).await {
+            let fault = match self.send_once(call, record).await {
                 Ok(payload) => return Ok(payload),
                 Err(Failed::Unsent(fault)) => return Err(fault),
                 Err(Failed::Sent(fault)) => fault,

@@ -44,7 +44,7 @@ fn candidates(view: &View, catalog: &Catalog) -> Vec<Vec<usize>> {
             && own
                 .first()
                 .is_some_and(|first| catalog.capabilities[*first].name.is_empty());
-        if !capability.is_protocol_extra && !is_covered && view.is_visible(capability) {
+        if capability.protocol_method.is_none() && !is_covered && view.is_visible(capability) {
             own.push(at);
         }
     }

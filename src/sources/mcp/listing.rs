@@ -29,6 +29,17 @@ pub enum Extra {
     GetPrompt,
 }
 
+impl Extra {
+    fn method(self) -> &'static str {
+        match self {
+            Self::ListResources => "resources/list",
+            Self::ReadResource => "resources/read",
+            Self::ListPrompts => "prompts/list",
+            Self::GetPrompt => "prompts/get",
+        }
+    }
+}
+
 /// The cache's format. It holds nothing of the config, and no known secret outside a tool's name.
 #[derive(Serialize, Deserialize)]
 struct Offer {
@@ -215,7 +226,7 @@ impl Listing {
             if !taken.contains(&skeleton(&name)) {
                 let mut capability = Capability::new(&server.id, &name, description, input);
                 capability.read_only = true;
-                capability.is_protocol_extra = true;
+                capability.protocol_method = Some(extra.method());
                 all.push(capability);
                 extras.insert(name, extra);
             }

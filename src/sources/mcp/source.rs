@@ -174,7 +174,7 @@ impl Source for Server {
             .setup
             .config
             .key_against(&capability.name)
-            .filter(|_| !capability.is_protocol_extra)
+            .filter(|_| capability.protocol_method.is_none())
         else {
             return decision;
         };
