@@ -1,4 +1,4 @@
-# Replicas behind HAProxy's ingress controller. docs/deployment.md says what to fill in, and which Secret this needs.
+# Replicas behind HAProxy's ingress controller. docs/deployment.md says what to fill in, and which Secrets this needs.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -12,7 +12,8 @@ data:
 
     [store]
     url = "s3://your-bucket/toolplane"
-    options = { region = "us-east-1" }
+    # A variable that the config names is kept from programs and helpers.
+    options = { region = "us-east-1", secret_access_key = "env://AWS_SECRET_ACCESS_KEY" }
 
     [limits]
     max_sessions = 6
@@ -52,8 +53,9 @@ spec:
           readinessProbe:
             httpGet: { path: /healthz, port: http }
             periodSeconds: 5
+          # A replica that has no room for a connection answers /healthz with 503, and must not be restarted for that.
           livenessProbe:
-            httpGet: { path: /healthz, port: http }
+            tcpSocket: { port: http }
             periodSeconds: 20
             timeoutSeconds: 5
           lifecycle:
