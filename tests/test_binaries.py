@@ -195,6 +195,7 @@ def spied(tmp_path_factory):
         "find('.', '-ok', 'x')",
         "find('.', '-fprint', 'f')",
         "tar(to_command='x')",
+        "tar('-c', '-W', 'use-compress-program=x')",
         "tar(checkpoint_action='exec=x')",
         "tar('xIf', 'x', 'f')",
         "tar(I='x')",

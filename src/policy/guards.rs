@@ -50,6 +50,8 @@ const GUARDS: &[(&str, &str, &str, &str)] = &[
         "--to-command --checkpoint-action --use-compress-program -I --info-script --new-volume-script -F --rsh-command --rmt-command",
         RUNS,
     ),
+    // bsdtar takes any long option after this one.
+    ("tar", "", "-W", RUNS),
     (
         "tar",
         "",
