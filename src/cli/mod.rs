@@ -40,6 +40,8 @@ pub fn main() -> ExitCode {
     let is_http = matches!(&arguments.command, Command::Serve(Serve::Mcp(serve)) if serve.transport == Transport::Http);
     logging::start(is_http);
     trace::start();
+    #[cfg(unix)]
+    crate::support::process::raise_descriptor_limit();
     // One thread keeps a client's calls in order, and spares each of them the hand-overs between threads.
     let mut builder = if is_http {
         tokio::runtime::Builder::new_multi_thread()

@@ -139,6 +139,23 @@ pub fn widen_pipe(pipe: &impl std::os::fd::AsRawFd) {
     unsafe { libc::fcntl(pipe.as_raw_fd(), libc::F_SETPIPE_SZ, 1 << 20) };
 }
 
+/// Each child and each connection takes descriptors, and a process starts with room for only 256 on macOS.
+#[cfg(unix)]
+pub fn raise_descriptor_limit() {
+    /// macOS refuses more.
+    const WANTED: libc::rlim_t = 10_240;
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: the pointer is to a live value.
+    if unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) } == 0 && limit.rlim_cur < WANTED {
+        limit.rlim_cur = WANTED.min(limit.rlim_max);
+        // SAFETY: the same, and a refusal only leaves the limit as it is.
+        unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) };
+    }
+}
+
 /// Runs a command when it is dropped or this process dies, even by SIGKILL: a shell waits for our end of a pipe to close.
 pub struct Tether(
     #[cfg_attr(not(unix), expect(dead_code, reason = "it holds the pipe open"))]
