@@ -97,7 +97,10 @@ impl Worker {
     /// From now on the container is paused and removed with the worker.
     pub(super) fn runs_in(&mut self, container: Container) {
         self.cleanup = container.tether();
-        self.pauser = Pauser::of_container(container);
+        // Windows has no tether. There a container ends by seeing its input close, which a paused one never would.
+        if self.cleanup.is_some() {
+            self.pauser = Pauser::of_container(container);
+        }
     }
 
     #[cfg(target_os = "linux")]
