@@ -222,7 +222,6 @@ pub fn run(memory_mb: u32, _: Option<PathBuf>) -> Result<()> {
         return Err(Error::failed(format!("V8 does not know {unknown:?}")));
     }
     // Guard pages then catch a stray access, as in a browser. Without this V8 checks each one, which is much slower.
-    #[cfg(target_os = "linux")]
     v8::V8::enable_web_assembly_trap_handler(true);
     let thread = std::thread::Builder::new()
         .stack_size(super::STACK_BYTES)
