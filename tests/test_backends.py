@@ -10,7 +10,7 @@ import sys
 import psutil
 import pytest
 
-from support import ROOT, TOOLS, Project, eventually, faulty, is_alive, need, posix_only
+from support import BINARY, ROOT, TOOLS, Project, eventually, faulty, is_alive, need, posix_only
 
 IMAGE = "localhost/toolplane-test-python"
 STORE = ROOT / "target/test-containers"
@@ -167,7 +167,9 @@ def test_output_errors_state_and_limits_are_the_same_everywhere(bench):
     for code in ("while True: pass", "time.sleep(100)", "await s.hang()"):
         assert client.execute(code, timeout_seconds=0.5)["status"] == "timeout"
     assert client.value("kept") == 1
-    assert client.error("len(b'x' * (400 << 20))")["type"] == "MemoryError"
+    # Only Linux limits the memory of a native Python.
+    if bench.backend == "pyodide" or sys.platform == "linux":
+        assert client.error("len(b'x' * (400 << 20))")["type"] == "MemoryError"
     assert client.error("os._exit(3)")["type"] == "SystemExit"
     assert client.value("'kept' in globals()") is False
 
@@ -270,6 +272,7 @@ def test_a_lost_connection_leaves_no_process_and_the_run_can_be_resumed(project,
         assert "replayed" in wire.execute("await s.act()", resume=lost["run"])["notes"][0]
 
 
+@posix_only
 @pytest.mark.parametrize("python", [sys.executable, TOOLS / "native/bin/python"], ids=["oldest", "newer"])
 def test_any_command_that_ends_in_python_reaches_the_workspace(project, python):
     (project.folder / "data").mkdir()
@@ -294,6 +297,37 @@ os.getcwd(), [str(path) for path in Path('/workspace').rglob('*.bin')], os.path.
     code = "import multiprocessing\nmultiprocessing.get_context('fork').Pool(1).map(os.path.exists, ['a.bin'])"
     assert "a child process can reach neither" in wire.error(code, backend="remote")["message"]
     assert wire.value("sqlite3.connect(':memory:').execute('select 7').fetchone()", backend="remote") == [7]
+    code = "[multiprocessing.get_context(way).Pool(1).map(abs, [-1]) for way in ('spawn', 'forkserver')]"
+    assert wire.value(code, backend="remote") == [[1], [1]]
+
+
+@posix_only
+def test_the_far_end_keeps_its_own_python_and_ignores_the_modules_of_its_home(project):
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", project.folder / ".venv"], check=True)
+    (project.folder / "token.py").write_text("raise SystemExit")
+    project.configure(backends={"remote": {"command": [project.folder / ".venv/bin/python"]}}, workspace={"path": "."})
+    # Only a file of that machine has a descriptor.
+    code = "open(f'{sys.prefix}/pyvenv.cfg').fileno() > 0, open('token.py').read()"
+    assert project.json("run", "--backend", "remote", "-e", code)["value"] == [True, "raise SystemExit"]
+
+
+@posix_only
+def test_a_reload_gives_the_far_end_the_new_time_limits(project):
+    tables = {"backends": {"remote": {"command": [sys.executable]}}, "toolplane": {"default_backend": "remote"}}
+    wire = project.configure(**tables).wire()
+    code = "sys.modules['_toolplane.supervisor']._times[1]"
+    assert wire.value(f"kept = {code}\nkept") == 3600 + 900 + 60
+    project.configure(**tables, limits={"max_timeout_seconds": 9000}).run("reload")
+    assert wire.value(f"{code} - kept") == 9000 - 900
+
+
+@posix_only
+def test_a_low_limit_on_open_files_is_raised(project):
+    project.configure(cli={"mode": "allowlist", "allow": ["sleep"]})
+    code = "len(await asyncio.gather(*(sleep('0.5') for _ in range(30))))"
+    command = ["sh", "-c", 'ulimit -Sn 48 && exec "$@"', "sh", BINARY, "run", "--json", "-e", code]
+    done = subprocess.run(command, cwd=project.folder, env=project.env, capture_output=True, text=True)
+    assert json.loads(done.stdout).get("value") == 30, done
 
 
 @posix_only

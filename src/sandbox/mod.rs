@@ -17,7 +17,7 @@ mod private;
 mod pyodide;
 mod quota;
 mod read_ahead;
-mod remote;
+pub mod remote;
 mod snapshot;
 pub mod timezone;
 mod worker;

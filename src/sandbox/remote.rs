@@ -9,8 +9,10 @@ use crate::support::process::find_program;
 use crate::support::text;
 
 /// ssh hands its arguments to a shell and kubectl does not, so none of ours may need quotes. With `-i`, Python runs each
-/// line of its input as it arrives.
-const PYTHON_ARGUMENTS: [&str; 4] = ["-X", "utf8", "-q", "-i"];
+/// line of its input as it arrives. With `-P`, no file in somebody's home can stand in for the standard library.
+const PYTHON_ARGUMENTS: [&str; 5] = ["-X", "utf8", "-P", "-q", "-i"];
+/// That option came with Python 3.11.
+const IF_TOO_OLD: &str = "Unknown option: -P";
 const HINT: &str = "Run [backends.remote] command by hand: it must start Python 3.11 or later on Linux or macOS, \
     ask for no password, and use no terminal (no -t).";
 
@@ -19,6 +21,12 @@ fn first_line(marker: &str) -> String {
     let program = format!("{}\nboot({marker:?})", include_str!("guest/remote_boot.py"));
     // A JSON string is a Python string too.
     format!("exec({})\n", serde_json::Value::from(program))
+}
+
+/// After this many seconds without a run, the far end takes the connection for lost.
+pub fn longest_silence(config: &Config) -> u64 {
+    let idle = config.session.idle_seconds.duration();
+    (idle + config.limits.max_timeout_seconds.duration()).as_secs() + 60
 }
 
 pub async fn start(config: &Config) -> Result<Worker> {
@@ -46,7 +54,10 @@ pub async fn start(config: &Config) -> Result<Worker> {
     let marker = text::random_hex::<16>();
     worker.send_raw([first_line(&marker).into()]);
     let greeted = worker.skip_past(marker.to_uppercase().as_bytes()).await;
-    greeted.map_err(|death| fail(death.to_string()))?;
+    greeted.map_err(|death| match death.to_string() {
+        said if said.contains(IF_TOO_OLD) => fail("its Python is older than 3.11".to_owned()),
+        said => fail(said),
+    })?;
 
     // A machine is often chosen for its memory, so only a limit that somebody has written applies there.
     let written = config.limits.memory_mb.or(config.session.max_memory_mb);
@@ -56,12 +67,7 @@ pub async fn start(config: &Config) -> Result<Worker> {
         .memory_mb
         .or(written.map(Into::into))
         .unwrap_or(0);
-    let longest_silence =
-        config.session.idle_seconds.duration() + config.limits.max_timeout_seconds.duration();
-    let call = format!(
-        "serve_remotely({memory_mb}, {})",
-        longest_silence.as_secs() + 60
-    );
+    let call = format!("serve_remotely({memory_mb}, {})", longest_silence(config));
     let started = native::run_guest(
         &mut worker,
         &format!(

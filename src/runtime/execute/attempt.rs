@@ -22,7 +22,7 @@ use crate::runtime::discover::source_table;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::{Lease, Name, Sessions, Wanted};
 use crate::runtime::shared::Shared;
-use crate::sandbox::{Worker, packages, timezone};
+use crate::sandbox::{Worker, packages, remote, timezone};
 use crate::support::{exact, offload, text};
 
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
@@ -248,6 +248,7 @@ fn send_code(
     if worker.known_sources.replace(generation) != Some(generation) {
         header["sources"] = source_table(&run.view);
         header["timezone"] = timezone::describe(&config.session.timezone);
+        header["longest_silence"] = remote::longest_silence(config).into();
         header["has_own_workspace"] = config.workspace.path.is_some().into();
         header["host_folder"] = json!(run.workspace.alias().and_then(std::path::Path::to_str));
     }

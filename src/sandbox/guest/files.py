@@ -30,8 +30,14 @@ _real: dict[str, Callable[..., Any]] = {}
 _descriptors: dict[int, "_HostFile"] = {}
 
 _root = ""
+#: On another machine, the folders of its Python. They stay its own, even where the workspace has the same path.
+local_folders: set[str] = set()
 #: It opens a file of the workspace for reading.
 _reader: Callable[[str], io.RawIOBase] = io.FileIO
+
+
+def _is_within(path: str, folder: str) -> bool:
+    return path == folder or path.startswith(folder + os.sep)
 
 
 def inside(path: Any) -> str | None:
@@ -43,8 +49,10 @@ def inside(path: Any) -> str | None:
         return None
     absolute = os.path.abspath(os.fsdecode(path))
     for root in filter(None, (host_paths.alias, _root)):
-        if absolute == root or absolute.startswith(root + os.sep):
-            return _root + absolute.removeprefix(root)
+        if _is_within(absolute, root):
+            covered = (folder for folder in local_folders if folder.startswith(root + os.sep))
+            is_local = any(_is_within(absolute, folder) for folder in covered)
+            return None if is_local else _root + absolute.removeprefix(root)
     return None
 
 
@@ -208,6 +216,8 @@ def install(root: str, reader: Callable[[str], io.RawIOBase] = io.FileIO) -> Non
     operations = {"mkdir": "mkdir", "rmdir": "rmdir", "unlink": "unlink", "remove": "unlink"}
     for name, do in {**operations, "rename": "rename", "replace": "rename", "chmod": None, "utime": None}.items():
         _redirect(name, do)
+    if hasattr(os, "chflags"):
+        _redirect("chflags", None)
     # rmtree must name whole paths, not paths relative to a descriptor.
     internals: Any = shutil
     internals._use_fd_functions = False

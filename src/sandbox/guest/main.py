@@ -204,6 +204,8 @@ def _adopt_config(session: Session, header: Header) -> None:
     local_time.adopt(header["timezone"])
     host_paths.adopt(header["host_folder"], needs_link=imports.IN_PYODIDE)
     patches.adopt_config(header["has_own_workspace"])
+    if not imports.IN_PYODIDE:
+        supervisor.allow_silence(header["longest_silence"])
 
 
 def _install() -> Session:
@@ -302,7 +304,7 @@ def serve_remotely(memory_mb: int, longest_silence: int) -> None:
     supervisor.fork(folder, longest_silence)
     _connect_natively(memory_mb, 0)
     remote_files.install(folder)
-    patches.after_run.append(remote_files.finish_run)
+    patches.after_run.extend([supervisor.note_life, remote_files.finish_run])
     _serve(_install())
 
 

@@ -1,4 +1,4 @@
-"""The first code at the far end. Even an old Python must be able to run it, and say that it is too old."""
+"""The first code at the far end. It says where a login's banner ends, and runs the guest."""
 
 import os
 import sys
@@ -7,14 +7,10 @@ import traceback
 
 def boot(marker: str) -> None:
     try:
-        if sys.version_info < (3, 11):  # noqa: UP036
-            raise SystemExit("Python 3.11 or later is needed, not " + sys.version)
         if os.isatty(0) or not hasattr(os, "fork"):
             raise SystemExit("it needs Linux or macOS, and no terminal")
         # Libraries take these for a sign that a person is typing.
         del sys.ps1, sys.ps2
-        # The folder that we started in is somebody's home, whose files must not stand in for the standard library.
-        sys.path[:] = [folder for folder in sys.path if folder]
         # Whatever a login has printed so far ends here. In capitals it differs from an echo of this code.
         sys.stdout.flush()
         os.write(1, marker.upper().encode())

@@ -29,7 +29,7 @@ _empty_folder = ""
 _reported_strays: set[str] = set()
 #: The working directory while that is in the workspace.
 _cwd: str | None = ROOT
-_real = {name: getattr(os, name) for name in ("getcwd", "chdir", "listdir", "utime")}
+_real = {name: getattr(os, name) for name in ("getcwd", "chdir", "listdir")}
 
 
 def _stat(path: str, **_: Any) -> os.stat_result:
@@ -38,6 +38,9 @@ def _stat(path: str, **_: Any) -> os.stat_result:
     seconds = found["modified"] / 1000
     times = {f"st_{kind}time": seconds for kind in "amc"}
     times |= {f"st_{kind}time_ns": found["modified"] * 10**6 for kind in "amc"}
+    if hasattr(os.stat_result, "st_flags"):
+        # On macOS, shutil copies them.
+        times["st_flags"] = 0
     inode = zlib.crc32(path.encode()) << 31 ^ zlib.adler32(path.encode())
     return os.stat_result((mode, inode, 0, 1, os.getuid(), os.getgid(), found["size"], *[int(seconds)] * 3), times)
 
@@ -218,6 +221,13 @@ def _watch(event: str, args: tuple[Any, ...]) -> None:
         run.note(f"A program started in an empty folder, and sees none of the workspace's files. {files.COPY_IT}")
 
 
+def _start_children_in_the_real_folder() -> None:
+    """A spawned child would try to enter the workspace, and die."""
+    spawn: Any = importlib.import_module("multiprocessing.spawn")
+    describe = spawn.get_preparation_data
+    spawn.get_preparation_data = lambda name: {**describe(name), "dir": _real["getcwd"]()}
+
+
 def hint_for(error: BaseException) -> str | None:
     """It takes the place of the advice about a sandbox."""
     if isinstance(error, ModuleNotFoundError):
@@ -248,11 +258,11 @@ def install(empty_folder: str) -> None:
     _redirect("listdir", lambda path: [name for name, _ in files.ask("list", path)["entries"]])
     _redirect("scandir", _Listing, wants_given=True)
     sys.meta_path.append(_Finder())
+    files.local_folders.update({sys.prefix, sys.base_prefix})
+    _start_children_in_the_real_folder()
 
 
 def finish_run() -> None:
-    # The supervisor takes this for a sign of life.
-    _real["utime"](_empty_folder)
     # The folder's mode does not bind root.
     if strays := sorted(set(_real["listdir"](_empty_folder)) - _reported_strays):
         _reported_strays.update(strays)

@@ -77,7 +77,7 @@ class Session:
         self.scripts.forget()
         kept = {name: self.variables[name] for name in self._kept if name in self.variables}
         self.variables.clear()
-        self.variables.update(kept, __name__="__main__", __builtins__=self._provided)
+        self.variables.update(kept, __name__="__main__", __spec__=None, __builtins__=self._provided)
 
     def start_afresh(self) -> None:
         self._kept = set()

@@ -1,6 +1,7 @@
 """At the far end, a second process sees to it that nothing is left behind. Busy native code cannot hold it up."""
 
 import contextlib
+import mmap
 import os
 import select
 import shutil
@@ -13,6 +14,19 @@ _CODES_OF_CONNECTIONS = (0, 1, 255)
 _OTHER_CODE = 254
 _PR_SET_CHILD_SUBREAPER = 36
 _LOOK_EVERY_MS = 100
+
+#: In memory that both processes share: when the guest last gave a sign of life, and how long a silence may last.
+_times = memoryview(mmap.mmap(-1, 16)).cast("d")
+_LAST_SIGN, _LONGEST_SILENCE = range(2)
+
+
+def note_life() -> None:
+    _times[_LAST_SIGN] = time.time()
+
+
+def allow_silence(seconds: int) -> None:
+    _times[_LONGEST_SILENCE] = seconds
+    note_life()
 
 
 def _adopt_orphans() -> None:
@@ -42,11 +56,11 @@ def _end_all(guest: int) -> None:
                 os.waitpid(child, 0)
 
 
-def _watch(guest: int, folder: str, longest_silence: int) -> int:
+def _watch(guest: int) -> int:
     """Until the guest ends, the connection closes, or no run has come for so long that it must be lost."""
     poller = select.poll()
     poller.register(0, select.POLLHUP | getattr(select, "POLLRDHUP", 0))
-    while not poller.poll(_LOOK_EVERY_MS) and time.time() - os.stat(folder).st_mtime < longest_silence:
+    while not poller.poll(_LOOK_EVERY_MS) and time.time() - _times[_LAST_SIGN] < _times[_LONGEST_SILENCE]:
         ended, status = os.waitpid(-1, os.WNOHANG)
         if ended == guest:
             code = os.waitstatus_to_exitcode(status)
@@ -55,7 +69,8 @@ def _watch(guest: int, folder: str, longest_silence: int) -> int:
 
 
 def fork(folder: str, longest_silence: int) -> None:
-    """It returns only in the guest, which is to touch `folder` for each run."""
+    """It returns only in the guest, which is to call `note_life` for each run."""
+    allow_silence(longest_silence)
     _adopt_orphans()
     guest = os.fork()
     if guest == 0:
@@ -65,7 +80,7 @@ def fork(folder: str, longest_silence: int) -> None:
     try:
         for number in (signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, signal.default_int_handler)
-        code = _watch(guest, folder, longest_silence)
+        code = _watch(guest)
     finally:
         for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
             signal.signal(number, signal.SIG_IGN)
