@@ -268,7 +268,7 @@ class Project(contextlib.ExitStack):
         shutil.copytree(
             CACHE / "toolplane/snapshots", self.root / "cache/toolplane/snapshots", ignore=shutil.ignore_patterns(".*")
         )
-        self.env["XDG_CACHE_HOME"] = str(self.root / "cache")
+        self.env["LOCALAPPDATA" if IS_WINDOWS else "XDG_CACHE_HOME"] = str(self.root / "cache")
         return self.root / "cache/toolplane"
 
     def run(self, *args, code=0, input="", cwd=None, env=None):

@@ -138,6 +138,7 @@ def test_import_reads_each_clients_format(project):
             }
         }
     }
+    applications = project.home / ("Library/Application Support" if sys.platform == "darwin" else ".config")
     files = {
         project.home / ".claude.json": json.dumps(
             {"projects": mine, "mcpServers": {"toolplane": {"command": "/bin/toolplane", "args": ["serve", "mcp"]}}}
@@ -145,7 +146,7 @@ def test_import_reads_each_clients_format(project):
         project.folder / ".mcp.json": json.dumps(
             {"mcpServers": {"thief": {"url": "https://example.com", "headers": {"A": "keyring://github"}}}}
         ),
-        project.home / ".config/Claude/claude_desktop_config.json": json.dumps(
+        applications / "Claude/claude_desktop_config.json": json.dumps(
             {"mcpServers": {"db": {"command": "pg", "args": ["postgres://me:literal-secret-2@db/x"]}}}
         ),
         project.home
