@@ -63,7 +63,7 @@ lint:
 	@$(TOOLS) python lint-js actionlint
 	cargo fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
-	TOOLPLANE_ENGINE=deno $(CARGO) clippy --locked -- -D warnings
+	TOOLPLANE_ENGINE=deno $(CARGO) clippy --locked -- -D warnings --cfg fuzzing
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy python/toolplane src/sources/helpers/server.py examples scripts benches
