@@ -1,11 +1,12 @@
 //! How a capability is shown. All its text is untrusted: it stays inside a comment or a string, and is capped.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use indexmap::IndexSet;
 use serde_json::{Value, json};
 
-use super::identifiers::identifier;
+use super::identifiers::{identifier, skeleton};
 use super::types::{Types, comment, literal, python_value};
 use super::{Capability, Catalog, schema, shapes};
 use crate::support::text::{one_line, printable, redact_and_shorten};
@@ -32,7 +33,7 @@ struct Shown<'a> {
     text: String,
     key: String,
     required: bool,
-    description: &'a str,
+    description: Cow<'a, str>,
 }
 
 impl Shown<'_> {
@@ -42,7 +43,7 @@ impl Shown<'_> {
             text,
             key,
             required: true,
-            description: "",
+            description: "".into(),
         }
     }
 }
@@ -66,7 +67,7 @@ impl<'a> Stub<'a> {
                 text: format!("{name}: {annotation}{equals}{default}"),
                 key: format!("{}: {annotation}", literal(name)),
                 required: default.is_empty(),
-                description: field.description(input),
+                description: field.description(input).into(),
             }
         };
         layout.iter().take(MAX_PARAMETERS).map(show).collect()
@@ -87,11 +88,19 @@ impl<'a> Stub<'a> {
                 Some(default) if default.len() > 60 => " = ...".to_owned(),
                 default => format!(" = {}", default.as_deref().unwrap_or("None")),
             };
+            let mut description = Cow::from(field.description(input));
+            // Python's spelling does not show which of `date<` and `date>` this is.
+            let is_alike = |other: &&str| {
+                *other != parameter.name && skeleton(other) == skeleton(&parameter.name)
+            };
+            if parameter.python != parameter.name && fields.keys().any(is_alike) {
+                description = format!("{}. {description}", literal(&parameter.name)).into();
+            }
             Shown {
                 text: format!("{}: {annotation}{default}", parameter.python),
                 key: format!("{}: {annotation}", literal(&parameter.name)),
                 required: parameter.required,
-                description: field.description(input),
+                description,
             }
         };
         let parameters = &self.capability().signature().parameters;
@@ -328,7 +337,7 @@ impl<'a> Stub<'a> {
             .map(|parameter| {
                 (
                     parameter.text,
-                    comment(parameter.description, PARAMETER_COMMENT_CHARS),
+                    comment(&parameter.description, PARAMETER_COMMENT_CHARS),
                 )
             })
             .collect();
