@@ -212,6 +212,37 @@ def test_the_type_of_a_body_follows_what_is_in_it(project, servers):
     assert "`_content_type`" in wire.error("await e.patch(body={'a': 1})")["message"]
 
 
+def test_what_a_request_cannot_carry_gets_a_note(project, servers):
+    fields = {"file": {}, "meta": {}, "tags": {"type": "array"}, "ts": {"type": "number"}}
+    deep = body_of("application/x-www-form-urlencoded", properties=fields)
+    deep["requestBody"]["content"]["application/x-www-form-urlencoded"]["encoding"] = {"meta": {"style": "deepObject"}}
+    names = [{"name": name, "in": "query", "schema": {"type": "number"}} for name in ("sent", "sent<", "sent>")]
+    operations = {
+        "parts": ("post", body_of("multipart/form-data", properties=fields)),
+        "deep": ("post", deep),
+        "patch": ("patch", body_of("application/json", properties={"file": {"type": "string"}})),
+        "xml": ("post", body_of("text/xml")),
+        "find": ("get", {"parameters": names}),
+    }
+    wire = described(project, servers, operations)
+    wire.value("pathlib.Path('a.txt').write_text('a')")
+    for call, sent, note in [
+        ("parts(meta=[1, 2])", b"\r\n\r\n[1,2]\r\n", None),
+        ("parts(tags=[], file=b'x')", b'name="file"', "left out of `tags`"),
+        ("deep(meta={'a': float('nan'), 'b': 1}, ts='1.10')", b"meta%5Bb%5D=1&ts=1.10", "left out of `meta`"),
+        ("patch(file=None)", b"", "cleared nothing"),
+        ("patch(file=pathlib.Path('a.txt'))", b'{"file":"a.txt"}', "sent as its own text"),
+        ("xml(b'\\x89PNG')", b"\x89PNG", "`_content_type`"),
+        ("xml(b'<a/>')", b"<a/>", None),
+    ]:
+        outcome = wire.execute(f"await e.{call}")
+        body, notes = bytes.fromhex(outcome["value"]["hex"]), outcome.get("notes", [])
+        assert sent in body and b"%5Ba%5D" not in body, call
+        assert [note in said for said in notes] == [True] * bool(note), (call, notes)
+    assert wire.value("(await e.find(**{'sent>': '1.10'}))['query']") == "sent%3E=1.10"
+    assert '"sent<"' in wire.schemas("e.find")
+
+
 def test_a_missing_value_never_widens_a_call(project, servers):
     ids = {"parameters": [{"name": "ids", "in": "query", "schema": {"type": "array"}}]}
     user = {"operationId": "user", "parameters": [{"name": "id", "in": "path", "schema": {"default": 1}}]}

@@ -15,6 +15,9 @@ use crate::support::text::{nearest, one_line};
 /// A key of an input schema: for a parameter, the required ones that a call which gives it may leave out.
 pub const REPLACED_BY: &str = "x-toolplane-replaces";
 
+/// A key of a parameter's schema: text is let through as well as its declared types.
+pub const TAKES_TEXT: &str = "x-toolplane-takes-text";
+
 /// The key of an object that stands for bytes or a file. It is also in the guest's uploads.py.
 pub const ATTACHMENT_KEY: &str = "$toolplane.file";
 
@@ -281,10 +284,12 @@ fn certain_part(root: &Value, schema: &Value, budget: &mut usize, depth: usize) 
     ];
     let mut kept = Map::new();
     let nullable = schema["nullable"] == true;
+    let takes_text = schema[TAKES_TEXT] == true;
     let schema = resolve_within(root, schema, budget, depth);
     let mut types = schema::type_names(schema);
     if !types.is_empty() && types.iter().all(|name| TYPES.contains(name)) {
         types.extend((nullable || schema["nullable"] == true).then_some("null"));
+        types.extend(takes_text.then_some("string"));
         types.sort_unstable();
         types.dedup();
         kept.insert("type".into(), types.into());

@@ -31,6 +31,8 @@ pub struct Body {
     /// The fields in which a path stands for its file, and those of them that take nothing but a file.
     pub uploads: HashSet<String>,
     pub files: HashSet<String>,
+    /// The fields that are not declared as lists, and so must not be repeated in a form.
+    pub singles: HashSet<String>,
     pub styles: IndexMap<String, Style>,
     pub part_types: IndexMap<String, String>,
 }
@@ -72,7 +74,7 @@ fn which_type(offered: &[String]) -> String {
 
 impl Body {
     /// What the call gives as the body, if anything.
-    fn gather(&self, arguments: &Map<String, Value>) -> Result<Option<Value>, String> {
+    pub fn gather(&self, arguments: &Map<String, Value>) -> Result<Option<Value>, String> {
         let given = |(keyword, name): (&String, &String)| {
             Some((name.clone(), arguments.get(keyword)?.clone()))
         };
@@ -222,15 +224,27 @@ impl Body {
         Ok(chosen.to_owned())
     }
 
+    /// In a form, what has no style of its own and cannot be said by repeating its name goes as JSON.
+    pub fn style_of(&self, name: &str, value: &Value) -> Style {
+        let is_one_value = match value {
+            Value::Object(_) => Attachment::of(value).is_none(),
+            Value::Array(items) => {
+                self.singles.contains(name)
+                    && items.iter().all(|item| Attachment::of(item).is_none())
+            }
+            _ => false,
+        };
+        match self.styles.get(name) {
+            Some(style) => *style,
+            None if is_one_value => Style::json(),
+            None => Style::default(),
+        }
+    }
+
     fn form(&self, fields: &Map<String, Value>) -> Result<String, String> {
         let mut pairs = Vec::new();
         for (name, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
-            let style = match self.styles.get(name) {
-                Some(style) => *style,
-                // OpenAPI sends an object as JSON, unless the description gives it a style.
-                None if value.is_object() && Attachment::of(value).is_none() => Style::json(),
-                None => Style::default(),
-            };
+            let style = self.style_of(name, value);
             let own = style
                 .pairs(name, value)
                 .map_err(|problem| format!("in `{name}`, {problem}"))?;
@@ -251,8 +265,9 @@ impl Body {
             media_type: declared.or(media_type.filter(is_definite)).map(Into::into),
             bytes,
         };
-        let is_json = declared.is_some_and(|kind| Format::of(kind) == Format::Json);
-        let style = self.styles.get(name).copied().unwrap_or_default();
+        let style = self.style_of(name, value);
+        let is_json =
+            style.is_json() || declared.is_some_and(|kind| Format::of(kind) == Format::Json);
         let is_plain = |item: &Value| !item.is_object() && !item.is_array();
         let own = match (Attachment::of(value), value) {
             (_, Value::Null) => Vec::new(),

@@ -193,8 +193,9 @@ impl ApiCall {
         let hint = match (answer.status.as_u16(), self.access.tokens()) {
             _ if answer.url.origin() != self.request.url.origin() => "It had sent us on to another origin, which gets no credentials. If the API lives there now, ask the user to change `base_url`.".to_owned(),
             (401, Some(tokens)) => tokens.refusal().hint().unwrap_or_default().to_owned(),
-            (401, None) if self.access.has_credential() => "Ask the user to check this API's `auth` in the config.".to_owned(),
+            (401, None) if self.access.has_credential() => r#"Ask the user to check this API's `auth` in the config. It may need a prefix, as in "Token ${KEY}", or the form "user:${KEY}"."#.to_owned(),
             (401, None) => "Ask the user to give this API an `auth` in the config.".to_owned(),
+            (404, _) => format!("It was sent to {}. If that is not the API's path, ask the user to check `base_url`. `error.detail` has the body.", net::display_url(answer.url.as_str())),
             (300..=399, _) => "The redirect was not followed. Pass raw=True to see its headers.".to_owned(),
             _ => "`error.status` has the status and `error.detail` the body. With raw=True, no status raises.".to_owned(),
         };

@@ -87,6 +87,10 @@ impl<'a> Attachment<'a> {
         self.0.get("path").is_some()
     }
 
+    pub fn is_existing_path(&self) -> bool {
+        self.is_path() && self.0[ATTACHMENT_KEY].is_string()
+    }
+
     pub fn file_name(&self) -> Option<&str> {
         self.0["name"].as_str()
     }

@@ -155,9 +155,8 @@ pub fn body_of<'a>(
     let fields: Vec<_> = placed("formData")
         .map(|((_, name), node)| (name.clone(), *node))
         .collect();
-    let has_file = fields
-        .iter()
-        .any(|(_, node)| node.get("type").text() == "file");
+    let is_file = |node: Node| node.get("items").or(node).get("type").text() == "file";
+    let has_file = fields.iter().any(|(_, node)| is_file(*node));
     let formats: Vec<Format> = texts(consumed)
         .iter()
         .map(|kind| Format::of(kind))

@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 use super::body::{Body, CONTENT_TYPE, FILE_NOTE, WHOLE_BODY};
 use super::content::Format;
 use super::declared::DeclaredBody;
+use crate::catalog::arguments::TAKES_TEXT;
 use crate::catalog::schema;
 
 pub const ALL_PAGES: &str = "_all";
@@ -69,9 +70,16 @@ fn takes_file(root: &Value, schemas: &[&Value], depth: usize) -> bool {
     })
 }
 
-fn may_be_text(root: &Value, whole: &Value) -> bool {
-    let is_text = |part: &&Value| schema::type_names(part).contains(&"string");
-    possible_parts(root, &[whole]).iter().any(is_text)
+fn may_be(root: &Value, schemas: &[&Value], kind: &str) -> bool {
+    let has_kind = |part: &&Value| schema::type_names(part).contains(&kind);
+    possible_parts(root, schemas).iter().any(has_kind)
+}
+
+/// Outside JSON a number is only text, and a float would lose digits that matter, as in Slack's `1512085950.000210`.
+pub fn allow_digits_as_text(root: &Value, schema: &mut Value) {
+    if may_be(root, &[schema], "number") {
+        schema[TAKES_TEXT] = true.into();
+    }
 }
 
 /// Many descriptions give a file as plain text, and only its name says more.
@@ -118,7 +126,7 @@ pub fn add_body(declared: DeclaredBody, root: &Value, keywords: &mut Keywords) -
     };
     let mut body = Body {
         format,
-        may_be_text: may_be_text(root, &declared.schema),
+        may_be_text: may_be(root, &[&declared.schema], "string"),
         media_type: declared.media_type,
         is_required: declared.is_required,
         offered: declared.offered,
@@ -135,6 +143,12 @@ pub fn add_body(declared: DeclaredBody, root: &Value, keywords: &mut Keywords) -
             continue;
         }
         let mut own = schema_of_field(root, &field);
+        if !may_be(root, &field.variants.concat(), "array") {
+            body.singles.insert(name.to_owned());
+        }
+        if format != Format::Json {
+            allow_digits_as_text(root, &mut own);
+        }
         if format != Format::Json && is_file(root, name, &field) {
             body.uploads.insert(name.to_owned());
         }

@@ -12,6 +12,7 @@ mod document;
 mod keywords;
 mod listing;
 mod load;
+mod losses;
 mod operation;
 mod pages;
 mod request;

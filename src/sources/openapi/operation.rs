@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use super::body::{Body, WHOLE_BODY};
 use super::declared::{best_content, body_of, declared, result_of, server_of};
 use super::document::Node;
-use super::keywords::{ALL_PAGES, Keywords, add_body, described};
+use super::keywords::{ALL_PAGES, Keywords, add_body, allow_digits_as_text, described};
 use super::schemas::Bundle;
 use super::security::{Configured, KeyPlace};
 use super::styles::{Place, Style};
@@ -70,18 +70,6 @@ fn without_default(parts: &[&Value], default: &Value) -> Value {
 }
 
 impl Operation {
-    /// The query parameters that were given as an empty list, which leaves no trace in a request.
-    pub fn empty_lists(&self, arguments: &Map<String, Value>) -> Vec<&str> {
-        let vanishes = |(keyword, parameter): &(&String, &Parameter)| {
-            let Parameter { name, style, .. } = parameter;
-            let list = arguments.get(*keyword).filter(|value| **value == json!([]));
-            let pairs = list.and_then(|list| style.pairs(name, list).ok());
-            parameter.place == Place::Query && pairs.is_some_and(|pairs| pairs.is_empty())
-        };
-        let found = self.parameters.iter().filter(vanishes);
-        found.map(|(keyword, _)| keyword.as_str()).collect()
-    }
-
     pub fn read(root: Node, route: &Route, configured: &Configured) -> (Self, Schemas) {
         let written = root.get("paths").get(&route.path);
         let item = written.followed().or(written);
@@ -149,6 +137,9 @@ impl Operation {
                 }
                 (_, default) => parameters[keyword].default = default,
             }
+        }
+        for schema in keywords.properties.values_mut() {
+            allow_digits_as_text(&input, schema);
         }
         let body = body.map(|body| add_body(body, &input, &mut keywords));
         if let Some(body) = &body {

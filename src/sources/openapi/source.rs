@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use tokio::sync::{Semaphore, watch};
 use url::Url;
 
@@ -16,6 +16,7 @@ use super::document::{Document, Node};
 use super::keywords::ALL_PAGES;
 use super::listing::Listing;
 use super::load::{self, Freshness};
+use super::losses;
 use super::request::Outgoing;
 use super::security;
 use super::tokens::Tokens;
@@ -287,8 +288,8 @@ impl Api {
         loaded: Loaded,
         capability: &Capability,
         prepared: &mut Prepared,
+        nones: &[String],
     ) -> Result<ApiCall, Fault> {
-        let arguments = &prepared.arguments;
         let id = &capability.id;
         let entry = loaded
             .listing
@@ -304,23 +305,18 @@ impl Api {
         let (operation, root) = (entry.operation(), entry.document.root());
         let base = base_url(&loaded.access, root, operation.server.as_deref())
             .map_err(|error| self.unavailable(&error))?;
-        let (is_raw, wants_all) = (arguments[RAW] == true, arguments[ALL_PAGES] == true);
-        let empty = arguments.as_object().map(|all| operation.empty_lists(all));
-        let lost_filter = empty
-            .iter()
-            .flatten()
-            .next()
-            .map(|keyword| format!("`{keyword}` is an empty list, which a query cannot hold"));
-        let request = match arguments.as_object() {
-            _ if !capability.read_only
-                && let Some(problem) = &lost_filter =>
-            {
-                Err(format!(
-                    "{problem}, so the call might act on everything. Skip the call, or pass None to leave that out"
-                ))
+        let no_arguments = Map::new();
+        let arguments = prepared.arguments.as_object().unwrap_or(&no_arguments);
+        let is_set = |keyword| arguments.get(keyword).is_some_and(|value| value == true);
+        let (is_raw, wants_all) = (is_set(RAW), is_set(ALL_PAGES));
+        let request = match losses::empty_filters(operation, arguments) {
+            Some(problem) if !capability.read_only => Err(format!(
+                "{problem}, so the call might act on everything. Skip the call, or pass None to leave that out"
+            )),
+            _ if is_raw && wants_all => {
+                Err("`raw` gives one response, so it cannot go with `_all`".to_owned())
             }
-            Some(arguments) if !(is_raw && wants_all) => Outgoing::new(operation, &base, arguments),
-            _ => Err("`raw` gives one response, so it cannot go with `_all`".to_owned()),
+            _ => Outgoing::new(operation, &base, arguments),
         };
         let request = request.map_err(|problem| {
             let hint = format!(
@@ -335,11 +331,10 @@ impl Api {
             )
             .with_hint(hint)
         })?;
-        prepared.notes.extend(lost_filter.map(|problem| {
-            format!(
-                "In {id}, {problem}. The call went without it, so the result is not filtered by it."
-            )
-        }));
+        let notes = losses::notes(operation, arguments, nones, &request);
+        prepared
+            .notes
+            .extend(notes.iter().map(|note| format!("In {id}, {note}")));
         Ok(ApiCall {
             id: id.clone(),
             access: loaded.access,
@@ -393,6 +388,8 @@ impl Source for Api {
                 .is_some_and(|raw| raw == true);
         }
         let is_raw = request.raw;
+        let nones = request.keywords.iter().filter(|(_, value)| value.is_null());
+        let nones = Vec::from_iter(nones.map(|(keyword, _)| keyword.clone()));
         let mut prepared = binding::prepare(&*self, request, requester, |_, _| binding::Refused)?;
         if is_raw {
             prepared.arguments[RAW] = true.into();
@@ -404,7 +401,7 @@ impl Source for Api {
                     .await
                     .map_err(|error| self.unavailable(&error))?;
             }
-            prepared.sender = Box::new(self.call(loaded, &capability, &mut prepared)?);
+            prepared.sender = Box::new(self.call(loaded, &capability, &mut prepared, &nones)?);
         }
         let timeout = self
             .config

@@ -265,7 +265,8 @@ impl Style {
             return Ok(vec![(self.escape(name), String::new())]);
         }
         let mut pairs = Vec::new();
-        for (key, value) in inner {
+        // It is also how they are told to delete a key, which a missing value must not do.
+        for (key, value) in inner.into_iter().filter(|(_, value)| !value.is_null()) {
             pairs.extend(self.deep_pairs(&format!("{name}[{key}]"), value)?);
         }
         Ok(pairs)
