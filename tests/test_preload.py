@@ -59,12 +59,13 @@ frame.groupby("k").n.sum(), scipy.linalg.det([[2, 0], [0, 3]]), round(root, 6), 
 
 
 def test_settings_from_before_the_import_count_as_they_would(wire, shared):
-    (shared.folder / "matplotlibrc").write_text("lines.linewidth: 4")
+    (shared.folder / "matplotlibrc").write_text("lines.linewidth: 4\ntimezone: Europe/Paris")
     code = """warnings.simplefilter("error")
 import matplotlib, numpy
+zone = matplotlib.rcParams["timezone"]
 matplotlib.rc_file_defaults()
-matplotlib.rcParams["lines.linewidth"], len(numpy.polyfit([1, 1, 1], [1, 2, 3], 2))"""
-    assert wire.value(code, session="settings") == [4, 3]
+zone, matplotlib.rcParams["lines.linewidth"], len(numpy.polyfit([1, 1, 1], [1, 2, 3], 2))"""
+    assert wire.value(code, session="settings") == ["Europe/Paris", 4, 3]
     (shared.folder / "matplotlibrc").unlink()
 
 

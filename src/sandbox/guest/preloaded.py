@@ -96,7 +96,9 @@ def _adopt_settings(matplotlib: Any) -> None:
     """What matplotlib reads from its surroundings as it loads."""
     settings = matplotlib.matplotlib_fname()
     if not settings.startswith("/packages/"):
-        matplotlib.rc_file(settings)
+        # `rc_file` would skip what is no matter of style, such as the time zone.
+        found = matplotlib.rc_params_from_file(settings, use_default_template=False)
+        dict.update(matplotlib.rcParams, {key: value for key, value in dict.items(found) if key != "backend"})
         dict.update(matplotlib.rcParamsOrig, dict.items(matplotlib.rcParams))
     if (backend := os.environ.get("MPLBACKEND", "agg")) != "agg":
         matplotlib.rcParams["backend"] = backend
