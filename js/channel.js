@@ -19,6 +19,7 @@ const channel = (() => {
   let interrupted = false;
   /** It grows whenever anything passes in either direction. */
   let traffic = 0;
+  let beforeWriting = () => {};
 
   /** @param {Uint8Array} into @returns {number} how many bytes arrived */
   function readSome(into) {
@@ -103,6 +104,7 @@ const channel = (() => {
 
   /** @param {Uint8Array} bytes */
   function writeForPython(bytes) {
+    beforeWriting();
     traffic++;
     engine.write(bytes);
   }
@@ -115,5 +117,10 @@ const channel = (() => {
     return result;
   }
 
-  return { send, ask, readForPython, writeForPython, pollInterrupt, traffic: () => traffic };
+  /** @param {() => void} step */
+  function beforePythonWrites(step) {
+    beforeWriting = step;
+  }
+
+  return { send, ask, readForPython, writeForPython, beforePythonWrites, pollInterrupt, traffic: () => traffic };
 })();

@@ -21,15 +21,19 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   /** Nodes for the folders on a path. They hold nothing but names, so they cannot go out of date. @type {Map<string, any>} */
   const folders = new Map();
 
+  /** The handles of closed files. The host hears of them with the next request. @type {number[]} */
+  const closed = [];
+
   /** @type {(operation: object, body?: Uint8Array, into?: Uint8Array) => {answer: any, body: Uint8Array}} */
   const ask = (operation, body, into) => {
-    const reply = channel.ask({ op: "file", ...operation }, body, into);
+    const reply = channel.ask({ op: "file", ...operation, closed: closed.splice(0) }, body, into);
     if (reply.answer.errno) throw new FS.ErrnoError(ERRNO_CODES[reply.answer.errno]);
     return reply;
   };
+  const reportClosed = () => closed.length > 0 && ask({ do: "close", path: mountpoint });
   /** @type {(node: any, name?: string) => string} */
   const pathOf = (node, name) => (name === undefined ? (node.hostPath ??= FS.getPath(node)) : `${pathOf(node)}/${name}`);
-  const recent = recentFiles(ask);
+  const recent = recentFiles(ask, closed);
   /** @type {(path: string) => Attributes} */
   const stat = (path) => recent.current(path)?.attributes ?? recent.lookUp(path, false);
   /** @type {(parent: any, name: string, mode: number) => any} */
@@ -52,6 +56,24 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
     return hash;
   };
 
+  /** @type {(path: string, isDirectory: boolean, attributes: Omit<Attributes, "directory">) => object} */
+  const statusOf = (path, isDirectory, { size, modified, mode }) => {
+    const time = new Date(modified);
+    const ino = inodeOf(path);
+    const blocks = Math.ceil(size / 512);
+    const kind = isDirectory ? DIRECTORY : FILE;
+    return { dev: 2, nlink: 1, uid: 0, gid: 0, rdev: 0, ino, mode: kind | mode, size, blocks, atime: time, mtime: time, ctime: time };
+  };
+  /** Names an open file to the host. Its handle keeps to the file, whatever becomes of its name. @param {any} stream */
+  const fileOf = (stream) => ({ path: stream.path, handle: stream.shared.handle });
+  /** What arrived when it was opened, while that stands. @param {any} stream */
+  const recentOf = (stream) => {
+    const file = recent.current(stream.path);
+    return file?.handle === stream.shared.handle ? file : undefined;
+  };
+  /** @type {(stream: any) => Attributes} */
+  const statOpen = (stream) => recentOf(stream)?.attributes ?? ask({ do: "stat", ...fileOf(stream) }).answer;
+
   /** @type {Record<string, (...parts: any[]) => unknown>} */
   const node_ops = {
     lookup(parent, name) {
@@ -65,12 +87,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
       const path = pathOf(node);
       const isDirectory = FS.isDir(node.mode);
       // Each import looks at every folder on its path again.
-      const { size, modified, mode } = !changes && isDirectory ? { size: 0, modified: 0, mode: 0o755 } : stat(path);
-      const time = new Date(modified);
-      const ino = inodeOf(path);
-      const blocks = Math.ceil(size / 512);
-      const kind = isDirectory ? DIRECTORY : FILE;
-      return { dev: 2, nlink: 1, uid: 0, gid: 0, rdev: 0, ino, mode: kind | mode, size, blocks, atime: time, mtime: time, ctime: time };
+      return statusOf(path, isDirectory, !changes && isDirectory ? { size: 0, modified: 0, mode: 0o755 } : stat(path));
     },
     setattr(node, { size }) {
       if (size !== undefined) ask({ do: "truncate", path: pathOf(node), size });
@@ -103,10 +120,25 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   /** @type {Record<string, (...parts: any[]) => any>} */
   const stream_ops = {
     open(stream) {
-      if (stream.isWrite && FS.isFile(stream.node.mode)) ask({ do: "may_write", path: stream.path });
+      if (!changes || !FS.isFile(stream.node.mode)) return;
+      const file = stream.isWrite ? undefined : recent.current(stream.path);
+      const hasArrived = file?.content && !file.isTaken;
+      if (hasArrived) file.isTaken = true;
+      const { handle } = hasArrived ? file : ask({ do: "hold", path: stream.path, is_writing: stream.isWrite }).answer;
+      Object.assign(stream.shared, { handle, copies: 1 });
+    },
+    dup(stream) {
+      stream.shared.copies++;
+    },
+    close(stream) {
+      if (stream.shared.handle && --stream.shared.copies === 0) closed.push(stream.shared.handle);
+    },
+    getattr: (stream) => (stream.shared.handle ? statusOf(stream.path, false, statOpen(stream)) : node_ops.getattr(stream.node)),
+    setattr(stream, { size }) {
+      if (size !== undefined) ask({ do: "truncate", ...fileOf(stream), size });
     },
     read(stream, buffer, offset, length, position) {
-      const content = recent.current(stream.path)?.content;
+      const content = recentOf(stream)?.content;
       if (content) {
         const bytes = content.subarray(position, position + length);
         buffer.set(bytes, offset);
@@ -115,14 +147,14 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
       let done = 0;
       for (let count = CHUNK_BYTES; done < length && count === CHUNK_BYTES; done += count) {
         const into = new Uint8Array(buffer.buffer, buffer.byteOffset + offset + done, Math.min(length - done, count));
-        count = ask({ do: "read", path: stream.path, offset: position + done, length: into.length }, NOTHING, into).body.length;
+        count = ask({ do: "read", ...fileOf(stream), offset: position + done, length: into.length }, NOTHING, into).body.length;
       }
       return done;
     },
     write(stream, buffer, offset, length, position) {
       for (let done = 0; done < length; done += CHUNK_BYTES) {
         const bytes = new Uint8Array(buffer.buffer, buffer.byteOffset + offset + done, Math.min(length - done, CHUNK_BYTES));
-        ask({ do: "write", path: stream.path, offset: position + done }, bytes);
+        ask({ do: stream.isAppend ? "append" : "write", ...fileOf(stream), offset: position + done }, bytes);
       }
       return length;
     },
@@ -140,11 +172,13 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
       const stored = new Uint8Array(length);
       const size = stream_ops.read(stream, stored, 0, length, position);
       const changed = stored.subarray(0, size).findIndex((byte, at) => byte !== buffer[at]);
-      if (changed >= 0) stream_ops.write(stream, buffer, changed, size - changed, position + changed);
+      // A map is written in its place, even if the file was opened for appending.
+      const { path, shared } = stream;
+      if (changed >= 0) stream_ops.write({ path, shared }, buffer, changed, size - changed, position + changed);
       return 0;
     },
     llseek(stream, offset, whence) {
-      const origin = whence === SEEK_CUR ? stream.position : whence === SEEK_END ? stat(stream.path).size : 0;
+      const origin = whence === SEEK_CUR ? stream.position : whence === SEEK_END ? statOpen(stream).size : 0;
       if (origin + offset < 0) throw new FS.ErrnoError(ERRNO_CODES.EINVAL);
       return origin + offset;
     },
@@ -153,6 +187,12 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   FS.mkdirTree(mountpoint);
   const root = FS.mount({ mount: () => createNode(null, "/", DIRECTORY | ANY_ACCESS) }, {}, mountpoint);
   if (!changes) return;
+
+  // A tool that is called next, or the user after the run, must not find a closed file in use.
+  channel.beforePythonWrites(() => {
+    recent.forget();
+    reportClosed();
+  });
 
   /** @type {(path: string, mode: number) => any} */
   const nodeAt = (path, mode) => {

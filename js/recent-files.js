@@ -5,11 +5,14 @@
 // Files are used in the order in which the host read them, so none is older than one that was seen before it.
 
 /** @typedef {{directory: boolean, size: number, modified: number, mode: number}} Attributes */
-/** @typedef {{path: string, attributes: Attributes, content?: Uint8Array}} RecentFile */
+/** @typedef {{path: string, attributes: Attributes, content?: Uint8Array, handle?: number, isTaken?: boolean}} RecentFile */
 
-/** @param {(operation: object, body: Uint8Array, into: Uint8Array) => {answer: any}} ask */
+/**
+ * @param {(operation: object, body: Uint8Array, into: Uint8Array) => {answer: any}} ask
+ * @param {number[]} closed where the handles go that the host is to close
+ */
 // oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
-function recentFiles(ask) {
+function recentFiles(ask, closed) {
   const STANDS_MS = 1;
   /** Reading ahead is of use only to code that gets through several files in that time. */
   const MIN_FILES_AHEAD = 2;
@@ -45,16 +48,27 @@ function recentFiles(ask) {
     return following.filter((next) => next.endsWith(extension)).slice(0, count);
   }
 
+  /** The host holds each file that it sent whole. @param {RecentFile | undefined} file */
+  function letGo(file) {
+    if (file?.handle && !file.isTaken) closed.push(file.handle);
+  }
+
+  function forget() {
+    files.forEach(letGo);
+    files = [];
+  }
+
   /** @param {string} path @param {boolean} isOpening */
   function fetch(path, isOpening) {
     const next = isOpening ? likelyNext(path) : [];
-    files = [];
+    forget();
     const { answer } = ask(isOpening ? { do: "open", path, next } : { do: "stat", path }, NOTHING, contents);
     const folder = path.slice(0, path.lastIndexOf("/") + 1);
     let start = 0;
-    for (const [size, modified, mode] of answer.whole ?? []) {
+    for (const [size, modified, mode, handle] of answer.whole ?? []) {
       const own = files.length === 0 ? path : folder + next[files.length - 1];
-      files.push({ path: own, attributes: { directory: false, size, modified, mode }, content: contents.subarray(start, (start += size)) });
+      const content = contents.subarray(start, (start += size));
+      files.push({ path: own, attributes: { directory: false, size, modified, mode }, content, handle, isTaken: false });
     }
     if (files.length === 0) files.push({ path, attributes: answer });
     traffic = channel.traffic();
@@ -64,6 +78,7 @@ function recentFiles(ask) {
   }
 
   return {
+    forget,
     /** For a step that follows the look-up of this path. @param {string} path */
     current: (path) => (files[0]?.path === path && stands() ? files[0] : undefined),
     /** For the first step. Only a file that was read ahead is not asked for. @param {string} path @param {boolean} isOpening */
@@ -71,7 +86,7 @@ function recentFiles(ask) {
       if (files[1]?.path !== path || !stands()) return fetch(path, isOpening);
       // A `stat` leaves the file for the `open` that may follow.
       if (!isOpening) return files[1].attributes;
-      files.shift();
+      letGo(files.shift());
       filesUsed++;
       return files[0].attributes;
     },

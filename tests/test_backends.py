@@ -159,6 +159,62 @@ runpy.run_path('ways/whole.py')['N'], tarfile.open('ways/own.tar.gz').getnames()
     assert written == {"touched": b"", "whole.py": b"N = 8", "low": b"low", "open": b"not closed"}
 
 
+@pytest.mark.parametrize("lines", [3, 100_000], ids=["small", "large"])
+def test_an_open_file_stays_the_same_file(bench, lines):
+    rewrite = """Path('same').write_text('old\\n' * lines)
+with open('same') as source:
+    os.rename('same', 'same.bak') if way == 'rename' else os.remove('same')
+    with open('same', 'w') as target:
+        target.write(source.read().upper())
+Path('same').read_text() == 'OLD\\n' * lines"""
+    for way in ("rename", "remove"):
+        assert bench.client.value(rewrite, inputs={"way": way, "lines": lines}) is True, way
+    bench.client.value("reading, writing = open('same'), open('same', 'a')")
+    (bench.folder / "same.new").write_text("new")
+    (bench.folder / "same.new").replace(bench.folder / "same")
+    assert bench.client.value("with reading: return reading.read().count('OLD')") == lines
+    assert "Open it again" in bench.client.error("with writing: writing.write('lost')")["hint"]
+    assert (bench.folder / "same").read_text() == "new"
+
+
+def test_a_file_can_be_written_after_its_own_renaming_or_removal(bench):
+    code = """os.mkdir('before')
+with open('before/log', 'w') as log:
+    os.rename('before', 'after')
+    log.write('kept')
+with tempfile.TemporaryFile(dir='after') as file:
+    file.write(b'brief')
+    file.seek(0)
+    return file.read().decode(), os.listdir('after'), Path('after/log').read_text()"""
+    assert bench.client.value(code) == ["brief", ["log"], "kept"]
+    held = [file.path for file in psutil.Process(bench.client.pid).open_files()]
+    assert [path for path in held if path.startswith(str(bench.folder / "after"))] == []
+
+
+def test_appending_loses_no_other_writers_lines(bench):
+    code = """from concurrent.futures import ThreadPoolExecutor
+def add(_):
+    with open('both', 'a') as file:
+        file.write('snippet\\n')
+with ThreadPoolExecutor(4) as pool:
+    list(pool.map(add, range(300)))
+Path('both.done').touch()"""
+    request, ours = bench.client.start(code), 0
+    with (bench.folder / "both").open("ab", buffering=0) as file:
+        while not (bench.folder / "both.done").exists() and ours < 5_000_000:
+            ours += file.write(b"h")
+    assert bench.client.outcome(request)["status"] == "success"
+    text = (bench.folder / "both").read_text()
+    assert (text.count("h"), text.count("snippet")) == (ours, 300)
+
+
+def test_more_files_can_be_open_than_the_host_holds(bench):
+    code = """Path('many').write_text('a')
+with contextlib.ExitStack() as stack:
+    return ''.join(file.read() for file in [stack.enter_context(open('many')) for _ in range(300)])"""
+    assert bench.client.value(code) == "a" * 300
+
+
 def test_output_errors_state_and_limits_are_the_same_everywhere(bench):
     client = bench.client
     outcome = client.execute("kept = 1\nprint('out')\nprint('err', file=sys.stderr)\n1 / 0")

@@ -166,6 +166,11 @@ pub enum EngineRequest {
 pub struct FileOperation {
     /// As the guest sees it.
     pub path: String,
+    /// That of an open file, which then counts in place of the path.
+    pub handle: Option<u64>,
+    /// The handles of files that have been closed since the last request.
+    #[serde(default)]
+    pub closed: Vec<u64>,
     #[serde(flatten)]
     pub action: FileAction,
 }
@@ -183,12 +188,18 @@ pub enum FileAction {
         offset: u64,
         length: u64,
     },
-    /// On opening, since a buffered write that fails when its file is collected raises nothing.
+    /// Gives an opened file its handle. A write is refused here, since one that fails when its file is collected raises nothing.
+    Hold {
+        is_writing: bool,
+    },
+    /// Only brings the news of closed files.
+    Close,
     MayWrite,
     Create,
     Write {
         offset: u64,
     },
+    Append,
     Truncate {
         size: u64,
     },

@@ -1,6 +1,7 @@
 //! Worker processes and what they may reach. Nothing here knows where a capability comes from.
 
 mod bytecode;
+mod changes;
 mod container;
 mod death;
 mod distribution;
@@ -10,6 +11,7 @@ mod guest;
 pub mod messages;
 mod mounts;
 mod native;
+mod open_files;
 pub mod packages;
 mod pause;
 mod preload;
@@ -31,6 +33,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub use self::death::{Cause, Death};
 pub use self::mounts::FileReply;
+pub use self::open_files::OpenFiles;
 use self::packages::Progress;
 use self::preload::Preload;
 use self::pyodide::{Purpose, Pyodide};

@@ -1,15 +1,17 @@
 //! File operations, served on demand: the workspace, installed packages and time zones.
 
 use std::collections::{BTreeSet, HashSet};
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use cap_std::fs::{Dir, FileType, Metadata, OpenOptions};
+use cap_std::fs::{Dir, File, FileType, Metadata, OpenOptions};
 use serde_json::{Value, json};
 
+use super::changes::{Edit, create, remove};
 use super::messages::{FileAction, FileOperation};
-use super::quota::{ENTRY_BYTES, FileId};
+use super::open_files::{OpenFile, OpenFiles};
 use super::workspace::{self, Intent, Workspace};
 use super::{packages, read_ahead};
 use crate::support::{files, text};
@@ -58,13 +60,22 @@ impl FileOperation {
     pub fn perform(
         &self,
         body: &[u8],
-        workspace: &Workspace,
+        workspace: &Arc<Workspace>,
         packages: &HashSet<String>,
+        open: &mut OpenFiles,
     ) -> FileReply {
+        open.close(&self.closed);
         let Some(path) = below(&self.path, workspace::MOUNT) else {
             return self.perform_without_workspace(packages);
         };
-        in_workspace(&self.action, path, body, workspace).unwrap_or_else(|error| FileReply {
+        let outcome = match (self.handle, &self.action) {
+            (_, FileAction::Close) => Ok(FileReply::of(json!({}))),
+            (Some(handle), action) => open
+                .get(handle, workspace)
+                .and_then(|file| in_open_file(action, file, body, workspace)),
+            (None, action) => in_workspace(action, path, body, workspace, open),
+        };
+        outcome.unwrap_or_else(|error| FileReply {
             explanation: explain(error.kind(), path),
             ..FileReply::refusal(&error)
         })
@@ -90,6 +101,7 @@ fn errno(kind: ErrorKind) -> &'static str {
         ErrorKind::DirectoryNotEmpty => "ENOTEMPTY",
         ErrorKind::QuotaExceeded | ErrorKind::StorageFull => "ENOSPC",
         ErrorKind::InvalidInput | ErrorKind::InvalidFilename => "EINVAL",
+        ErrorKind::StaleNetworkFileHandle => "ESTALE",
         _ => "EIO",
     }
 }
@@ -103,6 +115,10 @@ fn explain(kind: ErrorKind, path: &str) -> Option<String> {
         ErrorKind::PermissionDenied => format!(
             "`{}` is out of reach: no link leads out of the workspace, toolplane's records are private, and its config, .git, a \
              client's settings and hard-linked files cannot be changed from here. Use another path.",
+            text::one_line(path, 200)
+        ),
+        ErrorKind::StaleNetworkFileHandle => format!(
+            "`{}` has been moved, replaced or deleted since it was opened, or the workspace has changed. Open it again.",
             text::one_line(path, 200)
         ),
         _ => return None,
@@ -133,7 +149,7 @@ fn permission_bits(metadata: &Metadata) -> u32 {
 }
 
 /// Opening a pipe or a device could block the host.
-fn open_regular(dir: &Dir, path: &Path, options: &OpenOptions) -> io::Result<cap_std::fs::File> {
+pub(super) fn open_regular(dir: &Dir, path: &Path, options: &OpenOptions) -> io::Result<File> {
     if dir.metadata(path)?.is_file() {
         dir.open_with(path, options)
     } else {
@@ -157,7 +173,13 @@ fn attributes(metadata: &Metadata) -> FileReply {
 }
 
 /// `real` has been admitted. Any failure is left for an ordinary request to report.
-fn open_small(workspace: &Workspace, dir: &Dir, real: &Path, next: &[String]) -> Option<FileReply> {
+fn open_small(
+    workspace: &Arc<Workspace>,
+    dir: &Dir,
+    real: &Path,
+    next: &[String],
+    open: &mut OpenFiles,
+) -> Option<FileReply> {
     let folder = real.parent()?;
     let opened = dir.open_dir(files::folder_of(real)).ok()?;
     let next = next.iter().take(read_ahead::MAX_NEXT_FILES).map(Path::new);
@@ -168,11 +190,12 @@ fn open_small(workspace: &Workspace, dir: &Dir, real: &Path, next: &[String]) ->
         if !is_plain_name || workspace.is_private(&path) || workspace.is_unreadable(&path) {
             return None;
         }
-        let metadata = read_ahead::append(&opened, name, &mut contents)?;
+        let (file, metadata) = read_ahead::append(&opened, name, &mut contents)?;
         Some(json!([
             metadata.len(),
             modified_ms(&metadata),
-            permission_bits(&metadata)
+            permission_bits(&metadata),
+            open.add(file, &metadata, path, workspace)
         ]))
     };
     let whole = Vec::from_iter(
@@ -185,6 +208,55 @@ fn open_small(workspace: &Workspace, dir: &Dir, real: &Path, next: &[String]) ->
         body: contents.into(),
         ..FileReply::of(json!({"whole": whole}))
     })
+}
+
+fn read(mut file: &File, offset: u64, length: u64) -> io::Result<FileReply> {
+    let length = length.min(MAX_READ_BYTES);
+    let mut bytes = Vec::with_capacity(length.min(file.metadata()?.len()) as usize);
+    file.seek(SeekFrom::Start(offset))?;
+    file.take(length).read_to_end(&mut bytes)?;
+    Ok(FileReply::data(bytes))
+}
+
+fn edit_of<'a>(action: &FileAction, body: &'a [u8]) -> io::Result<Edit<'a>> {
+    match *action {
+        FileAction::Write { offset } => Ok(Edit::Write(offset, body)),
+        FileAction::Append => Ok(Edit::Append(body)),
+        FileAction::Truncate { size } => Ok(Edit::Truncate(size)),
+        _ => Err(ErrorKind::InvalidInput.into()),
+    }
+}
+
+fn in_open_file(
+    action: &FileAction,
+    open: &OpenFile,
+    body: &[u8],
+    workspace: &Workspace,
+) -> io::Result<FileReply> {
+    match *action {
+        FileAction::Stat => Ok(attributes(&open.file.metadata()?)),
+        FileAction::Read { offset, length } => read(&open.file, offset, length),
+        _ => Ok(FileReply {
+            written: edit_of(action, body)?.in_open_file(workspace, open)?,
+            ..FileReply::of(json!({}))
+        }),
+    }
+}
+
+/// `real` has been admitted. A file that gets no handle is used by its name, and any failure shows then.
+fn hold(
+    workspace: &Arc<Workspace>,
+    dir: &Dir,
+    real: PathBuf,
+    is_writing: bool,
+    open: &mut OpenFiles,
+) -> Option<u64> {
+    if workspace.is_unreadable(&real) {
+        return None;
+    }
+    let file = open_regular(dir, &real, OpenOptions::new().read(true).write(is_writing)).ok()?;
+    let metadata = file.metadata().ok()?;
+    open.add(file, &metadata, real, workspace)
 }
 
 fn look(
@@ -213,15 +285,11 @@ fn look(
             entries.sort_unstable();
             Ok(FileReply::of(json!({"entries": entries})))
         }
-        FileAction::Read { offset, length } => {
-            let mut file = open_regular(dir, path, OpenOptions::new().read(true))?;
-            let mut bytes =
-                Vec::with_capacity(length.min(file.metadata()?.len()).min(MAX_READ_BYTES) as usize);
-            file.seek(SeekFrom::Start(offset))?;
-            file.take(length.min(MAX_READ_BYTES))
-                .read_to_end(&mut bytes)?;
-            Ok(FileReply::data(bytes))
-        }
+        FileAction::Read { offset, length } => read(
+            &open_regular(dir, path, OpenOptions::new().read(true))?,
+            offset,
+            length,
+        ),
         _ => Err(ErrorKind::ReadOnlyFilesystem.into()),
     }
 }
@@ -230,19 +298,24 @@ fn in_workspace(
     action: &FileAction,
     path: &str,
     body: &[u8],
-    workspace: &Workspace,
+    workspace: &Arc<Workspace>,
+    open: &mut OpenFiles,
 ) -> io::Result<FileReply> {
     let intent = match action {
         // Every worker looks at its working directory, which is no reason to make a scratch folder.
         FileAction::Stat | FileAction::Open { .. } if path.is_empty() && workspace.is_scratch() => {
             return Ok(stat_answer(true, 0));
         }
-        FileAction::Stat | FileAction::Open { .. } | FileAction::List | FileAction::Read { .. } => {
-            Intent::Read
-        }
-        FileAction::MayWrite | FileAction::Write { .. } | FileAction::Truncate { .. } => {
-            Intent::Write
-        }
+        FileAction::Stat
+        | FileAction::Open { .. }
+        | FileAction::List
+        | FileAction::Read { .. }
+        | FileAction::Hold { is_writing: false } => Intent::Read,
+        FileAction::Hold { is_writing: true }
+        | FileAction::MayWrite
+        | FileAction::Write { .. }
+        | FileAction::Append
+        | FileAction::Truncate { .. } => Intent::Write,
         _ => Intent::Relink,
     };
     let (dir, real) = workspace.admit(path, intent)?;
@@ -253,7 +326,7 @@ fn in_workspace(
         // Behind a link, the next names would be of another folder.
         FileAction::Open { next }
             if (next.is_empty() || real == Path::new(path))
-                && let Some(reply) = open_small(workspace, dir, &real, next) =>
+                && let Some(reply) = open_small(workspace, dir, &real, next, open) =>
         {
             return Ok(reply);
         }
@@ -274,7 +347,11 @@ fn in_workspace(
             };
             return look(action, dir, &real, is_listed);
         }
-        FileAction::MayWrite => None,
+        FileAction::Hold { is_writing } => {
+            let handle = hold(workspace, dir, real, *is_writing, open);
+            return Ok(FileReply::of(json!({"handle": handle})));
+        }
+        FileAction::MayWrite | FileAction::Close => None,
         FileAction::Create => {
             let mut options = OpenOptions::new();
             options.write(true).create_new(true);
@@ -283,16 +360,8 @@ fn in_workspace(
             })?;
             Some(real)
         }
-        FileAction::Write { offset } => {
-            let end = offset.saturating_add(body.len() as u64);
-            resize(workspace, dir, &real, end, |file| {
-                file.seek(SeekFrom::Start(*offset))?;
-                file.write_all(body)
-            })?;
-            Some(real)
-        }
-        FileAction::Truncate { size } => {
-            resize(workspace, dir, &real, *size, |file| file.set_len(*size))?;
+        FileAction::Write { .. } | FileAction::Append | FileAction::Truncate { .. } => {
+            edit_of(action, body)?.at_path(workspace, dir, &real)?;
             Some(real)
         }
         FileAction::Mkdir => {
@@ -311,6 +380,7 @@ fn in_workspace(
             let to = below(to, workspace::MOUNT).ok_or(ErrorKind::PermissionDenied)?;
             let (_, target) = workspace.admit(to, Intent::Relink)?;
             remove(workspace, dir, &target, || dir.rename(&real, dir, &target))?;
+            open.follow(&real, &target);
             Some(target)
         }
     };
@@ -318,58 +388,6 @@ fn in_workspace(
         written,
         ..FileReply::of(json!({}))
     })
-}
-
-/// Runs `change`, which makes an entry at `path`, and books that.
-fn create(
-    workspace: &Workspace,
-    dir: &Dir,
-    path: &Path,
-    change: impl FnOnce() -> io::Result<()>,
-) -> io::Result<()> {
-    let mut quota = workspace.quota();
-    quota.check(ENTRY_BYTES)?;
-    change()?;
-    quota.created(FileId::of(&dir.symlink_metadata(path)?));
-    Ok(())
-}
-
-/// Runs `change`, which grows the file to at most `max_size`, and books the difference.
-fn resize(
-    workspace: &Workspace,
-    dir: &Dir,
-    path: &Path,
-    max_size: u64,
-    change: impl FnOnce(&mut cap_std::fs::File) -> io::Result<()>,
-) -> io::Result<()> {
-    let mut file = open_regular(dir, path, OpenOptions::new().write(true))?;
-    let mut quota = workspace.quota();
-    let before = file.metadata()?;
-    quota.check(max_size.saturating_sub(before.len()))?;
-    // A write that fails may have written a part.
-    let outcome = change(&mut file);
-    quota.resized(FileId::of(&before), before.len(), file.metadata()?.len());
-    outcome
-}
-
-/// Runs `change`, which removes or replaces whatever is at `path`, and gives back what that had cost.
-fn remove(
-    workspace: &Workspace,
-    dir: &Dir,
-    path: &Path,
-    change: impl FnOnce() -> io::Result<()>,
-) -> io::Result<()> {
-    let occupant = || dir.symlink_metadata(path).ok().as_ref().map(FileId::of);
-    let mut quota = workspace.quota();
-    let before = occupant();
-    change()?;
-    // A file that is renamed to its own name is still there.
-    if let Some(file) = before
-        && occupant() != before
-    {
-        quota.removed(file);
-    }
-    Ok(())
 }
 
 fn in_packages(

@@ -2,7 +2,7 @@
 //!
 //! Each file is booked on its own, so that deleting one gives back what this caller spent on it and no more.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, ErrorKind};
 
 use cap_std::fs::Metadata;
@@ -39,6 +39,9 @@ struct Spent {
 pub struct Quota {
     left: u64,
     spent: HashMap<FileId, Spent>,
+    /// How many times each file is open. A deleted one takes its room until it is closed.
+    open: HashMap<FileId, usize>,
+    deleted: HashSet<FileId>,
 }
 
 impl Quota {
@@ -46,6 +49,8 @@ impl Quota {
         Self {
             left: bytes,
             spent: HashMap::new(),
+            open: HashMap::new(),
+            deleted: HashSet::new(),
         }
     }
 
@@ -75,8 +80,27 @@ impl Quota {
         }
     }
 
+    pub fn opened(&mut self, file: FileId) {
+        *self.open.entry(file).or_default() += 1;
+    }
+
+    pub fn closed(&mut self, file: FileId) {
+        match self.open.remove(&file) {
+            Some(count @ 2..) => drop(self.open.insert(file, count - 1)),
+            _ if self.deleted.remove(&file) => self.removed(file),
+            _ => {}
+        }
+    }
+
+    /// Whether the caller has deleted this open file.
+    pub fn is_deleted(&self, file: FileId) -> bool {
+        self.deleted.contains(&file)
+    }
+
     pub fn removed(&mut self, file: FileId) {
-        if let Some(spent) = self.spent.remove(&file) {
+        if self.open.contains_key(&file) {
+            self.deleted.insert(file);
+        } else if let Some(spent) = self.spent.remove(&file) {
             self.left += spent.on_entry + spent.on_contents;
         }
     }
@@ -103,7 +127,14 @@ mod tests {
         quota.resized(ours, 1000, 400);
         assert_eq!(quota.left, 10_000 - ENTRY_BYTES - 400);
 
+        quota.opened(ours);
+        quota.opened(ours);
         quota.removed(ours);
+        quota.closed(ours);
+        assert_eq!(quota.left, 10_000 - ENTRY_BYTES - 400);
+
+        quota.closed(ours);
+        assert_eq!(quota.left, 10_000);
         quota.removed(ours);
         assert!(quota.check(10_000).is_ok());
         assert!(quota.check(10_001).is_err());

@@ -3,14 +3,14 @@
 use std::io::{self, Read};
 use std::path::Path;
 
-use cap_std::fs::{Dir, Metadata, OpenOptions};
+use cap_std::fs::{Dir, File, Metadata, OpenOptions};
 
 /// For all the files of one answer. `js/recent-files.js` has room for this much.
 pub const MAX_BYTES: usize = 128 << 10;
 pub const MAX_NEXT_FILES: usize = 32;
 
 /// Adds the file to `contents`. It gives `None`, and adds nothing, unless that is a plain file which fits.
-pub fn append(dir: &Dir, path: &Path, contents: &mut Vec<u8>) -> Option<Metadata> {
+pub fn append(dir: &Dir, path: &Path, contents: &mut Vec<u8>) -> Option<(File, Metadata)> {
     let start = contents.len();
     let appended = try_append(dir, path, contents).ok().flatten();
     if appended.is_none() {
@@ -20,7 +20,7 @@ pub fn append(dir: &Dir, path: &Path, contents: &mut Vec<u8>) -> Option<Metadata
 }
 
 #[cfg(unix)]
-fn open_plain(dir: &Dir, path: &Path) -> io::Result<cap_std::fs::File> {
+fn open_plain(dir: &Dir, path: &Path) -> io::Result<File> {
     // A link has not been admitted, and a pipe would block the host.
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
     let mut options = OpenOptions::new();
@@ -29,11 +29,15 @@ fn open_plain(dir: &Dir, path: &Path) -> io::Result<cap_std::fs::File> {
 }
 
 #[cfg(not(unix))]
-fn open_plain(dir: &Dir, path: &Path) -> io::Result<cap_std::fs::File> {
+fn open_plain(dir: &Dir, path: &Path) -> io::Result<File> {
     dir.open_with(path, OpenOptions::new().read(true))
 }
 
-fn try_append(dir: &Dir, path: &Path, contents: &mut Vec<u8>) -> io::Result<Option<Metadata>> {
+fn try_append(
+    dir: &Dir,
+    path: &Path,
+    contents: &mut Vec<u8>,
+) -> io::Result<Option<(File, Metadata)>> {
     let metadata = dir.symlink_metadata(path)?;
     let start = contents.len();
     if !metadata.is_file() || metadata.len() > (MAX_BYTES - start) as u64 {
@@ -42,7 +46,8 @@ fn try_append(dir: &Dir, path: &Path, contents: &mut Vec<u8>) -> io::Result<Opti
     // One byte more shows whether it has grown meanwhile.
     let size = metadata.len() as usize;
     contents.resize(start + size + 1, 0);
-    let length = open_plain(dir, path)?.read(&mut contents[start..])?;
+    let mut file = open_plain(dir, path)?;
+    let length = file.read(&mut contents[start..])?;
     contents.truncate(start + length);
-    Ok((length == size).then_some(metadata))
+    Ok((length == size).then_some((file, metadata)))
 }

@@ -59,6 +59,7 @@ pub struct Worker {
     pub mounted: Option<String>,
     /// The package folders that it may read.
     pub packages: Arc<HashSet<String>>,
+    pub open_files: Arc<parking_lot::Mutex<super::OpenFiles>>,
     /// What its memory is mapped from.
     pub(super) snapshot: Option<Arc<Snapshot>>,
     /// Whether that snapshot holds imports.
@@ -89,6 +90,7 @@ impl Worker {
             known_sources: None,
             mounted: None,
             packages: Arc::default(),
+            open_files: Arc::default(),
             snapshot: None,
             has_preloaded: false,
         })

@@ -321,6 +321,7 @@ async fn attempt(
     // This stays if the future is dropped, which ends the worker too.
     lease.lost = Some("a run in it was abandoned");
     run.effects.lock().packages = worker.packages.clone();
+    run.effects.lock().open_files = worker.open_files.clone();
     let installed = tokio::select! {
         biased;
         installed = install(run, request, lease.wanted.backend, worker.runs == 0) => installed,

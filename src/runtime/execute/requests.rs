@@ -170,8 +170,9 @@ fn is_heavy(operation: &FileOperation, body: &[u8]) -> bool {
 pub async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply {
     let workspace = run.workspace.clone();
     let packages = run.effects.lock().packages.clone();
+    let open_files = run.effects.lock().open_files.clone();
     let mut reply = offload::work(is_heavy(&operation, &body), move || {
-        operation.perform(&body, &workspace, &packages)
+        operation.perform(&body, &workspace, &packages, &mut open_files.lock())
     })
     .await;
     let mut effects = run.effects.lock();

@@ -16,6 +16,7 @@ use crate::runtime::discover::View;
 use crate::runtime::output::{Fitter, Image, Notes, Outcome, Status, Streams};
 use crate::runtime::shared::Shared;
 use crate::runtime::snapshot::Snapshot;
+use crate::sandbox::OpenFiles;
 use crate::sandbox::packages::{self, Installed, Progress};
 use crate::sandbox::workspace::Workspace;
 use crate::store::artifacts::Entry;
@@ -58,6 +59,8 @@ pub struct Effects {
     pub file_refusal: Option<(String, String)>,
     /// The package folders that the worker may read.
     pub packages: Arc<HashSet<String>>,
+    /// The worker's, which outlast the run.
+    pub open_files: Arc<Mutex<OpenFiles>>,
     pub resumed_from: Option<String>,
 }
 

@@ -5,6 +5,7 @@ Pyodide's, and the mount shows the result. Native code that opens files itself m
 """
 
 import builtins
+import contextlib
 import errno
 import io
 import os
@@ -28,6 +29,9 @@ _open = io.open
 _real: dict[str, Callable[..., Any]] = {}
 #: The files behind what `os.open` has given out for writing. Such a descriptor itself can neither read nor write.
 _descriptors: dict[int, "_HostFile"] = {}
+
+#: The handles of closed files. The host hears of them with the next request.
+_closed: list[int] = []
 
 _root = ""
 #: On another machine, the folders of its Python. They stay its own, even where the workspace has the same path.
@@ -61,19 +65,48 @@ def _for_host(path: str) -> str:
 
 
 def ask(do: str, path: str, body: bytes = b"", **fields: Any) -> Any:
-    answer = host.ask_from_any_thread("file", body, operation={"do": do, "path": _for_host(path), **fields})
+    closed = []
+    # Another thread may take the last one first.
+    with contextlib.suppress(IndexError):
+        while _closed:
+            closed.append(_closed.pop())
+    operation = {"do": do, "path": _for_host(path), "closed": closed, **fields}
+    answer = host.ask_from_any_thread("file", body, operation=operation)
     if isinstance(answer, dict) and (name := answer.get("errno")):
         number = getattr(errno, name)
         raise OSError(number, os.strerror(number), path)
     return answer
 
 
-class WithoutDescriptor(io.RawIOBase):
+def report_closed() -> None:
+    # A file may be collected when no run could ask.
+    with contextlib.suppress(RuntimeError):
+        if _closed:
+            ask("close", _root)
+
+
+class HeldFile(io.RawIOBase):
+    """The host keeps it open, so it stays the same file whatever becomes of its name."""
+
+    _handle: int | None = None
+
+    def __init__(self, path: str, is_writing: bool) -> None:
+        self.name = self._path = path
+        self._handle = ask("hold", path, is_writing=is_writing)["handle"]
+
+    def _ask(self, do: str, body: bytes = b"", **fields: Any) -> Any:
+        return ask(do, self._path, body, handle=self._handle, **fields)
+
     def fileno(self) -> int:
         raise with_hint(io.UnsupportedOperation("this file of the workspace has no descriptor"), COPY_IT)
 
+    def close(self) -> None:
+        if self._handle and not self.closed:
+            _closed.append(self._handle)
+        super().close()
 
-class _HostFile(WithoutDescriptor):
+
+class _HostFile(HeldFile):
     """It writes through the host."""
 
     descriptor: int | None = None
@@ -83,12 +116,13 @@ class _HostFile(WithoutDescriptor):
         if not exists and "r" in mode:
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
         if not exists or "x" in mode:
-            ask("create", path)
+            # Another thread or program may make it first.
+            with contextlib.suppress(*() if "x" in mode else (FileExistsError,)):
+                ask("create", path)
         elif "w" in mode:
             ask("truncate", path, size=0)
-        else:
-            ask("may_write", path)
-        self.name, self.mode = path, mode
+        super().__init__(path, is_writing=True)
+        self.mode = mode
         self._mounted = _reader(path)
         self._mounted.seek(0, os.SEEK_END if "a" in mode else os.SEEK_SET)
 
@@ -105,13 +139,17 @@ class _HostFile(WithoutDescriptor):
 
     def write(self, data: Any) -> int:
         chunk = bytes(memoryview(data).cast("B")[:CHUNK_BYTES])
-        ask("write", self.name, chunk, offset=self.seek(0, os.SEEK_END if "a" in self.mode else os.SEEK_CUR))
-        self.seek(len(chunk), os.SEEK_CUR)
+        if "a" in self.mode:
+            self._ask("append", chunk)
+            self.seek(0, os.SEEK_END)
+        else:
+            self._ask("write", chunk, offset=self.tell())
+            self.seek(len(chunk), os.SEEK_CUR)
         return len(chunk)
 
     def truncate(self, size: int | None = None) -> int:
         size = self.tell() if size is None else size
-        ask("truncate", self.name, size=size)
+        self._ask("truncate", size=size)
         return size
 
     def close(self) -> None:
@@ -122,6 +160,8 @@ class _HostFile(WithoutDescriptor):
             _real["close"](self.descriptor)
             self.descriptor = None
         super().close()
+        # A program cannot be started from a file that is still open for writing.
+        report_closed()
 
 
 def _open_descriptor(path: Any, flags: int, *args: Any, **options: Any) -> int:
@@ -176,7 +216,10 @@ def _open_through_host(
     elif is_writing:
         buffered = io.BufferedRandom(_HostFile(path, mode), 1 << 16)
     else:
-        buffered = io.BufferedReader(_reader(path), _REMOTE_BUFFER_BYTES)
+        raw = _reader(path)
+        size = raw.seek(0, os.SEEK_END)
+        raw.seek(0)
+        buffered = io.BufferedReader(raw, min(size + io.DEFAULT_BUFFER_SIZE, _REMOTE_BUFFER_BYTES))
     return buffered if "b" in mode else io.TextIOWrapper(buffered, encoding or "utf-8", errors, newline)
 
 

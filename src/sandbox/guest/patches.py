@@ -22,7 +22,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from . import host, imports, local_time, pictures
+from . import files, host, imports, local_time, pictures
 from .errors import with_hint
 
 if imports.IN_PYODIDE:
@@ -87,8 +87,9 @@ def _noting_lost_mode(chmod: Callable[..., None]) -> Callable[..., None]:
     def noting(path: Any, mode: int, **options: Any) -> None:
         chmod(path, mode, **options)
         is_copying = sys._getframe(1).f_globals.get("__name__") in ("shutil", "tarfile", "tempfile")
-        if not is_copying and stat.S_IMODE(os.stat(path, **options).st_mode) != stat.S_IMODE(mode):
-            host.current.get().note("chmod has no effect in the workspace, so the file's mode is as it was.")
+        run = host.current.get(None)
+        if run and not is_copying and stat.S_IMODE(os.stat(path, **options).st_mode) != stat.S_IMODE(mode):
+            run.note("chmod has no effect in the workspace, so the file's mode is as it was.")
 
     return noting
 
@@ -99,12 +100,13 @@ def install() -> None:
     random.seed = _seed
     uuid.uuid4 = _uuid4
     builtins.input = _input
+    os.chmod = _noting_lost_mode(os.chmod)
     imports.adapters.update(dict.fromkeys(pictures.ADAPTED_MODULES, pictures.adapt))
 
 
 def install_for_pyodide() -> None:
     vars(time).update(sleep=threads.sleep, tzset=local_time.tzset, strftime=local_time.strftime)
-    vars(os).update(system=processes.refuse_shell, popen=processes.refuse_shell, chmod=_noting_lost_mode(os.chmod))
+    vars(os).update(system=processes.refuse_shell, popen=processes.refuse_shell)
     vars(hashlib).update(pbkdf2_hmac=hashing.pbkdf2_hmac, scrypt=hashing.scrypt)
     vars(mmap).update(mmap=mapped_files.MappedFile)
     vars(shutil).update(which=processes.which)
@@ -146,6 +148,8 @@ def finish_run() -> None:
     if imports.IN_PYODIDE:
         threads.finish()
         processes.finish()
+    else:
+        files.report_closed()
 
 
 def clean_up_run() -> None:

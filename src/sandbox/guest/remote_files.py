@@ -45,10 +45,11 @@ def _stat(path: str, **_: Any) -> os.stat_result:
     return os.stat_result((mode, inode, 0, 1, os.getuid(), os.getgid(), found["size"], *[int(seconds)] * 3), times)
 
 
-class _Reader(files.WithoutDescriptor):
+class _Reader(files.HeldFile):
     def __init__(self, path: str) -> None:
-        self.name, self._position = path, 0
-        if files.ask("stat", path)["directory"]:
+        super().__init__(path, is_writing=False)
+        self._position = 0
+        if not self._handle and self._ask("stat")["directory"]:
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
 
     def readable(self) -> bool:
@@ -57,7 +58,7 @@ class _Reader(files.WithoutDescriptor):
     seekable = readable
 
     def _read(self, length: int) -> bytes:
-        data: bytes = files.ask("read", self.name, offset=self._position, length=length)
+        data: bytes = self._ask("read", offset=self._position, length=length)
         self._position += len(data)
         return data
 
@@ -73,7 +74,7 @@ class _Reader(files.WithoutDescriptor):
         return b"".join(chunks)
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        origin = _stat(self.name).st_size if whence == os.SEEK_END else self._position if whence == os.SEEK_CUR else 0
+        origin = self._ask("stat")["size"] if whence == os.SEEK_END else self._position if whence == os.SEEK_CUR else 0
         if origin + offset < 0:
             raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
         self._position = origin + offset
@@ -217,6 +218,9 @@ def _watch(event: str, args: tuple[Any, ...]) -> None:
         _refuse_inside(name.removeprefix("file:"))
     elif event == "subprocess.Popen" and args[2] is not None:
         _refuse_inside(args[2])
+    elif event == "subprocess.Popen" and args[0] == "fc-list":
+        # matplotlib looks for fonts in this way.
+        return
     elif event in ("subprocess.Popen", "os.system") and _cwd and (run := host.current.get(None)):
         run.note(f"A program started in an empty folder, and sees none of the workspace's files. {files.COPY_IT}")
 

@@ -1,0 +1,82 @@
+//! The files of the workspace that one worker has open. An open file stays the same file, whatever becomes of its name.
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use cap_std::fs::{File, Metadata};
+
+use super::quota::FileId;
+use super::workspace::Workspace;
+
+/// Each takes a descriptor of the host. A file that is opened beyond this is known by its name alone.
+const MAX_FILES: usize = 256;
+
+pub struct OpenFile {
+    pub file: File,
+    pub id: FileId,
+    /// Where it is, as far as this worker has moved it.
+    pub path: PathBuf,
+    workspace: Arc<Workspace>,
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        self.workspace.quota().closed(self.id);
+    }
+}
+
+#[derive(Default)]
+pub struct OpenFiles {
+    last_handle: u64,
+    files: HashMap<u64, OpenFile>,
+}
+
+impl OpenFiles {
+    /// `path` has been admitted. It returns the file's handle, if there is room for it.
+    pub fn add(
+        &mut self,
+        file: File,
+        metadata: &Metadata,
+        path: PathBuf,
+        workspace: &Arc<Workspace>,
+    ) -> Option<u64> {
+        if self.files.len() >= MAX_FILES {
+            return None;
+        }
+        let id = FileId::of(metadata);
+        workspace.quota().opened(id);
+        let open = OpenFile {
+            file,
+            id,
+            path,
+            workspace: workspace.clone(),
+        };
+        self.last_handle += 1;
+        self.files.insert(self.last_handle, open);
+        Some(self.last_handle)
+    }
+
+    /// A reload may have put another workspace in the place of the one that admitted the file.
+    pub fn get(&self, handle: u64, workspace: &Arc<Workspace>) -> io::Result<&OpenFile> {
+        let open = self.files.get(&handle);
+        let open = open.filter(|open| Arc::ptr_eq(&open.workspace, workspace));
+        open.ok_or_else(|| ErrorKind::StaleNetworkFileHandle.into())
+    }
+
+    pub fn close(&mut self, handles: &[u64]) {
+        for handle in handles {
+            self.files.remove(handle);
+        }
+    }
+
+    /// After a file or a folder has been renamed.
+    pub fn follow(&mut self, from: &Path, to: &Path) {
+        for open in self.files.values_mut() {
+            if let Ok(rest) = open.path.strip_prefix(from) {
+                open.path = to.iter().chain(rest).collect();
+            }
+        }
+    }
+}
