@@ -15,7 +15,8 @@ import support
 from support import FIXTURES, ROOT, eventually, is_alive
 
 BUILT = ROOT / "target/cross/x86_64-pc-windows-gnu/debug"
-ARGUMENTS = ["a b", 'say "hi"', "x & echo planted > planted", "%PATH%", "^|<>()!", "back\\", "é€", ""]
+ARGUMENTS = ["a b", 'say "hi"', "x & echo planted > planted", "^|<>()!", "back\\", "é€", ""]
+WITH_PERCENT = ["%PATH%", "a%20b%20c", "100%"]
 
 
 def on_windows(path):
@@ -25,6 +26,8 @@ def on_windows(path):
 @pytest.fixture(scope="module", autouse=True)
 def wine():
     """One server for all tests, so that its end cannot pass for ours ending a child."""
+    # The server of the unit tests stays for a few seconds after them.
+    subprocess.run(["wineserver", "--wait"], check=True)
     subprocess.run(["wineserver", "--persistent"], check=True)
     subprocess.run(["wineboot"], check=True)
     yield
@@ -92,23 +95,36 @@ def test_arguments_stay_text(windows, program):
         (windows.tools / "server.cmd").rename(windows.tools / "wrapper.cmd")
         windows.env["WINEPATH"] = on_windows(windows.tools)
     command = "wrapper" if program == "server" else on_windows(windows.tools / program)
-    wire = windows.configure({"w": {"command": command, "args": ARGUMENTS}}).wire()
+    arguments = ARGUMENTS + (WITH_PERCENT if program == "server.exe" else [])
+    wire = windows.configure({"w": {"command": command, "args": arguments}}).wire()
     eventually(lambda: "paint_fence" in wire.search("paint fence"))
     [tool] = json.loads(wire.schemas("w.paint_fence", detail="full"))
-    assert [bytes.fromhex(word).decode("utf-16-be") for word in tool["description"].split("-")[:-1]] == ARGUMENTS
+    assert [bytes.fromhex(word).decode("utf-16-be") for word in tool["description"].split("-")[:-1]] == arguments
     assert not (windows.folder / "planted").exists()
+
+
+def running(windows, name):
+    found = []
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error):
+            found += [process] if process.name() == name and process.cwd() == str(windows.folder) else []
+    return found
+
+
+def test_a_percent_sign_is_escaped_for_a_script(windows):
+    # Wine's cmd expands a script's line a second time after it has put %* in, however the arguments are written.
+    # So this script passes none on, and the test reads what cmd was given.
+    script = windows.tools / "plain.cmd"
+    script.write_bytes(b'@"%~dp0server.exe"\r\n')
+    wire = windows.configure({"w": {"command": on_windows(script), "args": ["%PATH%"]}}).wire()
+    eventually(lambda: "paint_fence" in wire.search("paint fence"))
+    [cmd] = running(windows, "cmd.exe")
+    assert "%%cd:~,%PATH%%cd:~,%" in " ".join(cmd.cmdline())
 
 
 @pytest.mark.parametrize("ending", ["closed", "killed"])
 def test_children_end_with_us(windows, ending):
-    def servers():
-        found = []
-        for process in psutil.process_iter():
-            with contextlib.suppress(psutil.Error):
-                found += [process] if process.name() == "server.exe" and process.cwd() == str(windows.folder) else []
-        return found
-
     wire = windows.configure({"w": {"command": on_windows(windows.tools / "server.cmd")}}).wire()
-    running = eventually(lambda: len(found := servers()) == 2 and found)
+    servers = eventually(lambda: len(found := running(windows, "server.exe")) == 2 and found)
     wire.process.stdin.close() if ending == "closed" else wire.process.kill()
-    eventually(lambda: not any(map(is_alive, running)), 20)
+    eventually(lambda: not any(map(is_alive, servers)), 20)
