@@ -66,7 +66,7 @@ pub fn configs(data: &[u8]) {
     let (text, path) = (String::from_utf8_lossy(data), Path::new("config"));
     drop(Config::parse(&text, path));
     let found = clients::parse(&text, path)
-        .map(|document| clients::servers_in(&document, path))
+        .and_then(|document| clients::servers_of(document, path, Path::new(".")))
         .unwrap_or_default();
     for mut server in found.into_iter().filter_map(|found| found.server.ok()) {
         references::take_literal_secrets(&mut server, |label, _| label.to_owned());

@@ -178,7 +178,11 @@ pub fn project_around(here: &Path) -> &Path {
 }
 
 pub fn servers_in(file: &Path, project: &Path) -> Result<Vec<Found>> {
-    let document = read(file)?;
+    servers_of(read(file)?, file, project)
+}
+
+/// `document` is what `file` holds.
+pub fn servers_of(document: Value, file: &Path, project: &Path) -> Result<Vec<Found>> {
     let is_users = Client::ALL.iter().any(|client| {
         client
             .files(Path::new(""))
