@@ -165,3 +165,7 @@ def test_local_time_is_utc_unless_the_config_says_otherwise(project, backend):
     assert project.json(*run)["value"] == expected
     assert project.configure(session={"timezone": "Europe/Paris"}).json(*run)["value"].endswith("+02:00")
     assert "Europe/Paris" in project.configure(session={"timezone": "Europe/Pariss"}).run(*run, code=2).stderr
+
+
+def test_a_missing_standard_module_has_a_hint(wire):
+    assert "sqlite3" in wire.error("shelve.open('/tmp/shelf')")["hint"]
