@@ -46,7 +46,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   /** Emscripten judges by these bits whoever owns the file, so of the real ones it gets only those for running it. */
   const modeOf = (/** @type {{directory: boolean, mode: number}} */ { directory, mode }) =>
     directory ? DIRECTORY | ANY_ACCESS : FILE | 0o666 | (mode & 0o111);
-  /** The same path must have the same inode, or shutil's and os.path's comparisons fail. @param {string} path */
+  /** For a file that the host gives none, since shutil and os.path compare files by it. @param {string} path */
   const inodeOf = (path) => {
     let hash = 7;
     for (let at = 0; at < path.length; at++) {
@@ -57,9 +57,9 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   };
 
   /** @type {(path: string, isDirectory: boolean, attributes: Omit<Attributes, "directory">) => object} */
-  const statusOf = (path, isDirectory, { size, modified, mode }) => {
+  const statusOf = (path, isDirectory, { size, modified, mode, inode }) => {
     const time = new Date(modified);
-    const ino = inodeOf(path);
+    const ino = inode ?? inodeOf(path);
     const blocks = Math.ceil(size / 512);
     const kind = isDirectory ? DIRECTORY : FILE;
     return { dev: 2, nlink: 1, uid: 0, gid: 0, rdev: 0, ino, mode: kind | mode, size, blocks, atime: time, mtime: time, ctime: time };
@@ -122,7 +122,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
     open(stream) {
       if (!changes || !FS.isFile(stream.node.mode)) return;
       const file = stream.isWrite ? undefined : recent.current(stream.path);
-      const hasArrived = file?.content && !file.isTaken;
+      const hasArrived = file?.handle && !file.isTaken;
       if (hasArrived) file.isTaken = true;
       const { handle } = hasArrived ? file : ask({ do: "hold", path: stream.path, is_writing: stream.isWrite }).answer;
       Object.assign(stream.shared, { handle, copies: 1 });

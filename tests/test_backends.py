@@ -212,7 +212,45 @@ def test_more_files_can_be_open_than_the_host_holds(bench):
     code = """Path('many').write_text('a')
 with contextlib.ExitStack() as stack:
     return ''.join(file.read() for file in [stack.enter_context(open('many')) for _ in range(300)])"""
-    assert bench.client.value(code) == "a" * 300
+    outcome = bench.client.execute(code)
+    assert outcome["value"] == "a" * 300
+    # The other backends read a file by themselves.
+    if bench.backend in ("pyodide", "remote"):
+        assert "More than 256 files are open" in outcome["notes"][0]
+
+
+def test_a_file_is_told_from_one_that_takes_its_name(bench):
+    code = """Path('first').write_text('first')
+before = os.stat('first')
+os.rename('first', 'moved')
+Path('first').write_text('second')
+[os.path.samestat(before, os.stat(name)) for name in ('moved', 'first')]"""
+    assert bench.client.value(code) == [True, False]
+
+
+def test_a_write_that_is_lost_fails_one_run(bench):
+    bench.client.value("rotated, other = open('rotated', 'a'), open('other', 'a')")
+    (bench.folder / "rotated").rename(bench.folder / "rotated.1")
+    assert "Open it again" in bench.client.error("rotated.write('lost'), other.write('kept')")["hint"]
+    assert (bench.folder / "other").read_text() == "kept"
+    assert bench.client.value("other.close()\n1 + 1") == 2
+
+
+def test_a_file_is_buffered_as_it_was_asked(bench):
+    code = """with open('raw', 'wb', buffering=0) as raw, open('lines', 'w', buffering=1) as lines:
+    lines.write('line\\n')
+    return raw.write(bytes(9 << 20)), os.path.getsize('raw'), Path('lines').read_text()"""
+    assert bench.client.value(code) == [9 << 20, 9 << 20, "line\n"]
+
+
+def test_a_copied_descriptor_never_writes_to_the_wrong_file(bench):
+    code = """one, two = (os.open(name, os.O_RDWR | os.O_CREAT) for name in ('one', 'two'))
+with contextlib.suppress(io.UnsupportedOperation):
+    os.dup2(one, two)
+    os.write(two, b'x')
+os.close(one), os.close(two)
+Path('two').read_text()"""
+    assert bench.client.value(code) == ""
 
 
 def test_output_errors_state_and_limits_are_the_same_everywhere(bench):

@@ -1,5 +1,8 @@
 """What the workspace hides, and what writing to it costs."""
 
+import contextlib
+import sqlite3
+
 import pytest
 from test_backends import configure
 
@@ -136,3 +139,15 @@ for name in sorted({'100a.txt', '250a.txt', *(name for name in os.listdir() if n
 [name for name in {*seen, *expected} if seen.get(name) != expected.get(name)]"""
     expected |= {name: "new" for name in expected if name.endswith("9.txt")}
     assert wire.value(code, inputs={"expected": expected}) == []
+
+
+def test_a_database_that_was_replaced_is_left_alone(project):
+    client = project.configure({}, workspace={"path": ".", "access": "write"}).wire()
+    client.value("old = sqlite3.connect('db')\nold.execute('create table old(a)').close()")
+    with contextlib.closing(sqlite3.connect(project.folder / "new")) as new:
+        new.execute("create table new(a)")
+    wanted = (project.folder / "new").read_bytes()
+    (project.folder / "new").replace(project.folder / "db")
+    assert "readonly" in client.error("old.execute('insert into old values(1)')\nold.commit()")["message"]
+    assert (project.folder / "db").read_bytes() == wanted
+    assert not (project.folder / "db-journal").exists()

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use super::changes::{Edit, create, remove};
 use super::messages::{FileAction, FileOperation};
 use super::open_files::{OpenFile, OpenFiles};
+use super::quota::FileId;
 use super::workspace::{self, Intent, Workspace};
 use super::{packages, read_ahead};
 use crate::support::{files, text};
@@ -27,6 +28,8 @@ pub struct FileReply {
     pub written: Option<PathBuf>,
     /// Why a refusal that Python reports as a bare error number was made.
     pub explanation: Option<String>,
+    /// What the agent should know of an operation that went through.
+    pub note: Option<String>,
 }
 
 impl FileReply {
@@ -169,6 +172,7 @@ fn attributes(metadata: &Metadata) -> FileReply {
         "size": metadata.len(),
         "modified": modified_ms(metadata),
         "mode": permission_bits(metadata),
+        "inode": FileId::of(metadata).inode(),
     }))
 }
 
@@ -195,6 +199,7 @@ fn open_small(
             metadata.len(),
             modified_ms(&metadata),
             permission_bits(&metadata),
+            FileId::of(&metadata).inode(),
             open.add(file, &metadata, path, workspace)
         ]))
     };
@@ -348,8 +353,12 @@ fn in_workspace(
             return look(action, dir, &real, is_listed);
         }
         FileAction::Hold { is_writing } => {
+            let note = open.warning_if_full();
             let handle = hold(workspace, dir, real, *is_writing, open);
-            return Ok(FileReply::of(json!({"handle": handle})));
+            return Ok(FileReply {
+                note,
+                ..FileReply::of(json!({"handle": handle}))
+            });
         }
         FileAction::MayWrite | FileAction::Close => None,
         FileAction::Create => {

@@ -58,6 +58,15 @@ impl OpenFiles {
         Some(self.last_handle)
     }
 
+    pub fn warning_if_full(&self) -> Option<String> {
+        (self.files.len() >= MAX_FILES).then(|| {
+            format!(
+                "More than {MAX_FILES} files are open. If a further one is renamed, replaced or deleted while it is \
+                 open, its reads and writes go to whatever has its name then. Close the files that you are done with."
+            )
+        })
+    }
+
     /// A reload may have put another workspace in the place of the one that admitted the file.
     pub fn get(&self, handle: u64, workspace: &Arc<Workspace>) -> io::Result<&OpenFile> {
         let open = self.files.get(&handle);

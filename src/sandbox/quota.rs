@@ -3,6 +3,7 @@
 //! Each file is booked on its own, so that deleting one gives back what this caller spent on it and no more.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, ErrorKind};
 
 use cap_std::fs::Metadata;
@@ -27,6 +28,14 @@ impl FileId {
         let created = file.created().ok().map(|time| time.into_std());
         let age = created.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
         Self(age.unwrap_or_default().as_nanos())
+    }
+
+    /// What a snippet sees as `st_ino`, by which SQLite and logging notice that a file was replaced. It fits a JavaScript
+    /// number. There is none on Windows, where two files would pass for the same.
+    pub fn inode(self) -> Option<u64> {
+        let mut hasher = DefaultHasher::new();
+        self.hash(&mut hasher);
+        cfg!(unix).then(|| hasher.finish() >> 12)
     }
 }
 

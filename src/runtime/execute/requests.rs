@@ -175,6 +175,9 @@ pub async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply
         operation.perform(&body, &workspace, &packages, &mut open_files.lock())
     })
     .await;
+    if let Some(note) = reply.note.take() {
+        run.notes.add(note);
+    }
     let mut effects = run.effects.lock();
     if effects.files_written.len() < MAX_FILES_NOTED {
         effects.files_written.extend(reply.written.take());

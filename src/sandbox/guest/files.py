@@ -138,14 +138,16 @@ class _HostFile(HeldFile):
         return self._mounted.seek(offset, whence)
 
     def write(self, data: Any) -> int:
-        chunk = bytes(memoryview(data).cast("B")[:CHUNK_BYTES])
-        if "a" in self.mode:
-            self._ask("append", chunk)
-            self.seek(0, os.SEEK_END)
-        else:
-            self._ask("write", chunk, offset=self.tell())
-            self.seek(len(chunk), os.SEEK_CUR)
-        return len(chunk)
+        whole = memoryview(data).cast("B")
+        for start in range(0, len(whole), CHUNK_BYTES):
+            chunk = bytes(whole[start : start + CHUNK_BYTES])
+            if "a" in self.mode:
+                self._ask("append", chunk)
+                self.seek(0, os.SEEK_END)
+            else:
+                self._ask("write", chunk, offset=self.tell())
+                self.seek(len(chunk), os.SEEK_CUR)
+        return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
         size = self.tell() if size is None else size
@@ -189,9 +191,28 @@ def _close(descriptor: int) -> None:
     file.close() if file else _real["close"](descriptor)
 
 
+def _refusing_our_descriptors(duplicate: Callable[..., int]) -> Callable[..., int]:
+    """A copy would not lead to the file that its original stands for."""
+
+    def refusing(*descriptors: int, **options: Any) -> int:
+        if any(descriptor in _descriptors for descriptor in descriptors[:2]):
+            raise with_hint(io.UnsupportedOperation("this file of the workspace has no descriptor to copy"), COPY_IT)
+        return duplicate(*descriptors, **options)
+
+    return refusing
+
+
 def _flags_of(mode: str) -> int:
     letters = {"w": os.O_CREAT | os.O_TRUNC, "a": os.O_CREAT | os.O_APPEND, "x": os.O_CREAT | os.O_EXCL}
     return os.O_RDWR | sum(flags for letter, flags in letters.items() if letter in mode)
+
+
+def _buffered(raw: io.RawIOBase) -> Any:
+    if raw.writable():
+        return io.BufferedRandom(raw, 1 << 16)
+    size = raw.seek(0, os.SEEK_END)
+    raw.seek(0)
+    return io.BufferedReader(raw, min(size + io.DEFAULT_BUFFER_SIZE, _REMOTE_BUFFER_BYTES))
 
 
 def _open_through_host(
@@ -208,19 +229,16 @@ def _open_through_host(
     path = inside(file) if is_writing or _reader is not io.FileIO else None
     if path is not None and is_writing and opener:
         file, path, opener = opener(file, _flags_of(mode)), None, None
-    buffered: Any
+    raw: io.RawIOBase
     if isinstance(file, int) and file in _descriptors:
-        buffered = io.BufferedRandom(_descriptors[file], 1 << 16)
+        raw = _descriptors[file]
     elif path is None or opener:
         return _open(file, mode, buffering, encoding, errors, newline, closefd, opener)
-    elif is_writing:
-        buffered = io.BufferedRandom(_HostFile(path, mode), 1 << 16)
     else:
-        raw = _reader(path)
-        size = raw.seek(0, os.SEEK_END)
-        raw.seek(0)
-        buffered = io.BufferedReader(raw, min(size + io.DEFAULT_BUFFER_SIZE, _REMOTE_BUFFER_BYTES))
-    return buffered if "b" in mode else io.TextIOWrapper(buffered, encoding or "utf-8", errors, newline)
+        raw = _HostFile(path, mode) if is_writing else _reader(path)
+    if "b" in mode:
+        return raw if buffering == 0 else _buffered(raw)
+    return io.TextIOWrapper(_buffered(raw), encoding or "utf-8", errors, newline, line_buffering=buffering == 1)
 
 
 def _redirect(name: str, do: str | None) -> None:
@@ -256,6 +274,7 @@ def install(root: str, reader: Callable[[str], io.RawIOBase] = io.FileIO) -> Non
             setattr(sys.modules[module], name, _open_through_host)
     _real.update(open=os.open, write=os.write, close=os.close)
     vars(os).update(open=_open_descriptor, write=_write, close=_close)
+    vars(os).update(dup=_refusing_our_descriptors(os.dup), dup2=_refusing_our_descriptors(os.dup2))
     operations = {"mkdir": "mkdir", "rmdir": "rmdir", "unlink": "unlink", "remove": "unlink"}
     for name, do in {**operations, "rename": "rename", "replace": "rename", "chmod": None, "utime": None}.items():
         _redirect(name, do)

@@ -41,7 +41,7 @@ def _stat(path: str, **_: Any) -> os.stat_result:
     if hasattr(os.stat_result, "st_flags"):
         # On macOS, shutil copies them.
         times["st_flags"] = 0
-    inode = zlib.crc32(path.encode()) << 31 ^ zlib.adler32(path.encode())
+    inode = found.get("inode") or zlib.crc32(path.encode()) << 31 ^ zlib.adler32(path.encode())
     return os.stat_result((mode, inode, 0, 1, os.getuid(), os.getgid(), found["size"], *[int(seconds)] * 3), times)
 
 

@@ -3,6 +3,7 @@
 import builtins
 import contextlib
 import datetime
+import errno
 import importlib
 import inspect
 import io
@@ -57,6 +58,19 @@ def _awaitable(value: Any) -> Awaitable[Any]:
     if isinstance(value, Capability | Command):
         host.current.get().note(f"{value.__name__} was awaited but not called: add `()`.")
     return value if hasattr(type(value), "__await__") or inspect.isawaitable(value) else Finished(value)
+
+
+def _flush(file: io.IOBase) -> None:
+    try:
+        file.flush()
+    except ValueError:
+        pass  # It has been closed or detached.
+    except OSError as error:
+        if error.errno == errno.ESTALE:
+            # It can never be written again, and would fail each later run of the session too.
+            with contextlib.suppress(OSError):
+                file.close()
+        raise
 
 
 class Session:
@@ -174,11 +188,11 @@ class Session:
 
     def flush_open_files(self) -> None:
         """A script's files are flushed when it exits, and a session may be ended at any time."""
-        for value in list(self.variables.values()):
-            if type(value) in _BUFFERED_FILES:
-                # It may have been closed or detached.
-                with contextlib.suppress(ValueError):
-                    value.flush()
+        # The stack gives each file its turn, even after one has failed.
+        with contextlib.ExitStack() as steps:
+            for value in reversed(list(self.variables.values())):
+                if type(value) in _BUFFERED_FILES:
+                    steps.callback(_flush, value)
 
     def note_masks(self, snippet: Snippet, run: host.Run) -> None:
         for name in snippet.binds | snippet.reads:
