@@ -104,7 +104,9 @@ impl Pyodide {
 
     pub async fn restore(&self, snapshot: &Arc<Snapshot>, purpose: Purpose) -> Result<Worker> {
         // The engine starts up while the snapshot is checked.
-        let mut worker = engine::spawn(self.memory_mb, snapshot.file().as_ref())?;
+        let (memory_mb, mapped) = (self.memory_mb, snapshot.clone());
+        let spawn = move || engine::spawn(memory_mb, mapped.file().as_ref());
+        let mut worker = offload::start(spawn).await?;
         let checked = snapshot.clone();
         if !offload::work(true, move || checked.parts().is_some()).await {
             return Err(Error::failed("its snapshot is damaged"));

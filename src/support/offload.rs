@@ -2,7 +2,11 @@
 //!
 //! Handing work to another thread costs more than a quick tool call does, so small inputs stay where they are.
 
+use std::sync::LazyLock;
+
 use serde_json::Value;
+use tokio::task::JoinError;
+use tokio_util::task::LocalPoolHandle;
 
 /// From this size on, a pass over the bytes takes longer than the hand-over.
 pub const LARGE_BYTES: usize = 256 << 10;
@@ -32,7 +36,24 @@ pub async fn work<T: Send + 'static>(
     if !is_heavy {
         return work();
     }
-    match tokio::task::spawn_blocking(work).await {
+    outcome_of(tokio::task::spawn_blocking(work).await).await
+}
+
+/// Starts a process, which takes milliseconds. A blocking thread will not do: it ends when it is idle, and takes along
+/// a child that has asked to die with its parent, as `bwrap --die-with-parent` does.
+pub async fn start<T: Send + 'static>(spawn: impl FnOnce() -> T + Send + 'static) -> T {
+    static LASTING_THREAD: LazyLock<LocalPoolHandle> = LazyLock::new(|| LocalPoolHandle::new(1));
+    let runtime = tokio::runtime::Handle::current();
+    let starting = LASTING_THREAD.spawn_pinned(|| async move {
+        // The child's pipes belong to the caller's runtime.
+        let _entered = runtime.enter();
+        spawn()
+    });
+    outcome_of(starting.await).await
+}
+
+async fn outcome_of<T>(joined: Result<T, JoinError>) -> T {
+    match joined {
         Ok(result) => result,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and will drop the caller too.

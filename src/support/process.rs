@@ -16,6 +16,9 @@ use tokio::process::{ChildStderr, ChildStdin, ChildStdout, Command};
 use super::error::{Error, Result};
 use super::{files, redact, text};
 
+/// Children start one at a time. On macOS a new pipe can be inherited for a moment, and another child would hold it open.
+static SPAWNING: Mutex<()> = Mutex::new(());
+
 pub struct Process {
     child: Box<dyn ChildWrapper>,
     #[cfg(unix)]
@@ -62,6 +65,7 @@ impl Process {
         command.wrap(process_wrap::tokio::ProcessSession);
         #[cfg(windows)]
         command.wrap(process_wrap::tokio::JobObject);
+        let _turn = SPAWNING.lock();
         let mut child = command.wrap(KillOnDrop).spawn()?;
         let (stdin, Some(stdout), Some(stderr)) = (
             child.stdin().take(),

@@ -25,7 +25,7 @@ use crate::config::Transport;
 use crate::credentials::oauth;
 use crate::support::error::{Context, Error, Result, with_causes};
 use crate::support::process::Process;
-use crate::support::{net, text};
+use crate::support::{net, offload, text};
 
 /// For a server that neither answers nor refuses `server/discover`.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -124,7 +124,9 @@ async fn start_process(
         let command = tokio::task::spawn_blocking(move || stdio::command(&resolving))
             .await
             .cannot("start it")??;
-        let (mut process, pipes) = Process::spawn(command).cannot("start it")?;
+        let (mut process, pipes) = offload::start(|| Process::spawn(command))
+            .await
+            .cannot("start it")?;
         let tail = crate::support::process::Tail::default();
         *server.stderr.lock() = tail.clone();
         let stderr = tail.follow(pipes.stderr);
