@@ -180,9 +180,6 @@ def hint_for(error: BaseException, session: Session) -> str | None:
         return "`call_tool` and the sources need no import. Their blocking forms are in `tools`."
     if isinstance(hint := getattr(error, "hint", None), str):
         return hint
-    if isinstance(error, ModuleNotFoundError) and error.name in sys.stdlib_module_names:
-        instead = "Keep the data with `sqlite3` or `pickle`" if error.name == "dbm" else "Do without it"
-        return f"This Python lacks the standard module `{error.name}`, and no package adds it. {instead}."
     message = str(error)
     modules = modules_in(error)
     if isinstance(error, NameError) and error.name:
@@ -247,6 +244,9 @@ def hint_for(error: BaseException, session: Session) -> str | None:
             return _NO_WORKERS
         if "subprocess" in modules:
             return _NO_PROCESSES
+    if isinstance(error, ModuleNotFoundError) and error.name in sys.stdlib_module_names:
+        instead = "Keep the data with `sqlite3` or `pickle`" if error.name == "dbm" else "Do without it"
+        return f"This Python lacks the standard module `{error.name}`, and no package adds it. {instead}."
     if isinstance(error, FileNotFoundError) and host_paths.alias:
         return f"Only /workspace (the working directory, also at {host_paths.alias}) and /tmp hold files; `os.listdir()` shows them. Reach other files through a capability."
     if isinstance(error, FileNotFoundError):
