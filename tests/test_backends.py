@@ -222,9 +222,9 @@ with contextlib.ExitStack() as stack:
 def test_a_file_is_told_from_one_that_takes_its_name(bench):
     code = """Path('first').write_text('first')
 before = os.stat('first')
-os.rename('first', 'moved')
+os.rename('first', 'first.1')
 Path('first').write_text('second')
-[os.path.samestat(before, os.stat(name)) for name in ('moved', 'first')]"""
+[os.path.samestat(before, os.stat(name)) for name in ('first.1', 'first')]"""
     assert bench.client.value(code) == [True, False]
 
 
