@@ -170,7 +170,8 @@ impl Sender for ServerCall {
                 origin,
                 has_begun: AtomicBool::new(false),
             };
-            let trouble = match self.perform(&attempt, arguments).await {
+            let performing = self.perform(&attempt, arguments);
+            let trouble = match connection.in_flight.track_future(performing).await {
                 Ok(outcome) => {
                     server.note_answer();
                     return outcome;

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use super::handler::Handler;
 use super::message;
@@ -33,6 +34,8 @@ pub struct Connection {
     pub route: Route,
     /// The resolved URL, which a login belongs to.
     pub url: Option<String>,
+    /// The calls that wait for their answers.
+    pub in_flight: TaskTracker,
     process: tokio::sync::Mutex<Option<Process>>,
     lost: CancellationToken,
     cause: Mutex<Option<Failure>>,
@@ -51,6 +54,7 @@ impl Connection {
             service,
             route,
             url,
+            in_flight: TaskTracker::new(),
             process: process.into(),
             lost,
             cause: Mutex::default(),
@@ -171,6 +175,11 @@ impl Connection {
             )
             .await;
         }
+    }
+
+    pub async fn until_answered(&self) {
+        self.in_flight.close();
+        self.in_flight.wait().await;
     }
 
     pub async fn close(&self) {

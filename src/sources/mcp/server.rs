@@ -275,10 +275,17 @@ impl Server {
                     () = self.stopping.cancelled() => Some(stopping()),
                     () = self.until_idle() => None,
                 };
-                self.setup
-                    .context
-                    .tasks
-                    .spawn(async move { connection.close().await });
+                let is_refused = failure.as_ref().is_some_and(|it| it.challenge.is_some());
+                let stopping = self.stopping.clone();
+                self.setup.context.tasks.spawn(async move {
+                    // A server that refuses one call's login still answers the others, whose outcomes must not be lost.
+                    if is_refused {
+                        stopping
+                            .run_until_cancelled(connection.until_answered())
+                            .await;
+                    }
+                    connection.close().await;
+                });
                 match failure {
                     Some(failure) => failure,
                     None => return,
