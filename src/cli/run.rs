@@ -47,6 +47,7 @@ pub async fn run(settings: &Settings, options: Run) -> Passed {
         inputs: options.inputs.into_iter().map(input).collect(),
         timeout: options.timeout,
         resume: options.resume,
+        is_command: true,
         for_agent: settings.json,
         option_names: if settings.json {
             OptionNames::default()

@@ -70,6 +70,7 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
     for value in server.env.values_mut().chain(server.headers.values_mut()) {
         *value = placeholders::value_in_our_spelling(value);
     }
+    server.stateful = server.is_known_as_stateful();
     let values = references::named_values(&server);
     if let Some(foreign) = values
         .iter()

@@ -12,6 +12,7 @@ pub mod placeholders;
 mod rate;
 pub mod running;
 mod server;
+mod stateful;
 mod tables;
 pub mod trust;
 pub mod watch;

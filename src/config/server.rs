@@ -34,6 +34,9 @@ pub struct ServerConfig {
     /// Over HTTP, each caller gets a connection and a login of their own.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub per_caller: bool,
+    /// Its calls depend on earlier ones, as a browser's do. A resumed run replays them only if its state is unchanged.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub stateful: bool,
     /// Shown to the agent in the overview.
     pub description: Option<String>,
     /// Default: true.
@@ -63,7 +66,7 @@ pub struct ServerConfig {
 }
 
 impl ServerConfig {
-    pub const KEYS: [&str; 23] = [
+    pub const KEYS: [&str; 24] = [
         "command",
         "args",
         "env",
@@ -82,6 +85,7 @@ impl ServerConfig {
         "exclude_tags",
         "account",
         "per_caller",
+        "stateful",
         "rate_limit",
         "max_concurrency",
         "idle_seconds",

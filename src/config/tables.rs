@@ -380,6 +380,8 @@ table!(HistoryConfig {
     enabled: bool = true,
     max_age_days: NonZeroUsize = positive(14),
     max_size_mb: NonZeroUsize = positive(512),
+    /// Refuse a change that the session's last failed run had made already, unless the run resumes that one.
+    refuse_repeats: bool = false,
 });
 
 table!(AuditConfig {

@@ -7,6 +7,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::failed_runs::FailedRuns;
 use super::introduced::Introduced;
 use super::session::{Name, Sessions, Wanted};
 use super::snapshot::Snapshot;
@@ -32,6 +33,7 @@ pub struct Caller {
     introduced: Arc<Introduced>,
     /// The run that each of its lasting sessions is busy with.
     holders: Mutex<HashMap<Wanted, Holder>>,
+    pub(super) failed_runs: Mutex<FailedRuns>,
     /// With the settings that it was made from.
     workspace: Mutex<Option<(String, Arc<Workspace>)>>,
 }
@@ -100,6 +102,7 @@ impl Caller {
             observed: Mutex::default(),
             shares: Mutex::default(),
             holders: Mutex::default(),
+            failed_runs: Mutex::default(),
             introduced: Arc::new(Introduced::new(false)),
             workspace: Mutex::default(),
         })

@@ -8,6 +8,7 @@ mod call;
 mod caller;
 mod discover;
 mod execute;
+mod failed_runs;
 mod function;
 mod introduced;
 mod output;

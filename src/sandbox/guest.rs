@@ -10,7 +10,7 @@ macro_rules! modules {
 
 const MODULES: &[(&str, &str)] = &modules!(
     "attachments" "batches" "capabilities" "channel" "encoded_text" "errors" "files" "hashing" "helpers"
-    "hints" "host" "host_paths" "imports" "linear_algebra" "local_time" "loop" "main" "mapped_files" "patches"
+    "hints" "host" "host_paths" "imports" "items" "linear_algebra" "local_time" "loop" "made_up" "main" "mapped_files" "patches"
     "pictures" "preloaded" "processes" "remote_files" "report" "scripts" "session" "snippet" "supervisor" "thread_pool" "threading_api" "threads"
     "tools" "uploads" "values" "wide_arrays" "wide_calls" "wide_dtypes" "wide_pandas" "wide_random" "wide_source" "wide_syntax"
 );

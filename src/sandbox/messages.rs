@@ -38,6 +38,8 @@ pub enum Request {
         /// Whether `call_many` makes it.
         #[serde(default)]
         patient: bool,
+        #[serde(default)]
+        site: CallSite,
     },
     /// The body is its code.
     SaveScript {
@@ -102,6 +104,36 @@ pub enum Request {
     File {
         operation: FileOperation,
     },
+}
+
+/// Where in the snippet a call was made. `guest/items.py` and `guest/made_up.py` work it out.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct CallSite {
+    /// How often the code names the tool before this place, and in all.
+    pub mentions: (u32, u32),
+    /// The words of the item that the code was working on.
+    pub item: Vec<String>,
+    /// The uuids and random values of this run that the arguments have.
+    pub made_up: Vec<String>,
+    /// Those of them that were drawn outside any loop, and so belong to no item.
+    pub for_all: Vec<String>,
+}
+
+impl CallSite {
+    /// The guest keeps well within these limits, but a snippet can send what it likes.
+    pub fn within_limits(mut self) -> Self {
+        const MAX_WORD_BYTES: usize = 400;
+        for (words, limit) in [
+            (&mut self.item, 100),
+            (&mut self.made_up, 2000),
+            (&mut self.for_all, 100),
+        ] {
+            words.retain(|word| (1..=MAX_WORD_BYTES).contains(&word.len()));
+            words.truncate(limit);
+        }
+        self
+    }
 }
 
 /// Why a run did not succeed.

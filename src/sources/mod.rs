@@ -13,6 +13,7 @@ mod payload;
 pub mod scripts;
 mod source;
 mod status;
+mod streak;
 
 use std::sync::Arc;
 
@@ -22,6 +23,7 @@ pub use self::source::{
     FindFolder, Origin, Prepared, Reply, Request, Requester, Source, SourceContext,
 };
 pub use self::status::State;
+pub use self::streak::Streak;
 use crate::config::Config;
 
 /// Every source that a config declares, in the order in which they are shown. A new kind adds its line here.

@@ -15,6 +15,7 @@ use tokio_util::task::TaskTracker;
 use super::pacing::Pacer;
 use super::payload::Payload;
 use super::status::{State, Status};
+use super::streak::Streak;
 use crate::catalog::{Capability, Catalog, Effect, SourceId};
 use crate::credentials::login_store::Owner;
 use crate::credentials::oauth::Target;
@@ -279,6 +280,11 @@ pub trait Sender: Send + Sync {
 
     /// For a call that the worker makes itself: what it needs for that. Such a call is never sent, recorded or replayed.
     fn handover(&self) -> Option<Payload> {
+        None
+    }
+
+    /// For a source whose calls depend on earlier ones: who has been calling it.
+    fn streak(&self) -> Option<&Streak> {
         None
     }
 

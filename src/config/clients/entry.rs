@@ -310,6 +310,7 @@ pub fn convert(
             wrong.map_or("table", |(key, _)| key)
         )
     })?;
+    server.stateful = server.is_known_as_stateful();
     add_variables(&mut rest, &mut server);
     narrow_by_tools(&rest.take(&["tools"]), &mut server, notes);
     rest.take(&["default_tools_approval_mode"]);

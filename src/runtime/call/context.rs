@@ -11,8 +11,10 @@ use crate::runtime::caller::Connection;
 use crate::runtime::discover::View;
 use crate::runtime::output::Notes;
 use crate::sources::FindFolder;
-use crate::store::history::Journal;
-use crate::support::client::Client;
+use crate::store::history::{CallStart, Journal, OpenCall};
+use crate::support::client::{Client, OptionNames};
+use crate::support::error::Error;
+use crate::support::fault::{Class, Fault};
 use crate::support::trace::Span;
 
 /// The run that the calls belong to.
@@ -26,8 +28,42 @@ pub struct CallContext {
     pub notes: Arc<Notes>,
     pub journal: Option<Arc<Journal>>,
     pub find_folder: FindFolder,
+    pub option_names: OptionNames,
     /// The run's.
     pub span: Span,
+}
+
+impl CallContext {
+    /// With `ahead`, the call is on record as in flight before this returns. There is no record without a history.
+    pub(super) async fn begin_record(
+        &self,
+        record: &mut CallStart<'_>,
+        ahead: bool,
+    ) -> Result<Option<OpenCall<'_>>, Fault> {
+        let Some(journal) = &self.journal else {
+            return Ok(None);
+        };
+        let id = record.capability;
+        // A run that ends during the wait has only this to say why.
+        let mut waiting = self.notes.if_abandoned();
+        let tell = |why: &Error| {
+            self.client.progress(&format!("{id} waits: {why}"));
+            let hint = why.hint().unwrap_or_default();
+            waiting.set(format!(
+                "{id} was not sent, and was still waiting: {why}. {hint}"
+            ));
+        };
+        let open = journal.begin(record, ahead, tell).await;
+        waiting.forget();
+        open.map(Some).map_err(|error| {
+            let message = format!("{id} was not sent, since it could not be recorded: {error}");
+            let fault = Fault::new(Class::Runtime, &message);
+            self.notes.add(format!(
+                "Calls were not sent, since they could not be recorded: {error}."
+            ));
+            fault.with_hint(error.hint().unwrap_or_default())
+        })
+    }
 }
 
 #[derive(Clone, Default)]

@@ -10,6 +10,7 @@ mod observe;
 mod pipeline;
 mod prepare;
 mod replay;
+mod resume;
 mod send;
 #[cfg(test)]
 mod tests;
@@ -18,4 +19,5 @@ pub use self::approval::Timed;
 pub use self::clock::Clock;
 pub use self::context::{CallContext, Tally};
 pub use self::hooks::{CallInfo, Hooks};
-pub use self::pipeline::{Manner, Pipeline};
+pub use self::pipeline::Pipeline;
+pub use self::prepare::Manner;

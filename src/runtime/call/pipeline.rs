@@ -7,45 +7,32 @@ use parking_lot::Mutex;
 
 use super::approval::approve;
 use super::audited::Audited;
-use super::context::{CallContext, Tally, count};
+use super::context::{CallContext, Tally};
 use super::login::Logins;
-use super::prepare::{Call, cost_of, prepare};
-use super::replay::{Candidate, Replay, Verdict as ReplayVerdict, too_large_to_replay};
+use super::prepare::{Call, Manner, Spelt, cost_of, prepare};
+use super::replay::{Replay, Replays};
 use super::send::Sending;
-use crate::catalog::{Effect, Kind};
+use crate::catalog::Kind;
 use crate::policy::Verdict;
 use crate::runtime::discover::{Target, View, target_of};
-use crate::sources::{Form, Payload, Prepared};
-use crate::store::history::{CallStart, CallState, EarlierCall};
+use crate::sources::{Payload, Prepared};
 use crate::support::budget::{Budget, Charge};
 use crate::support::fault::{Class, Fault};
 use crate::support::trace::{self, Span};
 use crate::support::{offload, text};
 
-/// How a snippet wants a call to be made.
-#[derive(Clone, Copy, Default)]
-pub struct Manner {
-    /// Whether it wants the source's own result, untouched.
-    pub raw: bool,
-    /// Whether a tool's own refusal for rate is sent again, as in `call_many`.
-    pub is_patient: bool,
-}
-
-/// Larger arguments are parsed and checked on a blocking thread.
-const HEAVY_ARGUMENT_BYTES: usize = 32 << 10;
-
 /// One run's calls, which may be concurrent.
 pub struct Pipeline {
-    context: CallContext,
-    replay: Mutex<Replay>,
-    tally: Mutex<Tally>,
+    pub(super) context: CallContext,
+    pub replays: Replays,
+    pub(super) tally: Mutex<Tally>,
     /// There is one once the run has saved a script.
     newer_scripts: Mutex<Option<View>>,
     arguments: Arc<Budget>,
     /// For results that the worker has not read yet.
     pub results: Arc<Budget>,
     /// Calls leave in the order in which they were made, so none overtakes one that waits at either of these steps.
-    preparing: tokio::sync::Mutex<()>,
+    pub(super) preparing: tokio::sync::Mutex<()>,
     recording: tokio::sync::Mutex<()>,
     /// It is held while a question is open, so that concurrent calls ask one by one and `remember` can spare the rest.
     asking: tokio::sync::Mutex<()>,
@@ -53,11 +40,12 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    pub fn new(context: CallContext) -> Self {
+    /// `seed` is the run's own.
+    pub fn new(context: CallContext, seed: String) -> Self {
         let memory = (context.view.snapshot.config.memory_mb() as usize).saturating_mul(1 << 20);
         Self {
             context,
-            replay: Mutex::default(),
+            replays: Replays::new(seed),
             tally: Mutex::default(),
             newer_scripts: Mutex::default(),
             arguments: Budget::new(memory),
@@ -69,10 +57,6 @@ impl Pipeline {
         }
     }
 
-    pub fn resume_after(&self, earlier: Vec<EarlierCall>) {
-        *self.replay.lock() = Replay::new(earlier);
-    }
-
     pub fn tally(&self) -> Tally {
         self.tally.lock().clone()
     }
@@ -81,7 +65,13 @@ impl Pipeline {
     pub async fn call(&self, name: &str, body: Bytes, manner: Manner) -> Result<Payload, Fault> {
         let mut audited = Audited::new(&self.context.view.requester, &self.context.notes, name);
         let span = self.context.span.start_call();
-        match self.steps(name, body, manner, &mut audited, &span).await {
+        let _open = self.replays.open_call();
+        let spelt = Spelt {
+            name: name.into(),
+            body,
+            manner,
+        };
+        match self.steps(spelt, &mut audited, &span).await {
             Ok(payload) => {
                 audited.outcome.get_or_insert("ok");
                 let charge = self.results.charge(payload.body.len());
@@ -107,20 +97,27 @@ impl Pipeline {
 
     async fn steps(
         &self,
-        name: &str,
-        body: Bytes,
-        manner: Manner,
+        mut spelt: Spelt,
         audited: &mut Audited<'_>,
         span: &Span,
     ) -> Result<Payload, Fault> {
         let context = &self.context;
         let mut login = self.logins.for_call(context, &self.asking);
-        let (call, charge) = loop {
-            match self.prepare(name, body.clone(), manner.raw, span).await {
+        let (mut call, mut charge) = loop {
+            match self.prepare(&spelt, span).await {
                 Ok(prepared) => break prepared,
                 Err(fault) => login.mend(fault).await?,
             }
         };
+        let mut candidate = self.candidate(&call).await?;
+        // Policy is to see the arguments as they will be sent.
+        if let Some(swapped) = self.with_recorded_values(&spelt, candidate.as_ref()).await {
+            spelt = swapped;
+            drop(charge);
+            (call, charge) = Box::pin(self.prepare(&spelt, span)).await?;
+            let drawn = candidate.map(|it| it.drawn).unwrap_or_default();
+            candidate = self.candidate(&call).await?.map(|it| it.with_drawn(drawn));
+        }
         let prepared = &call.prepared;
         audited.describe(prepared);
         prepared
@@ -144,25 +141,17 @@ impl Pipeline {
             return Ok(order);
         }
 
-        let candidate = Candidate {
-            capability: &prepared.id,
-            fingerprint: &call.fingerprint,
-            arguments: &prepared.arguments,
-            may_be_repeated: prepared.effect.may_be_repeated(),
-            again: call.again,
+        let replay = match candidate {
+            Some(candidate) => Box::pin(self.replay(&call, &spelt, candidate)).await?,
+            None => Replay::Send { replaces: None },
         };
-        let (position, verdict) = self.replay.lock().judge(candidate)?;
-        let replaces = match verdict {
-            ReplayVerdict::Send { replaces } => replaces,
-            ReplayVerdict::Reuse(earlier) => match self.replayed(&call, position, earlier).await {
-                Some(payload) => {
-                    audited.outcome = Some("replayed");
-                    span.set("toolplane.outcome", "replayed");
-                    return Ok(payload);
-                }
-                None if candidate.is_harmless() => Some(earlier),
-                None => return Err(too_large_to_replay(&prepared.id)),
-            },
+        let replaces = match replay {
+            Replay::Send { replaces } => replaces,
+            Replay::Done(payload) => {
+                audited.outcome = Some("replayed");
+                span.set("toolplane.outcome", "replayed");
+                return Ok(payload);
+            }
         };
 
         self.ask_if_need_be(prepared, audited).await?;
@@ -172,17 +161,19 @@ impl Pipeline {
             results: &self.results,
             recording: &self.recording,
             span,
+            chain: self.replays.seed(),
         };
-        let mut record = record_of(&call, position, replaces);
-        let mut sent = sending.send(&call, &mut record, manner.is_patient).await;
+        let is_patient = spelt.manner.is_patient;
+        let mut record = call.record(replaces);
+        let mut sent = sending.send(&call, &mut record, is_patient).await;
         drop(charge);
         // Some servers list their tools to anyone, and ask for a login only when one is called.
         while let Err(fault) = sent {
             login.mend(fault).await?;
-            let preparing = self.prepare(name, body.clone(), manner.raw, span);
+            let preparing = self.prepare(&spelt, span);
             let (call, _charge) = Box::pin(preparing).await?;
             is_judged_alike(prepared, &call.prepared)?;
-            sent = Box::pin(sending.send(&call, &mut record, manner.is_patient)).await;
+            sent = Box::pin(sending.send(&call, &mut record, is_patient)).await;
         }
         sent
     }
@@ -218,13 +209,8 @@ impl Pipeline {
     }
 
     /// The name and the size are checked before the arguments are parsed.
-    async fn prepare(
-        &self,
-        name: &str,
-        body: Bytes,
-        raw: bool,
-        span: &Span,
-    ) -> Result<(Call, Charge), Fault> {
+    async fn prepare(&self, spelt: &Spelt, span: &Span) -> Result<(Call, Charge), Fault> {
+        let Spelt { name, body, .. } = spelt;
         let view = &self.context.view;
         let newer = self.view_for(name);
         let target = target_of(newer.as_ref().unwrap_or(view), name).await?;
@@ -232,7 +218,7 @@ impl Pipeline {
             name_span(span, &target, view);
         }
         self.tally.lock().sources.insert(target.source.id().clone());
-        let is_heavy = body.len() > HEAVY_ARGUMENT_BYTES;
+        let is_heavy = spelt.is_heavy();
         // Heavy arguments are prepared one by one, which leaves the other cores alone.
         let _turn = Some(self.preparing.lock().await).filter(|_| is_heavy);
         let measured = body.clone();
@@ -251,8 +237,7 @@ impl Pipeline {
         let charge = self.arguments.reserve(cost).await;
         let preparing = prepare(
             target,
-            body,
-            raw,
+            spelt.clone(),
             self.context.find_folder.clone(),
             view.requester.clone(),
         );
@@ -270,28 +255,6 @@ impl Pipeline {
         }
         tally.made += 1;
         Ok(())
-    }
-
-    async fn replayed(&self, call: &Call, position: u32, earlier: i64) -> Option<Payload> {
-        let journal = self.context.journal.as_ref()?;
-        // Results are read one by one, and only while there is room for them.
-        let turn = self.preparing.lock().await;
-        drop(self.results.reserve(0).await);
-        let (form, body) = journal.result_of(earlier).await?;
-        drop(turn);
-        let payload = Payload {
-            form: Form::named(&form)?,
-            body: body.into(),
-        };
-        journal
-            .begin(&mut record_of(call, position, None), false)
-            .await
-            .end(CallState::Replayed, None);
-        let mut tally = self.tally.lock();
-        tally.replayed += 1;
-        tally.effects += usize::from(call.prepared.effect != Effect::None);
-        count(&mut tally.completed, &call.prepared.id, 1);
-        Some(payload)
     }
 }
 
@@ -315,16 +278,4 @@ fn is_judged_alike(before: &Prepared, after: &Prepared) -> Result<(), Fault> {
     }
     let message = format!("{} has changed with the login", after.id);
     Err(Fault::new(Class::Tool, message).with_hint("It did not run. Call it again."))
-}
-
-fn record_of(call: &Call, position: u32, replaces: Option<i64>) -> CallStart<'_> {
-    CallStart {
-        capability: &call.prepared.id,
-        fingerprint: &call.fingerprint,
-        position,
-        effect: call.prepared.effect,
-        replaces,
-        index: None,
-        arguments: call.recorded.clone(),
-    }
 }

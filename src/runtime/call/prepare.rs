@@ -1,23 +1,60 @@
 //! From the bytes that a worker sent to a call that is ready to be judged. This is the work that grows with them.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
+use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
-use super::replay::fingerprint;
 use crate::runtime::discover::Target;
+use crate::sandbox::messages::CallSite;
 use crate::sandbox::workspace::MOUNT;
 use crate::sources::{FindFolder, Prepared, Request, Requester};
+use crate::store::history::{CallStart, Identity};
 use crate::support::fault::{Class, Fault};
-use crate::support::{exact, redact};
+use crate::support::{exact, redact, text};
 
+/// Larger arguments are parsed and checked on a blocking thread.
+pub const HEAVY_BYTES: usize = 32 << 10;
 /// What the host holds for each byte of the arguments, and for each value in them, while a call is under way.
 const COST_OF_BYTE: usize = 3;
 const COST_OF_VALUE: usize = 200;
+
+/// How a snippet wants a call to be made.
+#[derive(Clone, Default)]
+pub struct Manner {
+    /// Whether it wants the source's own result, untouched.
+    pub raw: bool,
+    /// Whether a tool's own refusal for rate is sent again, as in `call_many`.
+    pub is_patient: bool,
+    pub site: Arc<CallSite>,
+    /// Whether toolplane makes it, to see if a reused read still holds.
+    pub is_check: bool,
+}
+
+/// A call as the snippet wrote it.
+#[derive(Clone)]
+pub struct Spelt {
+    pub name: Arc<str>,
+    /// `[positional, keywords]`.
+    pub body: Bytes,
+    pub manner: Manner,
+}
+
+impl Spelt {
+    pub fn is_heavy(&self) -> bool {
+        self.body.len() > HEAVY_BYTES
+    }
+}
 
 pub struct Call {
     pub prepared: Prepared,
     /// Whether the snippet passed `_again=True`.
     pub again: bool,
+    /// Its `_key`, as text.
+    pub key: Option<String>,
+    pub site: Arc<CallSite>,
+    pub identity: Arc<Identity>,
     pub fingerprint: String,
     /// The arguments as the history keeps them.
     pub recorded: Bytes,
@@ -25,6 +62,77 @@ pub struct Call {
     pub has_mark: bool,
     /// Whether one of them is a path under the sandbox's /workspace.
     pub has_sandbox_path: bool,
+}
+
+impl Call {
+    pub fn record(&self, replaces: Option<i64>) -> CallStart<'_> {
+        CallStart {
+            capability: &self.prepared.id,
+            fingerprint: &self.fingerprint,
+            identity: self.identity.clone(),
+            effect: self.prepared.effect,
+            replaces,
+            index: None,
+            arguments: self.recorded.clone(),
+        }
+    }
+}
+
+/// It writes each object's keys in order, without a copy of the value.
+struct Sorted<'a>(&'a Value);
+
+impl Serialize for Sorted<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Value::Array(items) => serializer.collect_seq(items.iter().map(Sorted)),
+            Value::Object(fields) => {
+                let mut fields = Vec::from_iter(fields);
+                fields.sort_unstable_by_key(|(key, _)| *key);
+                serializer.collect_map(fields.into_iter().map(|(key, value)| (key, Sorted(value))))
+            }
+            other => other.serialize(serializer),
+        }
+    }
+}
+
+/// It is the same for the same arguments, in whatever order they were written. Stored runs depend on its form.
+pub fn fingerprint(capability: &str, arguments: &Value, raw: bool) -> String {
+    let mut spelt = format!("{capability} {raw} ").into_bytes();
+    spelt.extend(exact::to_vec(&Sorted(arguments)).unwrap_or_default());
+    text::fingerprint(spelt)
+}
+
+/// Stored runs depend on its form.
+pub fn identity_of(manner: &Manner, key: Option<&str>) -> Identity {
+    let site = &manner.site;
+    let checksum = |word: &String| crc32fast::hash(word.to_lowercase().as_bytes());
+    let is_no_secret = |value: &&String| redact::redact(value) == **value;
+    Identity {
+        version: Identity::VERSION,
+        site: site.mentions.0,
+        sites: site.mentions.1,
+        item: site.item.iter().map(checksum).collect(),
+        key: key.map(text::fingerprint),
+        made_up: site.made_up.iter().filter(is_no_secret).cloned().collect(),
+        raw: manner.raw,
+        is_check: manner.is_check,
+        ..Identity::default()
+    }
+}
+
+/// Takes one of our own keywords out of a call, unless the capability has a parameter of that name.
+fn take_ours(keyword: &str, keywords: &mut Map<String, Value>, target: &Target) -> Option<Value> {
+    keywords.get(keyword)?;
+    let is_its_own = target.listed.as_ref().is_some_and(|(catalog, at)| {
+        let parameters = &catalog.capabilities[*at].signature().parameters;
+        parameters.iter().any(|parameter| parameter.name == keyword)
+    });
+    if is_its_own {
+        return None;
+    }
+    keywords
+        .shift_remove(keyword)
+        .filter(|value| !value.is_null())
 }
 
 fn has_sandbox_path(json: &str) -> bool {
@@ -54,11 +162,9 @@ pub fn cost_of(json: &[u8]) -> usize {
         .saturating_add(values.saturating_mul(COST_OF_VALUE))
 }
 
-/// `body` is `[positional, keywords]`.
 pub async fn prepare(
     target: Target,
-    body: Bytes,
-    raw: bool,
+    Spelt { body, manner, .. }: Spelt,
     find_folder: FindFolder,
     requester: Requester,
 ) -> Result<Call, Fault> {
@@ -70,9 +176,9 @@ pub async fn prepare(
             )
             .with_hint("They may nest 100 levels deep at most.")
         })?;
-    let again = keywords
-        .shift_remove("_again")
-        .is_some_and(|again| again == true);
+    let raw = manner.raw;
+    let again = take_ours("_again", &mut keywords, &target).is_some_and(|again| again == true);
+    let key = take_ours("_key", &mut keywords, &target).map(|key| exact::to_word(&key));
     let request = Request {
         listed: target.listed,
         positional,
@@ -84,6 +190,9 @@ pub async fn prepare(
     let json = exact::to_string(&prepared.arguments);
     Ok(Call {
         again,
+        identity: identity_of(&manner, key.as_deref()).into(),
+        key,
+        site: manner.site,
         fingerprint: fingerprint(&prepared.id, &prepared.arguments, raw),
         has_mark: json.contains(redact::MARK),
         has_sandbox_path: has_sandbox_path(&json),
@@ -95,6 +204,15 @@ pub async fn prepare(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_fingerprint_keeps_the_form_that_stored_runs_have() {
+        let arguments = serde_json::json!({"b": [{"z": 1, "y": 2.5}], "a": null});
+        assert_eq!(
+            fingerprint("mcp:s/t", &arguments, false),
+            text::fingerprint(r#"mcp:s/t false {"a":null,"b":[{"y":2.5,"z":1}]}"#)
+        );
+    }
 
     #[test]
     fn a_path_of_the_sandbox_is_told_from_its_lookalikes() {

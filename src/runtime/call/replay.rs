@@ -1,323 +1,267 @@
-//! Which calls of a resumed run have been made before.
+//! The pipeline's step that keeps a call from being sent twice. `resume` has the rules.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
-use serde::{Serialize, Serializer};
-use serde_json::Value;
+use futures::StreamExt;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
 
-use crate::catalog::Kind;
-use crate::store::history::EarlierCall;
-use crate::support::exact;
+use super::context::count;
+use super::pipeline::Pipeline;
+use super::prepare::{Call, Manner, Spelt};
+use super::resume::{
+    Candidate, Decision, Held, Repeats, Reread, Resuming, apply_swaps, too_large_to_replay,
+};
+use crate::catalog::Effect;
+use crate::sources::{Form, Payload};
+use crate::store::history::{CallState, Failures, Identity, Resumed};
 use crate::support::fault::{Class, Fault};
-use crate::support::text::{self, one_line};
+use crate::support::{exact, offload, text};
 
-const ON_PURPOSE: &str = "to send it on purpose, add `_again=True` to that call and resume";
+/// How many old reads are made again at once.
+const REREADS_AT_ONCE: usize = 16;
 
-#[derive(Default)]
-pub struct Replay {
-    calls: Vec<EarlierCall>,
-    /// Finished calls first. Each is matched once.
-    unmatched: HashMap<String, VecDeque<usize>>,
-    matched: HashSet<usize>,
-    by_position: HashMap<(String, u32), Vec<usize>>,
-    /// For each kind, how many calls with effects this run has made. A retry of a refused one does not count.
-    positions: HashMap<String, u32>,
-    /// For each kind, the earlier calls in whose places one was refused, and which arguments differed.
-    suspected: HashMap<String, Vec<(usize, Vec<String>)>>,
+pub enum Replay {
+    /// Perhaps in place of the earlier call with this id.
+    Send {
+        replaces: Option<i64>,
+    },
+    Done(Payload),
 }
 
-/// A call that is about to be sent.
-#[derive(Clone, Copy)]
-pub struct Candidate<'a> {
-    pub capability: &'a str,
-    pub fingerprint: &'a str,
-    pub arguments: &'a Value,
-    pub may_be_repeated: bool,
-    /// It waves through a call that would otherwise raise. It never repeats one that is known to have finished.
-    pub again: bool,
+/// What a run knows of earlier ones.
+pub struct Replays {
+    began_ms: i64,
+    own_seed: String,
+    resuming: OnceLock<Arc<Resuming>>,
+    repeats: OnceLock<Repeats>,
+    held: Mutex<Held>,
+    /// Each call that has begun and not ended holds a copy.
+    open_calls: Arc<()>,
+    reading: tokio::sync::Mutex<()>,
+    checking: tokio::sync::Mutex<()>,
 }
 
-impl Candidate<'_> {
-    pub fn is_harmless(self) -> bool {
-        self.may_be_repeated || self.again
+impl Replays {
+    pub fn new(own_seed: String) -> Self {
+        Self {
+            began_ms: text::unix_millis(SystemTime::now()),
+            own_seed,
+            resuming: OnceLock::new(),
+            repeats: OnceLock::new(),
+            held: Mutex::default(),
+            open_calls: Arc::default(),
+            reading: Default::default(),
+            checking: Default::default(),
+        }
+    }
+
+    pub async fn resume(&self, chain: Resumed) {
+        let resuming = offload::work(true, || Resuming::new(chain)).await;
+        self.resuming.get_or_init(|| resuming.into());
+    }
+
+    pub fn beware_of(&self, failures: Failures) {
+        self.repeats.get_or_init(|| Repeats::new(failures));
+    }
+
+    /// For `random` and its like. All the runs of a chain have the same.
+    pub fn seed(&self) -> &str {
+        let resuming = self.resuming.get();
+        resuming.map_or(&self.own_seed, |resuming| &resuming.seed)
+    }
+
+    pub(super) fn open_call(&self) -> Arc<()> {
+        self.open_calls.clone()
+    }
+
+    /// Why the run was stopped, if it was. It has then failed, whatever its code has caught.
+    pub fn stop(&self) -> Option<Fault> {
+        self.resuming.get()?.check_stop().err()
     }
 }
 
-pub enum Verdict {
-    /// Perhaps in place of an earlier call of unknown outcome.
-    Send { replaces: Option<i64> },
-    /// The earlier call whose result to use.
-    Reuse(i64),
-}
+impl Pipeline {
+    /// What was held back, repeated or reused. `raised` is the message of the error that ended the run.
+    pub fn notes_on_earlier_runs(&self, raised: Option<&str>) -> Vec<String> {
+        let replays = &self.replays;
+        let mut notes = replays.held.lock().notes(raised);
+        notes.extend(replays.repeats.get().and_then(|it| it.note(&self.context)));
+        notes.extend(replays.resuming.get().into_iter().flat_map(|it| it.notes()));
+        notes
+    }
 
-/// It writes each object's keys in order, without a copy of the value.
-struct Sorted<'a>(&'a Value);
-
-impl Serialize for Sorted<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self.0 {
-            Value::Array(items) => serializer.collect_seq(items.iter().map(Sorted)),
-            Value::Object(fields) => {
-                let mut fields = Vec::from_iter(fields);
-                fields.sort_unstable_by_key(|(key, _)| *key);
-                serializer.collect_map(fields.into_iter().map(|(key, value)| (key, Sorted(value))))
+    /// What a call is compared by. There is none if no earlier run bears on it.
+    pub(super) async fn candidate(&self, call: &Call) -> Result<Option<Candidate>, Fault> {
+        if call.identity.is_check || call.prepared.sender.handover().is_some() {
+            return Ok(None);
+        }
+        let _turn = self.preparing.lock().await;
+        let may_repeat = match self.replays.repeats.get() {
+            Some(repeats) if call.prepared.effect != Effect::None => {
+                repeats.is_possible(&self.context).await?
             }
-            other => other.serialize(serializer),
+            _ => false,
+        };
+        if !may_repeat && self.replays.resuming.get().is_none() {
+            return Ok(None);
         }
+        let now_ms = text::unix_millis(SystemTime::now());
+        Ok(Some(
+            Candidate::of(call, self.replays.began_ms, now_ms).await,
+        ))
     }
-}
 
-/// It is the same for the same arguments, in whatever order they were written. Stored runs depend on its form.
-pub fn fingerprint(capability: &str, arguments: &Value, raw: bool) -> String {
-    let mut spelt = format!("{capability} {raw} ").into_bytes();
-    spelt.extend(exact::to_vec(&Sorted(arguments)).unwrap_or_default());
-    text::fingerprint(spelt)
-}
-
-/// Calls of one kind stand in a row. For a binary the subcommands count, or `git add` would stand where `git commit` stood.
-fn kind_of(capability: &str, arguments: &Value) -> String {
-    let is_word = |word: &&str| {
-        word.starts_with(char::is_alphabetic)
-            && word.chars().all(|c| c.is_ascii_lowercase() || c == '-')
-    };
-    let args = arguments["args"]
-        .as_array()
-        .filter(|_| Kind::command_in(capability).is_some())
-        .into_iter()
-        .flatten();
-    std::iter::once(capability)
-        .chain(args.filter_map(Value::as_str).take_while(is_word).take(2))
-        .collect::<Vec<_>>()
-        .join(" ")
-}
-
-impl Replay {
-    pub fn new(mut calls: Vec<EarlierCall>) -> Self {
-        calls.sort_by_key(|call| !call.finished);
-        let mut replay = Self::default();
-        for (at, call) in calls.iter().enumerate() {
-            replay
-                .unmatched
-                .entry(call.fingerprint.clone())
-                .or_default()
-                .push_back(at);
-            if !call.repeatable {
-                let kind = kind_of(
-                    &call.capability,
-                    &serde_json::from_str(&call.arguments).unwrap_or_default(),
-                );
-                replay
-                    .by_position
-                    .entry((kind, call.position))
-                    .or_default()
-                    .push(at);
+    /// The call with the values that earlier runs made up in place of this run's, if it has any such.
+    pub(super) async fn with_recorded_values(
+        &self,
+        spelt: &Spelt,
+        candidate: Option<&Candidate>,
+    ) -> Option<Spelt> {
+        let swaps = self.replays.resuming.get()?.swaps_for(candidate?);
+        if swaps.is_empty() {
+            return None;
+        }
+        let mut spelt = spelt.clone();
+        let is_heavy = spelt.is_heavy();
+        let swap = move || {
+            let mut arguments = exact::from_slice(&spelt.body).ok()?;
+            apply_swaps(&swaps, &mut arguments);
+            spelt.body = exact::to_vec(&arguments).ok()?.into();
+            for value in &mut Arc::make_mut(&mut spelt.manner.site).made_up {
+                if let Some(swap) = swaps.iter().find(|swap| swap.drawn == *value) {
+                    value.clone_from(&swap.recorded);
+                }
             }
-        }
-        Self { calls, ..replay }
-    }
-
-    /// It also gives the call's position among those of its kind.
-    pub fn judge(&mut self, call: Candidate) -> Result<(u32, Verdict), Fault> {
-        let kind = kind_of(call.capability, call.arguments);
-        let same = self
-            .unmatched
-            .get_mut(call.fingerprint)
-            .and_then(VecDeque::pop_front);
-        let retried = match same {
-            Some(at) => (!self.matched.insert(at)).then_some(at),
-            None => self.refused_like(&kind, call.arguments),
+            Some(spelt)
         };
-        let position = match retried {
-            _ if call.may_be_repeated => 0,
-            Some(at) => self.calls[at].position,
-            None => *self
-                .positions
-                .entry(kind.clone())
-                .and_modify(|position| *position += 1)
-                .or_default(),
-        };
-        if let Some(at) = same {
-            return Ok((position, self.judge_same(call, at)?));
-        }
-        let suspect = retried.or_else(|| self.unmatched_at(&kind, position));
-        let Some(at) = suspect.filter(|_| !call.is_harmless()) else {
-            return Ok((position, Verdict::Send { replaces: None }));
-        };
-        let differences = self.differences(at, call.arguments);
-        if retried.is_none() {
-            let keys = differences.iter().map(|(key, ..)| key.clone()).collect();
-            self.suspected.entry(kind).or_default().push((at, keys));
-        }
-        Err(probable_duplicate(call.capability, position, &differences))
+        offload::work(is_heavy, swap).await
     }
 
-    /// The earlier call in whose place one was refused that differed from it in the same arguments, or in more.
-    fn refused_like(&self, kind: &str, arguments: &Value) -> Option<usize> {
-        let differs_no_more = |(at, keys): &&(usize, Vec<String>)| {
-            self.differences(*at, arguments)
-                .iter()
-                .all(|(key, ..)| keys.contains(key))
-        };
-        self.suspected
-            .get(kind)?
-            .iter()
-            .find(differs_no_more)
-            .map(|(at, _)| *at)
+    pub(super) async fn replay(
+        &self,
+        call: &Call,
+        spelt: &Spelt,
+        candidate: Candidate,
+    ) -> Result<Replay, Fault> {
+        let outcome = self.replay_or_refuse(call, spelt, &candidate).await;
+        outcome.inspect_err(|fault| {
+            let mut held = self.replays.held.lock();
+            held.add(&call.prepared.id, &call.fingerprint, &call.recorded, fault);
+        })
     }
 
-    fn unmatched_at(&self, kind: &str, position: u32) -> Option<usize> {
-        let there = self.by_position.get(&(kind.to_owned(), position))?;
-        there.iter().copied().find(|at| !self.matched.contains(at))
-    }
-
-    fn judge_same(&mut self, call: Candidate, at: usize) -> Result<Verdict, Fault> {
-        let earlier = &self.calls[at];
-        if earlier.finished {
-            return Ok(Verdict::Reuse(earlier.id));
-        }
-        if call.is_harmless() {
-            return Ok(Verdict::Send {
-                replaces: Some(earlier.id),
-            });
-        }
-        // A retry in the snippet must not pass for a new call.
-        self.unmatched
-            .entry(call.fingerprint.to_owned())
-            .or_default()
-            .push_back(at);
-        let message = format!(
-            "{} got no answer in the earlier run, so its outcome is unknown: {}",
-            call.capability,
-            one_line(&earlier.arguments, 300)
-        );
-        let hint = format!(
-            "Check whether it took effect. If so, skip it or catch ResumeError; if not, {ON_PURPOSE}."
-        );
-        Err(Fault::new(Class::Resume, message).with_hint(hint))
-    }
-
-    /// Each argument that differs from an earlier call's, with both values. A binary's count one by one.
-    fn differences(&self, at: usize, now: &Value) -> Vec<(String, String, String)> {
-        let flat = |arguments: &Value| {
-            let mut fields = arguments.as_object().cloned().unwrap_or_default();
-            if let Some(Value::Array(words)) = Kind::command_in(&self.calls[at].capability)
-                .and_then(|_| fields.shift_remove("args"))
+    async fn replay_or_refuse(
+        &self,
+        call: &Call,
+        spelt: &Spelt,
+        candidate: &Candidate,
+    ) -> Result<Replay, Fault> {
+        let is_write = call.prepared.effect != Effect::None;
+        let mut replaces = None;
+        if let Some(resuming) = self.replays.resuming.get() {
+            let streak = call.prepared.sender.streak();
+            let open_calls = || Arc::strong_count(&self.replays.open_calls) - 1;
+            replaces = match resuming
+                .decide(candidate, spelt, streak, open_calls)
+                .await?
             {
-                fields.extend(
-                    (1..)
-                        .zip(words)
-                        .map(|(number, word)| (format!("argument {number}"), word)),
-                );
+                Decision::Send { replaces } => replaces,
+                Decision::Reuse(original) => match self.recorded_result(original).await? {
+                    Some(payload) => {
+                        self.record_replay(call, original).await?;
+                        return Ok(Replay::Done(payload));
+                    }
+                    None if candidate.is_harmless() => Some(original),
+                    None => return Err(too_large_to_replay(&call.prepared.id)),
+                },
+            };
+            if is_write {
+                self.check_old_reads(resuming).await?;
             }
-            fields
-        };
-        let (before, now) = (
-            flat(&exact::from_slice(self.calls[at].arguments.as_bytes()).unwrap_or_default()),
-            flat(now),
-        );
-        let show = |value: Option<&Value>| {
-            value.map_or("absent".to_owned(), |value| {
-                one_line(&exact::to_string(value), 200)
-            })
-        };
-        let keys: indexmap::IndexSet<&String> = before.keys().chain(now.keys()).collect();
-        keys.into_iter()
-            .filter(|key| before.get(*key) != now.get(*key))
-            .map(|key| (key.clone(), show(before.get(key)), show(now.get(key))))
-            .collect()
-    }
-}
-
-fn probable_duplicate(id: &str, position: u32, differences: &[(String, String, String)]) -> Fault {
-    let shown: Vec<String> = differences
-        .iter()
-        .take(5)
-        .map(|(key, before, now)| format!("`{key}` was {before} and is now {now}"))
-        .collect();
-    let message = format!(
-        "{id} is a probable duplicate, and was not sent: call {} of its kind was made before, but {}",
-        position + 1,
-        shown.join("; ")
-    );
-    Fault::new(Class::Resume, message).with_hint(format!(
-        "Pass the earlier values to get its recorded result; or, {ON_PURPOSE}."
-    ))
-}
-
-pub fn too_large_to_replay(id: &str) -> Fault {
-    Fault::new(
-        Class::Resume,
-        format!("{id} finished in the earlier run, but its result was too large to keep"),
-    )
-    .with_hint(format!("Skip it or catch ResumeError; or, {ON_PURPOSE}."))
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    /// A call is its argument. `?` marks one that was in flight, and `!` one with `_again=True`.
-    fn verdicts(earlier: &str, now: &str, may_be_repeated: bool) -> String {
-        let arguments = |call: &str| json!({"x": call.trim_end_matches(['?', '!'])});
-        let record = |(position, call): (u32, &str)| EarlierCall {
-            id: position.into(),
-            capability: "mcp:s/t".into(),
-            fingerprint: fingerprint("mcp:s/t", &arguments(call), false),
-            position,
-            repeatable: may_be_repeated,
-            finished: !call.ends_with('?'),
-            arguments: arguments(call).to_string(),
-        };
-        let mut replay = Replay::new((0..).zip(earlier.split_whitespace()).map(record).collect());
-        let judge = |call: &str| {
-            let arguments = &arguments(call);
-            let fingerprint = &fingerprint("mcp:s/t", arguments, false);
-            match replay.judge(Candidate {
-                capability: "mcp:s/t",
-                fingerprint,
-                arguments,
-                may_be_repeated,
-                again: call.ends_with('!'),
-            }) {
-                Ok((_, Verdict::Reuse(id))) => format!("reuse{id}"),
-                Ok((_, Verdict::Send { replaces: Some(id) })) => format!("redo{id}"),
-                Ok((_, Verdict::Send { replaces: None })) => "send".to_owned(),
-                Err(_) => "refuse".to_owned(),
-            }
-        };
-        Vec::from_iter(now.split(' ').map(judge)).join(" ")
-    }
-
-    #[test]
-    fn a_call_is_replayed_sent_or_refused() {
-        let cases = [
-            ("", "a a", false, "send send"),
-            ("a b", "a b c", false, "reuse0 reuse1 send"),
-            ("a b", "b a", false, "reuse1 reuse0"),
-            ("a", "a a", false, "reuse0 send"),
-            ("a", "a!", false, "reuse0"),
-            ("a?", "a a a!", false, "refuse refuse redo0"),
-            ("a?", "a", true, "redo0"),
-            ("a", "b c b!", false, "refuse refuse send"),
-            ("a", "b", true, "send"),
-        ];
-        for (earlier, now, may_be_repeated, expected) in cases {
-            assert_eq!(
-                verdicts(earlier, now, may_be_repeated),
-                expected,
-                "{now} after {earlier}"
-            );
         }
+        if let Some(repeats) = self.replays.repeats.get().filter(|_| is_write) {
+            repeats.check(candidate, &self.context)?;
+        }
+        Ok(Replay::Send { replaces })
     }
 
-    #[test]
-    fn a_fingerprint_keeps_the_form_that_stored_runs_have() {
-        let arguments = json!({"b": [{"z": 1, "y": 2.5}], "a": null});
-        assert_eq!(
-            fingerprint("mcp:s/t", &arguments, false),
-            text::fingerprint(r#"mcp:s/t false {"a":null,"b":[{"y":2.5,"z":1}]}"#)
-        );
+    /// It is `None` for a result that was too large to keep.
+    async fn recorded_result(&self, original: i64) -> Result<Option<Payload>, Fault> {
+        let Some(journal) = &self.context.journal else {
+            return Ok(None);
+        };
+        // Results are read one by one, and only while there is room for them.
+        let _turn = self.replays.reading.lock().await;
+        drop(self.results.reserve(0).await);
+        let found = journal.result_of(original).await.map_err(|error| {
+            let message = format!(
+                "this call finished in the earlier run, and its result could not be read: {error}"
+            );
+            Fault::new(Class::Resume, message).with_hint(error.hint().unwrap_or_default())
+        })?;
+        Ok(found.and_then(|(form, body)| {
+            Some(Payload {
+                form: Form::named(&form)?,
+                body: body.into(),
+            })
+        }))
+    }
+
+    async fn record_replay(&self, call: &Call, original: i64) -> Result<(), Fault> {
+        let mut record = call.record(None);
+        record.identity = Arc::new(Identity {
+            version: Identity::VERSION,
+            original: Some(original),
+            ..Identity::default()
+        });
+        if let Some(open) = self.context.begin_record(&mut record, false).await? {
+            open.end(CallState::Replayed, None);
+        }
+        let mut tally = self.tally.lock();
+        tally.replayed += 1;
+        tally.effects += usize::from(call.prepared.effect != Effect::None);
+        count(&mut tally.completed, &call.prepared.id, 1);
+        Ok(())
+    }
+
+    /// Every new write waits here until the reads that it may rest on have been found to hold.
+    async fn check_old_reads(&self, resuming: &Arc<Resuming>) -> Result<(), Fault> {
+        let _turn = self.replays.checking.lock().await;
+        let reads = futures::stream::iter(resuming.old_reads());
+        let check = |read| self.check_old_read(resuming.clone(), read);
+        reads.for_each_concurrent(REREADS_AT_ONCE, check).await;
+        // Not before, or a write that is cancelled meanwhile would let the next one through unchecked.
+        resuming.end_checks();
+        resuming.check_stop()
+    }
+
+    /// It is boxed because it makes a call from within one.
+    fn check_old_read(&self, resuming: Arc<Resuming>, read: Reread) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let Spelt { name, body, manner } = read.spelt.clone();
+            let manner = Manner {
+                is_check: true,
+                ..manner
+            };
+            let both = async {
+                resuming.check_stop()?;
+                let before = self.recorded_result(read.original).await?;
+                Ok::<_, Fault>((before, self.call(&name, body, manner).await?))
+            };
+            match both.await {
+                Ok((Some(before), now)) if before.body != now.body => {
+                    let compare =
+                        move || resuming.compare(&read, &before.to_value(), &now.to_value());
+                    offload::work(true, compare).await;
+                }
+                Ok(_) => {}
+                Err(fault) => {
+                    let why = text::one_line(&fault.message, 300);
+                    resuming.stop_at(&read, &format!("reading that again has failed: {why}"));
+                }
+            }
+        })
     }
 }

@@ -32,10 +32,12 @@ pub struct Sending<'a> {
     /// It keeps the records in the order of the calls.
     pub recording: &'a tokio::sync::Mutex<()>,
     pub span: &'a Span,
+    /// It is the same for a run and all that resume it.
+    pub chain: &'a str,
 }
 
 enum Failed {
-    /// By our own pacing.
+    /// By our own pacing, or for want of a record.
     Unsent(Fault),
     Sent(Fault),
 }
@@ -187,12 +189,11 @@ impl Sending<'_> {
             (self.slot(prepared.slots.as_deref()).await, turn.await)
         };
         let sent = sent.transpose().map_err(Failed::Unsent)?;
-        let open = match &context.journal {
-            Some(journal) => {
-                let _turn = self.recording.lock().await;
-                Some(journal.begin(record, has_effect).await)
-            }
-            None => None,
+        let streak = prepared.sender.streak();
+        let mut open = {
+            let _turn = self.recording.lock().await;
+            let open = context.begin_record(record, has_effect).await;
+            open.map_err(Failed::Unsent)?
         };
         {
             let mut tally = self.tally.lock();
@@ -201,7 +202,12 @@ impl Sending<'_> {
         }
         self.add_notes(call);
 
+        // A server that was started for this call has begun a new streak by the time that it answers.
+        streak.inspect(|streak| drop(streak.enter(self.chain)));
         let result = self.exchange(prepared).await;
+        if let Some((streak, open)) = streak.zip(open.as_mut()) {
+            open.set_streak(streak.enter(self.chain));
+        }
         if let Some((pacer, sent)) = pacer.zip(sent) {
             match result
                 .as_ref()

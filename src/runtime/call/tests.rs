@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::clock::Clock;
 use super::context::CallContext;
 use super::hooks::Hooks;
-use super::pipeline::{Manner, Pipeline};
+use super::pipeline::Pipeline;
+use super::prepare::Manner;
 use crate::config::Config;
 use crate::runtime::caller::{Caller, Connection};
 use crate::runtime::discover::View;
@@ -44,10 +45,11 @@ fn pipeline(config: &str, hooks: Hooks) -> (Pipeline, Arc<Fake>) {
         clock: Arc::new(Clock::start()),
         notes: Arc::default(),
         journal: None,
+        option_names: Default::default(),
         span: Default::default(),
         find_folder: Arc::new(|folder| Ok(folder.into())),
     };
-    (Pipeline::new(context), fake)
+    (Pipeline::new(context, String::new()), fake)
 }
 
 async fn call(pipeline: &Pipeline, name: &str, keywords: Value) -> Result<Value, &'static str> {

@@ -159,15 +159,14 @@ async fn until_stopped(run: &Run, limit: Duration, cancel: &CancellationToken) -
     }
 }
 
-/// For a resumed run, it gives the seed of its chain.
-async fn join_chain(run: &Run, request: &Execute) -> Step<Option<String>> {
+async fn join_chain(run: &Run, request: &Execute) -> Step<()> {
     let Some(earlier) = request
         .resume
         .as_deref()
         .map(str::trim)
         .filter(|run| !run.is_empty())
     else {
-        return Ok(None);
+        return Ok(());
     };
     let Some(journal) = &run.journal else {
         let hint = "Check what has been done already, and run code for the rest without `resume`.";
@@ -177,13 +176,13 @@ async fn join_chain(run: &Run, request: &Execute) -> Step<Option<String>> {
             hint,
         ));
     };
-    let (resumed, calls) = journal
+    let chain = journal
         .resume(earlier)
         .await
         .map_err(|error| Outcome::of_error(Status::Failure, "ValueError", &error))?;
-    run.calls.resume_after(calls);
-    run.effects.lock().resumed_from = Some(resumed.run);
-    Ok(Some(resumed.seed))
+    run.effects.lock().resumed_from = Some(chain.run.clone());
+    run.calls.replays.resume(chain).await;
+    Ok(())
 }
 
 fn note_lost_variables(run: &Run, lease: &mut Lease) {
@@ -229,7 +228,6 @@ fn send_code(
     run: &Run,
     worker: &mut Worker,
     request: &Execute,
-    seed: &str,
     installed: Installed,
     afresh: bool,
 ) {
@@ -239,7 +237,7 @@ fn send_code(
         "op": "run",
         "number": worker.runs,
         "code": request.code,
-        "seed": seed,
+        "seed": run.calls.replays.seed(),
         "afresh": afresh,
         "folders": installed.folders,
         "preload": installed.preload,
@@ -307,11 +305,17 @@ async fn attempt(
         ))
     };
 
-    let chains_seed = tokio::select! {
+    let failures = run
+        .caller
+        .failed_runs
+        .lock()
+        .of(&lease.wanted.name, request.is_command);
+    run.calls.replays.beware_of(failures);
+    tokio::select! {
         biased;
-        seed = join_chain(run, request) => seed?,
+        joined = join_chain(run, request) => joined?,
         stop = stop() => return Err(not_run(stop, "another process keeps the history locked", "Call again shortly.")),
-    };
+    }
     note_lost_variables(run, &mut lease);
     let mut worker = tokio::select! {
         biased;
@@ -335,19 +339,19 @@ async fn attempt(
         }
     };
 
-    send_code(
-        run,
-        &mut worker,
-        request,
-        chains_seed.as_ref().unwrap_or(&run.seed),
-        installed,
-        lease.is_anonymous(),
-    );
+    send_code(run, &mut worker, request, installed, lease.is_anonymous());
     let (ending, stop) = drive(run, &mut worker, stop()).await;
     worker.packages = run.effects.lock().packages.clone();
     run.snapshot.sandbox.preload.catch_up();
     let folders = worker.packages.clone();
     let mut outcome = settle(run, ending, stop, limit, worker, &mut lease).await;
+    if run.calls.tally().effects > 0 {
+        let failed = outcome.error.is_some().then(|| run.id.clone());
+        run.caller
+            .failed_runs
+            .lock()
+            .note(&lease.wanted.name, failed);
+    }
     if !folders.is_empty() && outcome.status == Status::Failure {
         repair_packages(run, folders, &mut outcome).await;
     }

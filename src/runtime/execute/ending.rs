@@ -15,6 +15,7 @@ use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::Lease;
 use crate::sandbox::messages::Raised;
 use crate::sandbox::{Cause, Death, Worker};
+use crate::support::fault::Fault;
 use crate::support::{offload, redact, text};
 
 fn checked_value(json: Bytes) -> Option<Box<RawValue>> {
@@ -72,9 +73,17 @@ pub async fn settle(
             }
             Outcome::new(Status::Failure, Some(error))
         }
-        (None, Ok((value, None))) => Outcome {
-            value,
-            ..Outcome::new(Status::Success, None)
+        (None, Ok((value, None))) => match run.calls.replays.stop() {
+            Some(Fault {
+                class,
+                message,
+                hint,
+                ..
+            }) => *Outcome::refusal(class.name(), message, hint.unwrap_or_default()),
+            None => Outcome {
+                value,
+                ..Outcome::new(Status::Success, None)
+            },
         },
         (None, Err(death)) => died(&death, run.snapshot.config.memory_mb()),
     }
@@ -238,6 +247,10 @@ pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker
         outcome.notes.push(format!(
             "{replayed} replayed from {earlier}, not sent again."
         ));
+    }
+    let raised = outcome.error.as_ref().map(|error| error.message.as_str());
+    for note in run.calls.notes_on_earlier_runs(raised) {
+        outcome.notes.push(redact::redact(&note).into_owned());
     }
     outcome.notes.extend(run.notes.all());
     outcome.notes.extend(problem.map(|problem| {

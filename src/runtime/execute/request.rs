@@ -26,6 +26,8 @@ pub struct Execute {
     pub(crate) restricts_backend: bool,
     /// Off for the runs that toolplane makes for itself.
     pub(crate) is_recorded: bool,
+    /// Whether it is a command at a terminal, whose session is made of the project's earlier runs.
+    pub(crate) is_command: bool,
     pub(crate) client: Arc<dyn Client>,
     pub(crate) cancel: CancellationToken,
     /// Whether it may outlast the reply, and so has the longest timeout unless it names one.
@@ -52,6 +54,7 @@ impl Execute {
             option_names: OptionNames::default(),
             restricts_backend: false,
             is_recorded: true,
+            is_command: false,
             client: Arc::new(Nobody),
             cancel: CancellationToken::new(),
             is_background: false,

@@ -33,10 +33,17 @@ pub async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload,
     let view = &run.view;
     let sandbox = &run.snapshot.sandbox;
     match request {
-        Request::Call { name, raw, patient } => {
+        Request::Call {
+            name,
+            raw,
+            patient,
+            site,
+        } => {
             let manner = Manner {
                 raw,
                 is_patient: patient,
+                site: site.within_limits().into(),
+                is_check: false,
             };
             run.calls.call(&within_limit(&name), body, manner).await
         }

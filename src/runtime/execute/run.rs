@@ -29,8 +29,6 @@ pub const MAX_CODE_BYTES: usize = 1 << 20;
 
 pub struct Run {
     pub id: Arc<str>,
-    /// For `random` and its like. A resumed run uses its chain's instead.
-    pub seed: String,
     pub shared: Arc<Shared>,
     pub snapshot: Arc<Snapshot>,
     pub view: View,
@@ -73,7 +71,7 @@ impl Run {
         request: &Execute,
         backend: &'static str,
     ) -> Self {
-        let seed = text::random_hex::<16>();
+        let seed = RunStart::new_seed();
         let caller = connection.caller.clone();
         let config = snapshot.config.clone();
         let streams = Streams::new(
@@ -114,7 +112,8 @@ impl Run {
             .attributes
             .iter()
             .for_each(|(key, value)| span.set(key, value));
-        let calls = Pipeline::new(CallContext {
+        let context = CallContext {
+            option_names: request.option_names,
             span: span.clone(),
             run: id.clone(),
             view: view.clone(),
@@ -127,10 +126,10 @@ impl Run {
             find_folder: Arc::new(move |cwd| {
                 working_directory(cwd, &config.origin, &workspace_for_calls)
             }),
-        });
+        };
+        let calls = Pipeline::new(context, seed);
         Self {
             id,
-            seed,
             shared: shared.clone(),
             snapshot,
             view,

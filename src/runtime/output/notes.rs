@@ -11,7 +11,36 @@ const MAX_NOTE_CHARS: usize = 1000;
 #[derive(Default)]
 pub struct Notes(Mutex<IndexSet<String>>);
 
+/// A note that is added if this is dropped, as when the run ends in the middle of a wait.
+pub struct IfAbandoned<'a> {
+    notes: &'a Notes,
+    note: Option<String>,
+}
+
+impl IfAbandoned<'_> {
+    pub fn set(&mut self, note: String) {
+        self.note = Some(note);
+    }
+
+    pub fn forget(mut self) {
+        self.note = None;
+    }
+}
+
+impl Drop for IfAbandoned<'_> {
+    fn drop(&mut self) {
+        self.note.iter().for_each(|note| self.notes.add(note));
+    }
+}
+
 impl Notes {
+    pub fn if_abandoned(&self) -> IfAbandoned<'_> {
+        IfAbandoned {
+            notes: self,
+            note: None,
+        }
+    }
+
     pub fn add(&self, note: impl AsRef<str>) {
         let mut notes = self.0.lock();
         if notes.len() < MAX_NOTES {

@@ -10,6 +10,7 @@ from . import host
 from .capabilities import Capability, Command, start_call, without_blocking
 from .errors import with_hint
 from .helpers import call_tool
+from .items import takes_an_item
 
 _PROGRESS_SECONDS = 0.5
 _EXAMPLE = 'as in `await call_many(tracker.get_ticket, [{"id": 1}, {"id": 2}])`'
@@ -38,6 +39,7 @@ class _Batch:
         self.results: list[Any] = [None] * len(items)
         self.failures: dict[int, Exception] = {}
 
+    @takes_an_item
     async def _call(self, item: Any) -> Any:
         if isinstance(item, Mapping):
             started = self._start(**item)

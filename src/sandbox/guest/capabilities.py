@@ -10,7 +10,7 @@ import reprlib
 from collections.abc import Callable, Coroutine, Generator, Mapping
 from typing import Any, NoReturn
 
-from . import host, uploads, values
+from . import host, items, made_up, uploads, values
 from .errors import ToolError, with_hint
 from .host import Call
 
@@ -39,18 +39,26 @@ def _picture(value: Any) -> Any:
     return value if is_simple else _short_repr.repr(value)
 
 
+def _request(name: str, body: bytes, raw: bool = False) -> dict[str, Any]:
+    """Its `site` lets a resumed run know the call again."""
+    mentions, item, _ = items.find(name)
+    site = {"mentions": mentions, "item": item, **made_up.find_in(body)}
+    return {"kind": "call", "name": name, "raw": raw, "site": site}
+
+
 def start_call(name: str, args: Any, kwargs: Any, raw: bool = False) -> Call:
-    request = {"kind": "call", "name": name, "raw": raw}
     if kinds_beside_apis and _names_api(name):
-        return Call(name, request, uploads.encode((args, kwargs)))
+        body = uploads.encode((args, kwargs))
+        return Call(name, _request(name, body, raw), body)
     if not script_names and not name.startswith("script"):
-        return Call(name, request, values.encode((args, kwargs)))
+        body = values.encode((args, kwargs))
+        return Call(name, _request(name, body, raw), body)
     if name.startswith("script:") or name.removeprefix("script.").partition(".")[0] in script_names:
         body = values.encode((list(map(_picture, args)), {key: _picture(value) for key, value in kwargs.items()}))
     else:
         # Only the host knows whether another spelling, such as a flat alias, means a script.
         body = values.encode((args, kwargs))
-    call = Call(name, request, body)
+    call = Call(name, _request(name, body, raw), body)
     call.arguments = (args, kwargs)
     return call
 
@@ -221,8 +229,8 @@ def start_command(binary: str, args: Any, options: Mapping[str, Any]) -> Command
         options["_stdin_base64"] = base64.b64encode(stdin).decode()
         del options["_stdin"]
     name = f"cli:{binary}"
-    request = {"kind": "call", "name": name, "raw": False}
-    return CommandCall(name, request, values.encode((args, options)), lambda fields: CommandResult(binary, fields))
+    body = values.encode((args, options))
+    return CommandCall(name, _request(name, body), body, lambda fields: CommandResult(binary, fields))
 
 
 class Command:

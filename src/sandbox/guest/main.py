@@ -22,6 +22,7 @@ from . import (
     host_paths,
     imports,
     local_time,
+    made_up,
     patches,
     pictures,
     preloaded,
@@ -140,7 +141,7 @@ class Execution:
 
     def execute(self, header: Header, inputs: bytes) -> None:
         host.current.set(self.run)
-        patches.reseed(header["seed"])
+        made_up.reseed(header["seed"])
         encoded = self._guarded(self._evaluate, header, inputs)
         if not isinstance(self.error, Interrupt):
             self._guarded(self.session.flush_open_files)
@@ -222,7 +223,7 @@ def _install() -> Session:
 
 def _import_for_snapshot(header: Header) -> None:
     host.current.set(host.Run())
-    patches.reseed(header["seed"])
+    made_up.reseed(header["seed"])
     preloaded.import_and_hide(header["modules"])
 
 

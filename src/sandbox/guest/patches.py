@@ -9,20 +9,17 @@ import asyncio
 import builtins
 import functools
 import hashlib
-import itertools
 import json
 import os
-import random
 import shutil
 import stat
 import subprocess
 import sys
 import time
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-from . import files, host, imports, local_time, pictures
+from . import files, host, imports, local_time, made_up, pictures
 from .errors import with_hint
 
 if imports.IN_PYODIDE:
@@ -44,27 +41,6 @@ if imports.IN_PYODIDE:
 
 #: What a backend has to do after each run.
 after_run: list[Callable[[], None]] = []
-_seed_random = random.seed
-_uuid_seeds: Iterator[str] = iter(())
-_seeded_by_snippet = False
-
-
-def reseed(seed: str) -> None:
-    """Each run has a fresh seed, and a resumed run its original's, so that it makes the same calls."""
-    global _uuid_seeds
-    _uuid_seeds = (f"{seed}/{count}" for count in itertools.count())
-    if not _seeded_by_snippet:
-        _seed_random(int(seed, 16))
-
-
-def _seed(a: Any = None, version: int = 2) -> None:
-    global _seeded_by_snippet
-    _seeded_by_snippet = a is not None
-    _seed_random(a, version)
-
-
-def _uuid4() -> uuid.UUID:
-    return uuid.UUID(bytes=hashlib.sha256(next(_uuid_seeds).encode()).digest()[:16], version=4)
 
 
 def _input(prompt: object = "") -> str:
@@ -97,8 +73,7 @@ def _noting_lost_mode(chmod: Callable[..., None]) -> Callable[..., None]:
 def install() -> None:
     json.loads = _unless_parsed(json.loads)
     ast.literal_eval = _unless_parsed(ast.literal_eval)
-    random.seed = _seed
-    uuid.uuid4 = _uuid4
+    made_up.install()
     builtins.input = _input
     os.chmod = _noting_lost_mode(os.chmod)
     imports.adapters.update(dict.fromkeys(pictures.ADAPTED_MODULES, pictures.adapt))

@@ -16,6 +16,7 @@ use super::{message, values};
 use crate::catalog::Capability;
 use crate::sources::payload::Payload;
 use crate::sources::source::{Origin, Reply, Sender};
+use crate::sources::streak::Streak;
 use crate::store::history::CallState;
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
@@ -145,6 +146,11 @@ impl ServerCall {
 
 #[async_trait::async_trait]
 impl Sender for ServerCall {
+    fn streak(&self) -> Option<&Streak> {
+        let server = &self.server;
+        server.setup.config.stateful.then_some(&server.streak)
+    }
+
     async fn send(&self, arguments: &Value, origin: Origin<'_>) -> Result<Reply, Fault> {
         let server = &self.server;
         let id = &self.capability.id;

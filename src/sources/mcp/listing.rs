@@ -66,6 +66,7 @@ fn cache_path(server: &Setup) -> PathBuf {
     // These keys do not change what a server offers, and `mcp status` must fill the cache of a lazy one.
     let table = ServerConfig {
         lazy: false,
+        stateful: false,
         idle_seconds: None,
         enabled: None,
         description: None,

@@ -19,6 +19,7 @@ use crate::config::Seconds;
 use crate::credentials::login_store::Owner;
 use crate::sources::pacing::Pacer;
 use crate::sources::status::{State, Status};
+use crate::sources::streak::Streak;
 use crate::support::error::Error;
 use crate::support::fault::{Class, Fault};
 
@@ -42,6 +43,7 @@ pub struct Server {
     pub stopping: CancellationToken,
     pub pacer: Arc<Pacer>,
     pub idling: Idling,
+    pub streak: Streak,
     link: watch::Sender<Link>,
     listing: RwLock<Option<Arc<Listing>>>,
     cache_read: std::sync::Once,
@@ -61,6 +63,7 @@ impl Server {
             stopping: setup.context.shutdown.child_token(),
             setup: Arc::new(setup),
             idling: Idling::new(),
+            streak: Streak::default(),
             link: watch::Sender::new(Link::Idle),
             listing: RwLock::default(),
             cache_read: std::sync::Once::new(),
@@ -275,6 +278,7 @@ impl Server {
                     () = self.stopping.cancelled() => Some(stopping()),
                     () = self.until_idle() => None,
                 };
+                self.streak.end();
                 let is_refused = failure.as_ref().is_some_and(|it| it.challenge.is_some());
                 let stopping = self.stopping.clone();
                 self.setup.context.tasks.spawn(async move {

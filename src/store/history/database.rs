@@ -1,4 +1,7 @@
-//! The history's SQLite file. Format 1 is [`SCHEMA`]; `user_version` says so.
+//! The history's SQLite file. Its tables are [`SCHEMA`], and `user_version` is 1 for as long as those stay the same.
+//!
+//! A run of format 2 differs from one of format 1 in two columns: its `seed` starts with `2-`, and each call's `position`
+//! is an `Identity`. Both kinds stand side by side, so an older release that is still running can go on writing.
 //!
 //! Nothing here waits for a lock. An operation that meets one fails as [`Failure::Busy`], and is tried again.
 
@@ -48,9 +51,9 @@ const SCHEMA: &str = "
         id INTEGER PRIMARY KEY,
         capability TEXT NOT NULL,
         fingerprint TEXT NOT NULL, -- of the capability and its arguments before redaction
-        position INTEGER NOT NULL, -- among the run's calls of its kind that have effects
+        position INTEGER NOT NULL, -- JSON, as in identity.rs; in a run of format 1, a number that nothing reads
         repeatable INTEGER NOT NULL, -- 0 if it must not be sent twice, 1 if it only reads, 2 if it is idempotent
-        replaces INTEGER,          -- a call of unknown outcome that this one sent again
+        replaces INTEGER,          -- an earlier call that this one sent again
         state TEXT NOT NULL,       -- unknown (also while in flight), done, failed or replayed
         started_ms REAL NOT NULL,  -- since the run's start
         duration_ms REAL,
@@ -68,8 +71,8 @@ const OTHERS_DAYS: i64 = 400;
 
 /// After about this much has been written, the log is folded into the file even if the server is never idle.
 const CHECKPOINT_BYTES: u64 = 32 << 20;
-/// How long a command waits for a lock.
-const COMMANDS_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a command or a call waits for a lock.
+pub(super) const PATIENCE: Duration = Duration::from_secs(6);
 const SHAPES_PATIENCE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
@@ -88,9 +91,7 @@ impl From<Error> for Failure {
 impl From<Failure> for Error {
     fn from(failed: Failure) -> Self {
         match failed {
-            Failure::Busy => {
-                failure("another process has it locked").with_hint("Try again in a moment.")
-            }
+            Failure::Busy => locked(),
             Failure::Broken(error) => error,
         }
     }
@@ -139,6 +140,36 @@ fn failure(error: impl std::fmt::Display) -> Error {
         path().display()
     ))
     .with_hint("Free some disk space, or start afresh with `toolplane runs clear`.")
+}
+
+pub(super) fn locked() -> Error {
+    let holder = lock_holder().map_or("another process".to_owned(), |id| format!("process {id}"));
+    failure(format!("{holder} has it locked")).with_hint(
+        "Try again in a moment. If it lasts, that process may be suspended, as by Ctrl-Z: ask the user to continue or end it.",
+    )
+}
+
+/// Only Linux tells. Asking through a descriptor would not do, since closing that would drop our own locks.
+#[cfg(target_os = "linux")]
+fn lock_holder() -> Option<u32> {
+    use std::os::unix::fs::MetadataExt;
+    let inode_of = |extension| Some(path().with_extension(extension).metadata().ok()?.ino());
+    let inodes = ["db", "db-shm", "lock"].map(inode_of);
+    let holder = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, _, _, "WRITE", process, file, ..] => {
+            let inode = file.rsplit(':').next()?.parse().ok()?;
+            let process = process.parse().ok()?;
+            (inodes.contains(&Some(inode)) && process != std::process::id()).then_some(process)
+        }
+        _ => None,
+    };
+    let locks = std::fs::read_to_string("/proc/locks").ok()?;
+    locks.lines().find_map(holder)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn lock_holder() -> Option<u32> {
+    None
 }
 
 fn open() -> Result<Connection, Failure> {
@@ -190,7 +221,7 @@ fn blocking<T>(attempt: impl Fn() -> Result<T, Failure>) -> Result<T> {
     let began = Instant::now();
     loop {
         match attempt() {
-            Err(Failure::Busy) if began.elapsed() < COMMANDS_PATIENCE => {
+            Err(Failure::Busy) if began.elapsed() < PATIENCE => {
                 std::thread::sleep(Duration::from_millis(10))
             }
             outcome => return Ok(outcome?),

@@ -11,8 +11,10 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tokio_util::task::TaskTracker;
 
-use super::database::{Failure, History};
-use super::writer::{CallRow, CallState, EarlierCall, Resumed, RunEnd, RunStart, Writer};
+use super::database::{Failure, History, PATIENCE, locked};
+use super::earlier::{EarlierCall, Failures};
+use super::identity::Identity;
+use super::writer::{CallRow, CallState, Resumed, RunEnd, RunStart, Writer};
 use crate::catalog::Effect;
 use crate::support::error::{Error, Result};
 use crate::support::offload::LARGE_BYTES;
@@ -24,12 +26,14 @@ const MAX_RESULT_BYTES: usize = 64 << 20;
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 /// How long a finished run waits for a locked database before it leaves its end to the background.
 const PATIENCE_AT_END: Duration = Duration::from_millis(300);
+/// A call that has waited this long for a locked database says so.
+const QUIET_WAIT: Duration = Duration::from_secs(1);
 const PATIENCE_IN_BACKGROUND: Duration = Duration::from_secs(600);
 
 pub struct CallStart<'a> {
     pub capability: &'a str,
     pub fingerprint: &'a str,
-    pub position: u32,
+    pub identity: Arc<Identity>,
     pub effect: Effect,
     pub replaces: Option<i64>,
     /// Its place among the run's calls, once it has one. A call that is sent again keeps its row.
@@ -48,6 +52,8 @@ struct Queue {
     is_flush_due: bool,
     /// Why the record has gaps. Once it has, no more rows are written.
     problem: Option<Error>,
+    /// Whether a call has waited for the lock in vain, and none has got it since. The next ones do not wait again.
+    is_locked_out: bool,
 }
 
 pub struct Journal {
@@ -69,6 +75,10 @@ pub struct OpenCall<'a> {
 }
 
 impl OpenCall<'_> {
+    pub fn set_streak(&mut self, streak: String) {
+        Arc::make_mut(&mut self.row.identity).streak = Some(streak);
+    }
+
     /// The row waits for the next flush, so that writing it overlaps with the worker's reading of the result.
     pub fn end(self, state: CallState, result: Option<(&'static str, Bytes)>) {
         let room = MAX_RESULT_BYTES.min((self.journal.history.max_bytes() / 4) as usize);
@@ -132,18 +142,21 @@ impl Journal {
                     queue.bytes -= row.size();
                 }
                 Err(Failure::Busy) => return Err(Failure::Busy),
-                Err(Failure::Broken(error)) => {
-                    tracing::warn!("{error}");
-                    writer.give_up();
-                    let mut queue = self.queue.lock();
-                    *queue = Queue {
-                        calls: queue.calls,
-                        problem: Some(error),
-                        ..Queue::default()
-                    };
-                }
+                Err(Failure::Broken(error)) => self.give_up(writer, error),
             }
         }
+    }
+
+    /// The run goes on without a record, and its result will say so.
+    fn give_up(&self, writer: &mut Writer, error: Error) {
+        tracing::warn!("{error}");
+        writer.give_up();
+        let mut queue = self.queue.lock();
+        *queue = Queue {
+            calls: queue.calls,
+            problem: Some(error),
+            ..Queue::default()
+        };
     }
 
     async fn with_writer<T: Send + 'static>(
@@ -158,11 +171,22 @@ impl Journal {
         self.history.patiently(is_heavy, patience, attempt).await
     }
 
-    /// Until every row so far is on record, however long another process holds the lock.
-    async fn flush(self: &Arc<Self>) {
-        let _ = self
-            .with_writer(self.is_heavy(), Duration::MAX, Self::write_queue)
-            .await;
+    /// Until every row so far is on record. `waiting` is told why, if that takes a while.
+    async fn flush(self: &Arc<Self>, waiting: impl FnOnce(&Error)) -> Result<()> {
+        let write = |patience| self.with_writer(self.is_heavy(), patience, Self::write_queue);
+        let was_locked_out = self.queue.lock().is_locked_out;
+        let mut written = write(if was_locked_out {
+            Duration::ZERO
+        } else {
+            QUIET_WAIT
+        })
+        .await;
+        if written.is_err() && !was_locked_out {
+            waiting(&locked());
+            written = write(PATIENCE - QUIET_WAIT).await;
+        }
+        self.queue.lock().is_locked_out = written.is_err();
+        Ok(written?)
     }
 
     /// Writes what has ended now if that is quick, and otherwise in the background.
@@ -191,11 +215,14 @@ impl Journal {
     }
 
     /// With `ahead`, the call is on record as in flight before this returns, and so is the end of every call before it.
+    ///
+    /// It fails if another process keeps the history locked. The call must then not be sent.
     pub async fn begin<'a>(
         self: &'a Arc<Self>,
         call: &mut CallStart<'_>,
         ahead: bool,
-    ) -> OpenCall<'a> {
+        waiting: impl FnOnce(&Error),
+    ) -> Result<OpenCall<'a>> {
         let (index, is_backed_up) = {
             let mut queue = self.queue.lock();
             let index = *call.index.get_or_insert_with(|| {
@@ -208,7 +235,7 @@ impl Journal {
             index,
             capability: call.capability.into(),
             fingerprint: call.fingerprint.into(),
-            position: call.position,
+            identity: call.identity.clone(),
             effect: call.effect,
             replaces: call.replaces,
             arguments: call.arguments.clone(),
@@ -227,26 +254,39 @@ impl Journal {
             self.push(open.row.clone());
         }
         if ahead || is_backed_up {
-            self.flush().await;
+            self.flush(waiting).await?;
         }
         open.is_unsent = false;
-        open
+        Ok(open)
     }
 
     /// Joins the chain of `run`, which may be `last`. It returns what the chain has sent so far.
-    pub async fn resume(self: &Arc<Self>, run: &str) -> Result<(Resumed, Vec<EarlierCall>)> {
+    pub async fn resume(self: &Arc<Self>, run: &str) -> Result<Resumed> {
         let run = run.to_owned();
         Ok(self
-            .with_writer(true, Duration::MAX, move |_, writer| writer.resume(&run))
+            .with_writer(true, PATIENCE, move |_, writer| writer.resume(&run))
             .await?)
     }
 
+    /// It fails only if another process keeps the history locked.
+    pub async fn calls_of(self: &Arc<Self>, failures: Failures) -> Result<Vec<EarlierCall>> {
+        if failures == Failures::Known(Vec::new()) {
+            return Ok(Vec::new());
+        }
+        let read = move |this: &Self, writer: &mut Writer| match writer.calls_of(&failures) {
+            Err(Failure::Broken(error)) => {
+                this.give_up(writer, error);
+                Ok(Vec::new())
+            }
+            outcome => outcome,
+        };
+        Ok(self.with_writer(true, PATIENCE, read).await?)
+    }
+
     /// The form and bytes of an earlier call's result, unless it was too large to keep.
-    pub async fn result_of(&self, call: i64) -> Option<(String, Vec<u8>)> {
-        self.history
-            .patiently(true, Duration::MAX, move |history| history.result_of(call))
-            .await
-            .ok()?
+    pub async fn result_of(&self, call: i64) -> Result<Option<(String, Vec<u8>)>> {
+        let read = move |history: &History| history.result_of(call);
+        Ok(self.history.patiently(true, PATIENCE, read).await?)
     }
 
     /// Records the run's end, and says why the record has gaps if it has. `background` takes over from a long wait.

@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use rusqlite::{OptionalExtension, params};
 
-use super::database::{CALL_BITS, CALLS_OF_RUN, Failure, History};
+use super::database::{CALL_BITS, CALLS_OF_RUN, Failure, History, PATIENCE};
+use super::identity::Identity;
 use super::marker;
 use crate::support::error::Result;
-
-const PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Lookup {
     /// An id, or `last`.
@@ -51,25 +50,29 @@ impl History {
         mut room: usize,
     ) -> Result<Vec<FoundCall>, Failure> {
         let query = format!(
-            "SELECT calls.id, capability, fingerprint, state, length(arguments), coalesce(length(result), 0) FROM runs, calls
+            "SELECT calls.id, capability, fingerprint, state, length(arguments), coalesce(length(result), 0), position FROM runs, calls
              WHERE (number = ?1 OR family = ?1) AND number <= ?2 AND {CALLS_OF_RUN} ORDER BY calls.id"
         );
-        let rows: Vec<(i64, String, String, String, i64, i64)> = self.with(|connection| {
-            connection
-                .prepare(&query)?
-                .query_map([family, number], |row| row.try_into())?
-                .collect()
-        })?;
-        let mut finished = HashMap::<String, VecDeque<(i64, i64)>>::new();
+        let rows: Vec<(i64, String, String, String, i64, i64, Identity)> =
+            self.with(|connection| {
+                connection
+                    .prepare(&query)?
+                    .query_map([family, number], |row| row.try_into())?
+                    .collect()
+            })?;
+        let mut finished = HashMap::<String, VecDeque<i64>>::new();
+        let result_sizes: HashMap<i64, i64> = rows.iter().map(|row| (row.0, row.5)).collect();
         let mut calls = Vec::new();
-        for (id, capability, fingerprint, state, argument_bytes, result_bytes) in rows {
+        for (id, capability, fingerprint, state, argument_bytes, _, identity) in rows {
             let earlier = finished.entry(fingerprint).or_default();
             if id >> CALL_BITS != number {
-                earlier.extend((state == "done").then_some((id, result_bytes)));
+                earlier.extend((state == "done").then_some(id));
                 continue;
             }
-            let original = (state == "replayed").then(|| earlier.pop_front()).flatten();
-            let (source, result_bytes) = original.unwrap_or((id, result_bytes));
+            // In format 1 a replayed call stood for the first of its fingerprint that was left.
+            let in_format_1 = || (state == "replayed").then(|| earlier.pop_front()).flatten();
+            let source = identity.original.or_else(in_format_1).unwrap_or(id);
+            let result_bytes = result_sizes.get(&source).copied().unwrap_or_default();
             let mut fits = |bytes: i64| {
                 room.checked_sub(bytes as usize)
                     .map(|left| room = left)

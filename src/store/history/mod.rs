@@ -1,12 +1,16 @@
 //! The record of runs, in one SQLite file that several processes share. `database.rs` describes its format.
 
 mod database;
+mod earlier;
+mod identity;
 mod journal;
 mod lookup;
 mod marker;
 mod writer;
 
 pub use self::database::{CallRecord, History, RunRecord};
-pub use self::journal::{CallStart, Journal};
+pub use self::earlier::{EarlierCall, Failures, OthersWrite};
+pub use self::identity::Identity;
+pub use self::journal::{CallStart, Journal, OpenCall};
 pub use self::lookup::{FoundCall, Lookup};
-pub use self::writer::{CallState, EarlierCall, RunStart};
+pub use self::writer::{CallState, Resumed, RunStart};

@@ -8,6 +8,8 @@ use bytes::Bytes;
 use rusqlite::{OptionalExtension, params};
 
 use super::database::{CALL_BITS, CALLS_OF_RUN, Failure, History, delete_calls};
+use super::earlier::{EarlierCall, Failures, OthersWrite, calls_of_chain, writes_beside_chain};
+use super::identity::Identity;
 use super::marker;
 use crate::catalog::Effect;
 use crate::support::error::{Context, Error, Result};
@@ -25,6 +27,13 @@ pub struct RunStart {
     pub code: String,
 }
 
+impl RunStart {
+    /// It starts with the run's format, which tells the guest how to draw from it.
+    pub fn new_seed() -> String {
+        format!("{}-{}", Identity::VERSION, text::random_hex::<16>())
+    }
+}
+
 #[derive(Clone)]
 pub struct RunEnd {
     pub status: &'static str,
@@ -33,10 +42,12 @@ pub struct RunEnd {
     pub duration_ms: f64,
 }
 
-/// The run that this one resumes, and the seed of their chain.
+/// The run that this one resumes, and what their chain has come to.
 pub struct Resumed {
     pub run: String,
     pub seed: String,
+    pub calls: Vec<EarlierCall>,
+    pub others_writes: Vec<OthersWrite>,
 }
 
 #[derive(Clone)]
@@ -45,7 +56,7 @@ pub struct CallRow {
     pub index: i64,
     pub capability: Arc<str>,
     pub fingerprint: Arc<str>,
-    pub position: u32,
+    pub identity: Arc<Identity>,
     pub effect: Effect,
     pub replaces: Option<i64>,
     pub arguments: Bytes,
@@ -79,17 +90,30 @@ impl CallState {
             Self::Replayed => "replayed",
         }
     }
+
+    /// A state that a later release has added counts as unknown, which is never sent again unasked.
+    pub(super) fn named(name: &str) -> Self {
+        let known = [Self::Done, Self::Failed, Self::Replayed];
+        let found = known.into_iter().find(|state| state.name() == name);
+        found.unwrap_or(Self::Unknown)
+    }
 }
 
-/// A call that an earlier run of the chain sent, and that did not plainly fail.
-pub struct EarlierCall {
-    pub id: i64,
-    pub capability: String,
-    pub fingerprint: String,
-    pub position: u32,
-    pub repeatable: bool,
-    pub finished: bool,
-    pub arguments: String,
+/// As the column `repeatable` has it.
+fn number_of(effect: Effect) -> i64 {
+    match effect {
+        Effect::Once => 0,
+        Effect::None => 1,
+        Effect::Idempotent => 2,
+    }
+}
+
+pub(super) fn effect_numbered(number: i64) -> Effect {
+    match number {
+        1 => Effect::None,
+        2 => Effect::Idempotent,
+        _ => Effect::Once,
+    }
 }
 
 pub struct Writer {
@@ -171,7 +195,7 @@ impl Writer {
     }
 
     /// Joins the chain of `run` and takes over its seed. `last` is this project's latest run with effects.
-    pub fn resume(&mut self, run: &str) -> Result<(Resumed, Vec<EarlierCall>), Failure> {
+    pub fn resume(&mut self, run: &str) -> Result<Resumed, Failure> {
         let find = format!(
             "SELECT coalesce(family, number), id, seed FROM runs WHERE caller = ?2 AND (id = ?1 OR ?1 = 'last' AND project = ?3 AND EXISTS
                  (SELECT 1 FROM calls WHERE {CALLS_OF_RUN} AND repeatable != 1))
@@ -220,32 +244,22 @@ impl Writer {
                 .into());
             }
         }
-        let query = format!(
-            "WITH sent AS (SELECT calls.id, capability, fingerprint, position, repeatable, state, arguments, replaces FROM runs, calls
-                 WHERE (number = ?1 OR family = ?1) AND {CALLS_OF_RUN})
-             SELECT id, capability, fingerprint, position, repeatable, state = 'done', arguments FROM sent
-             WHERE state IN ('done', 'unknown') AND id NOT IN (SELECT replaces FROM sent WHERE replaces IS NOT NULL AND state != 'failed') ORDER BY id"
-        );
-        let call = |row: &rusqlite::Row| {
-            let (id, capability, fingerprint, position, repeatable, finished, arguments) =
-                row.try_into()?;
-            Ok(EarlierCall {
-                id,
-                capability,
-                fingerprint,
-                position,
-                repeatable,
-                finished,
-                arguments,
+        self.history.with(|connection| {
+            let RunStart {
+                caller, project, ..
+            } = &self.run;
+            Ok(Resumed {
+                run: parent,
+                seed,
+                calls: calls_of_chain(connection, family)?,
+                others_writes: writes_beside_chain(connection, family, caller, project)?,
             })
-        };
-        let calls = self.history.with(|connection| {
-            connection
-                .prepare(&query)?
-                .query_map([family], call)?
-                .collect()
-        })?;
-        Ok((Resumed { run: parent, seed }, calls))
+        })
+    }
+
+    pub fn calls_of(&self, failures: &Failures) -> Result<Vec<EarlierCall>, Failure> {
+        let read = |connection: &_| failures.calls(connection, &self.run);
+        self.history.with(read)
     }
 
     pub fn write(&mut self, call: &CallRow) -> Result<(), Failure> {
@@ -256,17 +270,12 @@ impl Writer {
                 Error::failed("this run's calls alone are more than history.max_size_mb").into(),
             );
         }
-        let repeatable = match call.effect {
-            Effect::Once => 0,
-            Effect::None => 1,
-            Effect::Idempotent => 2,
-        };
         let row = params![
             (self.open()? << CALL_BITS) + call.index,
             &*call.capability,
             &*call.fingerprint,
-            call.position,
-            repeatable,
+            call.identity.to_json(),
+            number_of(call.effect),
             call.replaces,
             call.state.name(),
             call.started_ms,
