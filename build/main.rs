@@ -106,6 +106,7 @@ fn worker_script(pyodide: &Path) -> Result<String> {
         "scrypt",
         "platform",
         "recent-files",
+        "locks",
         "host-files",
         "trampolines",
         "libraries",

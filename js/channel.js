@@ -20,6 +20,7 @@ const channel = (() => {
   /** It grows whenever anything passes in either direction. */
   let traffic = 0;
   let beforeWriting = () => {};
+  let beforePoll = () => {};
 
   /** @param {Uint8Array} into @returns {number} how many bytes arrived */
   function readSome(into) {
@@ -111,6 +112,7 @@ const channel = (() => {
 
   /** Whether the host wants busy code to stop. A round trip, since no engine can read without blocking. */
   function pollInterrupt() {
+    beforePoll();
     ask({ op: "ping" });
     const result = interrupted;
     interrupted = false;
@@ -122,5 +124,10 @@ const channel = (() => {
     beforeWriting = step;
   }
 
-  return { send, ask, readForPython, writeForPython, beforePythonWrites, pollInterrupt, traffic: () => traffic };
+  /** @param {() => void} step which is taken now and then while Python is busy */
+  function beforePolling(step) {
+    beforePoll = step;
+  }
+
+  return { send, ask, readForPython, writeForPython, beforePythonWrites, beforePolling, pollInterrupt, traffic: () => traffic };
 })();

@@ -24,8 +24,12 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   /** The handles of closed files. The host hears of them with the next request. @type {number[]} */
   const closed = [];
 
+  /** @type {ReturnType<typeof workspaceLocks> | undefined} */
+  let locks;
+
   /** @type {(operation: object, body?: Uint8Array, into?: Uint8Array) => {answer: any, body: Uint8Array}} */
   const ask = (operation, body, into) => {
+    if (!("lock" in operation)) locks?.leaveIdleLogs();
     const reply = channel.ask({ op: "file", ...operation, closed: closed.splice(0) }, body, into);
     if (reply.answer.errno) throw new FS.ErrnoError(ERRNO_CODES[reply.answer.errno]);
     return reply;
@@ -73,6 +77,22 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   };
   /** @type {(stream: any) => Attributes} */
   const statOpen = (stream) => recentOf(stream)?.attributes ?? ask({ do: "stat", ...fileOf(stream) }).answer;
+
+  /** @type {(stream: any, buffer: Uint8Array, offset: number, length: number, position: number) => number} */
+  function read(stream, buffer, offset, length, position) {
+    const content = recentOf(stream)?.content;
+    if (content) {
+      const bytes = content.subarray(position, position + length);
+      buffer.set(bytes, offset);
+      return bytes.length;
+    }
+    let done = 0;
+    for (let count = CHUNK_BYTES; done < length && count === CHUNK_BYTES; done += count) {
+      const into = new Uint8Array(buffer.buffer, buffer.byteOffset + offset + done, Math.min(length - done, count));
+      count = ask({ do: "read", ...fileOf(stream), offset: position + done, length: into.length }, NOTHING, into).body.length;
+    }
+    return done;
+  }
 
   /** @type {Record<string, (...parts: any[]) => unknown>} */
   const node_ops = {
@@ -131,25 +151,19 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
       stream.shared.copies++;
     },
     close(stream) {
-      if (stream.shared.handle && --stream.shared.copies === 0) closed.push(stream.shared.handle);
+      if (!stream.shared.handle || --stream.shared.copies > 0) return;
+      closed.push(stream.shared.handle);
+      if (!stream.shared.hasLocked) return;
+      locks?.noteClosed(stream);
+      reportClosed();
     },
     getattr: (stream) => (stream.shared.handle ? statusOf(stream.path, false, statOpen(stream)) : node_ops.getattr(stream.node)),
     setattr(stream, { size }) {
       if (size !== undefined) ask({ do: "truncate", ...fileOf(stream), size });
     },
     read(stream, buffer, offset, length, position) {
-      const content = recentOf(stream)?.content;
-      if (content) {
-        const bytes = content.subarray(position, position + length);
-        buffer.set(bytes, offset);
-        return bytes.length;
-      }
-      let done = 0;
-      for (let count = CHUNK_BYTES; done < length && count === CHUNK_BYTES; done += count) {
-        const into = new Uint8Array(buffer.buffer, buffer.byteOffset + offset + done, Math.min(length - done, count));
-        count = ask({ do: "read", ...fileOf(stream), offset: position + done, length: into.length }, NOTHING, into).body.length;
-      }
-      return done;
+      const count = read(stream, buffer, offset, length, position);
+      return length === 1 && position === 0 && locks?.isJournalOfLiveWriter(stream) ? 0 : count;
     },
     write(stream, buffer, offset, length, position) {
       for (let done = 0; done < length; done += CHUNK_BYTES) {
@@ -159,7 +173,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
       return length;
     },
     mmap(stream, length, position, protection, flags) {
-      // A map is a copy. SQLite would take it for memory that it shares with other programs, and damage their data.
+      // A map is a copy. A build of SQLite that locks.js has not recognised would take it for shared memory.
       if (stream.path.endsWith("-shm")) throw new FS.ErrnoError(ERRNO_CODES.ENODEV);
       // The in-memory file system finds the room, as it would for an empty file of its own.
       const empty = { node: { mode: stream.node.mode, contents: NOTHING } };
@@ -188,8 +202,11 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   const root = FS.mount({ mount: () => createNode(null, "/", DIRECTORY | ANY_ACCESS) }, {}, mountpoint);
   if (!changes) return;
 
+  locks = workspaceLocks({ FS, ERRNO_CODES, _module }, ask, stream_ops);
+  channel.beforePolling(locks.leaveIdleLogs);
   // A tool that is called next, or the user after the run, must not find a closed file in use.
   channel.beforePythonWrites(() => {
+    locks.leaveIdleLogs();
     recent.forget();
     reportClosed();
   });
@@ -223,6 +240,8 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   };
   const WRITING_OR_CREATING = 0o103;
   FS.open = (/** @type {unknown} */ path, /** @type {number | string} */ flags, /** @type {number} */ mode) => {
+    const sideFile = locks.openSideFile(path, flags);
+    if (sideFile) return sideFile;
     isOpening = typeof flags === "number" && !(flags & WRITING_OR_CREATING);
     try {
       return open(path, flags, mode);

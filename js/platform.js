@@ -71,6 +71,7 @@ const interpreter = {};
     for (const bytes of [source, interpreter.code]) bytes?.buffer.transfer(0);
     [interpreter.module, interpreter.code] = [module, undefined];
     Object.assign(imports.env, localTime.imports);
+    fileControl.replace(imports.env);
     const instance = new WebAssembly.Instance(module, imports);
     const { memory = imports.env.memory, tzname } = /** @type {any} */ (instance.exports);
     localTime.attach(memory, tzname.value);

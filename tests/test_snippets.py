@@ -198,11 +198,6 @@ FAILURES = [
     ("from toolplane import call_tool", "ModuleNotFoundError", "need no import"),
     ("!pip install six", "SyntaxError", "no pip here"),
     ("const x = 1", "SyntaxError", "JavaScript"),
-    (
-        "sqlite3.connect('a.db').executescript('pragma journal_mode=wal; create table t(a)')",
-        "OperationalError",
-        "locking_mode=exclusive",
-    ),
     ("x = true", "NameError", "Python spells it `True`"),
     ("await load_result('res_nothing')", "ValueError", "unknown or has expired"),
     ("await cli('ls')()", "PermissionError", "toolplane cli allow ls"),

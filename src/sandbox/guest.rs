@@ -9,8 +9,9 @@ macro_rules! modules {
 }
 
 const MODULES: &[(&str, &str)] = &modules!(
-    "attachments" "batches" "capabilities" "channel" "encoded_text" "errors" "files" "hashing" "helpers"
-    "hints" "host" "host_paths" "imports" "items" "linear_algebra" "local_time" "loop" "made_up" "main" "mapped_files" "patches"
+    "attachments" "batches" "capabilities" "channel" "databases" "encoded_text" "errors" "files" "hashing" "helpers"
+    "hints" "host" "host_paths" "imports" "items" "linear_algebra" "local_time" "locks" "loop" "made_up" "main"
+    "mapped_files" "native_locks" "patches"
     "pictures" "preloaded" "processes" "remote_files" "report" "scripts" "session" "snippet" "supervisor" "thread_pool" "threading_api" "threads"
     "tools" "uploads" "values" "wide_arrays" "wide_calls" "wide_dtypes" "wide_pandas" "wide_random" "wide_source" "wide_syntax"
 );

@@ -226,6 +226,9 @@ pub enum FileAction {
     },
     /// Only brings the news of closed files.
     Close,
+    Lock {
+        lock: super::locks::LockAction,
+    },
     MayWrite,
     Create,
     Write {

@@ -8,6 +8,7 @@ mod distribution;
 pub mod engine;
 pub mod frame;
 mod guest;
+mod locks;
 pub mod messages;
 mod mounts;
 mod native;
@@ -32,6 +33,7 @@ use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::death::{Cause, Death};
+pub use self::locks::Locks;
 pub use self::mounts::FileReply;
 pub use self::open_files::OpenFiles;
 use self::packages::Progress;

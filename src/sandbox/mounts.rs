@@ -1,5 +1,6 @@
 //! File operations, served on demand: the workspace, installed packages and time zones.
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashSet};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
@@ -14,7 +15,7 @@ use super::messages::{FileAction, FileOperation};
 use super::open_files::{OpenFile, OpenFiles};
 use super::quota::FileId;
 use super::workspace::{self, Intent, Workspace};
-use super::{packages, read_ahead};
+use super::{locks, packages, read_ahead};
 use crate::support::{files, text};
 
 const MAX_READ_BYTES: u64 = 8 << 20;
@@ -73,10 +74,21 @@ impl FileOperation {
         };
         let outcome = match (self.handle, &self.action) {
             (_, FileAction::Close) => Ok(FileReply::of(json!({}))),
-            (Some(handle), action) => open
-                .get(handle, workspace)
-                .and_then(|file| in_open_file(action, file, body, workspace)),
-            (None, action) => in_workspace(action, path, body, workspace, open),
+            (Some(handle), FileAction::Lock { lock }) => open
+                .lock(lock, handle, &self.path, workspace)
+                .map(FileReply::of),
+            (None, FileAction::Lock { .. }) => Err(ErrorKind::Unsupported.into()),
+            (Some(handle), action) => open.get(handle, workspace).and_then(|file| {
+                open.locks.check_open(handle, file)?;
+                in_open_file(action, file, body, workspace)
+            }),
+            (None, action) => in_workspace(
+                action,
+                &beside_database(path, workspace),
+                body,
+                workspace,
+                open,
+            ),
         };
         outcome.unwrap_or_else(|error| FileReply {
             explanation: explain(error.kind(), path),
@@ -94,6 +106,16 @@ impl FileOperation {
     }
 }
 
+/// A snippet sees a link as the file that it leads to. SQLite's side files must lie beside that file, where others look.
+fn beside_database<'a>(path: &'a str, workspace: &Workspace) -> Cow<'a, str> {
+    let follow = |(database, ending)| {
+        let (_, real) = workspace.admit(database, Intent::Read).ok()?;
+        Some(format!("{}{ending}", real.to_str()?))
+    };
+    let followed = locks::database_of(path).and_then(follow);
+    followed.map_or(path.into(), Cow::Owned)
+}
+
 fn errno(kind: ErrorKind) -> &'static str {
     match kind {
         ErrorKind::NotFound => "ENOENT",
@@ -104,7 +126,11 @@ fn errno(kind: ErrorKind) -> &'static str {
         ErrorKind::DirectoryNotEmpty => "ENOTEMPTY",
         ErrorKind::QuotaExceeded | ErrorKind::StorageFull => "ENOSPC",
         ErrorKind::InvalidInput | ErrorKind::InvalidFilename => "EINVAL",
-        ErrorKind::StaleNetworkFileHandle => "ESTALE",
+        // The second stands for a lock that was lost.
+        ErrorKind::StaleNetworkFileHandle | ErrorKind::Deadlock => "ESTALE",
+        ErrorKind::WouldBlock => "EAGAIN",
+        ErrorKind::ResourceBusy => "EBUSY",
+        ErrorKind::Unsupported => "ENOLCK",
         _ => "EIO",
     }
 }
@@ -124,6 +150,16 @@ fn explain(kind: ErrorKind, path: &str) -> Option<String> {
             "`{}` has been moved, replaced or deleted since it was opened, or the workspace has changed. Open it again.",
             text::one_line(path, 200)
         ),
+        ErrorKind::Deadlock => format!(
+            "Another program has used `{}` since this session left it locked. Close it, then open and lock it again.",
+            text::one_line(path, 200)
+        ),
+        ErrorKind::ResourceBusy => format!(
+            "`{}` belongs to a SQLite database that is in use, which this would damage. Change it through `sqlite3`, \
+             close your own connections to it, or ask the user to close the program that has it open.",
+            text::one_line(path, 200)
+        ),
+        ErrorKind::Unsupported => "This file cannot be locked: too many files are open, or its system has no such locks.".into(),
         _ => return None,
     })
 }
@@ -200,7 +236,7 @@ fn open_small(
             modified_ms(&metadata),
             permission_bits(&metadata),
             FileId::of(&metadata).inode(),
-            open.add(file, &metadata, path, workspace)
+            open.add(file, &metadata, path, false, workspace)
         ]))
     };
     let whole = Vec::from_iter(
@@ -261,7 +297,7 @@ fn hold(
     }
     let file = open_regular(dir, &real, OpenOptions::new().read(true).write(is_writing)).ok()?;
     let metadata = file.metadata().ok()?;
-    open.add(file, &metadata, real, workspace)
+    open.add(file, &metadata, real, is_writing, workspace)
 }
 
 fn look(
@@ -324,6 +360,14 @@ fn in_workspace(
         _ => Intent::Relink,
     };
     let (dir, real) = workspace.admit(path, intent)?;
+    match action {
+        FileAction::Read { .. } => open.locks.check_side_file(&real)?,
+        // SQLite opens a database for writing, and then asks for its locks.
+        FileAction::Hold { .. } | FileAction::MayWrite
+            if real.to_str().and_then(locks::database_of).is_none() => {}
+        _ if intent != Intent::Read => open.locks.check_unused(workspace, &real)?,
+        _ => {}
+    }
     let written = match action {
         FileAction::Read { .. } if workspace.is_unreadable(&real) => {
             return Err(ErrorKind::PermissionDenied.into());
@@ -360,7 +404,7 @@ fn in_workspace(
                 ..FileReply::of(json!({"handle": handle}))
             });
         }
-        FileAction::MayWrite | FileAction::Close => None,
+        FileAction::MayWrite | FileAction::Close | FileAction::Lock { .. } => None,
         FileAction::Create => {
             let mut options = OpenOptions::new();
             options.write(true).create_new(true);
@@ -388,6 +432,7 @@ fn in_workspace(
         FileAction::Rename { to } => {
             let to = below(to, workspace::MOUNT).ok_or(ErrorKind::PermissionDenied)?;
             let (_, target) = workspace.admit(to, Intent::Relink)?;
+            open.locks.check_unused(workspace, &target)?;
             remove(workspace, dir, &target, || dir.rename(&real, dir, &target))?;
             open.follow(&real, &target);
             Some(target)

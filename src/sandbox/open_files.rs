@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use cap_std::fs::{File, Metadata};
 
+use super::locks::{LockAction, Locks};
 use super::quota::FileId;
 use super::workspace::Workspace;
 
@@ -18,7 +19,8 @@ pub struct OpenFile {
     pub id: FileId,
     /// Where it is, as far as this worker has moved it.
     pub path: PathBuf,
-    workspace: Arc<Workspace>,
+    pub is_writing: bool,
+    pub workspace: Arc<Workspace>,
 }
 
 impl Drop for OpenFile {
@@ -31,6 +33,7 @@ impl Drop for OpenFile {
 pub struct OpenFiles {
     last_handle: u64,
     files: HashMap<u64, OpenFile>,
+    pub locks: Locks,
 }
 
 impl OpenFiles {
@@ -40,6 +43,7 @@ impl OpenFiles {
         file: File,
         metadata: &Metadata,
         path: PathBuf,
+        is_writing: bool,
         workspace: &Arc<Workspace>,
     ) -> Option<u64> {
         if self.files.len() >= MAX_FILES {
@@ -51,6 +55,7 @@ impl OpenFiles {
             file,
             id,
             path,
+            is_writing,
             workspace: workspace.clone(),
         };
         self.last_handle += 1;
@@ -74,9 +79,24 @@ impl OpenFiles {
         open.ok_or_else(|| ErrorKind::StaleNetworkFileHandle.into())
     }
 
+    /// `path` is as the guest sees it.
+    pub fn lock(
+        &mut self,
+        action: &LockAction,
+        handle: u64,
+        path: &str,
+        workspace: &Arc<Workspace>,
+    ) -> io::Result<serde_json::Value> {
+        self.get(handle, workspace)?;
+        self.locks
+            .perform(action, handle, &self.files[&handle], path)
+    }
+
     pub fn close(&mut self, handles: &[u64]) {
         for handle in handles {
-            self.files.remove(handle);
+            if let Some(open) = self.files.remove(handle) {
+                self.locks.close(*handle, open.id);
+            }
         }
     }
 

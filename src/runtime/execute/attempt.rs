@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::admission::wait_for_session;
 use super::backends::{Installed, choose_backend, install, start_worker};
-use super::drive::{Stop, drive};
+use super::drive::{Ending, Stop, drive};
 use super::ending::{add_notices, conclude, settle, stopped};
 use super::request::Execute;
 use super::run::{MAX_CODE_BYTES, Run};
@@ -22,7 +22,7 @@ use crate::runtime::discover::source_table;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::{Lease, Name, Sessions, Wanted};
 use crate::runtime::shared::Shared;
-use crate::sandbox::{Worker, packages, remote, timezone};
+use crate::sandbox::{Locks, Worker, packages, remote, timezone};
 use crate::support::{exact, offload, text};
 
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
@@ -230,6 +230,7 @@ fn send_code(
     request: &Execute,
     installed: Installed,
     afresh: bool,
+    lost_locks: Vec<String>,
 ) {
     let config = &run.snapshot.config;
     worker.runs += 1;
@@ -239,6 +240,7 @@ fn send_code(
         "code": request.code,
         "seed": run.calls.replays.seed(),
         "afresh": afresh,
+        "lost_locks": lost_locks,
         "folders": installed.folders,
         "preload": installed.preload,
     });
@@ -256,6 +258,12 @@ fn send_code(
         exact::to_vec(&request.inputs).unwrap_or_default().into()
     };
     worker.send(&header, inputs);
+}
+
+async fn with_locks(run: &Run, step: fn(&mut Locks) -> Vec<String>) -> Vec<String> {
+    let open_files = run.effects.lock().open_files.clone();
+    let has_any = !open_files.lock().locks.is_unused();
+    offload::work(has_any, move || step(&mut open_files.lock().locks)).await
 }
 
 /// A run may have failed because its packages in the cache were changed or deleted.
@@ -339,8 +347,24 @@ async fn attempt(
         }
     };
 
-    send_code(run, &mut worker, request, installed, lease.is_anonymous());
+    let lost_locks = with_locks(run, Locks::take_back).await;
+    send_code(
+        run,
+        &mut worker,
+        request,
+        installed,
+        lease.is_anonymous(),
+        lost_locks,
+    );
     let (ending, stop) = drive(run, &mut worker, stop()).await;
+    let left_locked = with_locks(run, Locks::set_aside).await;
+    if !left_locked.is_empty() && matches!(ending, Ending::Finished { .. }) {
+        run.notes.add(format!(
+            "The run left {} locked, or with changes that are not committed. Other programs can use it until the next run, \
+            which goes on from there only if none has.",
+            text::list_within(&left_locked, 300)
+        ));
+    }
     worker.packages = run.effects.lock().packages.clone();
     run.snapshot.sandbox.preload.catch_up();
     let folders = worker.packages.clone();

@@ -30,6 +30,9 @@ _real: dict[str, Callable[..., Any]] = {}
 #: The files behind what `os.open` has given out for writing. Such a descriptor itself can neither read nor write.
 _descriptors: dict[int, "_HostFile"] = {}
 
+#: On another machine, the descriptors that lead to a copy of a file, with the copy's inode.
+copies: dict[int, int] = {}
+
 #: The handles of closed files. The host hears of them with the next request.
 _closed: list[int] = []
 
@@ -89,6 +92,7 @@ class HeldFile(io.RawIOBase):
     """The host keeps it open, so it stays the same file whatever becomes of its name."""
 
     _handle: int | None = None
+    _has_locked = False
 
     def __init__(self, path: str, is_writing: bool) -> None:
         self.name = self._path = path
@@ -97,12 +101,25 @@ class HeldFile(io.RawIOBase):
     def _ask(self, do: str, body: bytes = b"", **fields: Any) -> Any:
         return ask(do, self._path, body, handle=self._handle, **fields)
 
+    def lock(self, kind: str, **fields: Any) -> Any:
+        """As the host's `LockAction` describes."""
+        self._has_locked = True
+        return self._ask("lock", lock={"kind": kind, **fields})
+
+    def size(self) -> int:
+        return int(self._ask("stat")["size"])
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        return bytes(self._ask("read", offset=offset, length=length))
+
     def fileno(self) -> int:
         raise with_hint(io.UnsupportedOperation("this file of the workspace has no descriptor"), COPY_IT)
 
     def close(self) -> None:
         if self._handle and not self.closed:
             _closed.append(self._handle)
+            if self._has_locked:
+                report_closed()
         super().close()
 
 
@@ -164,6 +181,16 @@ class _HostFile(HeldFile):
         super().close()
         # A program cannot be started from a file that is still open for writing.
         report_closed()
+
+
+def held_file_of(file: Any) -> HeldFile | None:
+    """For a file object or a descriptor that is to be locked."""
+    for wrapped in ("buffer", "raw"):
+        file = getattr(file, wrapped, file)
+    if isinstance(file, int) and file in copies and os.fstat(file).st_ino == copies[file]:
+        raise with_hint(OSError(errno.ENOLCK, "this descriptor leads to a copy"), "Lock what `open()` gives instead.")
+    held = _descriptors.get(file) if isinstance(file, int) else file
+    return held if isinstance(held, HeldFile) else None
 
 
 def _open_descriptor(path: Any, flags: int, *args: Any, **options: Any) -> int:

@@ -21,6 +21,17 @@ if not imports.IN_PYODIDE:
 
 _LAST_RESULT, _PARSED = "__last_result__", "__parsed__"
 _USUAL_BINARIES = {"git", "gh", "rg", "jq", "kubectl", "docker", "npm", "cargo", "curl"}
+_SQLITE_STEPS = {
+    "database is locked": (
+        "Another program is using it. Try again, or wait longer with `connect(..., timeout=30)`. In WAL mode it can "
+        "always be read without any pragma, but written only while no other program has it open."
+    ),
+    "readonly database": (
+        "The workspace may be read-only, and only the backends pyodide and local_unsafe can write a database there. "
+        "To work on a copy, use `connection.backup(sqlite3.connect('/tmp/copy.db'))`."
+    ),
+    "disk I/O error": "The database may have been replaced, or changed since an earlier run. Close it, and connect again.",
+}
 _NO_PIP = (
     "There is no pip here; importing a package installs it. If that is not allowed, ask the user to run "
     "`toolplane packages allow NAME`."
@@ -205,8 +216,8 @@ def hint_for(error: BaseException, session: Session) -> str | None:
         return _NO_PROCESSES
     if re.match(r"(const|let|var|function) \w", line):
         return "That is JavaScript, and this runs Python. None of it ran."
-    if "disk I/O error" in message:
-        return "SQLite's WAL mode works here only if a connection's first statement is `PRAGMA locking_mode=exclusive`."
+    if step := next((step for said, step in _SQLITE_STEPS.items() if said in message), None):
+        return step
     if isinstance(error, KeyError | TypeError | IndexError):
         container = _subscripted(error)
         if isinstance(container, Mapping):

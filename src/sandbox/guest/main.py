@@ -22,6 +22,7 @@ from . import (
     host_paths,
     imports,
     local_time,
+    locks,
     made_up,
     patches,
     pictures,
@@ -36,7 +37,9 @@ from .snippet import VALUE, compile_snippet
 from .tools import ToolsImporter
 
 if not imports.IN_PYODIDE:
-    from . import remote_files, supervisor
+    from . import databases, remote_files, supervisor
+if sys.platform == "linux":
+    from . import native_locks
 
 #: How many turns of the loop cancelled tasks get for their `finally` blocks.
 WIND_DOWN_STEPS = 50
@@ -78,6 +81,9 @@ class Execution:
 
     def _evaluate(self, header: Header, inputs: bytes) -> bytes:
         session = self.session
+        locks.note_lost(header["lost_locks"])
+        for step in patches.before_run:
+            step()
         snippet = compile_snippet(header["code"], header["number"])
         imports.snippet_text = header["code"]
         for module in header["preload"]:
@@ -297,6 +303,11 @@ def _connect_natively(memory_mb: int, processes: int) -> None:
 def serve_natively(memory_mb: int, processes: int) -> None:
     _connect_natively(memory_mb, processes)
     files.install(os.getcwd())
+    databases.install(is_mounted=True)
+    patches.after_run.append(databases.finish_run)
+    if sys.platform == "linux":
+        patches.before_run.append(native_locks.take_back)
+        patches.after_run.append(native_locks.set_aside)
     _serve(_install())
 
 
@@ -305,7 +316,8 @@ def serve_remotely(memory_mb: int, longest_silence: int) -> None:
     supervisor.fork(folder, longest_silence)
     _connect_natively(memory_mb, 0)
     remote_files.install(folder)
-    patches.after_run.extend([supervisor.note_life, remote_files.finish_run])
+    databases.install(is_mounted=False)
+    patches.after_run.extend([supervisor.note_life, databases.finish_run, remote_files.finish_run])
     _serve(_install())
 
 

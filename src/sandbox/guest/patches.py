@@ -19,7 +19,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from . import files, host, imports, local_time, made_up, pictures
+from . import files, host, imports, local_time, locks, made_up, pictures
 from .errors import with_hint
 
 if imports.IN_PYODIDE:
@@ -39,7 +39,8 @@ if imports.IN_PYODIDE:
         wide_random,
     )
 
-#: What a backend has to do after each run.
+#: What a backend has to do ahead of each run, and after it.
+before_run: list[Callable[[], None]] = []
 after_run: list[Callable[[], None]] = []
 
 
@@ -74,6 +75,7 @@ def install() -> None:
     json.loads = _unless_parsed(json.loads)
     ast.literal_eval = _unless_parsed(ast.literal_eval)
     made_up.install()
+    locks.install()
     builtins.input = _input
     os.chmod = _noting_lost_mode(os.chmod)
     imports.adapters.update(dict.fromkeys(pictures.ADAPTED_MODULES, pictures.adapt))

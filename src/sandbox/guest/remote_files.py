@@ -58,7 +58,7 @@ class _Reader(files.HeldFile):
     seekable = readable
 
     def _read(self, length: int) -> bytes:
-        data: bytes = self._ask("read", offset=self._position, length=length)
+        data = self.read_at(self._position, length)
         self._position += len(data)
         return data
 
@@ -74,7 +74,7 @@ class _Reader(files.HeldFile):
         return b"".join(chunks)
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        origin = self._ask("stat")["size"] if whence == os.SEEK_END else self._position if whence == os.SEEK_CUR else 0
+        origin = self.size() if whence == os.SEEK_END else self._position if whence == os.SEEK_CUR else 0
         if origin + offset < 0:
             raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
         self._position = origin + offset
@@ -145,7 +145,9 @@ def _open_descriptor(path: str, *_: Any, **__: Any) -> int:
         copy.write(_Reader(path).readall())
         copy.flush()
         os.lseek(copy.fileno(), 0, os.SEEK_SET)
-        return os.dup(copy.fileno())
+        descriptor = os.dup(copy.fileno())
+    files.copies[descriptor] = os.fstat(descriptor).st_ino
+    return descriptor
 
 
 def _chdir(path: Any) -> None:

@@ -255,8 +255,8 @@ mod tests {
         };
         let bare = |ids: &[u32]| json!(ids);
         let keyed = |ids: &[u32]| Value::from_iter(ids.iter().map(|id| (id.to_string(), "open")));
-        let shapes: [&dyn Fn(&[u32]) -> Value; 6] =
-            [&orders, &page, &printed, &lines, &bare, &keyed];
+        type Shape<'a> = &'a dyn Fn(&[u32]) -> Value;
+        let shapes: [Shape; 6] = [&orders, &page, &printed, &lines, &bare, &keyed];
         for shape in shapes {
             let before = shape(&[1, 2, 3, 4]);
             for (now, has_changed) in [(&[3, 4][..], false), (&[3], true), (&[3, 4, 5], true)] {
