@@ -10,7 +10,8 @@ use crate::catalog::{Capability, Catalog, Kind, SourceId, shapes};
 use crate::config::{Cli, CliMode, Config, clients};
 use crate::credentials::references;
 use crate::policy::{CommandRules, Invocation};
-use crate::sandbox::{event_of, frame};
+use crate::sandbox::protocol::frame;
+use crate::sandbox::worker::event_of;
 use crate::sources::binaries::help::Help;
 
 /// What a worker sends.

@@ -43,7 +43,7 @@ pub use cli::main;
 pub use runtime::{
     Builder, CallInfo, Detail, Execute, Function, Image, Outcome, Search, Status, Toolplane,
 };
-pub use sandbox::engine::run_worker_if_requested;
-pub use sandbox::messages::Raised;
+pub use sandbox::backends::pyodide::engine::run_worker_if_requested;
+pub use sandbox::protocol::Raised;
 pub use store::artifacts::Entry as Artifact;
 pub use support::error::Error;

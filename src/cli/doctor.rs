@@ -121,7 +121,10 @@ async fn of_backend(toolplane: &Toolplane, name: &str) -> Check {
         })
         .await;
     let engine = if name == Backend::Pyodide.name() {
-        format!(" on the {} engine", crate::sandbox::engine::NAME)
+        format!(
+            " on the {} engine",
+            crate::sandbox::backends::pyodide::engine::NAME
+        )
     } else {
         String::new()
     };

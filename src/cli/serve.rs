@@ -4,7 +4,8 @@ use super::Passed;
 use super::args::{ServeMcp, Transport};
 use super::settings::Settings;
 use crate::config::watch::Watcher;
-use crate::config::{Backend, CliMode, Config, Http};
+use crate::config::{CliMode, Config, Http};
+use crate::sandbox::backends::abilities;
 use crate::server::reloader::Reloader;
 use crate::sources::mcp::lineage;
 use crate::support::error::{Error, Result};
@@ -28,8 +29,8 @@ fn refuse_hazards(config: &Config, allow_unsafe: bool) -> Result<()> {
             "Set cli.mode = \"allowlist\" and list the binaries with `toolplane cli allow`",
         ))
     } else {
-        let has_unsafe = backends.default_backend == Backend::LocalUnsafe
-            || backends.backends.contains(&Backend::LocalUnsafe);
+        let mut offered = backends.backends.iter().chain([&backends.default_backend]);
+        let has_unsafe = offered.any(|backend| !abilities(*backend).is_confined);
         has_unsafe.then_some(("the local_unsafe backend", "Use pyodide, bwrap or docker"))
     };
     match hazard.filter(|_| !allow_unsafe) {

@@ -96,7 +96,7 @@ impl Shared {
         self.context.tasks.close();
         let sandbox = self.snapshot().sandbox.clone();
         let tasks = tokio::time::timeout(SHUTDOWN_PATIENCE, self.context.tasks.wait());
-        let _ = tokio::join!(sandbox.shut_down(), tasks);
+        let _ = tokio::join!(sandbox.pyodide.shut_down(), tasks);
     }
 }
 

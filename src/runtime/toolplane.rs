@@ -254,7 +254,7 @@ impl Toolplane {
         let snapshot = self.shared.snapshot();
         let config = &snapshot.config;
         if config.toolplane.default_backend == Backend::Pyodide {
-            snapshot.sandbox.keep_warm();
+            snapshot.sandbox.pyodide.keep_warm();
             if !config.packages.preload.is_empty() {
                 let empty = Execute::new("").timeout(config.limits.max_timeout_seconds.duration());
                 let this = self.clone();
@@ -272,7 +272,12 @@ impl Toolplane {
 
     /// Does now what would slow down the first snippet, and the first import of pandas.
     pub(crate) async fn prepare(&self, progress: &Progress) -> Result<(), Error> {
-        self.shared.snapshot().sandbox.prepare(progress).await
+        self.shared
+            .snapshot()
+            .sandbox
+            .pyodide
+            .prepare(progress)
+            .await
     }
 
     fn start_sources(&self) {

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use crate::Toolplane;
 use crate::config::{Access, Backend, Config};
 use crate::runtime::Showcase;
+use crate::sandbox::backends::abilities;
 use crate::sandbox::workspace;
 
 pub const SEARCH: &str = "search_capabilities";
@@ -65,9 +66,9 @@ fn execute_description(toolplane: &Toolplane, showcase: &Showcase) -> String {
         "You get prints and the last expression, cut at {} characters: filter in code.",
         config.limits.max_output_chars
     ));
-    let reach = match config.toolplane.default_backend {
-        Backend::Remote => "It runs on another machine, with that one's packages and network",
-        _ => "No network",
+    let reach = match abilities(config.toolplane.default_backend).is_elsewhere {
+        true => "It runs on another machine, with that one's packages and network",
+        false => "No network",
     };
     lines.push(format!("{state}. {}. {reach}.", files_sentence(&config)));
     if config.scripts.writable && !config.policy.read_only {

@@ -7,7 +7,7 @@ use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
 use crate::runtime::discover::Target;
-use crate::sandbox::messages::CallSite;
+use crate::sandbox::protocol::CallSite;
 use crate::sandbox::workspace::MOUNT;
 use crate::sources::{FindFolder, Prepared, Request, Requester};
 use crate::store::history::{CallStart, Identity};

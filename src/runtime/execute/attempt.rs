@@ -22,7 +22,10 @@ use crate::runtime::discover::source_table;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::{Lease, Name, Sessions, Wanted};
 use crate::runtime::shared::Shared;
-use crate::sandbox::{Locks, Worker, packages, remote, timezone};
+use crate::sandbox::backends::{abilities, remote};
+use crate::sandbox::files::{Locks, timezone};
+use crate::sandbox::packages;
+use crate::sandbox::worker::Worker;
 use crate::support::{exact, offload, text};
 
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
@@ -187,12 +190,9 @@ async fn join_chain(run: &Run, request: &Execute) -> Step<()> {
 
 fn note_lost_variables(run: &Run, lease: &mut Lease) {
     let is_named = matches!(lease.wanted.name, Name::Given(_));
-    // A native worker has the workspace that it started with mounted.
+    let follows_workspace = abilities(lease.wanted.backend).follows_workspace;
     let is_outdated = |worker: &mut Worker| {
-        worker
-            .mounted
-            .as_ref()
-            .is_some_and(|settings| *settings != run.snapshot.workspace_settings)
+        !follows_workspace && worker.workspace_settings != run.snapshot.workspace_settings
     };
     if lease.worker.take_if(is_outdated).is_some() && !lease.is_anonymous() {
         lease.lost =
@@ -217,10 +217,8 @@ async fn get_worker(run: &Run, lease: &mut Lease, code: &str) -> Step<Worker> {
     if let Some(worker) = lease.worker.take() {
         return Ok(worker);
     }
-    let backend = lease.wanted.backend;
-    let mut worker = start_worker(run, backend, code).await?;
-    let has_mount = !matches!(backend, Backend::Pyodide | Backend::Remote);
-    worker.mounted = has_mount.then(|| run.snapshot.workspace_settings.clone());
+    let mut worker = start_worker(run, lease.wanted.backend, code).await?;
+    worker.workspace_settings = run.snapshot.workspace_settings.clone();
     Ok(worker)
 }
 
@@ -366,7 +364,7 @@ async fn attempt(
         ));
     }
     worker.packages = run.effects.lock().packages.clone();
-    run.snapshot.sandbox.preload.catch_up();
+    run.snapshot.sandbox.pyodide.preload.catch_up();
     let folders = worker.packages.clone();
     let mut outcome = settle(run, ending, stop, limit, worker, &mut lease).await;
     if run.calls.tally().effects > 0 {

@@ -4,7 +4,8 @@ use super::request::Execute;
 use super::run::Run;
 use crate::config::{Backend, Config};
 use crate::runtime::output::{Outcome, Status};
-use crate::sandbox::Worker;
+use crate::sandbox::backends::abilities;
+use crate::sandbox::worker::Worker;
 use crate::support::text;
 
 pub fn choose_backend(config: &Config, request: &Execute) -> Result<Backend, Box<Outcome>> {
@@ -44,8 +45,8 @@ pub async fn start_worker(run: &Run, backend: Backend, code: &str) -> Result<Wor
         .await;
     let worker =
         started.map_err(|error| Outcome::of_error(Status::SandboxError, "SandboxError", &error))?;
-    if run.caller.is_remote() && backend == Backend::Pyodide {
-        sandbox.keep_warm();
+    if run.caller.is_remote() {
+        sandbox.keep_warm(backend);
     }
     Ok(worker)
 }
@@ -64,7 +65,7 @@ pub async fn install(
     backend: Backend,
     is_new_worker: bool,
 ) -> Result<Installed, Box<Outcome>> {
-    if backend != Backend::Pyodide {
+    if !abilities(backend).gets_packages {
         if !request.packages.is_empty() {
             run.notes.add(format!(
                 "`packages` installs nothing on {}: it has what its Python environment has.",

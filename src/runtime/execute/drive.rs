@@ -13,8 +13,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::requests::{answer, file, reply};
 use super::run::Run;
-use crate::sandbox::messages::{EngineRequest, Message, Raised};
-use crate::sandbox::{Death, Event, Stream, Worker, timezone};
+use crate::sandbox::files::timezone;
+use crate::sandbox::protocol::{EngineRequest, Message, Raised};
+use crate::sandbox::worker::{Death, Event, Stream, Worker};
 use crate::support::fault::{Class, Fault};
 use crate::support::text;
 

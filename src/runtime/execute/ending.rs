@@ -9,12 +9,11 @@ use tokio_util::task::TaskTracker;
 
 use super::drive::{Ending, Stop};
 use super::run::Run;
-use crate::config::Backend;
 use crate::runtime::caller::Connection;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::Lease;
-use crate::sandbox::messages::Raised;
-use crate::sandbox::{Cause, Death, Worker};
+use crate::sandbox::protocol::Raised;
+use crate::sandbox::worker::{Cause, Death, Worker};
 use crate::support::fault::Fault;
 use crate::support::{offload, redact, text};
 
@@ -95,9 +94,7 @@ fn note_replacement(run: &Run, lease: &mut Lease, stop: Option<Stop>) {
         // Nobody reads the result of a cancelled call.
         lease.lost = (stop == Some(Stop::Cancelled)).then_some("a cancelled run did not stop");
     }
-    if lease.wanted.backend == Backend::Pyodide {
-        run.snapshot.sandbox.keep_warm();
-    }
+    run.snapshot.sandbox.keep_warm(lease.wanted.backend);
 }
 
 fn interrupted(

@@ -10,8 +10,8 @@ use super::saving::save_script;
 use crate::runtime::call::Manner;
 use crate::runtime::discover::{self, Detail, Search};
 use crate::runtime::output::Image;
-use crate::sandbox::messages::{FileAction, FileOperation, Request};
-use crate::sandbox::{FileReply, workspace};
+use crate::sandbox::files::{FileReply, workspace};
+use crate::sandbox::protocol::{FileAction, FileOperation, Request};
 use crate::sources::{Form, Payload};
 use crate::store::artifacts::{Collection, Entry};
 use crate::support::fault::{Class, Fault};
@@ -145,11 +145,12 @@ pub async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload,
         Request::Bytecode { path } => {
             let packages = run.effects.lock().packages.clone();
             let compiled = sandbox
+                .pyodide
                 .bytecode
                 .get(&path, &packages, &run.progress())
                 .await;
             if compiled.is_some() {
-                sandbox.preload.note_import(&path);
+                sandbox.pyodide.preload.note_import(&path);
             }
             Ok(Payload::bytes(compiled.unwrap_or_default()))
         }

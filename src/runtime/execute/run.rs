@@ -16,7 +16,7 @@ use crate::runtime::discover::View;
 use crate::runtime::output::{Fitter, Image, Notes, Outcome, Status, Streams};
 use crate::runtime::shared::Shared;
 use crate::runtime::snapshot::Snapshot;
-use crate::sandbox::OpenFiles;
+use crate::sandbox::files::OpenFiles;
 use crate::sandbox::packages::{self, Installed, Progress};
 use crate::sandbox::workspace::Workspace;
 use crate::store::artifacts::Entry;

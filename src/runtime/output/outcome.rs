@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::sandbox::messages::Raised;
+use crate::sandbox::protocol::Raised;
 use crate::store::artifacts::Entry;
 use crate::support::error::Error;
 

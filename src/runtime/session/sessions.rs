@@ -10,7 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::pool::{Name, Pool, Queue, Ticket, Wanted};
 use crate::config::Config;
-use crate::sandbox::Worker;
+use crate::sandbox::worker::Worker;
 
 /// A worker that has been idle this long is paused, so that code which was left running in it uses no CPU.
 const PAUSE_AFTER: Duration = Duration::from_millis(300);

@@ -8,7 +8,7 @@ use cap_std::fs::Dir;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
-use crate::sandbox::distribution;
+use super::distribution;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, text};
 

@@ -10,11 +10,11 @@ use tokio::sync::OnceCell;
 use super::cache::{self, Installed, blocking};
 use super::defaults::{self, Pinned};
 use super::demand::{Need, Progress, RETRY_OPTIONAL_AFTER};
+use super::distribution;
 use super::lock::Lock;
 use super::requirement::Requirement;
 use super::{installer, wheel};
 use crate::config::Config;
-use crate::sandbox::distribution;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{environment, files, net, text};
 

@@ -7,9 +7,9 @@ use tempfile::TempDir;
 use tokio::process::Command;
 
 use super::cache::{self, Installed, blocking};
+use super::distribution::{ABI, PYTHON};
 use super::requirement::Requirement;
 use super::wheel;
-use crate::sandbox::distribution::{ABI, PYTHON};
 use crate::support::error::{Context, Error, Result};
 use crate::support::process::find_program;
 use crate::support::text;

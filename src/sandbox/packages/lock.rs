@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use serde::Deserialize;
 
+use super::distribution;
 use super::requirement::normalize;
-use crate::sandbox::distribution;
 
 #[derive(Deserialize)]
 pub struct Lock {

@@ -5,6 +5,7 @@
 mod cache;
 mod defaults;
 mod demand;
+pub(super) mod distribution;
 mod fetch;
 mod installer;
 mod lock;
@@ -133,7 +134,7 @@ impl Packages {
         let allow = |package: &str| text::command_line(["toolplane", "packages", "allow", package]);
         let mut entries = self.config.packages.allow.iter();
         if let Some(entry) = entries.find(|entry| Requirement::is_ruled_out(entry, &name)) {
-            let python = super::distribution::PYTHON;
+            let python = distribution::PYTHON;
             let why = format!(
                 "the marker of `{entry}` in packages.allow excludes Python {python} on Emscripten"
             );

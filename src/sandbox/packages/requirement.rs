@@ -8,7 +8,7 @@ use pep508_rs::{
     ExtraName, MarkerEnvironment, MarkerEnvironmentBuilder, VerbatimUrl, VersionOrUrl,
 };
 
-use crate::sandbox::distribution;
+use super::distribution;
 
 /// What Python reports about itself in a worker.
 static WORKER: LazyLock<MarkerEnvironment> = LazyLock::new(|| {

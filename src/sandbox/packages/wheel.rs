@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use pep440_rs::Version;
 
+use super::distribution;
 use super::requirement::{Requirement, normalize};
-use crate::sandbox::distribution;
 use crate::support::error::{Error, Result};
 
 /// Whether a tag such as `py3-none-any` runs under our Pyodide.

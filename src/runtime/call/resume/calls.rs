@@ -9,7 +9,7 @@ use super::saying::Saying;
 use super::times::Window;
 use crate::catalog::Effect;
 use crate::runtime::call::prepare::{Call, HEAVY_BYTES};
-use crate::sandbox::messages::CallSite;
+use crate::sandbox::protocol::CallSite;
 use crate::store::history::{CallState, EarlierCall, Identity};
 use crate::support::offload;
 

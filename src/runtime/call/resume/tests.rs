@@ -8,7 +8,7 @@ use super::saying::Saying;
 use super::times::Window;
 use crate::catalog::Effect;
 use crate::runtime::call::prepare::{Manner, fingerprint, identity_of};
-use crate::sandbox::messages::CallSite;
+use crate::sandbox::protocol::CallSite;
 use crate::store::history::{CallState, EarlierCall};
 
 /// The earlier run took this second, and the resumed one takes the same second an hour later.

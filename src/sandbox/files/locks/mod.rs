@@ -1,0 +1,262 @@
+//! One worker's locks on files of the workspace. The host holds them, so they are real and end with the worker.
+//!
+//! They are given up when a run ends, so that an idle session holds up no other program, and taken again for the next run.
+
+mod held;
+mod sqlite;
+mod system;
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+
+use cap_std::fs::OpenOptions;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use self::held::Held;
+pub use self::sqlite::database_of;
+use self::sqlite::{INDEX, JOURNAL, LOG, Named, PENDING, RESERVED, SHARED};
+use self::system::{Lockable, Mode, Range};
+use super::open_files::OpenFile;
+use super::open_regular;
+use super::quota::FileId;
+use super::workspace::{Intent, Workspace};
+
+/// How many databases' side files are remembered for removal. Those beyond stay, and do no harm.
+const MAX_LITTERED: usize = 100;
+
+/// What a worker asks of an open file. None of it waits: a lock that is not to be had is `EAGAIN`.
+#[derive(Debug, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum LockAction {
+    /// As `fcntl` and `lockf` take it. A length of 0 has no end.
+    Range {
+        mode: Mode,
+        start: u64,
+        length: u64,
+    },
+    /// Which lock of another's is in the way of such a one.
+    Test {
+        mode: Mode,
+        start: u64,
+        length: u64,
+    },
+    Flock {
+        mode: Mode,
+    },
+    /// For a database in WAL mode: begins a transaction, or changes whether it writes. The answer is a `View`.
+    UseLog {
+        is_writing: bool,
+    },
+    LeaveLog,
+    /// Makes the side files without which native SQLite cannot read such a database in a folder that is read-only.
+    PrepareLog,
+}
+
+/// As in POSIX, a range belongs to the worker, and a `flock` to one open file.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Owner {
+    Worker(FileId),
+    Handle(u64),
+    /// The lock of `PrepareLog`, which ends with the run.
+    Run(FileId),
+}
+
+#[derive(Default)]
+pub struct Locks {
+    held: HashMap<Owner, Held>,
+    /// The handles that ranges were locked through. Closing one unlocks its file.
+    lockers: HashSet<u64>,
+    /// The databases beside which the host has made files.
+    littered: HashMap<FileId, Named>,
+}
+
+fn make_beside(littered: &mut HashMap<FileId, Named>, named: &Named, ending: &str) {
+    if named.make_beside(ending) && littered.len() < MAX_LITTERED {
+        littered.insert(named.id, named.clone());
+    }
+}
+
+impl Locks {
+    /// `path` is as the guest sees it.
+    pub fn perform(
+        &mut self,
+        action: &LockAction,
+        handle: u64,
+        open: &OpenFile,
+        path: &str,
+    ) -> io::Result<Value> {
+        let owner = match action {
+            LockAction::Flock { .. } => Owner::Handle(handle),
+            LockAction::PrepareLog => Owner::Run(open.id),
+            _ => Owner::Worker(open.id),
+        };
+        // There a lock on a file's contents would keep the worker's own writes out too.
+        let is_sqlites = !matches!(
+            action,
+            LockAction::Flock { .. }
+                | LockAction::Range {
+                    start: ..0x4000_0000,
+                    mode: Mode::Shared | Mode::Exclusive,
+                    ..
+                }
+        );
+        if cfg!(windows) && !is_sqlites {
+            return Err(ErrorKind::Unsupported.into());
+        }
+        let copy = || Ok(open.file.try_clone()?.into_std());
+        let held = match self.held.entry(owner) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                let named = Named {
+                    workspace: open.workspace.clone(),
+                    real: open.path.clone(),
+                    id: open.id,
+                };
+                entry.insert(Held::new(named, path, copy()?, open.is_writing))
+            }
+        };
+        if open.is_writing {
+            held.make_writable(copy)?;
+        }
+        if owner == Owner::Worker(open.id) {
+            self.lockers.insert(handle);
+        }
+        let littered = &mut self.littered;
+        match *action {
+            LockAction::Range {
+                mode,
+                start,
+                length,
+            } => held.set(Range::new(mode, start, length))?,
+            LockAction::Test {
+                mode,
+                start,
+                length,
+            } => {
+                let found = held.obstacle(Range::new(mode, start, length))?;
+                let found = found.unwrap_or(Range::NOTHING_LOCKED);
+                return Ok(
+                    json!({"mode": found.mode, "start": found.start, "length": found.length()}),
+                );
+            }
+            LockAction::Flock { mode } => held.set_flock(mode)?,
+            LockAction::UseLog { is_writing } => {
+                let view = held.use_log(is_writing, |named| make_beside(littered, named, INDEX))?;
+                return Ok(json!(view));
+            }
+            LockAction::LeaveLog => held.leave_log(),
+            LockAction::PrepareLog => {
+                // Until the guest's SQLite has this lock itself, it keeps a program that closes from removing them.
+                held.set(SHARED)?;
+                make_beside(littered, &held.named, INDEX);
+                make_beside(littered, &held.named, LOG);
+            }
+        }
+        Ok(json!({}))
+    }
+
+    pub fn close(&mut self, handle: u64, file: FileId) {
+        self.held.remove(&Owner::Handle(handle));
+        if self.lockers.remove(&handle) {
+            self.held.remove(&Owner::Worker(file));
+        }
+    }
+
+    /// A file whose lock has been lost must be neither read nor written as if the worker still had it.
+    pub fn check_open(&self, handle: u64, open: &OpenFile) -> io::Result<()> {
+        if self.held.is_empty() {
+            return Ok(());
+        }
+        let owners = [Owner::Worker(open.id), Owner::Handle(handle)];
+        if owners
+            .iter()
+            .filter_map(|it| self.held.get(it))
+            .any(Held::is_lost)
+        {
+            return Err(ErrorKind::Deadlock.into());
+        }
+        self.check_side_file(&open.path)
+    }
+
+    /// The same for a side file of such a database.
+    pub fn check_side_file(&self, real: &Path) -> io::Result<()> {
+        let Some((database, _)) = real.to_str().and_then(database_of) else {
+            return Ok(());
+        };
+        let mut held = self.held.values();
+        if held.any(|held| held.named.real == Path::new(database) && held.is_lost()) {
+            return Err(ErrorKind::Deadlock.into());
+        }
+        Ok(())
+    }
+
+    /// Ahead of emptying, removing or replacing a file by its name: another program's SQLite may be in the middle of using it.
+    pub fn check_unused(&self, workspace: &Arc<Workspace>, real: &Path) -> io::Result<()> {
+        self.check_side_file(real)?;
+        let anyone = SHARED.with(Mode::Exclusive);
+        let side = real.to_str().and_then(database_of);
+        let of_database =
+            side.map(|(it, ending)| (it, if ending == JOURNAL { RESERVED } else { anyone }));
+        let itself = real.to_str().map(|it| (it, anyone));
+        let is_locked = |(path, range): (&str, Range)| {
+            let (dir, real) = workspace.admit(path, Intent::Read).ok()?;
+            let file = open_regular(dir, &real, OpenOptions::new().read(true)).ok()?;
+            let found = match self
+                .held
+                .get(&Owner::Worker(FileId::of(&file.metadata().ok()?)))
+            {
+                Some(held) => held.obstacle(range),
+                None => Lockable::new(file.into_std()).obstacle(range),
+            };
+            // A lock on the whole file is not SQLite's, and binds only those who ask for one.
+            found.ok()?.filter(|lock| lock.start >= PENDING.start)
+        };
+        match of_database.into_iter().chain(itself).find_map(is_locked) {
+            Some(_) => Err(ErrorKind::ResourceBusy.into()),
+            None => Ok(()),
+        }
+    }
+
+    fn remove_litter(&mut self) {
+        let is_in_use = |error: io::Error| error.kind() == ErrorKind::WouldBlock;
+        self.littered
+            .retain(|_, named| named.remove_side_files().is_err_and(is_in_use));
+    }
+
+    /// At the end of a run. It gives the paths of the files that the snippet has left locked against writers.
+    pub fn set_aside(&mut self) -> Vec<String> {
+        self.held.retain(|owner, _| !matches!(owner, Owner::Run(_)));
+        let all = self.held.values_mut();
+        let paths = all
+            .filter_map(|held| held.set_aside().then(|| held.path.clone()))
+            .collect();
+        self.remove_litter();
+        paths
+    }
+
+    /// Ahead of a run. It gives the paths of the files that another program has locked or changed meanwhile.
+    pub fn take_back(&mut self) -> Vec<String> {
+        let mut lost = Vec::new();
+        for held in self.held.values_mut() {
+            if held.take_back(|named| make_beside(&mut self.littered, named, INDEX)) {
+                lost.push(held.path.clone());
+            }
+        }
+        lost
+    }
+
+    pub fn is_unused(&self) -> bool {
+        self.held.is_empty() && self.littered.is_empty()
+    }
+}
+
+impl Drop for Locks {
+    fn drop(&mut self) {
+        self.held.clear();
+        self.remove_litter();
+    }
+}

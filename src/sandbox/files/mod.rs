@@ -1,0 +1,30 @@
+//! The files that a worker can reach: the workspace behind its boundary, installed packages and time zones.
+
+mod changes;
+mod locks;
+mod open_files;
+mod operations;
+mod private;
+mod quota;
+mod read_ahead;
+pub mod timezone;
+pub mod workspace;
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+use cap_std::fs::{Dir, File, OpenOptions};
+
+pub use self::locks::{LockAction, Locks};
+pub use self::open_files::OpenFiles;
+pub use self::operations::FileReply;
+pub(super) use self::private::Kind;
+
+/// Opening a pipe or a device could block the host.
+fn open_regular(dir: &Dir, path: &Path, options: &OpenOptions) -> io::Result<File> {
+    if dir.metadata(path)?.is_file() {
+        dir.open_with(path, options)
+    } else {
+        Err(ErrorKind::InvalidInput.into())
+    }
+}

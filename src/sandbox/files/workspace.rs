@@ -1,0 +1,499 @@
+//! The one folder that snippets can see, and the boundary around it.
+
+use std::io::{self, ErrorKind};
+use std::path::{Component, Path, PathBuf};
+use std::sync::OnceLock;
+
+use cap_std::fs::Dir;
+use parking_lot::{Mutex, MutexGuard};
+use secrecy::ExposeSecret;
+use tempfile::TempDir;
+
+use super::private::{self, Kind, Private};
+use super::quota::Quota;
+use crate::config::{Access, Config, FILE_NAME, locate};
+use crate::credentials::references;
+use crate::support::error::{Context, Result};
+use crate::support::files::RealPath;
+use crate::support::{files, redact};
+
+pub const MOUNT: &str = "/workspace";
+
+/// What the host, git or a client would run or obey by itself. At any depth, and in any case.
+const PROTECTED: [&str; 8] = [
+    "toolplane.toml",
+    ".git",
+    ".mcp.json",
+    ".claude",
+    ".claude.json",
+    ".codex",
+    ".cursor",
+    ".vscode",
+];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Intent {
+    Read,
+    /// Of the file that the path leads to.
+    Write,
+    /// Creating, removing or renaming the last component itself, even if it is a link.
+    Relink,
+}
+
+struct Opened {
+    dir: Dir,
+    root: PathBuf,
+    /// Where the config, our records and the protected names really are, if that is inside under another name.
+    also_protected: Vec<PathBuf>,
+    /// Our state, cache, store and audit log, as far as they are inside.
+    private: Vec<Private>,
+    /// The configs that are inside and have a secret written in them. They are listed, but cannot be read.
+    unreadable: Vec<PathBuf>,
+    _scratch: Option<TempDir>,
+}
+
+impl Opened {
+    fn is_private(&self, real: &Path) -> bool {
+        real != Path::new(".")
+            && self
+                .private
+                .iter()
+                .any(|own| private::is_within(real, &own.path))
+    }
+
+    /// Resolves the links of a path that exists.
+    fn follow(&self, path: &Path) -> io::Result<PathBuf> {
+        if path.as_os_str().is_empty() {
+            return Ok(".".into());
+        }
+        let followed = self.dir.canonicalize(path);
+        // "Not found" would tell which names a private folder holds.
+        if followed.is_err() && self.passes_through_private(path) {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
+        followed
+    }
+
+    fn passes_through_private(&self, path: &Path) -> bool {
+        if self.private.is_empty() {
+            return false;
+        }
+        let mut start = PathBuf::new();
+        for name in path {
+            start.push(name);
+            match self.dir.canonicalize(&start) {
+                Ok(real) if self.is_private(&real) => return true,
+                Ok(_) => {}
+                Err(_) => return false,
+            }
+        }
+        false
+    }
+}
+
+pub struct Workspace {
+    configured: Option<PathBuf>,
+    config_files: Vec<PathBuf>,
+    config_folder: PathBuf,
+    trusted_paths: Vec<PathBuf>,
+    audit_log: Option<PathBuf>,
+    /// As the config has it, which may be with references to variables.
+    store_url: Option<String>,
+    writable: bool,
+    quota: Mutex<Quota>,
+    /// A scratch folder is made only when it is used.
+    opened: OnceLock<io::Result<Opened>>,
+}
+
+/// Where the workspace is on the host, unless it is a scratch folder.
+pub fn configured_root(config: &Config) -> Option<PathBuf> {
+    config.path(config.workspace.path.as_ref()?).real().ok()
+}
+
+/// Whether the host has the project or the workspace under /workspace too, as in many containers.
+pub fn is_mount_on_host(config: &Config) -> bool {
+    config.origin.working_folder().starts_with(MOUNT)
+        || configured_root(config).is_some_and(|root| root.starts_with(MOUNT))
+}
+
+/// Whether a sandbox can have the workspace under this path too, without hiding anything of its own.
+pub fn can_be_alias(root: &Path) -> bool {
+    const SANDBOXS_OWN: &str = "/workspace /packages /dev /proc /sys /etc /bin /sbin /lib /lib64 /nix /home/pyodide \
+        /usr/bin /usr/lib /usr/local /usr/share";
+    let collides = |own: &str| root.starts_with(own) || Path::new(own).starts_with(root);
+    cfg!(unix) && root != Path::new("/tmp") && !SANDBOXS_OWN.split(' ').any(collides)
+}
+
+/// The user's file counts even where it is not in force, since it is in other projects.
+fn config_files(config: &Config) -> Vec<PathBuf> {
+    let users = locate::full_path(&locate::user_file());
+    let files: indexmap::IndexSet<PathBuf> = config.files().into_iter().chain([users]).collect();
+    Vec::from_iter(files)
+}
+
+fn holds_secret(file: &Path) -> bool {
+    file.is_file() && files::read_text(file).is_ok_and(|text| redact::redact(&text) != text)
+}
+
+impl Workspace {
+    /// Everything that one is made from. A scratch folder, with its files, outlasts a change of the config.
+    pub fn settings(config: &Config) -> String {
+        let table = &config.workspace;
+        let Some(root) = configured_root(config) else {
+            return table.max_write_mb.to_string();
+        };
+        let mut files = config_files(config);
+        files.retain(|file| private::real_path_in(&root, file).is_some());
+        // A file of that name is protected anyway, so only a secret in it makes a difference.
+        files.retain(|file| holds_secret(file) || *file != root.join(FILE_NAME));
+        let secrets = Vec::from_iter(files.iter().map(|file| holds_secret(file)));
+        let own_places = (
+            &config.store.url,
+            config.audit_log(),
+            config.trusted_paths(),
+        );
+        format!(
+            "{:?}",
+            (
+                root,
+                table.access,
+                table.max_write_mb,
+                files,
+                secrets,
+                own_places
+            )
+        )
+    }
+
+    pub fn new(config: &Config) -> Self {
+        let workspace = &config.workspace;
+        let max_bytes = (workspace.max_write_mb.get() as u64).saturating_mul(1 << 20);
+        Self {
+            configured: workspace.path.as_ref().map(|path| config.path(path)),
+            config_files: config_files(config),
+            trusted_paths: config.trusted_paths(),
+            config_folder: config.origin.folder.clone(),
+            audit_log: config.audit_log(),
+            store_url: config.store.url.clone(),
+            writable: workspace.path.is_none() || workspace.access == Access::Write,
+            quota: Mutex::new(Quota::new(max_bytes)),
+            opened: OnceLock::new(),
+        }
+    }
+
+    /// The configured store, if it is a folder.
+    fn store_folder(&self) -> Option<PathBuf> {
+        let resolved = references::resolve("", self.store_url.as_deref()?).ok()?;
+        let url = resolved.expose_secret();
+        let path = url.strip_prefix("file://").unwrap_or(url);
+        (!path.contains("://")).then(|| files::resolve(&self.config_folder, path))
+    }
+
+    fn open(&self) -> io::Result<Opened> {
+        let scratch = self
+            .configured
+            .is_none()
+            .then(|| tempfile::Builder::new().prefix("toolplane-").tempdir())
+            .transpose()?;
+        let root = self
+            .configured
+            .as_deref()
+            .or(scratch.as_ref().map(TempDir::path))
+            .unwrap_or(Path::new(""))
+            .real()?;
+        #[cfg(unix)]
+        if scratch.is_some() {
+            std::fs::set_permissions(&root, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+        }
+        let store = self.store_folder();
+        let own_places = private::own_places(self.audit_log.as_deref(), store.as_deref());
+        let mut protected = Vec::from(PROTECTED.map(|name| root.join(name)));
+        protected.extend(self.config_files.clone());
+        protected.extend(self.trusted_paths.clone());
+        protected.extend(store);
+        protected.extend(own_places.iter().map(|(path, _)| path.clone()));
+        // Every spelling counts, so that a link on the way cannot be replaced with a folder.
+        let also_protected = protected
+            .iter()
+            .flat_map(|path| private::spellings(path))
+            .filter_map(|path| Some(path.strip_prefix(&root).ok()?.to_owned()))
+            .filter(|path| path != Path::new(""))
+            .collect();
+        Ok(Opened {
+            dir: Dir::open_ambient_dir(&root, cap_std::ambient_authority())?,
+            also_protected,
+            private: private::inside(&root, &own_places),
+            unreadable: self
+                .config_files
+                .iter()
+                .filter(|file| holds_secret(file))
+                .filter_map(|file| private::real_path_in(&root, file))
+                .collect(),
+            _scratch: scratch,
+            root,
+        })
+    }
+
+    fn opened(&self) -> io::Result<&Opened> {
+        self.opened
+            .get_or_init(|| self.open())
+            .as_ref()
+            .map_err(|error| io::Error::new(error.kind(), error.to_string()))
+    }
+
+    pub fn is_scratch(&self) -> bool {
+        self.configured.is_none()
+    }
+
+    pub fn root(&self) -> Result<&Path> {
+        self.opened()
+            .map(|opened| opened.root.as_path())
+            .cannot("open the workspace")
+    }
+
+    /// Its path on the host, if snippets can use that too.
+    pub fn alias(&self) -> Option<&Path> {
+        self.configured.as_ref()?;
+        self.root().ok().filter(|root| can_be_alias(root))
+    }
+
+    /// Whether it is a config with a secret written in it, in any spelling.
+    pub fn is_unreadable(&self, real: &Path) -> bool {
+        let configs = self.opened().map_or(&[][..], |opened| &opened.unreadable);
+        configs
+            .iter()
+            .any(|config| private::is_within(real, config))
+    }
+
+    /// Whether a path that `admit` has returned, or an entry of such a folder, is one of our own.
+    pub fn is_private(&self, real: &Path) -> bool {
+        self.opened().is_ok_and(|opened| opened.is_private(real))
+    }
+
+    /// What a backend that mounts the whole folder must cover up. Each of them exists on the host afterwards.
+    pub fn masks(&self) -> Result<Vec<Private>> {
+        let opened = self.opened().cannot("open the workspace")?;
+        let mut masks = opened.private.clone();
+        // What we cannot make now will not be written later either.
+        masks.retain(|mask| mask.create(&opened.root));
+        for config in opened
+            .unreadable
+            .iter()
+            .filter(|config| !opened.is_private(config))
+        {
+            masks.push(Private {
+                path: config.clone(),
+                kind: Kind::File,
+            });
+        }
+        Ok(masks)
+    }
+
+    /// It is held for the whole of a change, so that two sessions cannot spend the same bytes.
+    pub(super) fn quota(&self) -> MutexGuard<'_, Quota> {
+        self.quota.lock()
+    }
+
+    /// The path boundary: every file operation of every backend gets its path here.
+    ///
+    /// The result is free of links, and is to be opened through the returned `Dir`, which refuses to leave the folder
+    /// even if a link appears in the meantime.
+    pub fn admit(&self, relative: &str, intent: Intent) -> io::Result<(&Dir, PathBuf)> {
+        let opened = self.opened()?;
+        let path = Path::new(relative);
+        if !path
+            .components()
+            .all(|part| matches!(part, Component::Normal(_) | Component::CurDir))
+        {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
+        let real: PathBuf = match (intent, path.parent().zip(path.file_name())) {
+            (Intent::Relink, Some((parent, name))) => opened.follow(parent)?.join(name),
+            (Intent::Relink, None) => return Err(ErrorKind::PermissionDenied.into()),
+            _ => opened.follow(path)?,
+        };
+        let real = real
+            .strip_prefix(".")
+            .ok()
+            .filter(|rest| !rest.as_os_str().is_empty())
+            .unwrap_or(&real)
+            .to_owned();
+        if opened.is_private(&real) {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
+        if intent == Intent::Read {
+            return Ok((&opened.dir, real));
+        }
+        if !self.writable {
+            return Err(ErrorKind::ReadOnlyFilesystem.into());
+        }
+        // Renaming a folder would also move what is protected inside it out from under its name.
+        let touches = |protected: &PathBuf| {
+            private::is_within(&real, protected) || private::is_within(protected, &real)
+        };
+        if path.iter().chain(&real).any(is_protected) || opened.also_protected.iter().any(touches) {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
+        // A second name of the file may be outside, or protected.
+        #[cfg(unix)]
+        if intent == Intent::Write
+            && opened
+                .dir
+                .metadata(&real)
+                .is_ok_and(|file| file.is_file() && cap_std::fs::MetadataExt::nlink(&file) > 1)
+        {
+            return Err(ErrorKind::PermissionDenied.into());
+        }
+        Ok((&opened.dir, real))
+    }
+}
+
+fn is_protected(name: &std::ffi::OsStr) -> bool {
+    let name = private::folded(name);
+    PROTECTED.contains(&name.as_str()) || name == "git~1" || private::may_be_a_short_name(&name)
+}
+
+#[cfg(test)]
+mod spellings {
+    use super::*;
+
+    /// A workspace whose config has an accent in its name, which is written as one character.
+    fn admits(path: &str) -> bool {
+        let root = tempfile::tempdir().unwrap();
+        for folder in [".git", "sub"] {
+            std::fs::create_dir(root.path().join(folder)).unwrap();
+        }
+        let file = root.path().join("caf\u{e9}.toml");
+        std::fs::write(&file, "").unwrap();
+        let config = Config::parse("workspace = { path = '.', access = 'write' }", &file).unwrap();
+        Workspace::new(&config).admit(path, Intent::Relink).is_ok()
+    }
+
+    #[test]
+    fn no_spelling_of_windows_or_macos_reaches_what_is_protected() {
+        let case = [
+            ".GIT/hook",
+            "sub/ToolPlane.TOML",
+            ".g\u{131}t",
+            ".v\u{17f}code",
+        ];
+        let trailing = [".git.", ".mcp.json . .", "sub/.claude "];
+        let streams = [
+            "toolplane.toml::$DATA",
+            ".git::$INDEX_ALLOCATION",
+            ".mcp.json:x",
+        ];
+        let unicode = [
+            "cafe\u{301}.toml",
+            "CAF\u{c9}.toml",
+            ".g\u{200d}it",
+            "\u{feff}.codex",
+        ];
+        for path in [&case[..], &trailing, &streams, &unicode, &["GIT~1"]].concat() {
+            assert!(!admits(path), "{path}");
+        }
+        for path in [
+            "sub/new.txt",
+            ".gitignore",
+            "cafe.toml",
+            "toolplane.toml.bak",
+        ] {
+            assert!(admits(path), "{path}");
+        }
+    }
+
+    /// Elsewhere these are plain names of a new file in the workspace.
+    #[test]
+    fn backslashes_drives_and_short_names_count_on_windows() {
+        let separators = [r".git\hook", r"sub\..\..\out", r"sub\.mcp.json", r"\out"];
+        let drives = [r"C:\out", "C:out", r"\\?\C:\out", r"\\.\NUL"];
+        for path in [&separators[..], &drives, &["TOOLPL~1.TOM", "MCP~1.JSO"]].concat() {
+            assert_eq!(admits(path), !cfg!(windows), "{path}");
+        }
+    }
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn nothing_leads_out_or_to_what_is_protected() {
+        let outer = tempfile::tempdir().unwrap();
+        let root = outer.path().join("root");
+        for folder in ["sub", ".git", "settings", "conf"] {
+            std::fs::create_dir_all(root.join(folder)).unwrap();
+        }
+        for file in ["../outside", "a", ".git/config", "conf/custom.toml"] {
+            std::fs::write(root.join(file), "").unwrap();
+        }
+        for (target, link) in [
+            ("..", "up"),
+            ("/", "top"),
+            ("sub", "inner"),
+            (".git", "repo"),
+            (".git/config", "alias"),
+            ("settings", ".claude"),
+        ] {
+            symlink(target, root.join(link)).unwrap();
+        }
+        std::fs::hard_link(outer.path().join("outside"), root.join("twin")).unwrap();
+        let config = Config::parse(
+            "workspace = { path = '..', access = 'write' }",
+            &root.join("conf/custom.toml"),
+        )
+        .unwrap();
+        let workspace = Workspace::new(&config);
+        let admit = |path, intent| {
+            workspace
+                .admit(path, intent)
+                .map(|(_, real)| real)
+                .map_err(|error| error.kind())
+        };
+
+        assert_eq!(admit("inner/new", Intent::Relink), Ok("sub/new".into()));
+        assert_eq!(admit("a", Intent::Write), Ok("a".into()));
+        assert_eq!(admit("alias", Intent::Read), Ok(".git/config".into()));
+        for path in [
+            "../outside",
+            "sub/../../outside",
+            "/etc",
+            "up/outside",
+            "top/etc",
+        ] {
+            assert_eq!(
+                admit(path, Intent::Read),
+                Err(ErrorKind::PermissionDenied),
+                "{path}"
+            );
+        }
+        for path in [
+            "",
+            "up/new",
+            ".git/hook",
+            "repo/hook",
+            "sub/.GIT",
+            "sub/.mcp.json",
+            "toolplane.toml.",
+            "settings/x",
+            "conf",
+            "CONF",
+            ".g\u{200c}it",
+        ] {
+            assert_eq!(
+                admit(path, Intent::Relink),
+                Err(ErrorKind::PermissionDenied),
+                "{path}"
+            );
+        }
+        for path in ["alias", "twin", "conf/custom.toml"] {
+            assert_eq!(
+                admit(path, Intent::Write),
+                Err(ErrorKind::PermissionDenied),
+                "{path}"
+            );
+        }
+    }
+}
