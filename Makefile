@@ -74,6 +74,7 @@ lint:
 
 schema: build
 	target/debug/toolplane config schema >docs/toolplane.schema.json
+	TOOLPLANE_WRITE_TYPES=1 $(CARGO) test --locked --lib guest_types
 
 dist:
 	sh scripts/dist.sh

@@ -1,4 +1,4 @@
-// Frames to and from the host. src/sandbox/frame.rs describes the format.
+// Frames to and from the host. src/sandbox/protocol/frame.rs describes the format.
 
 const LANE = { message: 0, stdout: 1, stderr: 2, engine: 3, interrupt: 4 };
 const PREFIX_BYTES = 12;
@@ -55,7 +55,7 @@ const channel = (() => {
 
   /**
    * Asks the host and blocks for its answer.
-   * @param {object} request
+   * @param {EngineRequest} request
    * @param {Uint8Array} [body]
    * @param {Uint8Array} [into] where the answer's body goes, to spare a copy
    * @returns {{answer: any, body: Uint8Array}}

@@ -1,4 +1,4 @@
-// The engine under deno_core. The ops are in src/sandbox/engine/embedded.rs.
+// The engine under deno_core. The ops are in src/sandbox/backends/pyodide/engine/embedded.rs.
 {
   const { ops, encode, decode } = Deno.core;
   const [IDLE_MS, COMPILING_MS, TRIM_EVERY_MS] = [100, 3000, 200];

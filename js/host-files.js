@@ -27,7 +27,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   /** @type {ReturnType<typeof workspaceLocks> | undefined} */
   let locks;
 
-  /** @type {(operation: object, body?: Uint8Array, into?: Uint8Array) => {answer: any, body: Uint8Array}} */
+  /** @type {(operation: FileOperation & FileAction, body?: Uint8Array, into?: Uint8Array) => {answer: any, body: Uint8Array}} */
   const ask = (operation, body, into) => {
     if (!("lock" in operation)) locks?.leaveIdleLogs();
     const reply = channel.ask({ op: "file", ...operation, closed: closed.splice(0) }, body, into);
@@ -107,7 +107,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
       const path = pathOf(node);
       const isDirectory = FS.isDir(node.mode);
       // Each import looks at every folder on its path again.
-      return statusOf(path, isDirectory, !changes && isDirectory ? { size: 0, modified: 0, mode: 0o755 } : stat(path));
+      return statusOf(path, isDirectory, !changes && isDirectory ? { size: 0, modified: 0, mode: 0o755, inode: null } : stat(path));
     },
     setattr(node, { size }) {
       if (size !== undefined) ask({ do: "truncate", path: pathOf(node), size });

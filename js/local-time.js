@@ -2,9 +2,8 @@
 
 // oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
 const localTime = (() => {
-  /** @typedef {{offset: number, isSummer: boolean, abbreviation: string, from: number | null, until: number | null}} Period */
   /** @type {Period} */
-  const UTC = { offset: 0, isSummer: false, abbreviation: "UTC", from: null, until: null };
+  const UTC = { offset: 0, is_summer: false, abbreviation: "UTC", from: null, until: null };
   const DAY_SECONDS = 86400;
   const MAX_PERIODS = 256;
   /** The size of C's buffer for a zone's abbreviation, without its last byte. */
@@ -36,7 +35,7 @@ const localTime = (() => {
   /** @param {number} seconds @param {number} address */
   function fillIn(seconds, address) {
     // A Date ends some 275,000 years from now.
-    const { offset, isSummer, abbreviation } = Math.abs(seconds) < 8e12 ? periodAt(seconds) : UTC;
+    const { offset, is_summer: isSummer, abbreviation } = Math.abs(seconds) < 8e12 ? periodAt(seconds) : UTC;
     const date = new Date((seconds + offset) * 1000);
     const newYear = new Date(date).setUTCMonth(0, 1);
     const fields = fieldsAt(address);
@@ -65,7 +64,7 @@ const localTime = (() => {
     let chosen = nearby.find(({ offset }) => periodAt(onClock - offset).offset === offset) ?? nearby[0];
     if (fields[IS_SUMMER] >= 0) {
       const otherSeason = [-182, 182].map((days) => periodAt(onClock + days * DAY_SECONDS));
-      chosen = [chosen, ...nearby, ...otherSeason].find(({ isSummer }) => isSummer === fields[IS_SUMMER] > 0) ?? chosen;
+      chosen = [chosen, ...nearby, ...otherSeason].find(({ is_summer }) => is_summer === fields[IS_SUMMER] > 0) ?? chosen;
     }
     fillIn(onClock - chosen.offset, address);
     return BigInt(onClock - chosen.offset);

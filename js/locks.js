@@ -28,7 +28,7 @@ const fileControl = {
 
 /**
  * @param {any} pyodide
- * @param {(operation: object, body?: Uint8Array, into?: Uint8Array) => {answer: any, body: Uint8Array}} ask
+ * @param {(operation: FileOperation & FileAction, body?: Uint8Array, into?: Uint8Array) => {answer: any, body: Uint8Array}} ask
  * @param {Record<string, (...parts: any[]) => any>} hostStreamOps
  */
 // oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
@@ -36,6 +36,7 @@ function workspaceLocks({ FS, ERRNO_CODES, _module }, ask, hostStreamOps) {
   const [GET_LOCK, SET_LOCK, SET_LOCK_WAITING] = [12, 13, 14];
   /** Ours, since C's `flock` never leaves WebAssembly. Also in guest/locks.py. */
   const FLOCK = 0x464c4b;
+  /** @type {Mode[]} */
   const MODES = ["shared", "exclusive", "unlocked"];
   const NO_FOLLOW = 0o400000;
   const FILE = 0o100666;
@@ -54,7 +55,7 @@ function workspaceLocks({ FS, ERRNO_CODES, _module }, ask, hostStreamOps) {
     throw new FS.ErrnoError(ERRNO_CODES[name]);
   };
   const isErrno = (/** @type {any} */ error) => error?.name === "ErrnoError";
-  /** @type {(stream: any, lock: object) => any} */
+  /** @type {(stream: any, lock: LockAction) => any} */
   const askLock = (stream, lock) =>
     stream.shared.handle ? ask({ do: "lock", path: stream.path, handle: stream.shared.handle, lock }).answer : fail("ENOLCK");
 
@@ -123,7 +124,7 @@ function workspaceLocks({ FS, ERRNO_CODES, _module }, ask, hostStreamOps) {
     header.copyWithin(12, 0, 12);
   }
 
-  /** @param {Log} log @param {string} mode @param {number} start @param {number} length */
+  /** @param {Log} log @param {Mode} mode @param {number} start @param {number} length */
   function lockIndex(log, mode, start, length) {
     if (start >= IN_USE_BYTE) return;
     // Building the index takes the byte after the checkpoint's too.
@@ -142,7 +143,7 @@ function workspaceLocks({ FS, ERRNO_CODES, _module }, ask, hostStreamOps) {
     for (let byte = start; byte < start + length; byte++) log.locks.add(byte);
   }
 
-  /** @param {any} stream @param {string} mode @param {number} start @param {number} length */
+  /** @param {any} stream @param {Mode} mode @param {number} start @param {number} length */
   function lockFile(stream, mode, start, length) {
     const isSqlites = Boolean(stream.flags & NO_FOLLOW);
     // A connection that only reads tries for this when it closes.

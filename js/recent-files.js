@@ -4,11 +4,10 @@
 // An answer stands only while the snippet cannot have learned of a change: no frame has passed, and no time to speak of.
 // Files are used in the order in which the host read them, so none is older than one that was seen before it.
 
-/** @typedef {{directory: boolean, size: number, modified: number, mode: number, inode?: number}} Attributes */
 /** @typedef {{path: string, attributes: Attributes, content?: Uint8Array, handle?: number, isTaken?: boolean}} RecentFile */
 
 /**
- * @param {(operation: object, body: Uint8Array, into: Uint8Array) => {answer: any}} ask
+ * @param {(operation: FileOperation & FileAction, body: Uint8Array, into: Uint8Array) => {answer: any}} ask
  * @param {number[]} closed where the handles go that the host is to close
  */
 // oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
@@ -65,10 +64,10 @@ function recentFiles(ask, closed) {
     const { answer } = ask(isOpening ? { do: "open", path, next } : { do: "stat", path }, NOTHING, contents);
     const folder = path.slice(0, path.lastIndexOf("/") + 1);
     let start = 0;
-    for (const [size, modified, mode, inode, handle] of answer.whole ?? []) {
+    for (const [attributes, handle] of answer.whole ?? []) {
       const own = files.length === 0 ? path : folder + next[files.length - 1];
-      const content = contents.subarray(start, (start += size));
-      files.push({ path: own, attributes: { directory: false, size, modified, mode, inode }, content, handle, isTaken: false });
+      const content = contents.subarray(start, (start += attributes.size));
+      files.push({ path: own, attributes, content, handle, isTaken: false });
     }
     if (files.length === 0) files.push({ path, attributes: answer });
     traffic = channel.traffic();

@@ -1,4 +1,4 @@
-// Taking and restoring a snapshot of Pyodide's memory. src/sandbox/snapshot.rs describes the parts.
+// Taking and restoring a snapshot of Pyodide's memory. src/sandbox/backends/pyodide/snapshot.rs describes the parts.
 
 /** A multiple of every system's page size, so that the heap can be mapped from the file. */
 const BLOCK_BYTES = 65536;

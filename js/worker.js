@@ -6,7 +6,9 @@ const SIGINT = 2;
 /** The snapshot that all others start from. */
 async function makeFirstSnapshot() {
   const pyodide = await loadPyodide({ ...pyodideOptions(true), createPyodideModule });
-  pyodide.runPython(askForAsset("/guest"));
+  pyodide.FS.writeFile("/modules", askForAsset("/modules"));
+  pyodide.runPython(askForAsset("/boot"));
+  pyodide.runPython(askForAsset("/warm"));
   sendSnapshot(pyodide, () => {
     if (!engine.saveCode || !interpreter.module) return NOTHING;
     pyodide.runPython(askForAsset("/exercise"));
@@ -92,8 +94,9 @@ function connect(pyodide) {
 }
 
 /**
- * Why Pyodide stopped, as a `Cause` of src/sandbox/death.rs. V8 tells its own range errors apart only by their fixed texts.
+ * Why Pyodide stopped. V8 tells its own range errors apart only by their fixed texts.
  * @param {any} error
+ * @returns {Cause}
  */
 function causeOf(error) {
   if (error instanceof RangeError) {

@@ -3,49 +3,11 @@
 use bytes::Bytes;
 use serde_json::Value;
 
+pub use crate::support::form::Form;
 use crate::support::{exact, redact};
 
 /// Also in the guest's values.py.
 pub const MEDIA_KEY: &str = "$toolplane.media";
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Form {
-    Json,
-    /// JSON in which some objects stand for images, sounds or blobs.
-    Media,
-    /// `[value, media]`: structured content, and the images, sounds or blobs that came beside it.
-    WithMedia,
-    Text,
-    Bytes,
-    /// No result, but a script's text and the function that the worker is to call. It is never stored.
-    Script,
-}
-
-impl Form {
-    const ALL: [Self; 5] = [
-        Self::Json,
-        Self::Media,
-        Self::WithMedia,
-        Self::Text,
-        Self::Bytes,
-    ];
-
-    /// As the guest and the history know it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Json => "json",
-            Self::Media => "media",
-            Self::WithMedia => "with_media",
-            Self::Text => "text",
-            Self::Bytes => "bytes",
-            Self::Script => "script",
-        }
-    }
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|form| form.name() == name)
-    }
-}
 
 #[derive(Debug, Clone)]
 pub struct Payload {

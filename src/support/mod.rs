@@ -8,6 +8,7 @@ pub mod error;
 pub mod exact;
 pub mod fault;
 pub mod files;
+pub mod form;
 pub mod lines;
 pub mod memory;
 pub mod net;

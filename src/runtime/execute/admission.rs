@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::drive::Stop;
+use super::ending::Stop;
 use super::ending::stopped;
 use super::run::Run;
 use crate::runtime::output::{Outcome, Status};

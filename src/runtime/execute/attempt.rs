@@ -5,13 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::admission::wait_for_session;
 use super::backends::{Installed, choose_backend, install, start_worker};
-use super::drive::{Ending, Stop, drive};
-use super::ending::{add_notices, conclude, settle, stopped};
+use super::ending::{Stop, add_notices, conclude, settle, stopped};
 use super::request::Execute;
 use super::run::{MAX_CODE_BYTES, Run};
 use super::watch::Watch;
@@ -25,7 +23,8 @@ use crate::runtime::shared::Shared;
 use crate::sandbox::backends::{abilities, remote};
 use crate::sandbox::files::{Locks, timezone};
 use crate::sandbox::packages;
-use crate::sandbox::worker::Worker;
+use crate::sandbox::protocol::Order;
+use crate::sandbox::worker::{Ending, Worker};
 use crate::support::{exact, offload, text};
 
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
@@ -231,31 +230,33 @@ fn send_code(
     lost_locks: Vec<String>,
 ) {
     let config = &run.snapshot.config;
-    worker.runs += 1;
-    let mut header = json!({
-        "op": "run",
-        "number": worker.runs,
-        "code": request.code,
-        "seed": run.calls.replays.seed(),
-        "afresh": afresh,
-        "lost_locks": lost_locks,
-        "folders": installed.folders,
-        "preload": installed.preload,
-    });
     let generation = run.snapshot.sources.generation;
     if worker.known_sources.replace(generation) != Some(generation) {
-        header["sources"] = source_table(&run.view);
-        header["timezone"] = timezone::describe(&config.session.timezone);
-        header["longest_silence"] = remote::longest_silence(config).into();
-        header["has_own_workspace"] = config.workspace.path.is_some().into();
-        header["host_folder"] = json!(run.workspace.alias().and_then(std::path::Path::to_str));
+        let order = Order::Configure {
+            sources: source_table(&run.view),
+            timezone: timezone::describe(&config.session.timezone),
+            longest_silence: remote::longest_silence(config),
+            has_own_workspace: config.workspace.path.is_some(),
+            host_folder: run.workspace.alias().and_then(std::path::Path::to_str),
+        };
+        worker.send(&order, Bytes::new());
     }
+    worker.runs += 1;
+    let order = Order::Run {
+        number: worker.runs,
+        code: &request.code,
+        seed: run.calls.replays.seed(),
+        afresh,
+        lost_locks: &lost_locks,
+        folders: &installed.folders,
+        preload: &installed.preload,
+    };
     let inputs = if request.inputs.is_empty() {
         Bytes::new()
     } else {
         exact::to_vec(&request.inputs).unwrap_or_default().into()
     };
-    worker.send(&header, inputs);
+    worker.send(&order, inputs);
 }
 
 async fn with_locks(run: &Run, step: fn(&mut Locks) -> Vec<String>) -> Vec<String> {
@@ -354,7 +355,7 @@ async fn attempt(
         lease.is_anonymous(),
         lost_locks,
     );
-    let (ending, stop) = drive(run, &mut worker, stop()).await;
+    let (ending, stop) = worker.serve(run, stop()).await;
     let left_locked = with_locks(run, Locks::set_aside).await;
     if !left_locked.is_empty() && matches!(ending, Ending::Finished { .. }) {
         run.notes.add(format!(

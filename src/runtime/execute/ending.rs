@@ -7,15 +7,20 @@ use serde_json::json;
 use serde_json::value::RawValue;
 use tokio_util::task::TaskTracker;
 
-use super::drive::{Ending, Stop};
 use super::run::Run;
 use crate::runtime::caller::Connection;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::Lease;
-use crate::sandbox::protocol::Raised;
-use crate::sandbox::worker::{Cause, Death, Worker};
+use crate::sandbox::protocol::{Cause, Raised};
+use crate::sandbox::worker::{Death, Ending, Worker, out_of_turn};
 use crate::support::fault::Fault;
 use crate::support::{offload, redact, text};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Stop {
+    TimedOut,
+    Cancelled,
+}
 
 fn checked_value(json: Bytes) -> Option<Box<RawValue>> {
     if json.is_empty() {
@@ -34,7 +39,12 @@ pub async fn settle(
     lease: &mut Lease,
 ) -> Outcome {
     let finished = match ending {
-        Ending::Finished { value, error } => {
+        Ending::Finished {
+            value,
+            error,
+            notes,
+        } => {
+            notes.iter().for_each(|note| run.notes.add(note));
             let value = offload::work(value.len() > offload::LARGE_BYTES, move || {
                 checked_value(value)
             })
@@ -43,6 +53,7 @@ pub async fn settle(
                 .map(|value| (value, error))
                 .ok_or_else(|| Death::Misbehaved("a malformed value".into()))
         }
+        Ending::Ready => Err(out_of_turn()),
         Ending::Died(death) => Err(death),
     };
     lease.lost = None;

@@ -3,7 +3,6 @@
 mod admission;
 mod attempt;
 mod backends;
-mod drive;
 mod earlier;
 mod ending;
 mod folders;

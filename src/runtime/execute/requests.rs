@@ -1,7 +1,7 @@
 //! The answers to a snippet's requests.
 
 use bytes::Bytes;
-use serde_json::{Map, Value, json};
+use serde_json::{Map, json};
 
 use super::earlier::get_run;
 use super::folders::host_path;
@@ -11,7 +11,10 @@ use crate::runtime::call::Manner;
 use crate::runtime::discover::{self, Detail, Search};
 use crate::runtime::output::Image;
 use crate::sandbox::files::{FileReply, workspace};
-use crate::sandbox::protocol::{FileAction, FileOperation, Request};
+use crate::sandbox::protocol::{
+    EngineAnswer, EngineRequest, FileAction, FileAnswer, FileOperation, Request,
+};
+use crate::sandbox::worker::{Death, Service, Stream, out_of_turn};
 use crate::sources::{Form, Payload};
 use crate::store::artifacts::{Collection, Entry};
 use crate::support::fault::{Class, Fault};
@@ -29,7 +32,50 @@ fn within_limit(name: &str) -> String {
     text::redact_and_shorten(name, MAX_NAME_CHARS)
 }
 
-pub async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload, Fault> {
+impl Service for Run {
+    async fn answer(&self, request: Request, body: Bytes) -> Result<(Form, Bytes), Fault> {
+        let payload = answer(self, request, body).await?;
+        Ok((payload.form, payload.body))
+    }
+
+    async fn answer_engine(
+        &self,
+        request: EngineRequest,
+        body: Bytes,
+    ) -> Result<(EngineAnswer, Bytes), Death> {
+        match request {
+            EngineRequest::File(operation) => Ok(file(self, operation, body).await.for_engine()),
+            _ => Err(out_of_turn()),
+        }
+    }
+
+    fn printed(&self, stream: Stream, bytes: &[u8]) {
+        match stream {
+            Stream::Stdout => self.streams.lock().stdout.push(bytes),
+            Stream::Stderr => self.streams.lock().stderr.push(bytes),
+        }
+    }
+
+    fn report(&self, message: &str) {
+        let message = text::redact_and_shorten(message, 300);
+        self.progress()(&text::one_line(&message, 300));
+    }
+
+    fn all_sent(&self) {
+        self.journal.iter().for_each(|journal| journal.flush_soon());
+    }
+
+    fn max_open_mb(&self) -> usize {
+        self.snapshot.config.memory_mb() as usize / 2
+    }
+
+    fn may_stay_awake(&self) -> bool {
+        // A busy server has better uses for its cores.
+        !self.caller.is_remote()
+    }
+}
+
+async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload, Fault> {
     let view = &run.view;
     let sandbox = &run.snapshot.sandbox;
     match request {
@@ -157,10 +203,10 @@ pub async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload,
         Request::File { operation } => {
             let is_read = matches!(operation.action, FileAction::Read { .. });
             let reply = file(run, operation, body).await;
-            if is_read && reply.answer.get("errno").is_none() {
+            if is_read && matches!(reply.answer, FileAnswer::Done {}) {
                 return Ok(Payload::bytes(reply.body));
             }
-            Ok(Payload::json(&reply.answer))
+            Ok(Payload::json(&json!(reply.answer)))
         }
     }
 }
@@ -175,7 +221,7 @@ fn is_heavy(operation: &FileOperation, body: &[u8]) -> bool {
     is_large && operation.path.starts_with(workspace::MOUNT)
 }
 
-pub async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply {
+async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply {
     let workspace = run.workspace.clone();
     let packages = run.effects.lock().packages.clone();
     let open_files = run.effects.lock().open_files.clone();
@@ -190,7 +236,8 @@ pub async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply
     if effects.files_written.len() < MAX_FILES_NOTED {
         effects.files_written.extend(reply.written.take());
     }
-    if let (Some(errno), Some(reason)) = (reply.answer["errno"].as_str(), reply.explanation.take())
+    if let (&FileAnswer::Refused { errno }, Some(reason)) =
+        (&reply.answer, reply.explanation.take())
     {
         effects.file_refusal = Some((errno.to_owned(), reason));
     }
@@ -298,18 +345,4 @@ async fn show(run: &Run, mime_type: String, data: Bytes) -> Result<String, Fault
     ));
     run.effects.lock().artifacts.push(entry.clone());
     Ok(format!("<image saved as {}>", entry.handle))
-}
-
-/// The frame that answers request `id`.
-pub fn reply(id: u64, answer: Result<Payload, Fault>) -> (Value, Bytes) {
-    match answer {
-        Ok(payload) => (
-            json!({"op": "reply", "id": id, "as": payload.form.name()}),
-            payload.body,
-        ),
-        Err(fault) => (
-            json!({"op": "reply", "id": id, "error": fault.to_json()}),
-            Bytes::new(),
-        ),
-    }
 }

@@ -7,13 +7,13 @@ use tokio::process::Command;
 use crate::config::{Backend, Config, NativePython};
 use crate::sandbox::files::workspace::{MOUNT, Workspace};
 use crate::sandbox::guest;
-use crate::sandbox::protocol::Message;
-use crate::sandbox::worker::{Child, Death, Event, Worker};
+use crate::sandbox::protocol::Order;
+use crate::sandbox::worker::{Child, Death, Worker};
 use crate::support::error::{Error, Result};
 use crate::support::process::find_program;
 
 pub const MAX_PROCESSES: u32 = 128;
-/// Reads the guest's program, which follows its length.
+/// Reads the guest's first program, which follows its length.
 const BOOT: &str = "import sys; sys.version_info >= (3, 11) or sys.exit('Python 3.11 or later is needed, not ' + sys.version); \
                     r = sys.stdin.buffer; exec(r.read(int(r.readline())))";
 const PYTHON_ARGUMENTS: [&str; 5] = ["-I", "-X", "utf8", "-c", BOOT];
@@ -37,22 +37,25 @@ pub async fn start(backend: Backend, launch: Result<Launch>, hint: &str) -> Resu
     launch.command.args(PYTHON_ARGUMENTS);
     let spawned = Worker::spawn(launch.command, launch.child);
     let mut worker = spawned.map_err(|error| did_not_start(backend, error, hint))?;
-    let program = format!(
-        "{}\nsys.modules['_toolplane.main'].serve_natively({}, {})\n",
-        *guest::PROGRAM,
-        launch.memory_mb,
-        launch.processes
-    );
-    let started = run_guest(&mut worker, &program).await;
+    let order = Order::Start {
+        backend,
+        memory_mb: launch.memory_mb,
+        processes: launch.processes,
+        longest_silence: 0,
+    };
+    let started = run_guest(&mut worker, &order).await;
     started.map_err(|death| did_not_start(backend, death, hint))?;
     Ok(worker)
 }
 
-/// Sends the guest's program after its length, and waits until that is ready.
-pub async fn run_guest(worker: &mut Worker, program: &str) -> Result<(), Death> {
-    worker.send_raw([format!("{}\n{program}", program.len()).into()]);
-    while !matches!(worker.next().await?, Event::Message(Message::Ready, _)) {}
-    Ok(())
+/// Sends the guest's first program after its length, and then what that reads.
+pub async fn run_guest(worker: &mut Worker, start: &Order<'_>) -> Result<(), Death> {
+    worker.send_raw([
+        format!("{}\n", guest::BOOT.len()).into(),
+        guest::BOOT.into(),
+    ]);
+    worker.send(start, guest::MODULES.as_str().into());
+    worker.until_ready(&()).await
 }
 
 pub fn interpreter(config: &Config, backend: &NativePython) -> Result<PathBuf> {

@@ -15,7 +15,7 @@ use std::path::Path;
 
 use cap_std::fs::{Dir, File, OpenOptions};
 
-pub use self::locks::{LockAction, Locks};
+pub use self::locks::Locks;
 pub use self::open_files::OpenFiles;
 pub use self::operations::FileReply;
 pub(super) use self::private::Kind;

@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use cap_std::fs::{File, Metadata};
 
-use super::locks::{LockAction, Locks};
+use super::locks::Locks;
 use super::quota::FileId;
 use super::workspace::Workspace;
+use crate::sandbox::protocol::{FileAnswer, LockAction};
 
 /// Each takes a descriptor of the host. A file that is opened beyond this is known by its name alone.
 const MAX_FILES: usize = 256;
@@ -86,7 +87,7 @@ impl OpenFiles {
         handle: u64,
         path: &str,
         workspace: &Arc<Workspace>,
-    ) -> io::Result<serde_json::Value> {
+    ) -> io::Result<FileAnswer> {
         self.get(handle, workspace)?;
         self.locks
             .perform(action, handle, &self.files[&handle], path)

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cap_std::fs::{Dir, File, FileType, Metadata, OpenOptions};
-use serde_json::{Value, json};
 
 use super::changes::{Edit, create, remove};
 use super::open_files::{OpenFile, OpenFiles};
@@ -16,15 +15,14 @@ use super::quota::FileId;
 use super::workspace::{self, Intent, Workspace};
 use super::{locks, open_regular, read_ahead};
 use crate::sandbox::packages;
-use crate::sandbox::protocol::{FileAction, FileOperation};
+use crate::sandbox::protocol::{Attributes, EngineAnswer, FileAction, FileAnswer, FileOperation};
 use crate::support::{files, text};
 
 const MAX_READ_BYTES: u64 = 8 << 20;
 const ZONES: &str = "/usr/share/zoneinfo";
 
-#[derive(Default)]
 pub struct FileReply {
-    pub answer: Value,
+    pub answer: FileAnswer,
     pub body: Bytes,
     /// Relative to the workspace.
     pub written: Option<PathBuf>,
@@ -35,22 +33,38 @@ pub struct FileReply {
 }
 
 impl FileReply {
-    fn of(answer: Value) -> Self {
+    fn of(answer: FileAnswer) -> Self {
         Self {
             answer,
-            ..Self::default()
+            body: Bytes::new(),
+            written: None,
+            explanation: None,
+            note: None,
         }
     }
 
+    fn done() -> Self {
+        Self::of(FileAnswer::Done {})
+    }
+
     fn refusal(error: &io::Error) -> Self {
-        Self::of(json!({"errno": errno(error.kind())}))
+        let errno = errno(error.kind());
+        Self::of(FileAnswer::Refused { errno })
     }
 
     fn data(body: impl Into<Bytes>) -> Self {
         Self {
             body: body.into(),
-            ..Self::of(json!({}))
+            ..Self::done()
         }
+    }
+
+    fn entries(entries: Vec<(String, bool)>) -> Self {
+        Self::of(FileAnswer::Entries { entries })
+    }
+
+    pub fn for_engine(self) -> (EngineAnswer, Bytes) {
+        (EngineAnswer::File(self.answer), self.body)
     }
 }
 
@@ -74,7 +88,7 @@ impl FileOperation {
             return self.perform_without_workspace(packages);
         };
         let outcome = match (self.handle, &self.action) {
-            (_, FileAction::Close) => Ok(FileReply::of(json!({}))),
+            (_, FileAction::Close) => Ok(FileReply::done()),
             (Some(handle), FileAction::Lock { lock }) => open
                 .lock(lock, handle, &self.path, workspace)
                 .map(FileReply::of),
@@ -168,7 +182,13 @@ fn explain(kind: ErrorKind, path: &str) -> Option<String> {
 /// For what has no file on the host behind it.
 fn stat_answer(directory: bool, size: u64) -> FileReply {
     let mode = if directory { 0o755 } else { 0o644 };
-    FileReply::of(json!({"directory": directory, "size": size, "modified": 0, "mode": mode}))
+    FileReply::of(FileAnswer::Attributes(Attributes {
+        directory,
+        size,
+        modified: 0,
+        mode,
+        inode: None,
+    }))
 }
 
 #[cfg(unix)]
@@ -188,20 +208,19 @@ fn permission_bits(metadata: &Metadata) -> u32 {
         }
 }
 
-fn modified_ms(metadata: &Metadata) -> i64 {
-    metadata
-        .modified()
-        .map_or(0, |time| text::unix_millis(time.into_std()))
+fn attributes(metadata: &Metadata) -> Attributes {
+    let modified = metadata.modified();
+    Attributes {
+        directory: metadata.is_dir(),
+        size: metadata.len(),
+        modified: modified.map_or(0, |time| text::unix_millis(time.into_std())),
+        mode: permission_bits(metadata),
+        inode: FileId::of(metadata).inode(),
+    }
 }
 
-fn attributes(metadata: &Metadata) -> FileReply {
-    FileReply::of(json!({
-        "directory": metadata.is_dir(),
-        "size": metadata.len(),
-        "modified": modified_ms(metadata),
-        "mode": permission_bits(metadata),
-        "inode": FileId::of(metadata).inode(),
-    }))
+fn stat(metadata: &Metadata) -> FileReply {
+    FileReply::of(FileAnswer::Attributes(attributes(metadata)))
 }
 
 /// `real` has been admitted. Any failure is left for an ordinary request to report.
@@ -223,13 +242,8 @@ fn open_small(
             return None;
         }
         let (file, metadata) = read_ahead::append(&opened, name, &mut contents)?;
-        Some(json!([
-            metadata.len(),
-            modified_ms(&metadata),
-            permission_bits(&metadata),
-            FileId::of(&metadata).inode(),
-            open.add(file, &metadata, path, false, workspace)
-        ]))
+        let handle = open.add(file, &metadata, path, false, workspace);
+        Some((attributes(&metadata), handle))
     };
     let whole = Vec::from_iter(
         [real.file_name()?.as_ref()]
@@ -239,7 +253,7 @@ fn open_small(
     );
     (!whole.is_empty()).then(|| FileReply {
         body: contents.into(),
-        ..FileReply::of(json!({"whole": whole}))
+        ..FileReply::of(FileAnswer::Whole { whole })
     })
 }
 
@@ -267,11 +281,11 @@ fn in_open_file(
     workspace: &Workspace,
 ) -> io::Result<FileReply> {
     match *action {
-        FileAction::Stat => Ok(attributes(&open.file.metadata()?)),
+        FileAction::Stat => Ok(stat(&open.file.metadata()?)),
         FileAction::Read { offset, length } => read(&open.file, offset, length),
         _ => Ok(FileReply {
             written: edit_of(action, body)?.in_open_file(workspace, open)?,
-            ..FileReply::of(json!({}))
+            ..FileReply::done()
         }),
     }
 }
@@ -299,7 +313,7 @@ fn look(
     is_listed: impl Fn(&str, FileType) -> bool,
 ) -> io::Result<FileReply> {
     match *action {
-        FileAction::Stat | FileAction::Open { .. } => Ok(attributes(&dir.metadata(path)?)),
+        FileAction::Stat | FileAction::Open { .. } => Ok(stat(&dir.metadata(path)?)),
         FileAction::List => {
             let mut entries = Vec::new();
             for entry in dir.read_dir(path)?.flatten() {
@@ -316,7 +330,7 @@ fn look(
                 entries.push((name, is_directory));
             }
             entries.sort_unstable();
-            Ok(FileReply::of(json!({"entries": entries})))
+            Ok(FileReply::entries(entries))
         }
         FileAction::Read { offset, length } => read(
             &open_regular(dir, path, OpenOptions::new().read(true))?,
@@ -393,7 +407,7 @@ fn in_workspace(
             let handle = hold(workspace, dir, real, *is_writing, open);
             return Ok(FileReply {
                 note,
-                ..FileReply::of(json!({"handle": handle}))
+                ..FileReply::of(FileAnswer::Held { handle })
             });
         }
         FileAction::MayWrite | FileAction::Close | FileAction::Lock { .. } => None,
@@ -432,7 +446,7 @@ fn in_workspace(
     };
     Ok(FileReply {
         written,
-        ..FileReply::of(json!({}))
+        ..FileReply::done()
     })
 }
 
@@ -442,9 +456,12 @@ fn in_packages(
     packages: &HashSet<String>,
 ) -> io::Result<FileReply> {
     if path.is_empty() {
-        let entries: Vec<_> = packages.iter().map(|folder| (folder, true)).collect();
+        let entries: Vec<_> = packages
+            .iter()
+            .map(|folder| (folder.clone(), true))
+            .collect();
         return Ok(if matches!(action, FileAction::List) {
-            FileReply::of(json!({"entries": entries}))
+            FileReply::entries(entries)
         } else {
             stat_answer(true, 0)
         });
@@ -464,13 +481,12 @@ fn in_zones(action: &FileAction, name: &str) -> io::Result<FileReply> {
         (FileAction::Stat, Some((_, data))) => Ok(stat_answer(false, data.len() as u64)),
         (FileAction::Stat, None) if children().next().is_some() => Ok(stat_answer(true, 0)),
         (FileAction::List, None) => {
-            let names: BTreeSet<_> = children()
-                .map(|rest| {
-                    rest.split_once('/')
-                        .map_or((rest, false), |(folder, _)| (folder, true))
-                })
-                .collect();
-            Ok(FileReply::of(json!({"entries": names})))
+            let entry = |rest: &str| match rest.split_once('/') {
+                Some((folder, _)) => (folder.to_owned(), true),
+                None => (rest.to_owned(), false),
+            };
+            let entries = BTreeSet::from_iter(children().map(entry));
+            Ok(FileReply::entries(Vec::from_iter(entries)))
         }
         (&FileAction::Read { offset, length }, Some((_, data))) => {
             let rest = data.get(offset as usize..).unwrap_or_default();

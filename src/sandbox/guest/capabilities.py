@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from . import host, items, made_up, uploads, values
 from .errors import ToolError, with_hint
+from .frames import CallSite, Request
 from .host import Call
 
 _short_repr = reprlib.Repr()
@@ -39,10 +40,10 @@ def _picture(value: Any) -> Any:
     return value if is_simple else _short_repr.repr(value)
 
 
-def _request(name: str, body: bytes, raw: bool = False) -> dict[str, Any]:
+def _request(name: str, body: bytes, raw: bool = False) -> Request:
     """Its `site` lets a resumed run know the call again."""
     mentions, item, _ = items.find(name)
-    site = {"mentions": mentions, "item": item, **made_up.find_in(body)}
+    site: CallSite = {"mentions": mentions, "item": item, **made_up.find_in(body)}
     return {"kind": "call", "name": name, "raw": raw, "site": site}
 
 
@@ -93,7 +94,7 @@ class Capability:
         return call.result() if self._blocking else call
 
     def __dir__(self) -> list[str]:
-        return list(host.ask("members", source=self.__name__))
+        return list(host.ask({"kind": "members", "source": self.__name__}))
 
     def __repr__(self) -> str:
         return f"<{self.__name__}: see help({self.__name__})>"

@@ -1,4 +1,4 @@
-"""Frames to and from the host; src/sandbox/frame.rs describes the format.
+"""Frames to and from the host; src/sandbox/protocol/frame.rs describes the format.
 
 An interrupt is never raised in this file, where it could cut a frame in two.
 """
@@ -12,11 +12,12 @@ import struct
 import threading
 from typing import Any
 
+from .frames import Message, MessageRequest, Order
+
 MESSAGE, STDOUT, STDERR, INTERRUPT = 0, 1, 2, 4
 MAX_BODY_BYTES = 256 << 20
 
-Header = dict[str, Any]
-Frame = tuple[Header, bytes]
+Frame = tuple[Order, bytes]
 
 _PREFIX = struct.Struct("<III")
 _encode = json.JSONEncoder(separators=(",", ":")).encode
@@ -30,7 +31,7 @@ class Channel:
         self._reader = io.BufferedReader(io.FileIO(reading, "r", closefd=False), 16384)
         self._writing = writing
 
-    def send(self, header: Header, body: bytes = b"") -> None:
+    def send(self, header: Message, body: bytes = b"") -> None:
         if len(body) > MAX_BODY_BYTES:
             raise ValueError(
                 f"{len(body) >> 20} MB is more than the {MAX_BODY_BYTES >> 20} MB that can leave the sandbox "
@@ -56,7 +57,9 @@ class Channel:
             for at in range(0, body_length, 65536):
                 self._reader.read(min(65536, body_length - at))
             message = f"a result of {body_length >> 20} MB does not fit in this session's memory"
-            return {**header, "error": {"type": "MemoryError", "message": message}}, b""
+            if header["op"] == "reply":
+                header = {"op": "refusal", "id": header["id"], "error": {"type": "MemoryError", "message": message}}
+            return header, b""
 
     def wake(self) -> None:
         """Ends a `receive` from another thread. Pyodide has none."""
@@ -69,7 +72,7 @@ class ThreadedChannel(Channel):
         super().__init__(reading, writing)
         self._frames: queue.SimpleQueue[Frame] = queue.SimpleQueue()
         #: Where the replies to other threads go, by the ids of their requests.
-        self._of_threads: dict[int | None, queue.SimpleQueue[Frame]] = {}
+        self._of_threads: dict[object, queue.SimpleQueue[Frame]] = {}
         self._writer = threading.RLock()
         threading.Thread(target=self._read, args=(threading.get_ident(),), daemon=True).start()
 
@@ -83,7 +86,7 @@ class ThreadedChannel(Channel):
                     signal.raise_signal(signal.SIGINT)
             self._of_threads.pop(frame[0].get("id"), self._frames).put(frame)
 
-    def exchange(self, request: Header, body: bytes) -> Frame:
+    def exchange(self, request: MessageRequest, body: bytes) -> Frame:
         """For a thread other than the main one."""
         reply = self._of_threads[request["id"]] = queue.SimpleQueue[Frame]()
         self.send(request, body)

@@ -12,10 +12,11 @@ from types import ModuleType
 from typing import Any
 
 from . import files, host, imports
+from .frames import LockAction
 
-#: SQLite's own bytes to lock, as src/sandbox/locks/sqlite.rs has them.
-_RESERVED = {"start": 0x40000001, "length": 1}
-_SHARED = {"start": 0x40000002, "length": 510}
+#: SQLite's own bytes to lock, as src/sandbox/files/locks/sqlite.rs has them.
+_TEST_RESERVED: LockAction = {"kind": "test", "mode": "exclusive", "start": 0x40000001, "length": 1}
+_TAKE_SHARED: LockAction = {"kind": "range", "mode": "shared", "start": 0x40000002, "length": 510}
 _HEADER = b"SQLite format 3\0"
 _WAL_MODE = b"\2\2"
 
@@ -47,7 +48,7 @@ def _prepare(sqlite3: ModuleType, path: str, seconds: float) -> None:
     """In a folder that is read-only, SQLite reads a database in WAL mode only if its side files are there."""
     with files.HeldFile(path, is_writing=False) as held:
         if held.read_at(18, 2) == _WAL_MODE:
-            _patiently(sqlite3, seconds, lambda: held.lock("prepare_log"))
+            _patiently(sqlite3, seconds, lambda: held.lock({"kind": "prepare_log"}))
 
 
 def _copy(sqlite3: ModuleType, path: str, seconds: float) -> str | None:
@@ -55,16 +56,16 @@ def _copy(sqlite3: ModuleType, path: str, seconds: float) -> str | None:
     with files.HeldFile(path, is_writing=False) as held:
         if held.read_at(0, len(_HEADER)) != _HEADER:
             return None
-        _patiently(sqlite3, seconds, lambda: held.lock("range", mode="shared", **_SHARED))
+        _patiently(sqlite3, seconds, lambda: held.lock(_TAKE_SHARED))
         folder = tempfile.mkdtemp(prefix="toolplane-")
         _copies.append(folder)
         copy = os.path.join(folder, os.path.basename(path))
         if held.read_at(18, 2) == _WAL_MODE:
-            view = _patiently(sqlite3, seconds, lambda: held.lock("use_log", is_writing=False))
+            view = _patiently(sqlite3, seconds, lambda: held.lock({"kind": "use_log", "is_writing": False}))
             if view["log_bytes"]:
                 shutil.copyfile(f"{path}-wal", f"{copy}-wal")
                 os.truncate(f"{copy}-wal", view["log_bytes"])
-        elif held.lock("test", mode="exclusive", **_RESERVED)["mode"] == "unlocked":
+        elif held.lock(_TEST_RESERVED)["mode"] == "unlocked":
             # A journal that no writer has is of one that crashed, and undoes what that had begun.
             with contextlib.suppress(FileNotFoundError):
                 shutil.copyfile(f"{path}-journal", f"{copy}-journal")

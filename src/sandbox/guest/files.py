@@ -16,6 +16,7 @@ from typing import Any
 
 from . import host, host_paths
 from .errors import with_hint
+from .frames import FileAction, LockAction
 
 CHUNK_BYTES = 8 << 20
 #: Each read of a file that is not mounted is a round trip.
@@ -67,14 +68,14 @@ def _for_host(path: str) -> str:
     return "/workspace" + path.removeprefix(_root).replace(os.sep, "/")
 
 
-def ask(do: str, path: str, body: bytes = b"", **fields: Any) -> Any:
+def ask(action: FileAction, path: str, body: bytes = b"", handle: int | None = None) -> Any:
     closed = []
     # Another thread may take the last one first.
     with contextlib.suppress(IndexError):
         while _closed:
             closed.append(_closed.pop())
-    operation = {"do": do, "path": _for_host(path), "closed": closed, **fields}
-    answer = host.ask_from_any_thread("file", body, operation=operation)
+    operation: Any = {**action, "path": _for_host(path), "handle": handle, "closed": closed}
+    answer = host.ask_from_any_thread({"kind": "file", "operation": operation}, body)
     if isinstance(answer, dict) and (name := answer.get("errno")):
         number = getattr(errno, name)
         raise OSError(number, os.strerror(number), path)
@@ -85,7 +86,7 @@ def report_closed() -> None:
     # A file may be collected when no run could ask.
     with contextlib.suppress(RuntimeError):
         if _closed:
-            ask("close", _root)
+            ask({"do": "close"}, _root)
 
 
 class HeldFile(io.RawIOBase):
@@ -96,21 +97,20 @@ class HeldFile(io.RawIOBase):
 
     def __init__(self, path: str, is_writing: bool) -> None:
         self.name = self._path = path
-        self._handle = ask("hold", path, is_writing=is_writing)["handle"]
+        self._handle = ask({"do": "hold", "is_writing": is_writing}, path)["handle"]
 
-    def _ask(self, do: str, body: bytes = b"", **fields: Any) -> Any:
-        return ask(do, self._path, body, handle=self._handle, **fields)
+    def _ask(self, action: FileAction, body: bytes = b"") -> Any:
+        return ask(action, self._path, body, self._handle)
 
-    def lock(self, kind: str, **fields: Any) -> Any:
-        """As the host's `LockAction` describes."""
+    def lock(self, lock: LockAction) -> Any:
         self._has_locked = True
-        return self._ask("lock", lock={"kind": kind, **fields})
+        return self._ask({"do": "lock", "lock": lock})
 
     def size(self) -> int:
-        return int(self._ask("stat")["size"])
+        return int(self._ask({"do": "stat"})["size"])
 
     def read_at(self, offset: int, length: int) -> bytes:
-        return bytes(self._ask("read", offset=offset, length=length))
+        return bytes(self._ask({"do": "read", "offset": offset, "length": length}))
 
     def fileno(self) -> int:
         raise with_hint(io.UnsupportedOperation("this file of the workspace has no descriptor"), COPY_IT)
@@ -135,9 +135,9 @@ class _HostFile(HeldFile):
         if not exists or "x" in mode:
             # Another thread or program may make it first.
             with contextlib.suppress(*() if "x" in mode else (FileExistsError,)):
-                ask("create", path)
+                ask({"do": "create"}, path)
         elif "w" in mode:
-            ask("truncate", path, size=0)
+            ask({"do": "truncate", "size": 0}, path)
         super().__init__(path, is_writing=True)
         self.mode = mode
         self._mounted = _reader(path)
@@ -159,16 +159,16 @@ class _HostFile(HeldFile):
         for start in range(0, len(whole), CHUNK_BYTES):
             chunk = bytes(whole[start : start + CHUNK_BYTES])
             if "a" in self.mode:
-                self._ask("append", chunk)
+                self._ask({"do": "append"}, chunk)
                 self.seek(0, os.SEEK_END)
             else:
-                self._ask("write", chunk, offset=self.tell())
+                self._ask({"do": "write", "offset": self.tell()}, chunk)
                 self.seek(len(chunk), os.SEEK_CUR)
         return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
         size = self.tell() if size is None else size
-        self._ask("truncate", size=size)
+        self._ask({"do": "truncate", "size": size})
         return size
 
     def close(self) -> None:
@@ -268,7 +268,7 @@ def _open_through_host(
     return io.TextIOWrapper(_buffered(raw), encoding or "utf-8", errors, newline, line_buffering=buffering == 1)
 
 
-def _redirect(name: str, do: str | None) -> None:
+def _redirect(name: str, do: Any) -> None:
     original = getattr(os, name)
 
     def through_host(path: Any, *args: Any, **kwargs: Any) -> Any:
@@ -280,9 +280,9 @@ def _redirect(name: str, do: str | None) -> None:
         if do == "rename":
             if (target := inside(args[0])) is None:
                 raise OSError(errno.EXDEV, os.strerror(errno.EXDEV), own)
-            ask(do, own, to=_for_host(target))
+            ask({"do": "rename", "to": _for_host(target)}, own)
         elif do:
-            ask(do, own)
+            ask({"do": do}, own)
         else:
             # Modes and times are ignored, as under Pyodide, but the file must be there.
             os.stat(own)

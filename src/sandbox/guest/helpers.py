@@ -7,14 +7,16 @@ from typing import Any
 from . import host, pictures, values
 from .capabilities import Ambiguous, Binaries, Capability, Command, start_call, start_command
 from .errors import with_hint
+from .frames import Request
 from .host import Call
 
 
-def _request(kind: str, body: bytes = b"", **fields: Any) -> Call:
-    for name, value in fields.items():
+def _request(request: Request, body: bytes = b"") -> Call:
+    kind = request["kind"]
+    for name, value in request.items():
         if value is not None and not isinstance(value, str):
             raise TypeError(f"{kind}: {name} must be a string, not {type(value).__name__}")
-    return Call(kind, {"kind": kind, **fields}, body)
+    return Call(kind, request, body)
 
 
 def call_tool(name: str = "", /, params: Mapping[str, Any] | None = None, *, raw: bool = False, **more: Any) -> Call:
@@ -37,17 +39,17 @@ def cli_run(binary: str, subcommand: str | None = None, options: Mapping[str, An
 
 def search_capabilities(query: str = "") -> Call:
     """Searches the catalog, as the tool of the same name does."""
-    return _request("search_capabilities", query=query or "")
+    return _request({"kind": "search_capabilities", "query": query or ""})
 
 
 def save_result(value: Any, label: str | None = None) -> Call:
     """Stores a JSON value on the host and returns its handle."""
-    return _request("save_result", values.encode(value), label=label)
+    return _request({"kind": "save_result", "label": label}, values.encode(value))
 
 
 def load_result(handle: str) -> Call:
     """Returns what save_result stored."""
-    return _request("load_result", handle=handle or "")
+    return _request({"kind": "load_result", "handle": handle or ""})
 
 
 def save_artifact(data: Any, filename: str | None = None, label: str | None = None) -> Call:
@@ -61,32 +63,32 @@ def save_artifact(data: Any, filename: str | None = None, label: str | None = No
     elif not isinstance(data, bytes | bytearray | memoryview | values.Media):
         error = ValueError(f"save_artifact takes bytes or text, not {type(data).__name__}")
         raise with_hint(error, "Use save_result for lists and dicts, or serialise it first, as in df.to_csv().")
-    return _request("save_artifact", bytes(data), filename=filename, label=label)
+    return _request({"kind": "save_artifact", "filename": filename, "label": label}, bytes(data))
 
 
 def load_artifact(handle: str) -> Call:
     """Returns the bytes of an artifact, given its handle or its filename."""
-    return _request("load_artifact", handle=handle or "")
+    return _request({"kind": "load_artifact", "handle": handle or ""})
 
 
 def list_artifacts() -> Call:
     """Lists this caller's artifacts: handle, filename, size_bytes, uri and label."""
-    return _request("list_artifacts")
+    return _request({"kind": "list_artifacts"})
 
 
 def get_run(run: str = "last") -> Call:
     """Returns an earlier run's status, code, error and calls. Each call has capability, state, arguments and result."""
-    return _request("get_run", run=run or "")
+    return _request({"kind": "get_run", "run": run or ""})
 
 
 def finish_login(code: str) -> Call:
     """Completes a login over HTTP, with the code that its last page showed to the user. Returns the source's id."""
-    return _request("finish_login", code=code or "")
+    return _request({"kind": "finish_login", "code": code or ""})
 
 
 def log_out(source: str) -> Call:
     """Forgets this caller's own login to a server or an API. Returns whether there was one."""
-    return _request("log_out", source=source or "")
+    return _request({"kind": "log_out", "source": source or ""})
 
 
 AWAITED: list[Callable[..., Call]] = [
@@ -114,7 +116,7 @@ def help(subject: Any = None) -> None:
     elif isinstance(subject, Ambiguous):
         subject()
     elif isinstance(subject, str | Capability | Command | Binaries):
-        print(host.ask("help", name=subject if isinstance(subject, str) else subject.__name__))
+        print(host.ask({"kind": "help", "name": subject if isinstance(subject, str) else subject.__name__}))
     else:
         name = getattr(subject, "__name__", type(subject).__name__)
         try:

@@ -10,8 +10,9 @@ from collections.abc import Callable, Coroutine, Generator
 from typing import Any
 
 from . import attachments, encoded_text, values
-from .channel import Channel, Header, ThreadedChannel
+from .channel import Channel, Frame, ThreadedChannel
 from .errors import Interrupt, from_host, with_hint
+from .frames import Order, Request
 from .loop import Loop
 
 
@@ -77,8 +78,16 @@ def wait(seconds: float | None = None) -> None:
     header, body = channel.receive()
     if header["op"] == "interrupt":
         raise Interrupt
-    if header["op"] == "reply" and (call := pending.pop(header["id"], None)):
+    if (header["op"] == "reply" or header["op"] == "refusal") and (call := pending.pop(header["id"], None)):
         call.finish(header, body)
+
+
+def _value_of(reply: Frame) -> Any:
+    header, body = reply
+    if header["op"] == "refusal":
+        raise from_host(header["error"])
+    assert header["op"] == "reply"
+    return values.decode(header["form"], body)
 
 
 async def _outcome_of_script(order: dict[str, str], args: Any, kwargs: Any) -> Any:
@@ -91,7 +100,7 @@ class Call(Coroutine[Any, Any, Any]):
     """A request that is on its way already. It fits wherever a coroutine does, and can be awaited twice."""
 
     def __init__(
-        self, label: str, request: Header, body: bytes = b"", then: Callable[[Any], Any] | None = None
+        self, label: str, request: Request, body: bytes = b"", then: Callable[[Any], Any] | None = None
     ) -> None:
         _refuse_if_forked()
         run = current.get(None)
@@ -104,10 +113,10 @@ class Call(Coroutine[Any, Any, Any]):
             raise RuntimeError(f"{label} was not called: the run that started this task has ended")
         self.label, self._run, self._then = label, run, then
         self._is_capability = request["kind"] == "call"
-        if self._is_capability and patient.get():
-            request = {**request, "patient": True}
+        if request["kind"] == "call" and patient.get():
+            request["patient"] = True
         self._id = next(_ids)
-        self._reply: tuple[Header, bytes] | None = None
+        self._reply: Frame | None = None
         self._outcome: tuple[Any] | None = None
         #: A script gets the objects themselves, and the host only a picture of them.
         self.arguments: tuple[Any, Any] | None = None
@@ -121,13 +130,13 @@ class Call(Coroutine[Any, Any, Any]):
     def __repr__(self) -> str:
         return f"<call of {self.label}: `await` it for its result>"
 
-    def finish(self, header: Header, body: bytes) -> None:
+    def finish(self, header: Order, body: bytes) -> None:
         self._reply = (header, body)
-        if header.get("as") == "script":
+        if header.get("form") == "script":
             self._run.scripts_to_run[self._id] = self
         else:
             self.arguments = None
-        if "error" in header and self._id in self._run.unawaited:
+        if header["op"] == "refusal" and self._id in self._run.unawaited:
             self._run.unawaited[self._id] = f"{self.label} (it failed: {header['error']['message'][:300]})"
         for waiter in self._waiters:
             if not waiter.done():
@@ -153,7 +162,7 @@ class Call(Coroutine[Any, Any, Any]):
         if pending.pop(self._id, None):
             channel.send({"op": "cancel", "id": self._id})
             error = {"type": "RuntimeError", "message": f"the call of {self.label} was cancelled"}
-            self.finish({"error": error}, b"")
+            self.finish({"op": "refusal", "id": self._id, "error": error}, b"")
 
     def expect_no_await(self) -> None:
         """For a call that our own code will collect."""
@@ -176,11 +185,9 @@ class Call(Coroutine[Any, Any, Any]):
         if script := self._start_script():
             return script.result() if script.done() else loop.run_until_complete(script)
         if self._outcome is None:
-            header, body = self._reply
-            if "error" in header:
-                raise from_host(header["error"])
-            value = values.decode(header["as"], body)
-            if header["as"] == "with_media":
+            header = self._reply[0]
+            value = _value_of(self._reply)
+            if header.get("form") == "with_media":
                 value, media = value
                 attachments.remember(value, media, self.label)
             if self._is_capability and encoded_text.may_hold_data(value):
@@ -223,20 +230,17 @@ class Call(Coroutine[Any, Any, Any]):
         self.cancel()
 
 
-def ask(kind: str, body: bytes = b"", **fields: Any) -> Any:
-    """A blocking request."""
-    return Call(kind, {"kind": kind, **fields}, body).result()
+def ask(request: Request, body: bytes = b"") -> Any:
+    """It blocks."""
+    return Call(request["kind"], request, body).result()
 
 
-def ask_from_any_thread(kind: str, body: bytes = b"", **fields: Any) -> Any:
+def ask_from_any_thread(request: Request, body: bytes = b"") -> Any:
     """For what a thread needs too, such as files. Only the native backends have threads that could ask."""
     if _thread.get_ident() == _main_thread or not isinstance(channel, ThreadedChannel):
-        return ask(kind, body, **fields)
+        return ask(request, body)
     _refuse_if_forked()
-    header, body = channel.exchange({"op": "request", "id": next(_ids), "request": {"kind": kind, **fields}}, body)
-    if "error" in header:
-        raise from_host(header["error"])
-    return values.decode(header["as"], body)
+    return _value_of(channel.exchange({"op": "request", "id": next(_ids), "request": request}, body))
 
 
 def abandon_calls() -> None:

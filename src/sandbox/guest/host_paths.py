@@ -16,7 +16,7 @@ _passages: list[str] = []
 
 def host_path(path: Any = ".") -> str:
     """The path that a server or a binary needs for a file of the workspace. The file need not exist yet."""
-    found: str = host.ask("host_path", path=os.path.abspath(os.fsdecode(path)))
+    found: str = host.ask({"kind": "host_path", "path": os.path.abspath(os.fsdecode(path))})
     return found
 
 

@@ -35,7 +35,7 @@ _DEVELOPERS_TOOLS = {"IPython", "pytest", "setuptools"}
 _PASSED_OVER = ("<toolplane>/imports.py", "<toolplane>/wide_arrays.py")
 
 
-def add_folders(folders: list[str], importing: str = "") -> None:
+def add_folders(folders: Sequence[str], importing: str = "") -> None:
     for folder in folders:
         if folder not in sys.path:
             sys.path.append(folder)
@@ -115,7 +115,7 @@ class PackageFinder:
         if name in missing and _asked_in.get(name) is host.current.get() and importer != "snippet":
             return None
         try:
-            folders = host.ask("package", module=name, need="optional" if is_probe else "required")
+            folders = host.ask({"kind": "package", "module": name, "need": "optional" if is_probe else "required"})
         except ImportError as error:
             error.name = name
             missing[name] = f"{error}. {getattr(error, 'hint', None) or ''}".strip()
@@ -138,7 +138,7 @@ class AdaptingFinder:
 def _cached_code(path: str) -> CodeType | None:
     """Compiled by a worker that never ran a snippet, so that one session cannot plant code in another."""
     run = host.current.get(None)
-    compiled = host.ask("bytecode", path=path) if run is not None and run.active else None
+    compiled = host.ask({"kind": "bytecode", "path": path}) if run is not None and run.active else None
     return marshal.loads(compiled) if compiled else None
 
 

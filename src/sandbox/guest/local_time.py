@@ -7,10 +7,12 @@ import sys
 import time
 from typing import Any
 
+from .frames import Zone
+
 YEAR_SECONDS = 365.25 * 86400
 
 _strftime = time.strftime
-_adopted: dict[str, Any] = {}
+_adopted: Zone | None = None
 
 
 def tzset() -> None:
@@ -39,7 +41,7 @@ def strftime(pattern: str, /, *moment: Any) -> str:
     return _strftime(pattern, *moment)
 
 
-def adopt(zone: dict[str, Any]) -> None:
+def adopt(zone: Zone) -> None:
     """`zone` is the host's description of `session.timezone`."""
     global _adopted
     # A zone that a snippet has set stays until the config names another.

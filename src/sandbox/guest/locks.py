@@ -7,11 +7,12 @@ import gc
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
 from . import files, host, imports
+from .frames import Mode
 
 #: A command of `fcntl` that js/locks.js has for us, and what its argument means.
 _FLOCK = 0x464C4B
@@ -19,9 +20,9 @@ _MODES = ["shared", "exclusive", "unlocked"]
 _LONGEST_PAUSE_SECONDS = 0.05
 
 
-def _lock(fcntl: ModuleType, operation: int, attempt: Callable[[str, int], object]) -> None:
+def _lock(fcntl: ModuleType, operation: int, attempt: Callable[[Mode, int], object]) -> None:
     """The host never waits for a lock, so this does. `attempt` gets the mode, and the operation without waiting."""
-    by_operation = {fcntl.LOCK_SH: "shared", fcntl.LOCK_EX: "exclusive", fcntl.LOCK_UN: "unlocked"}
+    by_operation: dict[int, Mode] = {fcntl.LOCK_SH: "shared", fcntl.LOCK_EX: "exclusive", fcntl.LOCK_UN: "unlocked"}
     if (mode := by_operation.get(operation & ~fcntl.LOCK_NB)) is None:
         raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
     pause = 0.001
@@ -44,7 +45,7 @@ def _adapt_fcntl(fcntl: ModuleType) -> None:
         if imports.IN_PYODIDE:
             _lock(fcntl, operation, lambda mode, _: fcntl.fcntl(file, _FLOCK, _MODES.index(mode)))
         elif held := files.held_file_of(file):
-            _lock(fcntl, operation, lambda mode, _: held.lock("flock", mode=mode))
+            _lock(fcntl, operation, lambda mode, _: held.lock({"kind": "flock", "mode": mode}))
         else:
             real_flock(file, operation)
 
@@ -54,8 +55,12 @@ def _adapt_fcntl(fcntl: ModuleType) -> None:
             _lock(fcntl, operation, lambda _, at_once: real_lockf(file, at_once, length, start, whence))
         elif held := files.held_file_of(file):
             origin = {os.SEEK_CUR: held.tell, os.SEEK_END: held.size}.get(whence, int)()
-            place = {"start": max(origin + start + min(length, 0), 0), "length": abs(length)}
-            _lock(fcntl, operation, lambda mode, _: held.lock("range", mode=mode, **place))
+            first = max(origin + start + min(length, 0), 0)
+            _lock(
+                fcntl,
+                operation,
+                lambda mode, _: held.lock({"kind": "range", "mode": mode, "start": first, "length": abs(length)}),
+            )
         else:
             real_lockf(file, operation, length, start, whence)
 
@@ -97,7 +102,7 @@ def close_connections(path: str) -> bool:
     return bool(connections)
 
 
-def note_lost(paths: list[str]) -> None:
+def note_lost(paths: Sequence[str]) -> None:
     """Ahead of a run, for the files that another program has locked or changed since this session left them locked."""
     for path in dict.fromkeys(paths):
         what = (

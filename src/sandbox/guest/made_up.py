@@ -18,6 +18,7 @@ from types import MethodType, ModuleType
 from typing import Any
 
 from . import imports, items
+from .frames import CallSite
 
 #: Finding the item takes time. Beyond so many draws with no call between them, values come in a plain row.
 _MAX_UUIDS_BY_ITEM = 10_000
@@ -110,8 +111,8 @@ def reseed(seed: str) -> None:
         _seed_random(int(seed.rpartition("-")[2], 16))
 
 
-def find_in(body: bytes) -> dict[str, list[str]]:
-    """The made-up values in the arguments of a call that is being made, as fields of the host's `CallSite`."""
+def find_in(body: bytes) -> CallSite:
+    """The made-up values in the arguments of a call that is being made."""
     _draw_by_item_again()
     if not _draws.texts:
         return {}

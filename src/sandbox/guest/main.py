@@ -30,8 +30,9 @@ from . import (
     report,
     values,
 )
-from .channel import STDERR, STDOUT, Channel, Header, Output, ThreadedChannel
+from .channel import STDERR, STDOUT, Channel, Output, ThreadedChannel
 from .errors import Interrupt
+from .frames import OrderConfigure, OrderImportForSnapshot, OrderRun, OrderStart
 from .session import Session
 from .snippet import VALUE, compile_snippet
 from .tools import ToolsImporter
@@ -79,7 +80,7 @@ class Execution:
         except BaseException as error:
             self.error = self.error or error
 
-    def _evaluate(self, header: Header, inputs: bytes) -> bytes:
+    def _evaluate(self, header: OrderRun, inputs: bytes) -> bytes:
         session = self.session
         locks.note_lost(header["lost_locks"])
         for step in patches.before_run:
@@ -145,7 +146,7 @@ class Execution:
             self.error = self.error or error
             return None
 
-    def execute(self, header: Header, inputs: bytes) -> None:
+    def execute(self, header: OrderRun, inputs: bytes) -> None:
         host.current.set(self.run)
         made_up.reseed(header["seed"])
         encoded = self._guarded(self._evaluate, header, inputs)
@@ -205,7 +206,7 @@ def _restore_streams() -> None:
 _streams: dict[int, io.TextIOWrapper] = {}
 
 
-def _adopt_config(session: Session, header: Header) -> None:
+def _adopt_config(session: Session, header: OrderConfigure) -> None:
     """Ahead of a worker's first snippet, and of the first after the config has changed."""
     session.learn_sources(header["sources"])
     local_time.adopt(header["timezone"])
@@ -227,7 +228,7 @@ def _install() -> Session:
     return session
 
 
-def _import_for_snapshot(header: Header) -> None:
+def _import_for_snapshot(header: OrderImportForSnapshot) -> None:
     host.current.set(host.Run())
     made_up.reseed(header["seed"])
     preloaded.import_and_hide(header["modules"])
@@ -248,9 +249,9 @@ def _serve(session: Session) -> None:
             # Pyodide runs its own start-up code there.
             sys.modules["__main__"] = own_main
             return contextvars.copy_context().run(_import_for_snapshot, header)
+        elif header["op"] == "configure":
+            _adopt_config(session, header)
         elif header["op"] == "run":
-            if "sources" in header:
-                _adopt_config(session, header)
             if header["afresh"]:
                 session.start_afresh()
             if header["number"] == 1:
@@ -300,8 +301,10 @@ def _connect_natively(memory_mb: int, processes: int) -> None:
     host.connect(channel)
 
 
-def serve_natively(memory_mb: int, processes: int) -> None:
-    _connect_natively(memory_mb, processes)
+def serve_natively(order: OrderStart) -> None:
+    if order["backend"] == "remote":
+        return _serve_remotely(order["memory_mb"], order["longest_silence"])
+    _connect_natively(order["memory_mb"], order["processes"])
     files.install(os.getcwd())
     databases.install(is_mounted=True)
     patches.after_run.append(databases.finish_run)
@@ -311,7 +314,7 @@ def serve_natively(memory_mb: int, processes: int) -> None:
     _serve(_install())
 
 
-def serve_remotely(memory_mb: int, longest_silence: int) -> None:
+def _serve_remotely(memory_mb: int, longest_silence: int) -> None:
     folder = tempfile.mkdtemp(prefix="toolplane-")
     supervisor.fork(folder, longest_silence)
     _connect_natively(memory_mb, 0)

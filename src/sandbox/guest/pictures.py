@@ -60,7 +60,7 @@ def show(value: Any) -> str | None:
     if id(value) not in _shown:
         if (picture := render(value)) is None:
             return None
-        label = str(host.ask("show_image", picture.data, mime_type=picture.mime_type))
+        label = str(host.ask({"kind": "show_image", "mime_type": picture.mime_type}, picture.data))
         if not _is(value, "matplotlib.figure", "Figure"):
             return label
         _shown[id(value)] = (value, label)

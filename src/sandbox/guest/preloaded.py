@@ -48,7 +48,7 @@ def _set_filters(filters: Sequence[Any]) -> None:
     internals._filters_mutated()
 
 
-def import_and_hide(names: list[str]) -> None:
+def import_and_hide(names: Sequence[str]) -> None:
     known, path, descriptor = set(sys.modules), list(sys.path), _first_free_descriptor()
     filters = list(warnings.filters)
     for name in names:
@@ -104,7 +104,7 @@ def _adopt_settings(matplotlib: Any) -> None:
         matplotlib.rcParams["backend"] = backend
 
 
-def reveal(folders: list[str], importing: str) -> None:
+def reveal(folders: Sequence[str], importing: str) -> None:
     """Shows the modules of packages that have just been put on the path."""
     tops = {top: modules for folder in folders for top, modules in _hidden.pop(folder, {}).items()}
     if not tops:

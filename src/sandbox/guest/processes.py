@@ -34,7 +34,7 @@ _unfinished: list["Popen"] = []
 def which(cmd: Any, mode: int = os.F_OK | os.X_OK, path: Any = None) -> str | None:
     """The path on the host of a binary that is allowed, or None."""
     name = os.fsdecode(cmd)
-    found: str | None = host.ask("which", binary=_binary_name(name))
+    found: str | None = host.ask({"kind": "which", "binary": _binary_name(name)})
     return found
 
 
@@ -42,7 +42,7 @@ def _binary_name(program: str) -> str:
     """Rules know a binary by its name, so the path that `which` gives for it is turned back into that."""
     name = os.path.basename(program.replace("\\", "/"))
     for candidate in {name, os.path.splitext(name)[0]} - {program}:
-        if host.ask("which", binary=candidate) == program:
+        if host.ask({"kind": "which", "binary": candidate}) == program:
             return candidate
     return program
 

@@ -5,7 +5,7 @@ import sys
 import traceback
 
 
-def boot(marker: str) -> None:
+def boot() -> None:
     try:
         if os.isatty(0) or not hasattr(os, "fork"):
             raise SystemExit("it needs Linux or macOS, and no terminal")
@@ -13,10 +13,13 @@ def boot(marker: str) -> None:
         del sys.ps1, sys.ps2
         # Whatever a login has printed so far ends here. In capitals it differs from an echo of this code.
         sys.stdout.flush()
-        os.write(1, marker.upper().encode())
+        os.write(1, b"the guest of toolplane starts here".upper())
         exec(sys.stdin.buffer.read(int(sys.stdin.buffer.readline())), {"__name__": "__main__"})
     except SystemExit as error:
         os.write(2, str(error).encode())
     except BaseException:
         os.write(2, traceback.format_exc().encode())
     os._exit(2)
+
+
+boot()

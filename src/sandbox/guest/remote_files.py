@@ -33,7 +33,7 @@ _real = {name: getattr(os, name) for name in ("getcwd", "chdir", "listdir")}
 
 
 def _stat(path: str, **_: Any) -> os.stat_result:
-    found = files.ask("stat", path)
+    found = files.ask({"do": "stat"}, path)
     mode = found["mode"] | (stat.S_IFDIR if found["directory"] else stat.S_IFREG)
     seconds = found["modified"] / 1000
     times = {f"st_{kind}time": seconds for kind in "amc"}
@@ -49,7 +49,7 @@ class _Reader(files.HeldFile):
     def __init__(self, path: str) -> None:
         super().__init__(path, is_writing=False)
         self._position = 0
-        if not self._handle and self._ask("stat")["directory"]:
+        if not self._handle and self._ask({"do": "stat"})["directory"]:
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
 
     def readable(self) -> bool:
@@ -110,7 +110,7 @@ class _Entry:
 
 class _Listing:
     def __init__(self, path: str, as_given: Any) -> None:
-        entries = files.ask("list", path)["entries"]
+        entries = files.ask({"do": "list"}, path)["entries"]
         self._entries = (_Entry(os.fsdecode(as_given), *entry) for entry in entries)
 
     def __iter__(self) -> Iterator[_Entry]:
@@ -133,7 +133,7 @@ def _access(path: str, mode: int, **_: Any) -> bool:
     try:
         found = _stat(path)
         if mode & os.W_OK and not stat.S_ISDIR(found.st_mode):
-            files.ask("may_write", path)
+            files.ask({"do": "may_write"}, path)
     except OSError:
         return False
     return not mode & os.X_OK or bool(found.st_mode & 0o111)
@@ -261,7 +261,7 @@ def install(empty_folder: str) -> None:
     files.install(ROOT, _Reader)
     vars(io)["open_code"] = lambda path: open(path, "rb")  # noqa: SIM115
     sys.addaudithook(_watch)
-    _redirect("listdir", lambda path: [name for name, _ in files.ask("list", path)["entries"]])
+    _redirect("listdir", lambda path: [name for name, _ in files.ask({"do": "list"}, path)["entries"]])
     _redirect("scandir", _Listing, wants_given=True)
     sys.meta_path.append(_Finder())
     files.local_folders.update({sys.prefix, sys.base_prefix})

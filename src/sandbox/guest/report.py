@@ -3,7 +3,9 @@
 import errno
 import traceback
 from collections.abc import Callable
+from typing import cast
 
+from .frames import Raised
 from .hints import hint_for
 from .session import Session
 from .values import utf8
@@ -31,7 +33,7 @@ def _format(error: BaseException) -> str:
     return "\n".join(kept)
 
 
-def describe(error: BaseException, session: Session) -> dict[str, str]:
+def describe(error: BaseException, session: Session) -> Raised:
     """Never raises: a snippet's exception can be as broken as any of its objects."""
     parts: dict[str, Callable[[], str | None]] = {
         "message": lambda: str(error),
@@ -39,10 +41,10 @@ def describe(error: BaseException, session: Session) -> dict[str, str]:
         "errno": lambda: errno.errorcode.get(error.errno or 0) if isinstance(error, OSError) else None,
         "hint": lambda: hint_for(error, session),
     }
-    described = {"type": type(error).__name__[:200]}
+    described: dict[str, str] = {"type": type(error).__name__[:200]}
     for key, make in parts.items():
         try:
             described[key] = utf8((make() or "")[:MAX_TEXT]).decode()
         except Exception:
             described[key] = ""
-    return described
+    return cast(Raised, described)

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from . import host, values
 from .errors import with_hint
+from .frames import Request
 from .snippet import Snippet, compile_script
 
 
@@ -73,5 +74,5 @@ class Scripts:
                 self._session.add_source(name, saved["source"])
             return saved["ids"]
 
-        request = {"kind": "save_script", "name": name, "replace": bool(replace)}
+        request: Request = {"kind": "save_script", "name": name, "replace": bool(replace)}
         return host.Call("save_script", request, values.utf8(code), adopt)

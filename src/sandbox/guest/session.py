@@ -168,7 +168,7 @@ class Session:
         modules = {name: name for name in unknown if name in sys.stdlib_module_names and name not in _NEVER_IMPLICIT}
         if unknown := unknown - modules.keys() - imports.NETWORK_CLIENTS:
             wanted = {_CUSTOMARY.get(name, name).partition(".")[0]: name for name in unknown}
-            found = host.ask("lookup", names=sorted(wanted), called=sorted(unknown & snippet.calls))
+            found = host.ask({"kind": "lookup", "names": sorted(wanted), "called": sorted(unknown & snippet.calls)})
             for root, name in wanted.items():
                 if isinstance(found.get(root), dict):
                     # It is a source that policy denies, and the host will say so when it is called.

@@ -46,7 +46,7 @@ class ToolsImporter:
         }
         if found := provided.get(name) or self._session.source(name, blocking=True):
             return found
-        kind = host.ask("lookup", names=[name], called=[]).get(name)
+        kind = host.ask({"kind": "lookup", "names": [name], "called": []}).get(name)
         if kind in ("capability", "cli"):
             return Command(name, (), True) if kind == "cli" else Capability(name, True)
         error = ModuleNotFoundError(f"no source or capability is named {name!r}", name="tools")

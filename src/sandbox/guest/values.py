@@ -44,7 +44,7 @@ _plain = json.JSONDecoder().decode
 _with_media = json.JSONDecoder(object_hook=_revive_media).decode
 
 
-#: Open if the engine has one; src/sandbox/engine/marshal.rs says what it does.
+#: Open if the engine has one; the engine's marshal.rs says what it does.
 marshal_device: int | None = None
 
 

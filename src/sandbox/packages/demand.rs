@@ -3,15 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use crate::sandbox::protocol::Need;
+
 /// Libraries try dozens of optional imports, which must not each wait for what has just failed.
 pub const RETRY_OPTIONAL_AFTER: Duration = Duration::from_secs(300);
 
 pub type Progress = Arc<dyn Fn(&str) + Send + Sync>;
-
-#[derive(Debug, Clone, Copy, PartialEq, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Need {
-    Required,
-    /// A library is looking for something that it can do without.
-    Optional,
-}

@@ -196,10 +196,7 @@ impl Packages {
         progress: Progress,
     ) -> Result<Vec<Arc<Installed>>> {
         let mut wanted = Vec::new();
-        for name in names
-            .iter()
-            .filter(|name| !super::distribution::is_stdlib(name))
-        {
+        for name in names.iter().filter(|name| !distribution::is_stdlib(name)) {
             let asked = Requirement::parse(name)
                 .ok_or_else(|| self.not_allowed(name))?
                 .name;

@@ -2,8 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::files::FileOperation;
+
 /// From the guest's Python.
 #[derive(Debug, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(tag = "op", rename_all = "snake_case")]
 pub enum Message {
     Ready,
@@ -29,6 +32,7 @@ pub enum Message {
 }
 
 #[derive(Debug, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Request {
     /// The body is `[positional, keywords]`.
@@ -96,7 +100,7 @@ pub enum Request {
     },
     Package {
         module: String,
-        need: crate::sandbox::packages::Need,
+        need: Need,
     },
     Bytecode {
         path: String,
@@ -108,6 +112,7 @@ pub enum Request {
 
 /// Where in the snippet a call was made. `guest/items.py` and `guest/made_up.py` work it out.
 #[derive(Debug, Clone, Default, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default)]
 pub struct CallSite {
     /// How often the code names the tool before this place, and in all.
@@ -138,6 +143,7 @@ impl CallSite {
 
 /// Why a run did not succeed.
 #[derive(Debug, Clone, Default, PartialEq, Deserialize, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Raised {
@@ -172,6 +178,7 @@ impl Raised {
 
 /// From the JavaScript around Pyodide.
 #[derive(Debug, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(tag = "op", rename_all = "snake_case")]
 pub enum EngineRequest {
     Ping,
@@ -180,7 +187,7 @@ pub enum EngineRequest {
         zone: String,
         seconds: i64,
     },
-    Fatal(crate::sandbox::worker::Fatal),
+    Fatal(Fatal),
     // These count only while the worker boots.
     Asset {
         name: String,
@@ -194,54 +201,31 @@ pub enum EngineRequest {
     Ready,
 }
 
+/// The last frame of a Pyodide worker, from `js/worker.js`.
 #[derive(Debug, Deserialize)]
-pub struct FileOperation {
-    /// As the guest sees it.
-    pub path: String,
-    /// That of an open file, which then counts in place of the path.
-    pub handle: Option<u64>,
-    /// The handles of files that have been closed since the last request.
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub struct Fatal {
+    /// This is only ever shown. It can be any text, so nothing is decided by it.
+    pub reason: String,
     #[serde(default)]
-    pub closed: Vec<u64>,
-    #[serde(flatten)]
-    pub action: FileAction,
+    pub cause: Cause,
 }
 
-#[derive(Debug, Deserialize)]
-#[serde(tag = "do", rename_all = "snake_case")]
-pub enum FileAction {
-    Stat,
-    /// As `Stat`, but a small file arrives whole. So do the `next` files of its folder, up to the first that is not small.
-    Open {
-        next: Vec<String>,
-    },
-    List,
-    Read {
-        offset: u64,
-        length: u64,
-    },
-    /// Gives an opened file its handle. A write is refused here, since one that fails when its file is collected raises nothing.
-    Hold {
-        is_writing: bool,
-    },
-    /// Only brings the news of closed files.
-    Close,
-    Lock {
-        lock: crate::sandbox::files::LockAction,
-    },
-    MayWrite,
-    Create,
-    Write {
-        offset: u64,
-    },
-    Append,
-    Truncate {
-        size: u64,
-    },
-    Mkdir,
-    Unlink,
-    Rmdir,
-    Rename {
-        to: String,
-    },
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    OutOfMemory,
+    StackOverflow,
+    #[default]
+    Other,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+pub enum Need {
+    Required,
+    /// A library is looking for something that it can do without.
+    Optional,
 }

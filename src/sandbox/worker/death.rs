@@ -2,7 +2,7 @@
 
 use std::process::ExitStatus;
 
-use serde::Deserialize;
+use crate::sandbox::protocol::{Cause, Fatal};
 
 /// How bubblewrap and container engines report a process that the kernel killed for its memory: 128 plus SIGKILL.
 /// The embedded engine exits with it too when V8 runs out.
@@ -20,24 +20,6 @@ pub enum Death {
     Disconnected(String),
     /// It sent this.
     Misbehaved(String),
-}
-
-/// The last frame of a Pyodide worker, from `js/worker.js`.
-#[derive(Debug, Deserialize)]
-pub struct Fatal {
-    /// This is only ever shown. It can be any text, so nothing is decided by it.
-    reason: String,
-    #[serde(default)]
-    cause: Cause,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Cause {
-    OutOfMemory,
-    StackOverflow,
-    #[default]
-    Other,
 }
 
 impl Death {

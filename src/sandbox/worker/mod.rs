@@ -3,6 +3,7 @@
 mod container;
 mod death;
 mod pause;
+mod serve;
 
 use std::collections::{HashSet, VecDeque};
 use std::io;
@@ -10,18 +11,19 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures::FutureExt;
-use serde_json::Value;
+use serde::Serialize;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{ChildStdin, ChildStdout, Command};
 
 pub use self::container::Container;
+pub use self::death::Death;
 #[cfg(feature = "embedded")]
 pub use self::death::OUT_OF_MEMORY_CODE;
-pub use self::death::{Cause, Death, Fatal};
 use self::pause::Pauser;
+pub use self::serve::{Ending, Service, out_of_turn};
 use super::files::OpenFiles;
 use super::protocol::frame::{self, Frame, Lane};
-use super::protocol::{EngineRequest, Message};
+use super::protocol::{EngineAnswer, EngineRequest, Message, Order};
 use crate::support::process::{Process, Tail, Tether};
 
 /// A worker that asks and never reads must not fill our memory.
@@ -122,7 +124,7 @@ impl Worker {
         })
     }
 
-    /// Takes the worker off the CPU until it is next sent something or `next` is awaited. Returns at once.
+    /// Takes the worker off the CPU until it is next sent something or served. Returns at once.
     pub fn pause(&mut self) {
         // The id of a process that has ended may be another's by now.
         if !self.is_paused && !self.has_ended() {
@@ -162,7 +164,7 @@ impl Worker {
         !(self.is_intact)() || self.process.wait().now_or_never().is_some()
     }
 
-    fn queue(&mut self, lane: Lane, header: &Value, body: Bytes) {
+    fn queue(&mut self, lane: Lane, header: &impl Serialize, body: Bytes) {
         let mut start = frame::start(
             lane,
             &crate::support::exact::to_vec(header).unwrap_or_default(),
@@ -176,12 +178,12 @@ impl Worker {
         }
     }
 
-    /// Frames leave while `next` is awaited, so that neither side can block the other by writing.
-    pub fn send(&mut self, header: &Value, body: Bytes) {
-        self.queue(Lane::Message, header, body);
+    /// Frames leave while the worker is served, so that neither side can block the other by writing.
+    pub fn send(&mut self, order: &Order, body: Bytes) {
+        self.queue(Lane::Message, order, body);
     }
 
-    pub fn answer_engine(&mut self, answer: &Value, body: Bytes) {
+    fn answer_engine(&mut self, answer: &EngineAnswer, body: Bytes) {
         self.queue(Lane::Engine, answer, body);
         self.bytes_until_answered = self.unsent_bytes;
     }
@@ -201,14 +203,6 @@ impl Worker {
             self.unsent_bytes += part.len();
             self.unsent.push_back(part);
         }
-    }
-
-    pub fn interrupt(&mut self) {
-        self.queue(
-            Lane::Interrupt,
-            &serde_json::json!({"op": "interrupt"}),
-            Bytes::new(),
-        );
     }
 
     /// For when its output has ended.
@@ -256,7 +250,7 @@ impl Worker {
     }
 
     /// Cancel safe.
-    pub async fn next(&mut self) -> Result<Event, Death> {
+    async fn next(&mut self) -> Result<Event, Death> {
         self.resume();
         loop {
             if self.unsent_bytes > MAX_UNSENT_BYTES {

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
@@ -15,8 +14,8 @@ use super::interpreter::{Interpreter, Purpose};
 use crate::sandbox::packages;
 use crate::sandbox::packages::Progress;
 use crate::sandbox::packages::distribution::{self, stdlib_source};
-use crate::sandbox::protocol::{EngineRequest, Message};
-use crate::sandbox::worker::{Event, Worker};
+use crate::sandbox::protocol::Order;
+use crate::sandbox::worker::{Ending, Worker};
 use crate::support::{environment, files, text};
 
 const COMPILER_IDLE: Duration = Duration::from_secs(5);
@@ -76,18 +75,15 @@ impl Bytecode {
                 self.interpreter.start(Purpose::Run).await.ok()?
             }
         };
-        worker.send(&json!({"op": "compile", "path": path}), source.into());
-        let compiled = loop {
-            match worker.next().await.ok()? {
-                Event::Message(Message::Done { .. }, compiled) => break compiled,
-                Event::Engine(EngineRequest::Ping, _) => {
-                    worker.answer_engine(&Value::Null, Bytes::new())
-                }
-                Event::Engine(..) => {
-                    worker.answer_engine(&json!({"errno": "ENOENT"}), Bytes::new())
-                }
-                _ => {}
-            }
+        worker.send(&Order::Compile { path }, source.into());
+        let (
+            Ending::Finished {
+                value: compiled, ..
+            },
+            _,
+        ) = worker.serve(&(), std::future::pending::<()>()).await
+        else {
+            return None;
         };
         *slot = Some((worker, Instant::now()));
         files::write_cached(&cache, &compiled);

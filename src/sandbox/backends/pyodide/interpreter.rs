@@ -2,18 +2,20 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use bytes::{BufMut, Bytes};
-use serde_json::{Value, json};
+use bytes::Bytes;
+use serde_json::json;
 use tokio::sync::Mutex;
 
 use super::engine;
 use super::snapshot::{self, Snapshot};
 use crate::sandbox::guest;
 use crate::sandbox::packages::distribution::{ABI, STDLIB, WASM};
-use crate::sandbox::protocol::{EngineRequest, Message};
-use crate::sandbox::worker::{Event, Worker};
-use crate::support::error::{Context, Error, Result};
+use crate::sandbox::protocol::{EngineAnswer, EngineRequest};
+use crate::sandbox::worker::{Death, Service, Stream, Worker, out_of_turn};
+use crate::support::error::{Error, Result};
+use crate::support::process::Tail;
 use crate::support::{environment, memory, offload, text};
 
 /// Snapshots of other versions and limits are large, but one may be in use beside this one.
@@ -39,7 +41,8 @@ impl Interpreter {
         let parts = [
             env!("WORKER_SCRIPT_SHA256"),
             engine::NAME,
-            &guest::PROGRAM,
+            guest::BOOT,
+            &guest::MODULES,
             guest::WARM_UP,
             guest::EXERCISE,
             // Machine code is valid only under the same memory limit.
@@ -136,7 +139,9 @@ fn asset(name: &str) -> Bytes {
     match name {
         "/pyodide.asm.wasm" => WASM.into(),
         "/python_stdlib.zip" => STDLIB.into(),
-        "/guest" => format!("{}\n{}", *guest::PROGRAM, guest::WARM_UP).into(),
+        "/boot" => guest::BOOT.into(),
+        "/modules" => guest::MODULES.as_str().into(),
+        "/warm" => guest::WARM_UP.into(),
         "/exercise" => guest::EXERCISE.into(),
         // Packages come from the host, so Pyodide's own list stays empty.
         _ => json!({"info": {"abi_version": ABI}, "packages": {}})
@@ -150,17 +155,57 @@ async fn part_for_worker(
     snapshot: &Arc<Snapshot>,
     number: usize,
     may_map: bool,
-) -> Result<(Value, Bytes)> {
-    let range = snapshot
-        .parts()
-        .and_then(|parts| parts.get(number).cloned());
-    let range = range.ok_or_else(|| Error::failed("its snapshot ends early"))?;
+) -> Option<(EngineAnswer, Bytes)> {
+    let range = snapshot.parts()?.get(number)?.clone();
     if may_map && engine::MAPS_SNAPSHOTS && snapshot.file().is_some() {
-        return Ok((json!({"offset": range.start}), Bytes::new()));
+        let offset = Some(range.start);
+        return Some((EngineAnswer::Part { offset }, Bytes::new()));
     }
     let snapshot = snapshot.clone();
     let body = offload::work(true, move || snapshot.read(range)).await;
-    Ok((json!({"offset": null}), body.cannot("read the snapshot")?))
+    Some((EngineAnswer::Part { offset: None }, body.ok()?))
+}
+
+struct Boot<'a> {
+    snapshot: Option<&'a Arc<Snapshot>>,
+    purpose: Purpose,
+    parts_sent: AtomicUsize,
+    made: parking_lot::Mutex<Vec<Bytes>>,
+    printed: Tail,
+}
+
+impl Service for Boot<'_> {
+    async fn answer_engine(
+        &self,
+        request: EngineRequest,
+        body: Bytes,
+    ) -> Result<(EngineAnswer, Bytes), Death> {
+        match (request, self.snapshot) {
+            (EngineRequest::Asset { name }, _) => Ok((EngineAnswer::Nothing, asset(&name))),
+            (EngineRequest::Plan, snapshot) => {
+                let restores = snapshot.is_some();
+                let saves = self.purpose == Purpose::Save;
+                Ok((EngineAnswer::Plan { restores, saves }, Bytes::new()))
+            }
+            (EngineRequest::SnapshotPart, _) => {
+                self.made.lock().push(body);
+                Ok((EngineAnswer::Nothing, Bytes::new()))
+            }
+            (EngineRequest::NextSnapshotPart { may_map }, Some(snapshot)) => {
+                let sent = self.parts_sent.fetch_add(1, Ordering::Relaxed);
+                let number = sent + usize::from(sent >= snapshot::PACKAGES);
+                let part = part_for_worker(snapshot, number, may_map).await;
+                part.ok_or_else(|| {
+                    Death::Misbehaved("a request for a part that its snapshot lacks".into())
+                })
+            }
+            _ => Err(out_of_turn()),
+        }
+    }
+
+    fn printed(&self, _: Stream, bytes: &[u8]) {
+        self.printed.push(bytes);
+    }
 }
 
 /// Restores `snapshot`, or without one returns the parts of a new one.
@@ -169,41 +214,18 @@ async fn boot(
     snapshot: Option<&Arc<Snapshot>>,
     purpose: Purpose,
 ) -> Result<Vec<Bytes>> {
-    let mut made = Vec::new();
-    let mut printed = Vec::new();
-    let mut numbers = (0..).filter(|number| *number != snapshot::PACKAGES);
-    loop {
-        let event = worker.next().await.map_err(|death| {
-            let said = text::one_line(&String::from_utf8_lossy(&printed), 500);
-            Error::failed(format!("Pyodide did not start: {death} {said}"))
-                .with_hint(engine::IF_BROKEN)
-        })?;
-        let (answer, body) = match (event, snapshot) {
-            (Event::Message(Message::Ready, _) | Event::Engine(EngineRequest::Ready, _), _) => {
-                worker.demote_compiler();
-                tokio::spawn(tidy_up_after_start());
-                return Ok(made);
-            }
-            (Event::Engine(EngineRequest::Asset { name }, _), _) => (Value::Null, asset(&name)),
-            (Event::Engine(EngineRequest::Plan, _), _) => {
-                let plan =
-                    json!({"restores": snapshot.is_some(), "saves": purpose == Purpose::Save});
-                (plan, Bytes::new())
-            }
-            (Event::Engine(EngineRequest::SnapshotPart, part), _) => {
-                made.push(part);
-                (Value::Null, Bytes::new())
-            }
-            (Event::Engine(EngineRequest::NextSnapshotPart { may_map }, _), Some(snapshot)) => {
-                part_for_worker(snapshot, numbers.next().unwrap_or_default(), may_map).await?
-            }
-            (Event::Engine(..), _) => (Value::Null, Bytes::new()),
-            (Event::Printed(_, bytes), _) => {
-                printed.put(bytes);
-                continue;
-            }
-            (Event::Message(..) | Event::AllSent, _) => continue,
-        };
-        worker.answer_engine(&answer, body);
-    }
+    let boot = Boot {
+        snapshot,
+        purpose,
+        parts_sent: AtomicUsize::default(),
+        made: parking_lot::Mutex::default(),
+        printed: Tail::default(),
+    };
+    worker.until_ready(&boot).await.map_err(|death| {
+        let said = text::one_line(&boot.printed.text(), 500);
+        Error::failed(format!("Pyodide did not start: {death} {said}")).with_hint(engine::IF_BROKEN)
+    })?;
+    worker.demote_compiler();
+    tokio::spawn(tidy_up_after_start());
+    Ok(boot.made.into_inner())
 }

@@ -3,8 +3,9 @@
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 
-use super::sqlite::{self, Named, PENDING, Pin, SHARED, View};
-use super::system::{Lockable, Mode, Range, with_range};
+use super::sqlite::{self, Named, PENDING, Pin, SHARED};
+use super::system::{Lockable, Range, with_range};
+use crate::sandbox::protocol::{Mode, View};
 
 const MAX_RANGES: usize = 1000;
 

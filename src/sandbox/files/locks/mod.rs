@@ -13,48 +13,19 @@ use std::path::Path;
 use std::sync::Arc;
 
 use cap_std::fs::OpenOptions;
-use serde::Deserialize;
-use serde_json::{Value, json};
 
 use self::held::Held;
 pub use self::sqlite::database_of;
 use self::sqlite::{INDEX, JOURNAL, LOG, Named, PENDING, RESERVED, SHARED};
-use self::system::{Lockable, Mode, Range};
+use self::system::{Lockable, Range};
 use super::open_files::OpenFile;
 use super::open_regular;
 use super::quota::FileId;
 use super::workspace::{Intent, Workspace};
+use crate::sandbox::protocol::{FileAnswer, LockAction, Mode};
 
 /// How many databases' side files are remembered for removal. Those beyond stay, and do no harm.
 const MAX_LITTERED: usize = 100;
-
-/// What a worker asks of an open file. None of it waits: a lock that is not to be had is `EAGAIN`.
-#[derive(Debug, Deserialize)]
-#[serde(tag = "kind", rename_all = "snake_case")]
-pub enum LockAction {
-    /// As `fcntl` and `lockf` take it. A length of 0 has no end.
-    Range {
-        mode: Mode,
-        start: u64,
-        length: u64,
-    },
-    /// Which lock of another's is in the way of such a one.
-    Test {
-        mode: Mode,
-        start: u64,
-        length: u64,
-    },
-    Flock {
-        mode: Mode,
-    },
-    /// For a database in WAL mode: begins a transaction, or changes whether it writes. The answer is a `View`.
-    UseLog {
-        is_writing: bool,
-    },
-    LeaveLog,
-    /// Makes the side files without which native SQLite cannot read such a database in a folder that is read-only.
-    PrepareLog,
-}
 
 /// As in POSIX, a range belongs to the worker, and a `flock` to one open file.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -88,7 +59,7 @@ impl Locks {
         handle: u64,
         open: &OpenFile,
         path: &str,
-    ) -> io::Result<Value> {
+    ) -> io::Result<FileAnswer> {
         let owner = match action {
             LockAction::Flock { .. } => Owner::Handle(handle),
             LockAction::PrepareLog => Owner::Run(open.id),
@@ -139,14 +110,16 @@ impl Locks {
             } => {
                 let found = held.obstacle(Range::new(mode, start, length))?;
                 let found = found.unwrap_or(Range::NOTHING_LOCKED);
-                return Ok(
-                    json!({"mode": found.mode, "start": found.start, "length": found.length()}),
-                );
+                return Ok(FileAnswer::Obstacle {
+                    mode: found.mode,
+                    start: found.start,
+                    length: found.length(),
+                });
             }
             LockAction::Flock { mode } => held.set_flock(mode)?,
             LockAction::UseLog { is_writing } => {
                 let view = held.use_log(is_writing, |named| make_beside(littered, named, INDEX))?;
-                return Ok(json!(view));
+                return Ok(FileAnswer::View(view));
             }
             LockAction::LeaveLog => held.leave_log(),
             LockAction::PrepareLog => {
@@ -156,7 +129,7 @@ impl Locks {
                 make_beside(littered, &held.named, LOG);
             }
         }
-        Ok(json!({}))
+        Ok(FileAnswer::Done {})
     }
 
     pub fn close(&mut self, handle: u64, file: FileId) {

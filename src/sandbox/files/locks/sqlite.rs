@@ -11,10 +11,11 @@ use std::sync::Arc;
 
 use cap_std::fs::{Dir, OpenOptions};
 
-use super::system::{Lockable, Mode, Range};
+use super::system::{Lockable, Range};
 use crate::sandbox::files::open_regular;
 use crate::sandbox::files::quota::FileId;
 use crate::sandbox::files::workspace::{Intent, Workspace};
+use crate::sandbox::protocol::{Mode, View};
 use crate::support::text;
 
 /// In the database: a writer has `RESERVED`, and every reader has `SHARED`, as has every connection in WAL mode.
@@ -154,15 +155,6 @@ fn may_make_files_for(database: &std::fs::Metadata) -> bool {
 #[cfg(not(unix))]
 fn may_make_files_for(_: &std::fs::Metadata) -> bool {
     true
-}
-
-/// What a transaction in WAL mode may read.
-#[derive(Clone, PartialEq, serde::Serialize)]
-pub struct View {
-    /// It differs whenever an index that was built for another view may be wrong.
-    pub version: String,
-    /// The rest of the log is not part of it.
-    pub log_bytes: u64,
 }
 
 /// The locks that keep a view as it is.

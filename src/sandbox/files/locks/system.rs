@@ -5,15 +5,7 @@
 use std::fs::File;
 use std::io;
 
-use serde::{Deserialize, Serialize};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Mode {
-    Shared,
-    Exclusive,
-    Unlocked,
-}
+use crate::sandbox::protocol::Mode;
 
 /// The end of a range that has none.
 pub const END: u64 = i64::MAX as u64;
