@@ -3,6 +3,7 @@
 pub mod arguments;
 mod capability;
 pub mod identifiers;
+mod literals;
 mod names;
 mod ranking;
 pub mod schema;

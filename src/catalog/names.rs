@@ -305,7 +305,7 @@ impl Names {
             .next();
         match (kind, spelling) {
             (kind, spelling) if kind.is_command && spelling.as_ref() != Some(name) => {
-                Some(format!("cli({})", super::types::literal(name)))
+                Some(format!("cli({})", super::literals::literal(name)))
             }
             (_, spelling) => Some(format!("{}.{}", kind.prefix, spelling?)),
         }

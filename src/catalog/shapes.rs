@@ -3,6 +3,8 @@
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
+use super::literals::literal;
+
 const MAX_DEPTH: usize = 6;
 const SAMPLED_ITEMS: usize = 30;
 const MAX_FIELDS: usize = 100;
@@ -42,13 +44,9 @@ fn sketch_to(shape: &Value, depth: usize) -> String {
     }
     let one = |kind: &str| match (kind, shape["properties"].as_object()) {
         ("object", Some(fields)) if depth > 0 => {
-            let fields = fields.iter().map(|(name, field)| {
-                format!(
-                    "{}: {}",
-                    super::types::literal(name),
-                    sketch_to(field, depth - 1)
-                )
-            });
+            let fields = fields
+                .iter()
+                .map(|(name, field)| format!("{}: {}", literal(name), sketch_to(field, depth - 1)));
             format!("{{{}}}", Vec::from_iter(fields).join(", "))
         }
         ("object", _) => "dict".to_owned(),

@@ -7,7 +7,8 @@ use indexmap::IndexSet;
 use serde_json::{Value, json};
 
 use super::identifiers::{identifier, skeleton};
-use super::types::{Types, comment, literal, python_value};
+use super::literals::{comment, literal, python_value};
+use super::types::Types;
 use super::{Capability, Catalog, schema, shapes};
 use crate::support::text::{one_line, printable, redact_and_shorten};
 

@@ -8,62 +8,17 @@ use indexmap::IndexSet;
 use serde_json::Value;
 
 use super::identifiers::{identifier, is_identifier, is_reserved};
+use super::literals::{comment, literal, python_value};
 use super::schema::{self, Field};
 use super::shapes;
 use crate::support::exact;
-use crate::support::text::{is_unprintable, one_line, redact_and_shorten};
+use crate::support::text::redact_and_shorten;
 
 /// Past these a stub says `Any` or `dict`, and `detail="full"` has the rest.
 const MAX_NODES: usize = 2000;
 const MAX_CLASSES: usize = 40;
 const MAX_FIELDS: usize = 100;
 const FIELD_COMMENT_CHARS: usize = 200;
-
-pub fn literal(text: &str) -> String {
-    let mut quoted = String::from('"');
-    for character in text.chars() {
-        match character {
-            '"' | '\\' => quoted.extend(['\\', character]),
-            '\n' => quoted.push_str("\\n"),
-            _ if is_unprintable(character) => {
-                quoted.push_str(&format!("\\U{:08x}", u32::from(character)))
-            }
-            _ => quoted.push(character),
-        }
-    }
-    quoted + "\""
-}
-
-pub fn python_value(value: &Value) -> String {
-    let join = |items: Vec<String>| items.join(", ");
-    match value {
-        Value::Null => "None".into(),
-        Value::Bool(flag) => if *flag { "True" } else { "False" }.into(),
-        Value::Number(number) => number.to_string(),
-        Value::String(text) => exact::digits(text).map_or_else(|| literal(text), Into::into),
-        Value::Array(items) => format!("[{}]", join(items.iter().map(python_value).collect())),
-        Value::Object(fields) => {
-            format!(
-                "{{{}}}",
-                join(
-                    fields
-                        .iter()
-                        .map(|(key, item)| format!("{}: {}", literal(key), python_value(item)))
-                        .collect()
-                )
-            )
-        }
-    }
-}
-
-pub fn comment(text: &str, limit: usize) -> String {
-    let line = one_line(text, limit);
-    if line.is_empty() {
-        line
-    } else {
-        format!("  # {line}")
-    }
-}
 
 /// Where in a document a schema stands.
 #[derive(Clone, Copy)]
