@@ -1,6 +1,6 @@
 //! The checks of `[http]`.
 
-use super::check::Place;
+use super::place::Place;
 use super::{Http, USER_PREFIX, is_for_people};
 use crate::support::error::Result;
 use crate::support::net;

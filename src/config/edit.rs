@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use toml_edit::{Array, DocumentMut, InlineTable, Item, Table, TableLike};
 
-use super::check::Place;
+use super::place::Place;
 use super::running::{self, Digest, Told};
 use super::{Config, ServerConfig, comments};
 use crate::support::error::{Context, Error, Result};

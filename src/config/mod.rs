@@ -8,6 +8,7 @@ mod comments;
 pub mod edit;
 mod extend;
 pub mod locate;
+mod place;
 pub mod placeholders;
 mod rate;
 pub mod running;
@@ -25,8 +26,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use self::api::*;
-use self::check::Place;
 pub use self::extend::Inherited;
+use self::place::Place;
 pub use self::rate::Rate;
 pub use self::server::*;
 pub use self::tables::*;

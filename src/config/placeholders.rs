@@ -4,7 +4,7 @@ use std::path::Path;
 
 use toml::{Table, Value};
 
-use super::check::Place;
+use super::place::Place;
 use crate::support::environment;
 use crate::support::error::{Error, Result};
 use crate::support::passwords::is_secret_name;
