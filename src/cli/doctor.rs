@@ -9,7 +9,7 @@ use super::output::{self, Colour};
 use super::settings::{PATIENCE, Settings, with_runtime};
 use super::{Passed, servers, setup};
 use crate::catalog::Kind;
-use crate::config::{Backend, CliMode, Config, locate};
+use crate::config::{Backend, CliMode, Config, paths};
 use crate::credentials::vault;
 use crate::runtime::Secrets;
 use crate::server::{http, tools};
@@ -48,8 +48,8 @@ fn check(name: impl ToString, status: Level, detail: impl ToString, fix: &str) -
 
 /// A project's config takes the place of the user's, unless it extends it.
 fn of_hidden_servers(config: &Config) -> Option<Check> {
-    let file = locate::user_file();
-    if config.files().iter().any(|own| locate::is_user_file(own)) {
+    let file = paths::user_file();
+    if config.files().iter().any(|own| paths::is_user_file(own)) {
         return None;
     }
     let servers = Config::load(&file).ok()?.mcp.servers;

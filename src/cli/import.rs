@@ -11,7 +11,7 @@ use super::settings::Settings;
 use super::{Passed, output, reload, servers};
 use crate::config::clients::{self, Client, Found, Scope};
 use crate::config::edit::Editor;
-use crate::config::{ServerConfig, locate, placeholders};
+use crate::config::{ServerConfig, paths, placeholders};
 use crate::credentials::{references, vault};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{files, text};
@@ -215,7 +215,7 @@ impl Importer {
             .origin
             .file
             .as_deref()
-            .is_some_and(locate::is_user_file);
+            .is_some_and(paths::is_user_file);
         if is_for_all && is_projects {
             found.notes.push("it was this project's, and is now in all; to avoid that, run `toolplane init` here first".to_owned());
         } else if is_for_all && server.cwd.is_none() {

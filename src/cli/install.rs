@@ -10,7 +10,7 @@ use super::args::Installable;
 use super::settings::Settings;
 use super::{Passed, output};
 use crate::config::clients::{self, Client};
-use crate::config::locate;
+use crate::config::paths;
 use crate::support::error::{Context, Error, Result};
 use crate::support::files::RealPath;
 use crate::support::process::find_program;
@@ -237,7 +237,7 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
     let has = |option: &str| words.iter().any(|word| word.starts_with(option));
     let pins_users = words
         .iter()
-        .any(|word| locate::is_user_file(Path::new(word)));
+        .any(|word| paths::is_user_file(Path::new(word)));
     if client == Installable::Cursor && !has("--project") && (!has("--config") || pins_users) {
         words.extend(["--project".into(), "${workspaceFolder}".into()]);
     }
@@ -262,7 +262,7 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
         text::command_line(&words)
     ));
     if !words.iter().any(|word| word.starts_with("--config")) {
-        let own = locate::user_file();
+        let own = paths::user_file();
         output::hint(format!(
             "In each project it uses that project's toolplane.toml, or else {}. To pin one, pass --config.",
             own.display()

@@ -9,7 +9,7 @@ use super::args::McpAdd;
 use super::settings::{Settings, with_runtime};
 use super::{Passed, output, reload};
 use crate::catalog::Kind;
-use crate::config::{Auth, Config, ServerConfig, locate, placeholders};
+use crate::config::{Auth, Config, ServerConfig, paths, placeholders};
 use crate::credentials::references;
 use crate::sources::{Source, State};
 use crate::support::error::{Error, Result};
@@ -119,7 +119,7 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
     editor.add_server(name, &server);
     reload::save(editor)?;
     output::tell(format!("Added `{name}` to {}.", file.display()));
-    if server.cwd.is_some() && locate::is_user_file(&file) {
+    if server.cwd.is_some() && paths::is_user_file(&file) {
         output::warn(format!(
             "its relative paths start at {} in every project; to follow the project that is open, write '${{project}}' instead",
             here.display()

@@ -7,7 +7,7 @@ use super::args::Arguments;
 use super::output;
 use crate::config::edit::Editor;
 use crate::config::locate::{self, Locator};
-use crate::config::{Config, FILE_NAME};
+use crate::config::{Config, FILE_NAME, paths};
 use crate::runtime::Caller;
 use crate::support::error::{Error, Result};
 use crate::support::{environment, files};
@@ -54,7 +54,7 @@ impl Settings {
                 .with_hint("Keep one of the two."));
         }
         let named = match given {
-            _ if arguments.user => Some(locate::user_file()),
+            _ if arguments.user => Some(paths::user_file()),
             given => given.map(|path| files::resolve(Path::new(""), path)),
         };
         let project = arguments.project.as_deref().map(chosen_project);

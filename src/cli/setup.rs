@@ -9,7 +9,7 @@ use super::settings::{Settings, with_runtime};
 use super::{Passed, output, reload};
 use crate::Toolplane;
 use crate::config::running::{self, Digest};
-use crate::config::{Backend, Config, locate, placeholders, trust};
+use crate::config::{Backend, Config, locate, paths, placeholders, trust};
 use crate::sandbox::packages::Progress;
 use crate::support::error::{Context, Error};
 use crate::support::{files, text};
@@ -57,7 +57,7 @@ pub async fn prepare(toolplane: &Toolplane) -> Option<Error> {
 
 pub async fn init(settings: &Settings, force: bool) -> Passed {
     let file = settings.new_file();
-    let is_users = locate::is_user_file(&file);
+    let is_users = paths::is_user_file(&file);
     let flag = if is_users { " --user" } else { "" };
     if file.exists() && !force {
         return Err(
@@ -66,13 +66,13 @@ pub async fn init(settings: &Settings, force: bool) -> Passed {
             )),
         );
     }
-    let is_project = locate::as_project(files::folder_of(&locate::full_path(&file))).is_some();
+    let is_project = locate::as_project(files::folder_of(&paths::full_path(&file))).is_some();
     let workspace = if is_users {
         Some(placeholders::PROJECT)
     } else {
         is_project.then_some(".")
     };
-    let extends = !is_users && locate::user_file().is_file();
+    let extends = !is_users && paths::user_file().is_file();
     let text = starter(workspace, extends);
     files::write_atomically(&file, text.as_bytes()).cannot(format!("write {}", file.display()))?;
     trust::set(&file, true).unwrap_or_else(|error| output::warn(error.to_string()));
@@ -81,7 +81,7 @@ pub async fn init(settings: &Settings, force: bool) -> Passed {
 
     output::tell(format!("Wrote {}.", file.display()));
     if extends {
-        output::tell(format!("It builds on {}.", locate::user_file().display()));
+        output::tell(format!("It builds on {}.", paths::user_file().display()));
     }
     match workspace {
         Some(_) => output::tell("Snippets can read the project's files, and cannot change them."),

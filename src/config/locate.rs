@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
+use super::paths::{full_path, is_user_file, real_folder, repository_of, user_file};
 use super::{Config, FILE_NAME, Reader, trust};
+use crate::support::environment;
 use crate::support::error::{Error, Result};
-use crate::support::files::RealPath;
-use crate::support::{environment, files};
 
 /// What the command line and the client have said. The environment says the rest.
 #[derive(Debug, Clone, Default)]
@@ -16,18 +16,6 @@ pub struct Locator {
     pub chosen_project: Option<PathBuf>,
     /// The folders that the client has open.
     pub roots: Vec<PathBuf>,
-}
-
-/// With links resolved, except on Windows, where the result would start with `\\?\`.
-fn real_folder(folder: &Path) -> PathBuf {
-    let real = folder.real().ok().filter(|_| cfg!(unix));
-    real.or_else(|| std::path::absolute(folder).ok())
-        .unwrap_or_else(|| folder.to_owned())
-}
-
-/// The file's own name in its real folder. A link to a config elsewhere counts as being here.
-pub fn full_path(file: &Path) -> PathBuf {
-    real_folder(files::folder_of(file)).join(file.file_name().unwrap_or_default())
 }
 
 /// The folder, unless it is one in which a client starts servers when it has no project open.
@@ -138,20 +126,6 @@ impl Locator {
         config.origin.untrusted = Some(full_path(ignored));
         Ok(config)
     }
-}
-
-pub fn user_file() -> PathBuf {
-    environment::config_dir().join(FILE_NAME)
-}
-
-pub fn is_user_file(file: &Path) -> bool {
-    full_path(file) == full_path(&user_file())
-}
-
-pub fn repository_of(folder: &Path) -> Option<&Path> {
-    folder
-        .ancestors()
-        .find(|folder| folder.join(".git").exists())
 }
 
 #[cfg(unix)]

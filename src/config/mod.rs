@@ -8,6 +8,7 @@ mod comments;
 pub mod edit;
 mod extend;
 pub mod locate;
+pub mod paths;
 mod place;
 pub mod placeholders;
 mod rate;
@@ -132,7 +133,7 @@ impl Config {
     /// One file by itself, with its placeholders as they are written.
     fn as_written(place: &Place) -> Result<Self> {
         let mut config: Self = toml::from_str(place.text).map_err(|error| place.explain(&error))?;
-        let file = locate::full_path(place.path);
+        let file = paths::full_path(place.path);
         config.origin.folder = files::folder_of(&file).to_owned();
         config.origin.file = Some(file);
         check::check_file(&mut config, place)?;
@@ -149,7 +150,7 @@ impl Config {
         let place = Place::new(text, path);
         let own = Self::as_written(&place)?;
         let mut origin = own.origin;
-        let is_users = locate::is_user_file(path);
+        let is_users = paths::is_user_file(path);
         origin.project = if is_users {
             open_project.map(Path::to_owned)
         } else {
@@ -158,7 +159,7 @@ impl Config {
         let project = origin.project.clone();
         let mut table = placeholders::expanded(&place, project.as_deref())?;
 
-        let user_file = locate::user_file();
+        let user_file = paths::user_file();
         let user_text = match own.toolplane.extends {
             Some(Base::User) if !is_users => extend::users_text(&user_file, read)?,
             _ => None,

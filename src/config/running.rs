@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::locate;
+use super::paths;
 use crate::support::error::{Context, Result};
 use crate::support::{environment, files, text};
 
@@ -93,7 +93,7 @@ pub struct Receipt {
 }
 
 pub fn name_of(file: &Path) -> String {
-    locate::full_path(file).display().to_string()
+    paths::full_path(file).display().to_string()
 }
 
 fn folder() -> PathBuf {

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use serde::{Deserialize, Serialize};
 
-use super::locate;
+use super::paths;
 use crate::support::error::{Context, Result};
 use crate::support::files::RealPath;
 use crate::support::{environment, files, process, text};
@@ -73,11 +73,11 @@ pub fn is_trusted(path: &Path) -> bool {
     match recorded(path) {
         Some(recorded) if recorded.trusted || !recorded.inferred => return recorded.trusted,
         Some(_) => return is_trusted_in_its_repository(path),
-        None if locate::is_user_file(path) || is_trusted_in_its_repository(path) => return true,
+        None if paths::is_user_file(path) || is_trusted_in_its_repository(path) => return true,
         None => {}
     }
     // When git cannot say, the file is not trusted this time and nothing is recorded.
-    let Some(tracked) = is_tracked(&locate::full_path(path)) else {
+    let Some(tracked) = is_tracked(&paths::full_path(path)) else {
         return false;
     };
     if let Err(error) = record(path, !tracked, true) {
@@ -122,8 +122,8 @@ fn related_checkouts(worktree: &Path) -> Option<Vec<PathBuf>> {
 
 /// Whether the file is in a `git worktree`, and the same file of its repository is trusted.
 fn is_trusted_in_its_repository(path: &Path) -> bool {
-    let file = locate::full_path(path);
-    let Some(worktree) = locate::repository_of(files::folder_of(&file)) else {
+    let file = paths::full_path(path);
+    let Some(worktree) = paths::repository_of(files::folder_of(&file)) else {
         return false;
     };
     let relative = file.strip_prefix(worktree).unwrap_or(&file);
@@ -140,7 +140,7 @@ fn is_trusted_in_its_repository(path: &Path) -> bool {
 fn is_tracked(file: &Path) -> Option<bool> {
     let folder = files::folder_of(file);
     // A repository without an index tracks nothing.
-    if locate::repository_of(folder)
+    if paths::repository_of(folder)
         .is_none_or(|root| root.join(".git").is_dir() && !root.join(".git/index").exists())
     {
         return Some(false);

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::Config;
-use super::locate::{self, Locator};
+use super::locate::Locator;
+use super::paths;
 use super::running::{Digest, Grant, Receipt, Registration, name_of};
 use crate::support::error::{Error, Result};
 use crate::support::text::{command_line, list_within};
@@ -100,7 +101,7 @@ impl Watcher {
             .locator
             .candidates()
             .into_iter()
-            .chain([locate::user_file()])
+            .chain([paths::user_file()])
         {
             if self.files.contains_key(&file) {
                 continue;
@@ -211,12 +212,12 @@ impl Watcher {
 
     /// The files that are in force, and those that would take their place.
     fn files_that_matter(&self) -> Vec<PathBuf> {
-        let is_in_force = |file: &PathBuf| self.in_force.contains(&locate::full_path(file));
+        let is_in_force = |file: &PathBuf| self.in_force.contains(&paths::full_path(file));
         let mut files = self.locator.candidates();
         let last = files.iter().position(is_in_force);
         files.truncate(last.map_or(usize::MAX, |at| at + 1));
-        files.extend(Some(locate::user_file()).filter(is_in_force));
-        files.retain(|file| self.untrusted != Some(locate::full_path(file)));
+        files.extend(Some(paths::user_file()).filter(is_in_force));
+        files.retain(|file| self.untrusted != Some(paths::full_path(file)));
         files
     }
 

@@ -159,7 +159,7 @@ fn on_top_of(users: &Value, entry: &Value) -> Value {
 
 /// The nearest folder of the repository, from `here` upwards, that has a client's or our own settings.
 pub fn project_around(here: &Path) -> &Path {
-    let top = super::locate::repository_of(here).unwrap_or(here);
+    let top = super::paths::repository_of(here).unwrap_or(here);
     let has_settings = |folder: &&Path| {
         let names = [
             ".mcp.json",

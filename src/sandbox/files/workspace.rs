@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::private::{self, Kind, Private};
 use super::quota::Quota;
-use crate::config::{Access, Config, FILE_NAME, locate};
+use crate::config::{Access, Config, FILE_NAME, paths};
 use crate::credentials::references;
 use crate::support::error::{Context, Result};
 use crate::support::files::RealPath;
@@ -126,7 +126,7 @@ pub fn can_be_alias(root: &Path) -> bool {
 
 /// The user's file counts even where it is not in force, since it is in other projects.
 fn config_files(config: &Config) -> Vec<PathBuf> {
-    let users = locate::full_path(&locate::user_file());
+    let users = paths::full_path(&paths::user_file());
     let files: indexmap::IndexSet<PathBuf> = config.files().into_iter().chain([users]).collect();
     Vec::from_iter(files)
 }
