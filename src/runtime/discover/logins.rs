@@ -2,6 +2,7 @@
 
 use super::view::View;
 use crate::catalog::Lookup;
+use crate::credentials::login_steps;
 use crate::credentials::login_store::Owner;
 use crate::support::error::{Error, Result};
 use crate::support::text;
@@ -18,7 +19,7 @@ impl View {
         else {
             return Err(only_over_http());
         };
-        logins.finish(&caller, code).await
+        login_steps::finish(&logins, &caller, code).await
     }
 
     /// Whether there was a login.

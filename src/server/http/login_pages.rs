@@ -1,4 +1,4 @@
-//! What a browser sees while a caller logs in to a server or an API. `credentials/personal.rs` has the steps.
+//! What a browser sees while a caller logs in to a server or an API. `credentials/login_steps.rs` has the steps.
 
 use std::sync::Arc;
 
@@ -6,6 +6,7 @@ use http::{HeaderValue, StatusCode, Uri, header};
 
 use super::{Reply, plain, with_header};
 use crate::Toolplane;
+use crate::credentials::login_steps;
 use crate::credentials::personal::Logins;
 use crate::support::error::{Context, Result};
 use crate::support::redact;
@@ -15,7 +16,7 @@ async fn to_provider(toolplane: &Toolplane, logins: &Arc<Logins>, ticket: &str) 
     let target = toolplane
         .login_target(&ticket.source, &ticket.caller)
         .await?;
-    let page = logins.begin(&ticket, target).await?;
+    let page = login_steps::begin(logins, &ticket, target).await?;
     let mut reply = plain(StatusCode::SEE_OTHER, format!("Log in at {page}"));
     let page = HeaderValue::try_from(page).cannot("use the provider's page")?;
     reply.headers_mut().insert(header::LOCATION, page);
@@ -23,7 +24,7 @@ async fn to_provider(toolplane: &Toolplane, logins: &Arc<Logins>, ticket: &str) 
 }
 
 async fn from_provider(logins: &Logins, query: &str) -> Result<Reply> {
-    let (code, ticket) = logins.receive(query).await?;
+    let (code, ticket) = login_steps::receive(logins, query).await?;
     let after_kind = |name: &str| name.split_once(':').unwrap_or_default().1.to_owned();
     let source = after_kind(&ticket.source);
     let caller = after_kind(&ticket.caller);
