@@ -17,9 +17,9 @@ use serde_json::{Value, json};
 
 use super::arguments::Order;
 use super::attend::{Attendance, Attended, Parked, is_modern};
-use super::http::runs::Runs;
 use super::jobs::{Job, Jobs};
 use super::roots::Roots;
+use super::runs::Runs;
 use super::{arguments, resources, tools};
 use crate::support::trace::{self, Span};
 use crate::support::{redact, text};

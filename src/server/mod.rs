@@ -6,9 +6,11 @@ mod handler;
 pub mod http;
 mod jobs;
 pub mod library;
+mod metrics;
 pub mod reloader;
 mod resources;
 mod roots;
+mod runs;
 pub mod stdio;
 pub mod tools;
 

@@ -14,13 +14,13 @@ use subtle::ConstantTimeEq;
 use tokio_util::sync::CancellationToken;
 
 use super::oidc::{Issuer, Person, Refusal};
-use super::runs::Runs;
 use super::sign_in::public_address;
 use crate::Toolplane;
 use crate::config::Config;
 use crate::credentials::references;
 use crate::runtime::Caller;
 use crate::server::handler::{CallerState, Handler};
+use crate::server::runs::Runs;
 use crate::support::error::{Error, Result};
 
 /// People whom a replica knows at once. Those who have gone make room.

@@ -2,9 +2,7 @@
 
 mod callers;
 mod login_pages;
-mod metrics;
 pub mod oidc;
-pub mod runs;
 mod sign_in;
 
 use std::borrow::Cow;
@@ -25,9 +23,10 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::callers::{Callers, max_body_bytes};
-use self::runs::Runs;
 pub use self::sign_in::check_callers_logins;
 use super::attend::HangUp;
+use super::metrics;
+use super::runs::Runs;
 use crate::Toolplane;
 use crate::config::Config;
 use crate::credentials::personal::Logins;
