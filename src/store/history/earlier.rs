@@ -7,7 +7,7 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 use super::database::{CALL_BITS, CALLS_OF_RUN};
 use super::identity::Identity;
 use super::marker;
-use super::writer::{CallState, RunStart, effect_numbered};
+use super::rows::{CallState, RunStart, effect_numbered};
 use crate::catalog::Effect;
 
 /// A run that began this many runs ahead of a chain is still looked at, since it may have been going all the while.

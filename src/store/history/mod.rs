@@ -6,6 +6,7 @@ mod identity;
 mod journal;
 mod lookup;
 mod marker;
+mod rows;
 mod writer;
 
 pub use self::database::{CallRecord, History, RunRecord};
@@ -13,4 +14,5 @@ pub use self::earlier::{EarlierCall, Failures, OthersWrite};
 pub use self::identity::Identity;
 pub use self::journal::{CallStart, Journal, OpenCall};
 pub use self::lookup::{FoundCall, Lookup};
-pub use self::writer::{CallState, Resumed, RunStart};
+pub use self::rows::{CallState, RunStart};
+pub use self::writer::Resumed;

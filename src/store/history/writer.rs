@@ -4,43 +4,14 @@ use std::fs::File;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bytes::Bytes;
 use rusqlite::{OptionalExtension, params};
 
 use super::database::{CALL_BITS, CALLS_OF_RUN, Failure, History, delete_calls};
 use super::earlier::{EarlierCall, Failures, OthersWrite, calls_of_chain, writes_beside_chain};
-use super::identity::Identity;
 use super::marker;
-use crate::catalog::Effect;
+use super::rows::{CallRow, ROW_BYTES, RunEnd, RunStart, number_of};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{files, redact, text};
-
-/// What a row takes beside its texts, roughly.
-const ROW_BYTES: usize = 200;
-
-pub struct RunStart {
-    pub id: String,
-    pub caller: Arc<str>,
-    pub project: String,
-    pub backend: &'static str,
-    pub seed: String,
-    pub code: String,
-}
-
-impl RunStart {
-    /// It starts with the run's format, which tells the guest how to draw from it.
-    pub fn new_seed() -> String {
-        format!("{}-{}", Identity::VERSION, text::random_hex::<16>())
-    }
-}
-
-#[derive(Clone)]
-pub struct RunEnd {
-    pub status: &'static str,
-    /// As JSON.
-    pub error: Option<String>,
-    pub duration_ms: f64,
-}
 
 /// The run that this one resumes, and what their chain has come to.
 pub struct Resumed {
@@ -48,72 +19,6 @@ pub struct Resumed {
     pub seed: String,
     pub calls: Vec<EarlierCall>,
     pub others_writes: Vec<OthersWrite>,
-}
-
-#[derive(Clone)]
-pub struct CallRow {
-    /// Its place among the run's calls.
-    pub index: i64,
-    pub capability: Arc<str>,
-    pub fingerprint: Arc<str>,
-    pub identity: Arc<Identity>,
-    pub effect: Effect,
-    pub replaces: Option<i64>,
-    pub arguments: Bytes,
-    pub started_ms: f64,
-    pub state: CallState,
-    pub duration_ms: Option<f64>,
-    /// Its form and its bytes.
-    pub result: Option<(&'static str, Bytes)>,
-}
-
-impl CallRow {
-    pub fn size(&self) -> usize {
-        ROW_BYTES + self.arguments.len() + self.result.as_ref().map_or(0, |(_, body)| body.len())
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum CallState {
-    Unknown,
-    Done,
-    Failed,
-    Replayed,
-}
-
-impl CallState {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Unknown => "unknown",
-            Self::Done => "done",
-            Self::Failed => "failed",
-            Self::Replayed => "replayed",
-        }
-    }
-
-    /// A state that a later release has added counts as unknown, which is never sent again unasked.
-    pub(super) fn named(name: &str) -> Self {
-        let known = [Self::Done, Self::Failed, Self::Replayed];
-        let found = known.into_iter().find(|state| state.name() == name);
-        found.unwrap_or(Self::Unknown)
-    }
-}
-
-/// As the column `repeatable` has it.
-fn number_of(effect: Effect) -> i64 {
-    match effect {
-        Effect::Once => 0,
-        Effect::None => 1,
-        Effect::Idempotent => 2,
-    }
-}
-
-pub(super) fn effect_numbered(number: i64) -> Effect {
-    match number {
-        1 => Effect::None,
-        2 => Effect::Idempotent,
-        _ => Effect::Once,
-    }
 }
 
 pub struct Writer {
