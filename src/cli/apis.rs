@@ -8,7 +8,7 @@ use super::{Passed, login, output, reload};
 use crate::config::{ApiConfig, Auth, Config, placeholders};
 use crate::credentials::login_store::Owner;
 use crate::credentials::references;
-use crate::sources::openapi;
+use crate::runtime::admin::logins;
 use crate::support::error::{Error, Result};
 use crate::support::files::RealPath;
 use crate::support::{net, text};
@@ -24,12 +24,12 @@ pub async fn api(settings: &Settings, command: Api) -> Passed {
             timeout,
         } => {
             let config = settings.config()?;
-            let target = openapi::login_of(&name, find(&config, &name)?, &config).await?;
+            let target = logins::target_of_api(&name, find(&config, &name)?, &config).await?;
             login::log_in_at(&name, target, !no_browser, timeout).await
         }
         Api::Logout { name } => {
             let config = settings.config()?;
-            let place = openapi::login_of(&name, find(&config, &name)?, &config).await?;
+            let place = logins::target_of_api(&name, find(&config, &name)?, &config).await?;
             output::tell(if Owner::User.log_out(&place.url, &place.server).await? {
                 format!("Logged out of `{name}`.")
             } else {

@@ -2,11 +2,12 @@
 
 use super::settings::{PATIENCE, Settings};
 use super::{Passed, output};
+use crate::runtime::admin::Admin;
 use crate::{Detail, Search, Toolplane};
 
 async fn prepare(toolplane: &Toolplane) {
     let _spinner = output::spinner("starting the sources");
-    toolplane.gather(PATIENCE).await;
+    Admin::of(toolplane).gather(PATIENCE).await;
 }
 
 fn print(text: &str, detail: Detail) {
@@ -31,10 +32,10 @@ pub async fn search(
     let found = settings.with_runtime(async |toolplane| {
         prepare(toolplane).await;
         if is_overview {
-            toolplane.until_settled(PATIENCE).await;
+            Admin::of(toolplane).until_settled(PATIENCE).await;
         } else {
             let _spinner = output::spinner("loading the embedding model");
-            toolplane.until_embedded().await;
+            Admin::of(toolplane).until_embedded().await;
         }
         Ok(toolplane.search(search).await)
     });
@@ -46,7 +47,7 @@ pub async fn schema(settings: &Settings, names: &[String], detail: Detail) -> Pa
     let detail = if settings.json { Detail::Full } else { detail };
     let found = settings.with_runtime(async |toolplane| {
         prepare(toolplane).await;
-        Ok(toolplane.describe(names, detail).await)
+        Ok(Admin::of(toolplane).describe(names, detail).await)
     });
     let (text, found_all) = found.await?;
     print(&text, detail);

@@ -1,19 +1,16 @@
 //! `doctor`: each check, and for each failure its fix.
 
-use std::sync::Arc;
-
 use serde::Serialize;
 use serde_json::json;
 
 use super::output::{self, Colour};
 use super::settings::{PATIENCE, Settings, with_runtime};
-use super::{Passed, servers, setup};
+use super::{Passed, setup};
 use crate::catalog::Kind;
 use crate::config::{Backend, CliMode, Config, paths};
 use crate::credentials::vault;
-use crate::runtime::Secrets;
+use crate::runtime::admin::{Admin, ENGINE, SourceReport, State};
 use crate::server::{http, tools};
-use crate::sources::{Source, State};
 use crate::support::{environment, files, text};
 use crate::{Execute, Toolplane};
 
@@ -121,10 +118,7 @@ async fn of_backend(toolplane: &Toolplane, name: &str) -> Check {
         })
         .await;
     let engine = if name == Backend::Pyodide.name() {
-        format!(
-            " on the {} engine",
-            crate::sandbox::backends::pyodide::engine::NAME
-        )
+        format!(" on the {ENGINE} engine")
     } else {
         String::new()
     };
@@ -147,28 +141,28 @@ async fn of_backend(toolplane: &Toolplane, name: &str) -> Check {
     }
 }
 
-fn of_source(source: &dyn Source, caller: &str) -> Check {
-    let status = source.status(caller);
+fn of_source(source: &SourceReport) -> Check {
+    let status = &source.status;
     match (status.state, &status.program) {
-        (State::Ready, Some(program)) => check(source.id(), Level::Ok, program.display(), ""),
-        (State::Ready, None) if source.id().kind == Kind::API && !status.detail.is_empty() => {
+        (State::Ready, Some(program)) => check(&source.id, Level::Ok, program.display(), ""),
+        (State::Ready, None) if source.id.kind == Kind::API && !status.detail.is_empty() => {
             let fix = "Correct its spec, or its table in the config.";
-            check(source.id(), Level::Warn, &status.detail, fix)
+            check(&source.id, Level::Warn, &status.detail, fix)
         }
         (State::Ready, None) => {
-            let tools = text::count(servers::tool_count(source), "tool", "tools");
+            let tools = text::count(source.tools, "tool", "tools");
             check(
-                source.id(),
+                &source.id,
                 Level::Ok,
                 format!("{tools} {}", status.detail).trim_end(),
                 "",
             )
         }
-        (State::NeedsLogin, _) if source.is_per_caller() => {
+        (State::NeedsLogin, _) if source.is_per_caller => {
             let detail =
                 "each caller over HTTP logs in for themselves. You have no login for stdio.";
             check(
-                source.id(),
+                &source.id,
                 Level::Warn,
                 detail,
                 status.users_hint.as_deref().unwrap_or_default(),
@@ -181,14 +175,14 @@ fn of_source(source: &dyn Source, caller: &str) -> Check {
                 status.detail
             );
             check(
-                source.id(),
+                &source.id,
                 Level::Fail,
                 detail.trim_end(),
                 "A first start may have to download it: try again. Otherwise run its command by hand.",
             )
         }
         _ => check(
-            source.id(),
+            &source.id,
             Level::Fail,
             &status.detail,
             status.users_hint.as_deref().unwrap_or(
@@ -223,7 +217,7 @@ async fn of_keychain(toolplane: &Toolplane) -> Check {
         .servers
         .values()
         .any(|server| server.is_enabled() && server.oauth().is_some());
-    let is_needed = has_login || toolplane.secrets().needs_keychain();
+    let is_needed = has_login || Admin::of(toolplane).needs_keychain();
     match tokio::time::timeout(PATIENCE, tokio::task::spawn_blocking(vault::check)).await {
         Ok(Ok(Ok(place))) => check("keychain", Level::Ok, place, ""),
         Ok(Ok(Err(error))) if is_needed => check(
@@ -242,13 +236,8 @@ async fn of_keychain(toolplane: &Toolplane) -> Check {
     }
 }
 
-async fn of_secrets(secrets: Arc<Secrets>) -> Vec<Check> {
-    let places = tokio::task::spawn_blocking(move || secrets.places_of_words());
-    let places = tokio::time::timeout(PATIENCE, places)
-        .await
-        .ok()
-        .and_then(Result::ok)
-        .unwrap_or_default();
+async fn of_secrets(admin: Admin<'_>) -> Vec<Check> {
+    let places = admin.places_of_weak_secrets(PATIENCE).await;
     let warn = |place| {
         let detail = format!(
             "a secret of {place} is a plain word or a name, so it is removed only where it stands as a password, \
@@ -296,7 +285,7 @@ fn of_folders() -> impl Iterator<Item = Check> {
 
 /// How many tools a client would be given directly, their tokens, and ours.
 async fn token_costs(toolplane: &Toolplane) -> (usize, usize, usize) {
-    let catalog = toolplane.catalog();
+    let catalog = Admin::of(toolplane).catalog();
     let direct = catalog
         .capabilities
         .iter()
@@ -335,6 +324,7 @@ pub async fn doctor(settings: &Settings) -> Passed {
         .for_each(|server| server.lazy = false);
     let mut checks = of_config(settings, &config);
     let costs = with_runtime(config, async |toolplane| {
+        let admin = Admin::of(toolplane);
         let unprepared = setup::prepare(toolplane).await;
         let _spinner = output::spinner("checking");
         let offered = toolplane.config().offered_backends();
@@ -342,7 +332,7 @@ pub async fn doctor(settings: &Settings) -> Passed {
             futures::future::join_all(offered.into_iter().map(|name| of_backend(toolplane, name)));
         let (backends, (), keychain) = tokio::join!(
             backends,
-            toolplane.until_settled(PATIENCE),
+            admin.until_settled(PATIENCE),
             of_keychain(toolplane)
         );
         let has_engine = backends.iter().all(|backend| backend.status == Level::Ok);
@@ -356,19 +346,14 @@ pub async fn doctor(settings: &Settings) -> Passed {
                 error.users_hint().unwrap_or_default(),
             )
         }));
-        checks.extend(
-            toolplane
-                .sources()
-                .iter()
-                .map(|source| of_source(&**source, &toolplane.caller().name)),
-        );
+        checks.extend(admin.sources().iter().map(of_source));
         checks.push(keychain);
         checks.extend(of_sign_in(&toolplane.config()).await);
-        checks.extend(of_secrets(toolplane.secrets()).await);
+        checks.extend(of_secrets(admin).await);
         checks.extend(of_folders());
         let fix = "Rules match ids exactly as servers spell them; `toolplane policy` lists those.";
         checks.extend(
-            toolplane
+            admin
                 .idle_rules()
                 .iter()
                 .map(|rule| check("policy", Level::Warn, rule, fix)),

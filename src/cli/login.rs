@@ -8,24 +8,9 @@ use super::{Passed, output, servers};
 use crate::config::{ServerConfig, running};
 use crate::credentials::login_store::Owner;
 use crate::credentials::oauth::{PendingLogin, Start, Target};
-use crate::sources::mcp::resolve_endpoint;
-use crate::support::error::{Context, Error, Result};
-
-async fn url_of(name: &str, server: &ServerConfig) -> Result<String> {
-    if server.url.is_none() {
-        return Err(
-            Error::usage(format!("`{name}` is a local command, which has no login"))
-                .with_hint("Give it its token in `env`, as keyring://NAME."),
-        );
-    }
-    let server = server.clone();
-    Ok(
-        tokio::task::spawn_blocking(move || resolve_endpoint(&server))
-            .await
-            .cannot("read the server's url")??
-            .url,
-    )
-}
+use crate::runtime::admin::Admin;
+use crate::runtime::admin::logins::url_of;
+use crate::support::error::{Error, Result};
 
 pub async fn login(
     settings: &Settings,
@@ -50,11 +35,10 @@ pub async fn login(
     // The server's refusal says where its OAuth settings are, and which scopes it wants.
     let challenge = with_runtime(config, async |toolplane| {
         let _spinner = output::spinner("asking the server how to log in");
-        toolplane.until_settled(PATIENCE).await;
-        let challenge = toolplane
-            .sources()
-            .iter()
-            .find_map(|source| source.status(&toolplane.caller().name).challenge);
+        let admin = Admin::of(toolplane);
+        admin.until_settled(PATIENCE).await;
+        let mut sources = admin.sources().into_iter();
+        let challenge = sources.find_map(|source| source.status.challenge);
         Ok(challenge.filter(|challenge| !challenge.is_empty()))
     });
     let start = Start::Challenge(challenge.await?);

@@ -1,27 +1,23 @@
 //! `packages allow|fetch|list`.
 
-use std::sync::Arc;
-
-use serde_json::json;
-
 use super::args::Packages;
 use super::settings::Settings;
 use super::{Passed, output};
-use crate::sandbox::packages::{self, Installed};
+use crate::runtime::admin::packages::{self, Package};
 use crate::support::error::Error;
 
-fn show<'a>(packages: impl Iterator<Item = &'a Installed>, json: bool) {
+fn show(packages: &[Package], json: bool) {
     if json {
-        output::json(&packages.map(|package| json!({"name": package.name, "version": package.version, "size_bytes": package.size_bytes})).collect::<Vec<_>>());
+        output::json(&packages);
     } else {
-        let row = |package: &Installed| {
+        let row = |package: &Package| {
             [
                 package.name.clone(),
                 package.version.clone(),
                 format!("{:.1} MB", package.size_bytes as f64 / 1e6),
             ]
         };
-        output::table(&packages.map(row).collect::<Vec<_>>());
+        output::table(&packages.iter().map(row).collect::<Vec<_>>());
     }
 }
 
@@ -49,13 +45,13 @@ fn allow(settings: &Settings, names: &[String]) -> Passed {
 }
 
 fn list(settings: &Settings) -> Passed {
-    let cached = packages::list();
+    let cached = packages::cached();
     if cached.is_empty() && !settings.json {
         output::tell(
             "No packages are cached. A snippet's first import fetches one, and so does `toolplane packages fetch NAME`.",
         );
     }
-    show(cached.iter(), settings.json);
+    show(&cached, settings.json);
     Ok(true)
 }
 
@@ -73,17 +69,9 @@ async fn fetch(settings: &Settings, names: Vec<String>) -> Passed {
                 .with_hint("Name packages here, or in packages.preload or packages.allow."));
         }
         let spinner = output::spinner("fetching");
-        toolplane
-            .packages()
-            .install(
-                names,
-                Arc::new(move |message| spinner.set_message(message.to_owned())),
-            )
-            .await
+        let progress = move |message: &str| spinner.set_message(message.to_owned());
+        packages::fetch(toolplane, names, progress).await
     });
-    show(
-        fetched.await?.iter().map(|package| &**package),
-        settings.json,
-    );
+    show(&fetched.await?, settings.json);
     Ok(true)
 }

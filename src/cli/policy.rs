@@ -8,6 +8,7 @@ use super::{Passed, output};
 use crate::config::edit::Editor;
 use crate::config::{Access, CliMode, Config};
 use crate::policy::{Decision, RuleFile, runs_anything};
+use crate::runtime::admin::Admin;
 use crate::support::error::Error;
 use crate::support::process::find_program;
 
@@ -34,13 +35,14 @@ fn entry(id: &str, decision: &Decision, config: &Config) -> serde_json::Value {
 
 pub async fn show(settings: &Settings) -> Passed {
     let shown = settings.with_runtime(async |toolplane| {
-        toolplane.gather(PATIENCE).await;
+        let admin = Admin::of(toolplane);
+        admin.gather(PATIENCE).await;
         let config = toolplane.config();
-        let catalog = toolplane.catalog();
+        let catalog = admin.catalog();
         let tools = catalog.capabilities.iter().filter(|capability| !capability.source.kind.is_command);
-        let mut decisions: Vec<(String, Decision)> = tools.map(|capability| (capability.id.clone(), toolplane.decide(capability))).collect();
+        let mut decisions: Vec<(String, Decision)> = tools.map(|capability| (capability.id.clone(), admin.decide(capability))).collect();
         for rule in [&config.cli.allow, &config.cli.ask, &config.cli.deny].into_iter().flatten() {
-            decisions.extend(toolplane.explain(&format!("cli:{rule}")).await.ok());
+            decisions.extend(admin.explain(&format!("cli:{rule}")).await.ok());
         }
         let workspace = match (&config.workspace.path, config.workspace.access) {
             (None, _) => "an empty scratch folder".to_owned(),
@@ -54,8 +56,8 @@ pub async fn show(settings: &Settings) -> Passed {
             output::say(format!("backends: {}\nworkspace: {workspace}\nbinaries: {}", backends.join(", "), word(config.cli.mode)));
             output::table(&decisions.iter().map(|(id, decision)| [word(decision.verdict), id.clone(), decision.rule.clone()]).collect::<Vec<_>>());
         }
-        toolplane.idle_rules().iter().for_each(output::warn);
-        for names in toolplane.unlisted_sources().into_iter().flatten() {
+        admin.idle_rules().iter().for_each(output::warn);
+        for names in admin.unlisted_sources().into_iter().flatten() {
             output::warn(format!("not listed: {names}; `toolplane mcp status` says why"));
         }
         Ok(true)
@@ -70,7 +72,12 @@ pub async fn explain(settings: &Settings, words: &[String]) -> Passed {
         crate::support::text::command_line(words)
     };
     let ((id, decision), config) = settings
-        .with_runtime(async |toolplane| Ok((toolplane.explain(&name).await?, toolplane.config())))
+        .with_runtime(async |toolplane| {
+            Ok((
+                Admin::of(toolplane).explain(&name).await?,
+                toolplane.config(),
+            ))
+        })
         .await?;
     if settings.json {
         output::json(&entry(&id, &decision, &config));

@@ -7,7 +7,6 @@ use crate::config::watch::Watcher;
 use crate::config::{CliMode, Config, Http};
 use crate::sandbox::backends::abilities;
 use crate::server::reloader::Reloader;
-use crate::sources::mcp::lineage;
 use crate::support::error::{Error, Result};
 use crate::{Builder, server};
 
@@ -15,7 +14,7 @@ use crate::{Builder, server};
 const MAX_NESTING: usize = 4;
 
 fn refuse_hazards(config: &Config, allow_unsafe: bool) -> Result<()> {
-    let (parents, own) = lineage(config);
+    let (parents, own) = config.origin.lineage();
     if parents.contains(&own) || parents.len() >= MAX_NESTING {
         return Err(Error::usage(
             "this server is toolplane itself with the same config, which would start it again without end",

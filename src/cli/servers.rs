@@ -1,6 +1,5 @@
 //! `mcp add|remove|list|status`.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -11,7 +10,7 @@ use super::{Passed, output, reload};
 use crate::catalog::Kind;
 use crate::config::{Auth, Config, ServerConfig, paths, placeholders};
 use crate::credentials::references;
-use crate::sources::{Source, State};
+use crate::runtime::admin::{Admin, SourceReport, State};
 use crate::support::error::{Error, Result};
 use crate::support::{net, text};
 
@@ -255,15 +254,6 @@ pub fn only(mut config: Config, names: &[String]) -> Result<Config> {
     Ok(config)
 }
 
-/// The functions for a server's resources and prompts do not count.
-pub fn tool_count(source: &dyn Source) -> usize {
-    source
-        .capabilities()
-        .iter()
-        .filter(|capability| capability.protocol_method.is_none())
-        .count()
-}
-
 pub async fn status(settings: &Settings, names: &[String], timeout: Duration) -> Passed {
     let config = only(settings.config()?, names)?;
     let disabled: Vec<String> = config
@@ -275,23 +265,15 @@ pub async fn status(settings: &Settings, names: &[String], timeout: Duration) ->
         .collect();
     let states = with_runtime(config, async |toolplane| {
         let _spinner = output::spinner("connecting");
-        toolplane.until_settled(timeout).await;
-        let sources = toolplane.sources();
-        let servers = sources
-            .iter()
-            .filter(|source| source.id().kind == Kind::MCP);
-        let state = |server: &Arc<dyn Source>| {
-            (
-                server.id().name.clone(),
-                server.status(&toolplane.caller().name),
-                tool_count(&**server),
-            )
-        };
-        Ok(servers.map(state).collect::<Vec<_>>())
+        let admin = Admin::of(toolplane);
+        admin.until_settled(timeout).await;
+        let mut servers = admin.sources();
+        servers.retain(|source| source.id.kind == Kind::MCP);
+        Ok(servers)
     });
     let states = states.await?;
     if settings.json {
-        let entries = states.iter().map(|(name, status, tools)| json!({"name": name, "state": status.state, "tools": tools, "protocol": status.protocol, "detail": status.detail, "hint": status.hint}));
+        let entries = states.iter().map(|SourceReport { id, status, tools, .. }| json!({"name": id.name, "state": status.state, "tools": tools, "protocol": status.protocol, "detail": status.detail, "hint": status.hint}));
         output::json(
             &entries
                 .chain(
@@ -302,7 +284,10 @@ pub async fn status(settings: &Settings, names: &[String], timeout: Duration) ->
                 .collect::<Vec<_>>(),
         );
     } else {
-        for (name, status, tools) in &states {
+        for SourceReport {
+            id, status, tools, ..
+        } in &states
+        {
             let about = status.protocol.as_ref().map(|protocol| {
                 format!(
                     ", {}, protocol {protocol}",
@@ -310,7 +295,8 @@ pub async fn status(settings: &Settings, names: &[String], timeout: Duration) ->
                 )
             });
             output::say(format!(
-                "{name}: {}{}",
+                "{}: {}{}",
+                id.name,
                 status.word(),
                 about.unwrap_or_default()
             ));
@@ -331,5 +317,5 @@ pub async fn status(settings: &Settings, names: &[String], timeout: Duration) ->
     }
     Ok(states
         .iter()
-        .all(|(_, status, _)| status.state == State::Ready))
+        .all(|server| server.status.state == State::Ready))
 }

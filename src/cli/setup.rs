@@ -1,6 +1,5 @@
 //! `init`, `config` and `trust`.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -10,7 +9,7 @@ use super::{Passed, output, reload};
 use crate::Toolplane;
 use crate::config::running::{self, Digest};
 use crate::config::{Backend, Config, locate, paths, placeholders, trust};
-use crate::sandbox::packages::Progress;
+use crate::runtime::admin::packages;
 use crate::support::error::{Context, Error};
 use crate::support::{files, text};
 
@@ -48,8 +47,9 @@ pub async fn prepare(toolplane: &Toolplane) -> Option<Error> {
     if toolplane.config().toolplane.default_backend != Backend::Pyodide {
         return None;
     }
-    let progress: Progress = Arc::new(|message| output::tell(format!("  {message}")));
-    let prepared = tokio::time::timeout(PREPARING_TIMEOUT, toolplane.prepare(&progress)).await;
+    let progress = |message: &str| output::tell(format!("  {message}"));
+    let preparing = packages::prepare(toolplane, progress);
+    let prepared = tokio::time::timeout(PREPARING_TIMEOUT, preparing).await;
     prepared
         .unwrap_or_else(|_| Err(Error::failed("it took too long")))
         .err()

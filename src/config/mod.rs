@@ -33,7 +33,7 @@ pub use self::rate::Rate;
 pub use self::server::*;
 pub use self::tables::*;
 use crate::support::error::{Error, Result};
-use crate::support::{environment, files};
+use crate::support::{environment, files, text};
 
 pub const FILE_NAME: &str = "toolplane.toml";
 
@@ -101,6 +101,15 @@ impl Origin {
     /// The project, or else the config's folder.
     pub fn working_folder(&self) -> &Path {
         self.project.as_ref().unwrap_or(&self.folder)
+    }
+
+    /// The configs of the toolplane processes above this one, and then its own.
+    pub fn lineage(&self) -> (Vec<String>, String) {
+        let parents = environment::var(environment::PARENTS).unwrap_or_default();
+        let parents = parents.split_whitespace().map(Into::into).collect();
+        let fingerprint = |file: &PathBuf| text::fingerprint(file.as_os_str().as_encoded_bytes());
+        let own = self.file.as_ref().map(fingerprint);
+        (parents, own.unwrap_or_default())
     }
 }
 

@@ -6,20 +6,21 @@ use futures::FutureExt;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::catalog::{Capability, Kind, SourceId};
-use crate::sources::functions::Handler;
+use crate::sources::functions::{self, Handler};
 use crate::sources::{Form, Payload, Reply};
 use crate::store::history::CallState;
+use crate::support::error::Error;
 use crate::support::exact;
 use crate::support::fault::{Class, Fault};
 
 /// An async closure that snippets call as `await namespace.name(...)`. Its id is `py:<namespace>/<name>`.
 #[must_use]
 pub struct Function {
-    pub(crate) capability: Capability,
-    pub(crate) handler: Handler,
+    pub(super) capability: Capability,
+    pub(super) handler: Handler,
 }
 
 impl Function {
@@ -80,6 +81,23 @@ impl Function {
             capability,
             handler,
         }
+    }
+
+    /// One of the Python library's, which is described as a tool. A `bare` one also answers to its name alone.
+    pub(crate) fn of_tool<F: Future<Output = Result<Value, Fault>> + Send + 'static>(
+        source: &SourceId,
+        tool: &Value,
+        bare: bool,
+        tags: Vec<String>,
+        call: impl Fn(String, Map<String, Value>) -> F + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
+        let (mut capability, handler) = functions::of_tool(source, tool, call)?;
+        capability.bare = bare;
+        capability.tags.extend(tags);
+        Ok(Self {
+            capability,
+            handler,
+        })
     }
 
     /// Marks it as having no effects, for `policy.read_only` and for `resume`.

@@ -1,8 +1,9 @@
 //! The public API: search, describe, execute. It knows neither MCP nor terminals.
 //!
 //! Each folder uses only those ahead of it in this list: `snapshot`, `session`, `output`, `discover`, `call`,
-//! `execute`. `Toolplane` is a thin front over all of them.
+//! `execute`. `Toolplane` is a thin front over all of them, and `admin` adds what only the user's commands need.
 
+pub(crate) mod admin;
 mod builder;
 mod call;
 mod caller;
@@ -27,5 +28,4 @@ pub(crate) use self::execute::Watch;
 pub use self::function::Function;
 pub use self::output::{Image, Outcome, Status};
 pub(crate) use self::session::Load;
-pub(crate) use self::snapshot::Secrets;
 pub use self::toolplane::Toolplane;

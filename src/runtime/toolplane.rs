@@ -1,28 +1,22 @@
-//! The front of the runtime. `cli` and `server` reach everything through it.
+//! The front of the runtime. It has the public API and what serving needs; `admin` has the rest.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::FutureExt;
-use futures::future::join_all;
 use serde_json::Value;
 
 use super::call::Hooks;
 use super::caller::{Caller, Connection};
 use super::discover::{self, Detail, Search, Showcase, View};
 use super::execute::{self, Execute, Watch};
+use super::function::Function;
 use super::output::Outcome;
 use super::session::Load;
 use super::shared::Shared;
-use super::snapshot::{Plan, Secrets};
-use crate::catalog::{Capability, Catalog};
+use super::snapshot::{Plan, Snapshot};
 use crate::config::{Backend, Config};
 use crate::credentials::oauth::Target;
 use crate::credentials::personal::Logins;
-use crate::policy::Decision;
-use crate::sandbox::packages::{Packages, Progress};
-use crate::sources::Source;
-use crate::sources::functions::Handler;
 use crate::store::artifacts::{Artifacts, Owner};
 use crate::support::error::Error;
 use crate::support::text;
@@ -53,7 +47,9 @@ impl Toolplane {
 
     /// For ids, aliases and source names. An unknown name is listed with its near misses.
     pub async fn schemas(&self, names: &[impl AsRef<str> + Sync], detail: Detail) -> String {
-        self.describe(names, detail).await.0
+        let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
+        let (text, _) = discover::describe(&self.fresh_view().await, &names, detail).await;
+        text
     }
 
     /// Runs a snippet. Every failure is an [`Outcome`] too.
@@ -76,12 +72,16 @@ impl Toolplane {
         self.shared.shut_down().await;
     }
 
-    fn view(&self) -> View {
-        View::new(self.shared.snapshot(), &self.connection.caller, None)
+    pub(super) fn snapshot(&self) -> Arc<Snapshot> {
+        self.shared.snapshot()
+    }
+
+    pub(super) fn view(&self) -> View {
+        View::new(self.snapshot(), &self.connection.caller, None)
     }
 
     /// For an answer that the agent will read.
-    async fn fresh_view(&self) -> View {
+    pub(super) async fn fresh_view(&self) -> View {
         let mut view = View::new(
             self.shared.fresh_snapshot().await,
             &self.connection.caller,
@@ -98,7 +98,7 @@ impl Toolplane {
 
     /// It grows with each change of the config or the scripts.
     pub(crate) fn generation(&self) -> usize {
-        self.shared.snapshot().sources.generation
+        self.snapshot().sources.generation
     }
 
     /// A new connection of a caller's. Only a `lasting` one keeps variables without naming a session.
@@ -120,15 +120,7 @@ impl Toolplane {
     }
 
     pub(crate) fn config(&self) -> Arc<Config> {
-        self.shared.snapshot().config.clone()
-    }
-
-    pub(crate) fn secrets(&self) -> Arc<Secrets> {
-        self.shared.snapshot().secrets.clone()
-    }
-
-    pub(crate) fn packages(&self) -> Arc<Packages> {
-        self.shared.snapshot().sandbox.packages.clone()
+        self.snapshot().config.clone()
     }
 
     /// Whether this caller may run any binary.
@@ -144,14 +136,19 @@ impl Toolplane {
     /// The store, and this caller's part of it.
     pub(crate) fn artifacts(&self) -> (Arc<Artifacts>, &Owner) {
         (
-            self.shared.snapshot().artifacts.clone(),
+            self.snapshot().artifacts.clone(),
             &self.connection.caller.owner,
         )
     }
 
+    /// Whether any source has `per_caller`.
+    pub(crate) fn has_callers_logins(&self) -> bool {
+        self.view().sources().any(|source| source.is_per_caller())
+    }
+
     /// From now on, callers log in for themselves where a source has `per_caller`. `address` is this server's.
     pub(crate) fn keep_callers_logins(&self, address: String) -> Arc<Logins> {
-        let artifacts = self.shared.snapshot().artifacts.clone();
+        let artifacts = self.snapshot().artifacts.clone();
         let connect = move || {
             let artifacts = artifacts.clone();
             async move { artifacts.store().await.cloned() }.boxed()
@@ -161,7 +158,7 @@ impl Toolplane {
     }
 
     pub(crate) async fn login_target(&self, id: &str, caller: &str) -> Result<Target, Error> {
-        let snapshot = self.shared.snapshot();
+        let snapshot = self.snapshot();
         let source = snapshot
             .sources
             .all()
@@ -179,16 +176,6 @@ impl Toolplane {
         self.shared.sessions.load()
     }
 
-    /// All of them, whatever policy says, for the user's own commands.
-    pub(crate) fn sources(&self) -> Vec<Arc<dyn Source>> {
-        self.view().sources().cloned().collect()
-    }
-
-    /// All of it, whatever policy says, for the user's own commands.
-    pub(crate) fn catalog(&self) -> Arc<Catalog> {
-        self.shared.snapshot().sources.catalog()
-    }
-
     /// Runs that begin from now on have this config. Sources whose settings are the same keep running.
     pub(crate) fn use_config(&self, config: Config) -> Result<(), Error> {
         self.shared.change(|plan| {
@@ -201,7 +188,7 @@ impl Toolplane {
 
     /// What agents are told while the config's files say something else than is in force.
     pub(crate) fn set_notice(&self, notice: Option<String>) {
-        *self.shared.snapshot().notice.lock() = notice;
+        *self.snapshot().notice.lock() = notice;
     }
 
     pub(crate) fn add_server(
@@ -214,7 +201,7 @@ impl Toolplane {
             plan.add_server(name, table, tags);
             Ok(())
         })?;
-        self.shared.snapshot().sources.start();
+        self.snapshot().sources.start();
         Ok(())
     }
 
@@ -223,7 +210,7 @@ impl Toolplane {
             plan.add_api(name, table, tags);
             Ok(())
         })?;
-        self.shared.snapshot().sources.start();
+        self.snapshot().sources.start();
         Ok(())
     }
 
@@ -240,18 +227,14 @@ impl Toolplane {
         })
     }
 
-    pub(crate) fn add_function(
-        &self,
-        capability: Capability,
-        handler: Handler,
-    ) -> Result<(), Error> {
+    pub(crate) fn add_function(&self, function: Function) -> Result<(), Error> {
         self.shared
-            .change(|plan| plan.add_function(capability, handler))
+            .change(|plan| plan.add_function(function.capability, function.handler))
     }
 
     /// Starts the sources and a worker in the background, ahead of their first use.
     pub(crate) fn warm_up(&self) {
-        let snapshot = self.shared.snapshot();
+        let snapshot = self.snapshot();
         let config = &snapshot.config;
         if config.toolplane.default_backend == Backend::Pyodide {
             snapshot.sandbox.pyodide.keep_warm();
@@ -270,81 +253,16 @@ impl Toolplane {
         self.start_sources();
     }
 
-    /// Does now what would slow down the first snippet, and the first import of pandas.
-    pub(crate) async fn prepare(&self, progress: &Progress) -> Result<(), Error> {
-        self.shared
-            .snapshot()
-            .sandbox
-            .pyodide
-            .prepare(progress)
-            .await
-    }
-
     fn start_sources(&self) {
-        let snapshot = self.shared.snapshot();
+        let snapshot = self.snapshot();
         snapshot.sources.start();
         if let Some(embeddings) = &snapshot.embeddings {
             embeddings.prepare(snapshot.sources.catalog());
         }
     }
 
-    /// Starts all sources, and waits at most `patience` for those whose lists are not known yet.
-    pub(crate) async fn gather(&self, patience: Duration) {
-        self.view().gather(self.sources(), patience).await;
-    }
-
-    /// Starts all sources, and waits at most `patience` for each to be up or down.
-    pub(crate) async fn until_settled(&self, patience: Duration) {
-        let snapshot = self.shared.snapshot();
-        snapshot.sources.start();
-        join_all(
-            snapshot
-                .sources
-                .all()
-                .map(|source| source.until_settled(patience)),
-        )
-        .await;
-    }
-
-    /// For a command that asks once, and so cannot benefit from a model that loads in the background.
-    pub(crate) async fn until_embedded(&self) {
-        let snapshot = self.shared.snapshot();
-        if let Some(embeddings) = &snapshot.embeddings {
-            embeddings.until_ready(snapshot.sources.catalog()).await;
-        }
-    }
-
-    /// The same as `schemas`, and whether every name was found.
-    pub(crate) async fn describe(
-        &self,
-        names: &[impl AsRef<str> + Sync],
-        detail: Detail,
-    ) -> (String, bool) {
-        let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
-        discover::describe(&self.fresh_view().await, &names, detail).await
-    }
-
     /// The caller's sources as a snippet writes them, in about `limit` characters.
     pub(crate) fn source_list(&self, limit: usize) -> String {
         self.view().source_list(limit)
-    }
-
-    /// The sources whose lists are not known: those that are still starting, and those that are down.
-    pub(crate) fn unlisted_sources(&self) -> [Option<String>; 2] {
-        discover::unlisted(&self.view(), &self.sources())
-    }
-
-    pub(crate) fn decide(&self, capability: &Capability) -> Decision {
-        self.view().decide(capability)
-    }
-
-    /// For an id, an alias or a command line: what it is, and what would happen to a call of it.
-    pub(crate) async fn explain(&self, name: &str) -> Result<(String, Decision), Error> {
-        discover::explain(&self.view(), name).await
-    }
-
-    /// A warning for each rule of the policy that matches nothing.
-    pub(crate) fn idle_rules(&self) -> Vec<String> {
-        self.shared.snapshot().idle_rules()
     }
 }

@@ -19,11 +19,10 @@ use tokio_util::sync::CancellationToken;
 use super::arguments::{self, Order};
 use crate::catalog::{Kind, SourceId};
 use crate::config::{Backend, CliMode, Config};
-use crate::sources::functions;
 use crate::support::error::{Context, Error, Result};
 use crate::support::exact;
 use crate::support::fault::{Class, Fault};
-use crate::{Builder, Execute, Toolplane};
+use crate::{Builder, Execute, Function, Toolplane};
 
 #[derive(Deserialize)]
 #[serde(tag = "method", rename_all = "snake_case")]
@@ -137,10 +136,7 @@ impl Wire {
             let wire = wire.clone();
             async move { wire.call(&id, arguments).await }
         };
-        let (mut capability, handler) = functions::of_tool(source, tool, call)?;
-        capability.bare = bare;
-        capability.tags.extend(tags);
-        toolplane.add_function(capability, handler)
+        toolplane.add_function(Function::of_tool(source, tool, bare, tags, call)?)
     }
 
     /// What may take time runs beside the reading of further requests.

@@ -22,7 +22,7 @@ pub use self::payload::{Form, Payload};
 pub use self::source::{
     FindFolder, Origin, Prepared, Reply, Request, Requester, Source, SourceContext,
 };
-pub use self::status::State;
+pub use self::status::{State, Status};
 pub use self::streak::Streak;
 use crate::config::Config;
 

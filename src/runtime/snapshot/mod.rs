@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 pub use self::plan::Plan;
-pub use self::secrets::Secrets;
+use self::secrets::Secrets;
 use self::sources::Sources;
 use crate::config::Config;
 use crate::embeddings::Embeddings;

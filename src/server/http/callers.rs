@@ -165,11 +165,10 @@ impl Callers {
             transport: transport_config(config, address, closing),
             longest_silence: idle.max(config.limits.max_timeout_seconds.duration()),
         };
-        let has_own_logins = toolplane
-            .sources()
-            .iter()
-            .any(|source| source.is_per_caller());
-        if has_own_logins && config.http.tokens.is_empty() && config.http.oidc.is_none() {
+        if toolplane.has_callers_logins()
+            && config.http.tokens.is_empty()
+            && config.http.oidc.is_none()
+        {
             tracing::warn!(
                 "per_caller separates nobody, since all are one caller. Set http.tokens or [http.oidc]."
             );

@@ -25,5 +25,5 @@ pub mod values;
 pub use self::endpoint::resolve_endpoint;
 #[cfg(fuzzing)]
 pub use self::message::parse as parse_line;
-pub use self::setup::{Environment, lineage};
+pub use self::setup::Environment;
 pub use self::source::{from_config, from_table, new_server};

@@ -7,13 +7,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::catalog::SourceId;
-use crate::config::{Config, ServerConfig};
+use crate::config::ServerConfig;
 use crate::credentials::login_store::Owner;
 use crate::policy::RuleFile;
 use crate::sources::source::SourceContext;
 use crate::support::error::Error;
 use crate::support::process::Tail;
-use crate::support::{environment, text};
 
 pub const MAX_MESSAGE_BYTES: usize = 128 << 20;
 /// More calls than this to one server wait their turn, unless its `max_concurrency` is higher.
@@ -61,20 +60,6 @@ impl Failure {
             self.error, self.stderr
         ))
     }
-}
-
-/// The configs of the toolplane processes above this one, and then its own.
-pub fn lineage(config: &Config) -> (Vec<String>, String) {
-    let own = config
-        .origin
-        .file
-        .as_ref()
-        .map(|file| text::fingerprint(file.as_os_str().as_encoded_bytes()));
-    let parents = environment::var(environment::PARENTS).unwrap_or_default();
-    (
-        parents.split_whitespace().map(Into::into).collect(),
-        own.unwrap_or_default(),
-    )
 }
 
 pub struct Setup {

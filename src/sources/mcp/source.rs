@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::call::ServerCall;
 use super::endpoint::resolve_endpoint;
 use super::server::Server;
-use super::setup::{Environment, Setup, lineage};
+use super::setup::{Environment, Setup};
 use crate::catalog::{Capability, Kind, SourceId};
 use crate::config::{Config, Inherited, ServerConfig};
 use crate::credentials::oauth::{Start, Target};
@@ -29,7 +29,7 @@ pub fn new_server(
     config: &Config,
     context: &SourceContext,
 ) -> Arc<dyn Source> {
-    let (mut configs, own) = lineage(config);
+    let (mut configs, own) = config.origin.lineage();
     configs.push(own);
     let is_inherited = |inherited: &Inherited| match environment {
         Environment::Base => inherited.servers.contains(&id.name),
