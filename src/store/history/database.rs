@@ -1,68 +1,30 @@
-//! The history's SQLite file. Its tables are [`SCHEMA`], and `user_version` is 1 for as long as those stay the same.
-//!
-//! A run of format 2 differs from one of format 1 in two columns: its `seed` starts with `2-`, and each call's `position`
-//! is an `Identity`. Both kinds stand side by side, so an older release that is still running can go on writing.
+//! One connection to the history's file: waiting for it, pruning it, and reading it for a command.
 //!
 //! Nothing here waits for a lock. An operation that meets one fails as [`Failure::Busy`], and is tried again.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
+use rusqlite::{Connection, OptionalExtension, params};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::marker;
+use super::file::{DatabaseFile, Failure, is_busy};
+use super::marker::Markers;
 use crate::catalog::shapes;
 use crate::config::HistoryConfig;
-use crate::support::error::{Error, Result};
-use crate::support::{environment, exact, files, offload, text};
+use crate::support::error::Result;
+use crate::support::{environment, exact, offload, text};
 
-const VERSION: i64 = 1;
 /// A call's `id` is its run's `number` shifted by this much, plus its own place in the run. That spares an index.
 pub(super) const CALL_BITS: u32 = 24;
 
 /// The condition that joins `calls` to `runs`.
 pub(super) const CALLS_OF_RUN: &str = "calls.id >= number << 24 AND calls.id < (number + 1) << 24";
-
-const SCHEMA: &str = "
-    CREATE TABLE runs (
-        number INTEGER PRIMARY KEY AUTOINCREMENT,
-        id TEXT NOT NULL UNIQUE,
-        family INTEGER,            -- the number of the first run of a chain of resumed runs; NULL for that run itself
-        resumed_from TEXT,
-        caller TEXT NOT NULL,
-        project TEXT NOT NULL,     -- a hash of the project's folder
-        started_ms INTEGER NOT NULL,
-        backend TEXT NOT NULL,
-        seed TEXT NOT NULL,
-        code TEXT NOT NULL,
-        status TEXT,               -- NULL until it ends
-        error TEXT,                -- JSON
-        duration_ms REAL,
-        complete INTEGER NOT NULL DEFAULT 1
-    );
-    CREATE INDEX resumed ON runs (family) WHERE family IS NOT NULL;
-    CREATE TABLE calls (
-        id INTEGER PRIMARY KEY,
-        capability TEXT NOT NULL,
-        fingerprint TEXT NOT NULL, -- of the capability and its arguments before redaction
-        position INTEGER NOT NULL, -- JSON, as in identity.rs; in a run of format 1, a number that nothing reads
-        repeatable INTEGER NOT NULL, -- 0 if it must not be sent twice, 1 if it only reads, 2 if it is idempotent
-        replaces INTEGER,          -- an earlier call that this one sent again
-        state TEXT NOT NULL,       -- unknown (also while in flight), done, failed or replayed
-        started_ms REAL NOT NULL,  -- since the run's start
-        duration_ms REAL,
-        arguments TEXT NOT NULL,   -- JSON
-        form TEXT,                 -- json, media, with_media, text or bytes; NULL for a result that was too large to keep
-        result BLOB
-    );
-    CREATE TABLE shapes (caller TEXT, capability TEXT, schema TEXT NOT NULL, seen_ms INTEGER NOT NULL, PRIMARY KEY (caller, capability));
-";
 
 /// Pruning runs again after about this much has been written.
 const PRUNE_BYTES: u64 = 1 << 20;
@@ -76,29 +38,10 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(6);
 const SHAPES_PATIENCE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
-pub enum Failure {
-    /// Another thread or process holds a lock.
-    Busy,
-    Broken(Error),
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Broken(error)
-    }
-}
-
-impl From<Failure> for Error {
-    fn from(failed: Failure) -> Self {
-        match failed {
-            Failure::Busy => locked(),
-            Failure::Broken(error) => error,
-        }
-    }
-}
-
 pub struct History {
     config: HistoryConfig,
+    pub(super) file: DatabaseFile,
+    pub(super) markers: Markers,
     connection: Mutex<Option<Connection>>,
     /// How many bytes have been written since old runs were last deleted, and since the last checkpoint.
     unpruned: AtomicU64,
@@ -130,127 +73,6 @@ pub struct CallRecord {
     pub result: Value,
 }
 
-pub(super) fn path() -> PathBuf {
-    environment::state_dir().join("history.db")
-}
-
-fn failure(error: impl std::fmt::Display) -> Error {
-    Error::failed(format!(
-        "cannot use the history in {}: {error}",
-        path().display()
-    ))
-    .with_hint("Free some disk space, or start afresh with `toolplane runs clear`.")
-}
-
-pub(super) fn locked() -> Error {
-    let holder = lock_holder().map_or("another process".to_owned(), |id| format!("process {id}"));
-    failure(format!("{holder} has it locked")).with_hint(
-        "Try again in a moment. If it lasts, that process may be suspended, as by Ctrl-Z: ask the user to continue or end it.",
-    )
-}
-
-/// Only Linux tells. Asking through a descriptor would not do, since closing that would drop our own locks.
-#[cfg(target_os = "linux")]
-fn lock_holder() -> Option<u32> {
-    use std::os::unix::fs::MetadataExt;
-    let inode_of = |extension| Some(path().with_extension(extension).metadata().ok()?.ino());
-    let inodes = ["db", "db-shm", "lock"].map(inode_of);
-    let holder = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, _, _, "WRITE", process, file, ..] => {
-            let inode = file.rsplit(':').next()?.parse().ok()?;
-            let process = process.parse().ok()?;
-            (inodes.contains(&Some(inode)) && process != std::process::id()).then_some(process)
-        }
-        _ => None,
-    };
-    let locks = std::fs::read_to_string("/proc/locks").ok()?;
-    locks.lines().find_map(holder)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn lock_holder() -> Option<u32> {
-    None
-}
-
-fn open() -> Result<Connection, Failure> {
-    // SQLite gives its other files the same permissions. Closing a second descriptor of an open database would drop its locks.
-    if !path().exists() {
-        files::open_private(&path()).map_err(failure)?;
-    }
-    // Switching to WAL does not wait for other processes.
-    let lock = files::open_private(&path().with_extension("lock")).map_err(failure)?;
-    match lock.try_lock() {
-        Ok(()) => {}
-        Err(std::fs::TryLockError::WouldBlock) => return Err(Failure::Busy),
-        Err(error) => return Err(failure(error).into()),
-    }
-    let prepare = || {
-        let connection = Connection::open(path())?;
-        connection.busy_timeout(Duration::ZERO)?;
-        let version: i64 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        if version == 0 {
-            connection.execute_batch(&format!("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN; {SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;"))?;
-        }
-        // A commit survives the death of the process, and waits for no disk. Only `checkpoint` does.
-        connection.execute_batch(
-            "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -512;",
-        )?;
-        Ok::<_, rusqlite::Error>((connection, version))
-    };
-    match prepare() {
-        Ok((_, version)) if version > VERSION => {
-            Err(failure("it was written by a newer toolplane")
-                .with_hint("Upgrade this one.")
-                .into())
-        }
-        Ok((connection, _)) => Ok(connection),
-        Err(error) if is_busy(&error) => Err(Failure::Busy),
-        Err(error) => Err(set_aside_if_damaged(&error).into()),
-    }
-}
-
-fn is_busy(error: &rusqlite::Error) -> bool {
-    matches!(
-        error.sqlite_error_code(),
-        Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked)
-    )
-}
-
-/// For a command, which has nothing else to do while it waits.
-fn blocking<T>(attempt: impl Fn() -> Result<T, Failure>) -> Result<T> {
-    let began = Instant::now();
-    loop {
-        match attempt() {
-            Err(Failure::Busy) if began.elapsed() < PATIENCE => {
-                std::thread::sleep(Duration::from_millis(10))
-            }
-            outcome => return Ok(outcome?),
-        }
-    }
-}
-
-/// So that the next run is recorded again.
-fn set_aside_if_damaged(error: &rusqlite::Error) -> Error {
-    let aside = path().with_extension(format!("damaged-{}", text::unix_millis(SystemTime::now())));
-    if !matches!(
-        error.sqlite_error_code(),
-        Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt)
-    ) || std::fs::rename(path(), &aside).is_err()
-    {
-        return failure(error);
-    }
-    for suffix in ["-wal", "-shm"] {
-        let _ = std::fs::rename(
-            format!("{}{suffix}", path().display()),
-            format!("{}{suffix}", aside.display()),
-        );
-    }
-    Error::failed(format!(
-        "the history was damaged ({error}); it was moved to {}, and a new one begins",
-        aside.display()
-    ))
-}
-
 pub(super) fn delete_calls(connection: &Connection, run: i64) -> rusqlite::Result<()> {
     let mut delete = connection.prepare_cached("DELETE FROM calls WHERE id >= ?1 AND id < ?2")?;
     delete
@@ -259,7 +81,7 @@ pub(super) fn delete_calls(connection: &Connection, run: i64) -> rusqlite::Resul
 }
 
 /// Unless one of its runs is still going.
-fn delete_chain(connection: &Connection, family: i64) -> rusqlite::Result<()> {
+fn delete_chain(connection: &Connection, markers: &Markers, family: i64) -> rusqlite::Result<()> {
     let mut find = connection.prepare_cached(
         "SELECT number, id, status IS NULL FROM runs WHERE number = ?1 OR family = ?1",
     )?;
@@ -268,7 +90,7 @@ fn delete_chain(connection: &Connection, family: i64) -> rusqlite::Result<()> {
         .collect::<rusqlite::Result<_>>()?;
     if members
         .iter()
-        .any(|(_, id, is_open)| *is_open && marker::is_running(id) == Some(true))
+        .any(|(_, id, is_open)| *is_open && markers.is_running(id) == Some(true))
     {
         return Ok(());
     }
@@ -277,15 +99,21 @@ fn delete_chain(connection: &Connection, family: i64) -> rusqlite::Result<()> {
             .prepare_cached("DELETE FROM runs WHERE number = ?1")?
             .execute([number])?;
         delete_calls(connection, number)?;
-        let _ = std::fs::remove_file(marker::path(&id));
+        let _ = std::fs::remove_file(markers.path(&id));
     }
     Ok(())
 }
 
 impl History {
     pub fn new(config: &HistoryConfig) -> Self {
+        Self::in_folder(config, &environment::state_dir())
+    }
+
+    pub(super) fn in_folder(config: &HistoryConfig, state: &Path) -> Self {
         Self {
             config: config.clone(),
+            file: DatabaseFile::new(state),
+            markers: Markers::new(state),
             connection: Mutex::default(),
             unpruned: AtomicU64::new(PRUNE_BYTES),
             unchecked: AtomicU64::new(0),
@@ -301,12 +129,12 @@ impl History {
         work: impl FnOnce(&Connection) -> rusqlite::Result<T>,
     ) -> Result<T, Failure> {
         let mut slot = self.connection.try_lock().ok_or(Failure::Busy)?;
-        let connection = slot.take().map_or_else(open, Ok)?;
+        let connection = slot.take().map_or_else(|| self.file.open(), Ok)?;
         let result = match work(&connection) {
             Ok(result) => Ok(result),
             Err(error) if is_busy(&error) => Err(Failure::Busy),
             // After any other error the file is opened anew.
-            Err(error) => return Err(set_aside_if_damaged(&error).into()),
+            Err(error) => return Err(self.file.set_aside_if_damaged(&error).into()),
         };
         *slot = Some(connection);
         result
@@ -347,6 +175,19 @@ impl History {
             let pause = waited.clamp(Duration::from_millis(1), LONGEST_PAUSE);
             tokio::time::sleep(pause).await;
             waited += pause;
+        }
+    }
+
+    /// For a command, which has nothing else to do while it waits.
+    fn blocking<T>(&self, attempt: impl Fn() -> Result<T, Failure>) -> Result<T> {
+        let began = Instant::now();
+        loop {
+            match attempt() {
+                Err(Failure::Busy) if began.elapsed() < PATIENCE => {
+                    std::thread::sleep(Duration::from_millis(10))
+                }
+                outcome => return outcome.map_err(|failure| self.file.explain(failure)),
+            }
         }
     }
 
@@ -409,7 +250,7 @@ impl History {
                     break;
                 }
                 if family != spared && (full || is_own || started < others_cutoff) {
-                    delete_chain(connection, family)?;
+                    delete_chain(connection, &self.markers, family)?;
                     full = is_full()?;
                 }
                 last = family;
@@ -441,7 +282,7 @@ impl History {
         );
         let record = |row: &rusqlite::Row| {
             let run: String = row.get(0)?;
-            let unfinished = || marker::status_of_open(&run).to_owned();
+            let unfinished = || self.markers.status_of_open(&run).to_owned();
             Ok(RunRecord {
                 started: text::timestamp(row.get(1)?),
                 caller: row.get(2)?,
@@ -458,7 +299,7 @@ impl History {
                 run,
             })
         };
-        blocking(|| {
+        self.blocking(|| {
             self.with(|connection| {
                 connection
                     .prepare(&query)?
@@ -496,7 +337,7 @@ impl History {
                 }),
             })
         };
-        blocking(|| {
+        self.blocking(|| {
             self.with(|connection| {
                 connection
                     .prepare(&query)?
@@ -515,8 +356,10 @@ impl History {
                 .map(|()| runs)
         };
         // A damaged file is set aside by the first try.
-        let runs = blocking(|| self.with(clear)).or_else(|_| blocking(|| self.with(clear)))?;
-        let _ = std::fs::remove_dir_all(marker::folder());
+        let runs = self
+            .blocking(|| self.with(clear))
+            .or_else(|_| self.blocking(|| self.with(clear)))?;
+        let _ = std::fs::remove_dir_all(&self.markers.folder);
         Ok(runs)
     }
 
@@ -537,7 +380,7 @@ impl History {
         caller: Arc<str>,
         capabilities: Vec<String>,
     ) -> HashMap<String, Value> {
-        if capabilities.is_empty() || !path().exists() {
+        if capabilities.is_empty() || !self.file.exists() {
             return HashMap::new();
         }
         let is_heavy = capabilities.len() > 20;

@@ -6,7 +6,7 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::database::{CALL_BITS, CALLS_OF_RUN};
 use super::identity::Identity;
-use super::marker;
+use super::marker::Markers;
 use super::rows::{CallState, RunStart, effect_numbered};
 use crate::catalog::Effect;
 
@@ -122,7 +122,12 @@ pub enum Failures {
 }
 
 impl Failures {
-    fn ids(&self, connection: &Connection, run: &RunStart) -> rusqlite::Result<Vec<Arc<str>>> {
+    fn ids(
+        &self,
+        connection: &Connection,
+        markers: &Markers,
+        run: &RunStart,
+    ) -> rusqlite::Result<Vec<Arc<str>>> {
         if let Self::Known(ids) = self {
             return Ok(ids.clone());
         }
@@ -135,7 +140,7 @@ impl Failures {
         let last = connection.query_row(&query, values, |row| row.try_into());
         let has_failed = |(id, status): &(Arc<str>, Option<String>)| match status {
             Some(status) => status != "success" && *self == Self::Last,
-            None => marker::is_running(id) != Some(true),
+            None => markers.is_running(id) != Some(true),
         };
         let failed = last.optional()?.filter(has_failed);
         Ok(Vec::from_iter(failed.map(|(id, _)| id)))
@@ -145,11 +150,12 @@ impl Failures {
     pub(super) fn calls(
         &self,
         connection: &Connection,
+        markers: &Markers,
         run: &RunStart,
     ) -> rusqlite::Result<Vec<EarlierCall>> {
         const FAMILIES: &str = "SELECT coalesce(family, number) FROM runs WHERE id IN (SELECT value FROM json_each(?1))
             EXCEPT SELECT coalesce(family, number) FROM runs WHERE id = ?2";
-        let ids = serde_json::json!(self.ids(connection, run)?).to_string();
+        let ids = serde_json::json!(self.ids(connection, markers, run)?).to_string();
         let mut families = connection.prepare(FAMILIES)?;
         let mut calls = Vec::new();
         for family in families.query_map([&ids, &run.id], |row| row.get(0))? {

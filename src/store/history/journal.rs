@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tokio_util::task::TaskTracker;
 
-use super::database::{Failure, History, PATIENCE, locked};
+use super::database::{History, PATIENCE};
 use super::earlier::{EarlierCall, Failures};
+use super::file::Failure;
 use super::identity::Identity;
 use super::rows::{CallRow, CallState, RunEnd, RunStart};
 use super::writer::{Resumed, Writer};
@@ -183,11 +184,11 @@ impl Journal {
         })
         .await;
         if written.is_err() && !was_locked_out {
-            waiting(&locked());
+            waiting(&self.history.file.locked());
             written = write(PATIENCE - QUIET_WAIT).await;
         }
         self.queue.lock().is_locked_out = written.is_err();
-        Ok(written?)
+        written.map_err(|failure| self.history.file.explain(failure))
     }
 
     /// Writes what has ended now if that is quick, and otherwise in the background.
@@ -264,9 +265,10 @@ impl Journal {
     /// Joins the chain of `run`, which may be `last`. It returns what the chain has sent so far.
     pub async fn resume(self: &Arc<Self>, run: &str) -> Result<Resumed> {
         let run = run.to_owned();
-        Ok(self
+        let resumed = self
             .with_writer(true, PATIENCE, move |_, writer| writer.resume(&run))
-            .await?)
+            .await;
+        resumed.map_err(|failure| self.history.file.explain(failure))
     }
 
     /// It fails only if another process keeps the history locked.
@@ -281,13 +283,15 @@ impl Journal {
             }
             outcome => outcome,
         };
-        Ok(self.with_writer(true, PATIENCE, read).await?)
+        let calls = self.with_writer(true, PATIENCE, read).await;
+        calls.map_err(|failure| self.history.file.explain(failure))
     }
 
     /// The form and bytes of an earlier call's result, unless it was too large to keep.
     pub async fn result_of(&self, call: i64) -> Result<Option<(String, Vec<u8>)>> {
         let read = move |history: &History| history.result_of(call);
-        Ok(self.history.patiently(true, PATIENCE, read).await?)
+        let result = self.history.patiently(true, PATIENCE, read).await;
+        result.map_err(|failure| self.history.file.explain(failure))
     }
 
     /// Records the run's end, and says why the record has gaps if it has. `background` takes over from a long wait.

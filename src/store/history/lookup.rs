@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use rusqlite::{OptionalExtension, params};
 
-use super::database::{CALL_BITS, CALLS_OF_RUN, Failure, History, PATIENCE};
+use super::database::{CALL_BITS, CALLS_OF_RUN, History, PATIENCE};
+use super::file::Failure;
 use super::identity::Identity;
-use super::marker;
 use crate::support::error::Result;
 
 pub struct Lookup {
@@ -130,7 +130,7 @@ impl History {
             return Ok(None);
         };
         Ok(Some(FoundRun {
-            status: status.unwrap_or_else(|| marker::status_of_open(&id).to_owned()),
+            status: status.unwrap_or_else(|| self.markers.status_of_open(&id).to_owned()),
             calls: self.calls_in_chain(number, family, wanted.room)?,
             id,
             resumed_from,
@@ -145,7 +145,7 @@ impl History {
                 AND number > (SELECT max(number) FROM runs) - 5000 ORDER BY number DESC LIMIT 200)
             SELECT capability FROM recent, calls WHERE calls.id >= number << 24 AND calls.id < (number << 24) + 30 AND state = 'done'
             GROUP BY capability ORDER BY count(DISTINCT number) DESC, max(number) DESC LIMIT 60";
-        if !super::database::path().exists() {
+        if !self.file.exists() {
             return Vec::new();
         }
         let read = move |history: &Self| {
@@ -162,8 +162,8 @@ impl History {
     }
 
     pub async fn look_up(self: &Arc<Self>, wanted: Lookup) -> Result<Option<FoundRun>> {
-        Ok(self
-            .patiently(true, PATIENCE, move |history| history.look_up_now(&wanted))
-            .await?)
+        let read = move |history: &Self| history.look_up_now(&wanted);
+        let found = self.patiently(true, PATIENCE, read).await;
+        found.map_err(|failure| self.file.explain(failure))
     }
 }

@@ -5,28 +5,34 @@
 //! there, and has gaps if it is gone.
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use crate::support::environment;
-
-pub fn folder() -> PathBuf {
-    environment::state_dir().join("running")
+pub struct Markers {
+    pub folder: PathBuf,
 }
 
-pub fn path(run: &str) -> PathBuf {
-    folder().join(run)
-}
+impl Markers {
+    pub fn new(state: &Path) -> Self {
+        Self {
+            folder: state.join("running"),
+        }
+    }
 
-/// `None` without a marker.
-pub fn is_running(run: &str) -> Option<bool> {
-    Some(File::open(path(run)).ok()?.try_lock_shared().is_err())
-}
+    pub fn path(&self, run: &str) -> PathBuf {
+        self.folder.join(run)
+    }
 
-/// For a run whose end is not on record.
-pub fn status_of_open(run: &str) -> &'static str {
-    if is_running(run) == Some(true) {
-        "running"
-    } else {
-        "interrupted"
+    /// `None` without a marker.
+    pub fn is_running(&self, run: &str) -> Option<bool> {
+        Some(File::open(self.path(run)).ok()?.try_lock_shared().is_err())
+    }
+
+    /// For a run whose end is not on record.
+    pub fn status_of_open(&self, run: &str) -> &'static str {
+        if self.is_running(run) == Some(true) {
+            "running"
+        } else {
+            "interrupted"
+        }
     }
 }

@@ -1,7 +1,8 @@
-//! The record of runs, in one SQLite file that several processes share. `database.rs` describes its format.
+//! The record of runs, in one SQLite file that several processes share. `file.rs` describes its format.
 
 mod database;
 mod earlier;
+mod file;
 mod identity;
 mod journal;
 mod lookup;

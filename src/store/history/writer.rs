@@ -6,9 +6,9 @@ use std::time::SystemTime;
 
 use rusqlite::{OptionalExtension, params};
 
-use super::database::{CALL_BITS, CALLS_OF_RUN, Failure, History, delete_calls};
+use super::database::{CALL_BITS, CALLS_OF_RUN, History, delete_calls};
 use super::earlier::{EarlierCall, Failures, OthersWrite, calls_of_chain, writes_beside_chain};
-use super::marker;
+use super::file::Failure;
 use super::rows::{CallRow, ROW_BYTES, RunEnd, RunStart, number_of};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{files, redact, text};
@@ -82,7 +82,8 @@ impl Writer {
             return Ok(number);
         }
         if self.marker.is_none() {
-            self.marker = Some(files::lock(&marker::path(&self.run.id)).cannot("record the run")?);
+            let path = self.history.markers.path(&self.run.id);
+            self.marker = Some(files::lock(&path).cannot("record the run")?);
         }
         Ok(*self.number.insert(self.insert(None)?))
     }
@@ -95,7 +96,7 @@ impl Writer {
 
     fn remove_marker(&mut self) {
         if let Some(_locked) = self.marker.take() {
-            let _ = std::fs::remove_file(marker::path(&self.run.id));
+            let _ = std::fs::remove_file(self.history.markers.path(&self.run.id));
         }
     }
 
@@ -132,7 +133,7 @@ impl Writer {
             let running = if ended {
                 Some(false)
             } else {
-                marker::is_running(&id)
+                self.history.markers.is_running(&id)
             };
             if running == Some(true) {
                 return Err(Error::failed(format!("run {id} is still going"))
@@ -163,7 +164,7 @@ impl Writer {
     }
 
     pub fn calls_of(&self, failures: &Failures) -> Result<Vec<EarlierCall>, Failure> {
-        let read = |connection: &_| failures.calls(connection, &self.run);
+        let read = |connection: &_| failures.calls(connection, &self.history.markers, &self.run);
         self.history.with(read)
     }
 
