@@ -8,6 +8,8 @@ mod journal;
 mod lookup;
 mod marker;
 mod rows;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub use self::database::{CallRecord, History, RunRecord};
