@@ -152,7 +152,7 @@ impl Binary {
     }
 
     /// Only then is `binary words --help` a request for help. For the rule `sh deploy.sh` it would run the script.
-    fn is_help_request(&self, words: &[String]) -> bool {
+    pub fn is_help_request(&self, words: &[String]) -> bool {
         let Some((last, parent)) = words.split_last().filter(|_| !self.is_git()) else {
             return words.len() < 2;
         };
@@ -205,13 +205,12 @@ impl Binary {
                     .unwrap_or_default()
             }
         };
-        self.helps.lock().insert(
-            words.to_vec(),
-            (
-                stamp,
-                Arc::new(Help::parse(&String::from_utf8_lossy(&output))),
-            ),
-        );
+        self.learn_help(words, stamp, &output);
+    }
+
+    pub fn learn_help(&self, words: &[String], stamp: String, output: &[u8]) {
+        let help = Arc::new(Help::parse(&String::from_utf8_lossy(output)));
+        self.helps.lock().insert(words.to_vec(), (stamp, help));
         self.launcher.context.revision.bump();
     }
 

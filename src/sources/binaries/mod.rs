@@ -6,5 +6,7 @@ pub mod help;
 mod known;
 mod run;
 mod source;
+#[cfg(test)]
+mod tests;
 
 pub use self::source::{Unlisted, from_config, registered};
