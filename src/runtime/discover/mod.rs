@@ -10,6 +10,8 @@ mod render;
 mod resolve;
 mod search;
 mod showcase;
+#[cfg(test)]
+mod tests;
 mod view;
 
 pub use self::describe::describe;
