@@ -182,6 +182,48 @@ def test_an_old_read_that_others_have_changed_stops_the_run_whatever_it_catches(
     assert shop.seen("cancel") == [n for n in range(1, 21) if n != 18]
 
 
+def test_a_write_that_the_failed_run_took_back_is_not_built_on(project):
+    shop = Shop(project)
+    code = (
+        "await shop.lock(7{})\ntry:\n    assert is_mended\n    await shop.cancel(7)\nfinally:\n    await shop.unlock(7)"
+    )
+    run = shop.wire.execute(code.format(""), inputs={"is_mended": False})["run"]
+    error = shop.wire.error(code.format(""), inputs={"is_mended": True}, resume=run)
+    assert "undone" in error["message"] and shop.seen("cancel") == []
+    shop.wire.value(code.format(", _again=True"), inputs={"is_mended": True}, resume=run)
+    assert [tool for tool, _ in lines(shop.log)] == ["lock", "unlock", "lock", "cancel", "unlock"]
+
+
+def test_a_finished_write_that_the_code_no_longer_comes_to_is_named(project):
+    shop = Shop(project)
+    code = "for order in await shop.pending({}):\n    await shop.cancel(order['id'])\n    assert order['id'] != bad"
+    run = shop.wire.execute(code.format(""), inputs={"bad": 3})["run"]
+    outcome = shop.wire.execute(code.format("_again=True"), inputs={"bad": 0}, resume=run)
+    assert f'3 finished writes of {run}; the last is mcp:shop/cancel {{"id":3}}' in notes(outcome)
+
+
+def test_a_call_that_only_looks_finished_and_a_batch_of_another_size_are_told(project, sent):
+    wire = project.wire()
+    code = "for n in range(first, 4):\n    assert n != bad\n    await s.act(add=1)"
+    run = wire.execute(code, inputs={"first": 0, "bad": 3})["run"]
+    assert "was made for another" in notes(wire.execute(code, inputs={"first": 3, "bad": -1}, resume=run))
+    code = "for at in range(0, 6, size):\n    assert at != 4\n    await s.act(rows=list('abcdef'[at : at + size]){})"
+    run = wire.execute(code.format(""), inputs={"size": 2})["run"]
+    for key in ("", ", _key='abcdef'[at]"):
+        assert "batches as before" in wire.error(code.format(key), inputs={"size": 3}, resume=run)["hint"]
+    assert f'resume="{run}"' in wire.error("for for", resume=run)["hint"]
+
+
+def test_a_resumed_run_repeats_nothing_of_another_failed_run_either(project, sent):
+    wire = project.wire()
+    code = "for n in (1, 2, 3):\n    assert n != bad\n    await s.act(n=n)"
+    first = wire.execute(code, inputs={"bad": 3})["run"]
+    second = wire.execute(code, inputs={"bad": 2})["run"]
+    assert first in wire.error(code, inputs={"bad": 0}, resume=second)["message"]
+    wire.value(code, inputs={"bad": 0}, resume=first)
+    assert [call["n"] for call in sent()] == [1, 2, 1, 3]
+
+
 def test_a_stateful_server_is_replayed_only_while_it_is_as_it_was_left(project):
     shop = Shop(project, stateful=True)
     code = "await s.act()\nawait shop.navigate('a'{0})\nassert is_mended\nawait shop.click({1})"

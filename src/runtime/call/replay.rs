@@ -88,7 +88,13 @@ impl Pipeline {
         let replays = &self.replays;
         let mut notes = replays.held.lock().notes(raised);
         notes.extend(replays.repeats.get().and_then(|it| it.note(&self.context)));
-        notes.extend(replays.resuming.get().into_iter().flat_map(|it| it.notes()));
+        notes.extend(
+            replays
+                .resuming
+                .get()
+                .into_iter()
+                .flat_map(|it| it.notes(raised.is_some())),
+        );
         notes
     }
 
@@ -182,7 +188,10 @@ impl Pipeline {
             }
         }
         if let Some(repeats) = self.replays.repeats.get().filter(|_| is_write) {
-            repeats.check(candidate, &self.context)?;
+            let is_resuming = self.replays.resuming.get().is_some();
+            // A stateful server's calls come again and again, and have rules of their own.
+            let is_careful = is_resuming && call.prepared.sender.streak().is_none();
+            repeats.check(candidate, &self.context, is_careful)?;
         }
         Ok(Replay::Send { replaces })
     }

@@ -246,6 +246,12 @@ pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker
         }
         error.hint = format!("{} {advice}", error.hint).trim().to_owned();
     }
+    if let Some(error) = outcome.error.as_mut().filter(|_| tally.effects == 0)
+        && let Some(earlier) = &effects.resumed_from
+    {
+        let option = (run.option_names.resume)(earlier);
+        error.hint = format!("{} Keep {option}.", error.hint).trim().to_owned();
+    }
 
     if let Some(earlier) = effects
         .resumed_from

@@ -1,5 +1,6 @@
 //! The two things that are compared: a call that is about to be sent, and the record of an earlier one.
 
+use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
@@ -7,6 +8,7 @@ use regex::Regex;
 
 use super::saying::Saying;
 use super::times::Window;
+use super::undoing::Deed;
 use crate::catalog::Effect;
 use crate::runtime::call::prepare::{Call, HEAVY_BYTES};
 use crate::sandbox::protocol::CallSite;
@@ -63,6 +65,10 @@ impl Candidate {
         Self { drawn, ..self }
     }
 
+    pub fn deed(&self) -> Deed {
+        Deed::new(&self.saying, self.effect, &self.identity.item)
+    }
+
     pub fn is_harmless(&self) -> bool {
         self.effect.may_be_repeated() || self.again
     }
@@ -90,6 +96,10 @@ impl Record {
 
     pub fn is_write(&self) -> bool {
         self.call.effect != Effect::None
+    }
+
+    pub fn deed(&self) -> Deed {
+        Deed::new(&self.saying, self.call.effect, &self.call.identity.item)
     }
 
     pub fn is_finished(&self) -> bool {
@@ -122,6 +132,38 @@ impl Record {
         let keys = self.call.identity.key.as_ref();
         let keys = keys.zip(call.identity.key.as_ref());
         keys.is_some_and(|(earlier, now)| earlier != now)
+    }
+
+    /// Whether its key was one of its arguments, and the call has something else in that. Two steps then share a key.
+    pub fn has_its_key_elsewhere(&self, call: &Candidate) -> bool {
+        let mut keys = self
+            .saying
+            .leaves
+            .iter()
+            .filter(|leaf| Some(&leaf.text) == call.key.as_ref());
+        keys.any(|key| {
+            let mut now = call
+                .saying
+                .leaves
+                .iter()
+                .filter(|leaf| leaf.path == key.path)
+                .peekable();
+            now.peek().is_some() && now.all(|leaf| !leaf.text.contains(&key.text))
+        })
+    }
+
+    /// Whether the two have lists of different lengths, as after a change to the size of a batch.
+    pub fn is_another_batch(&self, call: &Candidate) -> bool {
+        fn lengths(saying: &Saying) -> HashMap<&str, usize> {
+            let mut lengths = HashMap::new();
+            for leaf in &saying.leaves {
+                *lengths.entry(leaf.path.as_str()).or_default() += 1;
+            }
+            lengths
+        }
+        let now = lengths(&call.saying);
+        let differs = |(path, length): (&str, usize)| now.get(path).is_some_and(|it| *it != length);
+        lengths(&self.saying).into_iter().any(differs)
     }
 
     /// For a call with the same outline. A time that is not the run's own reading of the clock is part of what it says.

@@ -10,6 +10,7 @@ use super::changes::Named;
 use super::likeness::Likeness;
 use super::made_up::{MadeUp, Swap};
 use super::saying::{Saying, Trait, is_name_of_an_id, trait_of};
+use super::undoing::{Deeds, Undone};
 use crate::catalog::Effect;
 use crate::store::history::{CallState, EarlierCall};
 
@@ -36,6 +37,10 @@ pub enum Doubt {
     Alike { record: usize, is_sure: bool },
     /// The call has this made-up value, which belongs to another item or has stood for another value.
     Value(String),
+    /// It would rest on the first record, which has been replayed though the second one undid it.
+    RestsOnUndone(usize, usize),
+    /// This record is the same call, but a write of this run has undone it.
+    UndoneNow(usize),
 }
 
 /// The ways to look a record up.
@@ -71,6 +76,11 @@ pub struct Ledger {
     has_steady_items: bool,
     likeness: Likeness,
     made_up: MadeUp,
+    undone: Undone,
+    /// The replayed writes whose undoing this run may not have come to.
+    precarious: Vec<usize>,
+    /// The new writes of this run.
+    sent: Deeds,
 }
 
 fn failure_traits(saying: &Saying, fingerprint: &str, item: &[u32]) -> [Trait; 2] {
@@ -116,6 +126,8 @@ impl Ledger {
         };
         ledger.likeness = Likeness::new(writes());
         ledger.made_up = MadeUp::new(writes().map(|(_, record)| record));
+        let finished = writes().filter(|(_, record)| record.is_finished());
+        ledger.undone = Undone::new(finished.map(|(at, record)| (at, record.deed())));
         let leading = ledger.records.iter();
         let leading = leading.filter(|read| !read.is_write() && ledger.has_written_item(read));
         ledger.reads_before_writes = leading.map(place_of).collect();
@@ -205,7 +217,9 @@ impl Ledger {
         let item = Some(&identity.item[..]);
         let fits = |record: &Record| record.differs_only_in_what_was_made_up(call);
         if let Some(key) = &identity.key
-            && let Some(at) = self.first(By::Key(&saying.kind, key), call, |_| true)
+            && let Some(at) = self.first(By::Key(&saying.kind, key), call, |it| {
+                !it.has_its_key_elsewhere(call)
+            })
         {
             return Some(at);
         }
@@ -259,13 +273,62 @@ impl Ledger {
         if !record.is_finished() && !call.is_harmless() {
             return Verdict::Hold(Doubt::Unknown(at));
         }
+        let is_undone_now = record.is_write() && self.sent.undo(&record.deed());
+        if is_undone_now && !call.is_harmless() {
+            return Verdict::Hold(Doubt::UndoneNow(at));
+        }
         self.is_claimed[at] = true;
-        if record.is_finished() && !wants_fresh_read {
-            return Verdict::Reuse(at);
+        let replaces = Some(record.call.id);
+        let is_to_be_sent = !record.is_finished() || wants_fresh_read || is_undone_now;
+        if is_to_be_sent || call.again && self.forget_undoing_of(at) {
+            return Verdict::Send { replaces };
         }
-        Verdict::Send {
-            replaces: Some(record.call.id),
+        if self.undone.by.contains_key(&at) {
+            self.precarious.push(at);
         }
+        Verdict::Reuse(at)
+    }
+
+    /// Whether the write can be made again, because it was undone. What undid it is then to be sent again too.
+    fn forget_undoing_of(&mut self, at: usize) -> bool {
+        let Some(&undoer) = self.undone.by.get(&at) else {
+            return false;
+        };
+        // In a loop, an item that was locked, changed and unlocked is finished.
+        if !self.undone.cleanup.contains(&undoer) && !self.records[at].call.identity.item.is_empty()
+        {
+            return false;
+        }
+        let call = &self.records[undoer].call;
+        let alike = trait_of(By::Arguments(&call.fingerprint, Some(&call.identity.item)));
+        for undoer in self.index[&alike].clone() {
+            self.is_claimed[undoer] = true;
+            self.pass(undoer);
+        }
+        true
+    }
+
+    /// For a new write.
+    fn rests_on_undone(&mut self, call: &Candidate) -> Option<Doubt> {
+        let is_ahead = |at: &usize| {
+            self.ahead
+                .contains(&self.records[self.undone.by[at]].call.id)
+        };
+        self.precarious.retain(is_ahead);
+        let bears_on_call =
+            |at: &&usize| matches!(self.records[**at].items(call), Items::Same | Items::Unknown);
+        let done = *self.precarious.iter().find(bears_on_call)?;
+        Some(Doubt::RestsOnUndone(done, self.undone.by[&done]))
+    }
+
+    /// An unclaimed write that says the same of the same item, under another `_key`.
+    fn under_another_key(&self, call: &Candidate) -> Option<usize> {
+        let item = &call.identity.item[..];
+        let same = self
+            .index
+            .get(&trait_of(By::Arguments(&call.fingerprint, Some(item))))?;
+        let mut unclaimed = same.iter().copied().filter(|at| !self.is_claimed[*at]);
+        unclaimed.next().filter(|_| !item.is_empty())
     }
 
     /// An unclaimed write that the call is like, and whether its `_key` says that the two are the same.
@@ -305,6 +368,12 @@ impl Ledger {
         if call.effect == Effect::None {
             return NEW;
         }
+        if let Some(record) = self.under_another_key(call).filter(|_| !call.is_harmless()) {
+            return Verdict::Hold(Doubt::Alike {
+                record,
+                is_sure: false,
+            });
+        }
         let traits = failure_traits(&call.saying, &call.fingerprint, &call.identity.item);
         // The same call may have failed and then gone through, with another value that it made up.
         let has_failed = traits.iter().any(|it| self.failed.contains(it))
@@ -314,10 +383,23 @@ impl Ledger {
             Some((doubt, _)) if !call.is_harmless() => return Verdict::Hold(doubt),
             _ => {}
         }
-        match self.made_up.doubtful_value(call).filter(|_| !call.again) {
-            Some(value) => Verdict::Hold(Doubt::Value(value.to_owned())),
-            None => NEW,
+        let value = self.made_up.doubtful_value(call);
+        let doubt = value.map(|value| Doubt::Value(value.to_owned()));
+        if let Some(doubt) = doubt
+            .or_else(|| self.rests_on_undone(call))
+            .filter(|_| !call.again)
+        {
+            return Verdict::Hold(doubt);
         }
+        self.sent.add(0, call.deed());
+        NEW
+    }
+
+    /// The finished writes that this run has neither replayed nor held a call for, in their order.
+    pub fn not_reached(&self) -> Vec<&Record> {
+        let unreached = BTreeSet::from_iter(self.in_line.values().flatten());
+        let records = unreached.into_iter().map(|at| &self.records[*at]);
+        records.filter(|record| record.is_finished()).collect()
     }
 
     /// A call has been held for its likeness to this record, which stays unclaimed so that a retry is held too.

@@ -183,7 +183,7 @@ impl Likeness {
     }
 
     /// For a record without a key: whether it has the call's `_key` wherever the call's own arguments have it.
-    /// It is `None` if they do not have it, or if the record has it only in some of those places.
+    /// It is `None` if they do not have it, or if the record may have it by chance or only in part.
     pub fn has_key_of(&self, probe: &Probe, record: &Record) -> Option<bool> {
         let key = probe.call.key.as_deref()?.to_lowercase();
         let group = &self.groups[&group_key_of(record)];
@@ -194,14 +194,24 @@ impl Likeness {
         let whole = leaves.iter().filter(|leaf| leaf.text.to_lowercase() == key);
         let mut wanted = Vec::from_iter(whole.map(|leaf| leaf.value));
         wanted.retain(|value| is_telling(&group.values, value));
-        if wanted.is_empty() {
+        let is_in_a_text = wanted.is_empty();
+        if is_in_a_text {
             let key_words = Vec::from_iter(words_in(&key));
             wanted = words_among(&probe.call.saying, |word| key_words.contains(&word));
             wanted.retain(|word| is_telling(&group.words, word));
         }
         let own = HashSet::<Trait>::from_iter(record.saying.values().chain(record.saying.words()));
         let found = wanted.iter().filter(|shared| own.contains(shared)).count();
-        let is_clear = !wanted.is_empty() && (found == 0 || found == wanted.len());
+        // "Ann" stands in the text for Ann Lee too.
+        let may_be_chance = is_in_a_text
+            && matches!(record.items(probe.call), Items::Overlapping | Items::Apart)
+            && record
+                .saying
+                .words()
+                .any(|word| group.words[&word] == 1 && !probe.words.contains(&word));
+        let is_found =
+            found == wanted.len() && !may_be_chance && !record.is_another_batch(probe.call);
+        let is_clear = !wanted.is_empty() && (found == 0 || is_found);
         is_clear.then_some(found > 0)
     }
 

@@ -13,6 +13,7 @@ mod saying;
 #[cfg(test)]
 mod tests;
 mod times;
+mod undoing;
 mod words;
 
 pub use self::calls::Candidate;

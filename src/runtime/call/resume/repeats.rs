@@ -51,8 +51,13 @@ impl Repeats {
         Ok(ledger.is_some())
     }
 
-    /// For a write that is about to be sent.
-    pub fn check(&self, call: &Candidate, context: &CallContext) -> Result<(), Fault> {
+    /// For a write that is about to be sent. A run that `is_careful` resumes another, and so wants nothing twice.
+    pub fn check(
+        &self,
+        call: &Candidate,
+        context: &CallContext,
+        is_careful: bool,
+    ) -> Result<(), Fault> {
         let Some(Some(ledger)) = self.ledger.get().filter(|_| !call.again) else {
             return Ok(());
         };
@@ -60,6 +65,9 @@ impl Repeats {
         let Some(at) = ledger.find(call) else {
             return Ok(());
         };
+        if is_careful && !call.is_harmless() {
+            return Err(words::made_by_another_run(ledger.record(at)));
+        }
         if context.view.snapshot.config.history.refuse_repeats {
             let record = ledger.record(at);
             let resume = (context.option_names.resume)(&record.call.run);

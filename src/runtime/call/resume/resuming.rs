@@ -49,6 +49,8 @@ pub struct Reread {
 struct Dealings {
     has_replayed: bool,
     has_written: bool,
+    /// Such a write is about no one item, so it may bear on any.
+    has_written_outside_loops: bool,
 }
 
 #[derive(Default)]
@@ -119,6 +121,7 @@ impl State {
         let Dealings {
             has_replayed,
             has_written,
+            ..
         } = *self.dealings_with(call);
         let fault = match reused.map(|at| self.ledger.record(at)) {
             Some(record) if has_written && record.is_write() => {
@@ -142,6 +145,14 @@ impl State {
         match doubt {
             Doubt::Unknown(at) => words::unknown_outcome(self.ledger.record(at)),
             Doubt::Value(value) => words::doubtful_value(call, &value),
+            Doubt::UndoneNow(at) => words::undone_now(self.ledger.record(at)),
+            Doubt::RestsOnUndone(done, undoer) => {
+                let ledger = &self.ledger;
+                self.stop_with(words::rests_on_undone(
+                    ledger.record(done),
+                    ledger.record(undoer),
+                ))
+            }
             Doubt::Alike { record, is_sure } => {
                 self.ledger.note_held(record, call, is_sure);
                 words::probable_duplicate(self.ledger.record(record), call)
@@ -239,7 +250,10 @@ impl Resuming {
             state.check_state(call, streak, reused)?;
         }
         let Some(at) = reused else {
-            state.dealings_with(call).has_written |= call.effect != Effect::None;
+            let is_write = call.effect != Effect::None;
+            let dealings = state.dealings_with(call);
+            dealings.has_written |= is_write;
+            dealings.has_written_outside_loops |= is_write && call.identity.item.is_empty();
             return Ok(Decision::Send { replaces });
         };
         self.note_reuse(&mut state, call, at);
@@ -259,7 +273,8 @@ impl Resuming {
         let source = source_of(&call.capability);
         let dealings = state.dealings_with(call);
         let is_first = !std::mem::replace(&mut dealings.has_replayed, true);
-        let is_overtaken = dealings.has_written && call.identity.item.is_empty();
+        let is_overtaken = dealings.has_written_outside_loops
+            || dealings.has_written && call.identity.item.is_empty();
         if is_first {
             let writes = self.others_writes.iter();
             let writes = Vec::from_iter(writes.filter(|it| source_of(&it.capability) == source));
@@ -276,8 +291,17 @@ impl Resuming {
         }
         let record = state.ledger.record(at);
         let says_otherwise = call.key.is_some() && record.saying.outline != call.saying.outline;
+        let (earlier, now) = (&record.call.identity.item, &call.identity.item);
+        let is_for_another_item = record.is_write()
+            && record.call.identity.key.is_none()
+            && earlier != now
+            && earlier.len() == now.len();
         if !record.is_write() {
             state.reused_reads.push((at, age_of(record)));
+        }
+        if is_for_another_item {
+            let topic = format!("{} for another item", call.capability);
+            state.note(topic, |it| words::for_another_item(it.record(at), call));
         }
         if says_otherwise {
             let topic = format!("{} keyed", call.capability);
@@ -329,13 +353,16 @@ impl Resuming {
         self.state.lock().stop.clone().map_or(Ok(()), Err)
     }
 
-    pub fn notes(&self) -> Vec<String> {
+    /// A run that failed has not come to all that it would have.
+    pub fn notes(&self, has_failed: bool) -> Vec<String> {
         let state = self.state.lock();
         let reads = state.reused_reads.iter();
-        let reads = words::reused_reads(reads.map(|(at, age)| (state.ledger.record(*at), *age)));
-        reads
-            .into_iter()
-            .chain(state.notes.values().cloned())
-            .collect()
+        let reads = reads.map(|(at, age)| (state.ledger.record(*at), *age));
+        let mut notes = Vec::from_iter(words::reused_reads(reads));
+        notes.extend(state.notes.values().cloned());
+        if !has_failed {
+            notes.extend(words::not_reached(&state.ledger.not_reached()));
+        }
+        notes
     }
 }

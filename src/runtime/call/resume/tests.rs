@@ -17,15 +17,16 @@ const NOW_MS: i64 = THEN_MS + 3_600_000;
 
 /// A call is `name=value,name=value`. `@` follows it with the words of its item, and `#` with its key.
 ///
-/// It starts with `<` if it reads and `~` if it is idempotent. It ends in `?` if it was in flight, `-` if it failed,
+/// It starts with `<` if it reads, `~` if it is idempotent and `/` if it deletes. It ends in `?` if it was in flight, `-` if it failed,
 /// and `!` if it has `_again=True`. A value that starts with `uuid` was made up.
 fn candidate(written: &str, from_ms: i64) -> Candidate {
     let (capability, effect) = match written.chars().next() {
         Some('<') => ("mcp:s/get", Effect::None),
         Some('~') => ("mcp:s/put", Effect::Idempotent),
+        Some('/') => ("mcp:s/delete", Effect::Once),
         _ => ("mcp:s/post", Effect::Once),
     };
-    let call = written.trim_matches(['<', '~', '?', '-', '!']);
+    let call = written.trim_matches(['<', '~', '/', '?', '-', '!']);
     let (call, key) = call
         .split_once('#')
         .map_or((call, None), |(call, key)| (call, Some(key)));
@@ -145,6 +146,29 @@ fn a_key_names_a_call_whatever_it_says() {
         ("to=ada,text=Helo; to=bob,text=Helo", "to=bob,text=Hi#bob; to=cy,text=Hi#cy", "reuse1 send"),
         ("text=Helo ada; text=Helo bob", "text=Hi bob#bob; text=Hi cy#cy", "reuse1 send"),
         ("n=1,sum=5; n=3,sum=7", "n=2,sum=7; n=2,sum=7#2", "hold send"),
+        ("to=ada@ada#ada", "to=ada@ada#welcome ada", "hold"),
+        ("sum=20@1#1", "sum=20@2#2", "send"),
+        ("text=Helo Ann Lee@Ann Lee; text=Helo Bo@Bo", "text=Hi Ann@Ann#Ann; text=Hi Ann Lee@Ann Lee#Ann Lee", "hold reuse0"),
+        ("text=Ordr 1: 3 items@1 3; text=Ordr 2: 5 items@2 5", "text=Order 3: 4 items@3 4#3; text=Order 1: 3 items@1 3#1", "hold reuse0"),
+        ("to=ada,text=Hi@ada#ada", "to=boss,text=Hi ada@ada#ada!; to=ada,text=Hi@ada#ada", "send reuse0"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn a_write_that_was_undone_does_not_pass_for_done() {
+    check(&[
+        ("name=ada; /id=ada", "name=ada; /id=ada; ~n=1", "reuse0 reuse1 send"),
+        ("name=ada; /id=ada", "name=ada; ~n=1", "reuse0 hold"),
+        ("name=ada; /id=ada", "name=ada; ~n=1!", "reuse0 send"),
+        ("name=ada; /id=ada", "name=ada!; ~n=1; /id=ada", "redo0 send send"),
+        ("name=ada; /id=bob", "name=ada; ~n=1", "reuse0 send"),
+        ("~key=mode,v=on; n=1@1; ~key=mode,v=off", "~key=mode,v=on; n=1@1; n=2@2", "reuse0 reuse1 hold"),
+        ("~key=mode,v=on; n=1@1; ~key=mode,v=off", "~key=mode,v=on!; n=1@1; n=2@2; ~key=mode,v=off", "redo0 reuse1 send send"),
+        ("n=1@1; /n=1@1; n=2@2; /n=2@2", "n=1@1!; n=3@3; /n=1@1; n=2@2!", "reuse0 send reuse1 redo2"),
+        ("~path=a,text=runing; ~path=a,text=done", "~path=a,text=running; ~path=a,text=done", "send redo1"),
+        ("~path=a,text=x; ~path=b,text=done", "~path=a,text=y; ~path=b,text=done", "send reuse1"),
+        ("name=ada", "/id=ada; name=ada; name=ada!", "send hold redo0"),
     ]);
 }
 

@@ -59,6 +59,9 @@ fn differences(record: &Record, call: &Candidate) -> String {
     };
     let keys: IndexSet<&String> = before.keys().chain(now.keys()).collect();
     let described = Vec::from_iter(keys.into_iter().filter_map(describe).take(5));
+    if described.is_empty() && record.has_another_key(call) {
+        return "under another `_key`".into();
+    }
     if described.is_empty() {
         return "its result was asked for in another form".into();
     }
@@ -84,10 +87,52 @@ pub fn probable_duplicate(record: &Record, call: &Candidate) -> Fault {
         record.call.run,
         differences(record, call)
     );
-    let hint = format!(
+    let step = if record.is_another_batch(call) {
+        "Its list has another length now, so it may hold both finished items and new ones. Make the batches as before, and resume."
+    } else if record.has_another_key(call) {
+        "Spell `_key=` as before, and resume."
+    } else if call.key.is_some() {
+        "Its `_key` does not show whether the two are the same. Compare them, and skip this call or catch ResumeError if they are."
+    } else {
         "Name each call's item with `_key=`, set to the value of the argument that tells your items apart, and resume: \
-        finished items then get their recorded results, and only the others are sent. Or catch ResumeError to skip such \
-        calls. If this one is not a duplicate, then {ON_PURPOSE}."
+        finished items then get their recorded results, and only the others are sent. Or catch ResumeError to skip such calls."
+    };
+    let hint = format!("{step} If this one is not a duplicate, then {ON_PURPOSE}.");
+    refusal(message, hint)
+}
+
+pub fn rests_on_undone(done: &Record, undoer: &Record) -> Fault {
+    let message = format!(
+        "the run was stopped before its next write: {} was replayed, but {} went on to {}, which may have undone it",
+        shown_record(done),
+        undoer.call.run,
+        shown_record(undoer)
+    );
+    let hint = "To make the first of those calls again, add `_again=True` to it and resume: the second is then sent again too, if the code comes to it. \
+        If nothing was undone, add `_again=True` to the new write instead.";
+    refusal(message, hint)
+}
+
+pub fn undone_now(record: &Record) -> Fault {
+    let message = format!(
+        "{} was not sent: {} made this call, but a new write of this run may have undone it",
+        shown_record(record),
+        record.call.run
+    );
+    let hint = format!(
+        "Check whether its effect is still there. If so, skip it or catch ResumeError; if not, {ON_PURPOSE}."
+    );
+    refusal(message, hint)
+}
+
+pub fn made_by_another_run(record: &Record) -> Fault {
+    let message = format!(
+        "{} was not sent: {}, which is not the run that this one resumes, made this call before it failed",
+        shown_record(record),
+        record.call.run
+    );
+    let hint = format!(
+        "Resume that run instead, or catch ResumeError to skip such calls; or, {ON_PURPOSE}."
     );
     refusal(message, hint)
 }
@@ -193,9 +238,29 @@ pub fn swapped(drawn: &str, recorded: &str) -> String {
 
 pub fn overtaken(record: &Record) -> String {
     format!(
-        "{} was replayed after this run had made new changes there. If that call only reads, its result lacks them: call it again without resuming.",
+        "{} was replayed after this run had made new changes there. If that call only reads, its result lacks them; if it writes, they may have undone it. Check without resuming.",
         shown_record(record)
     )
+}
+
+pub fn for_another_item(record: &Record, call: &Candidate) -> String {
+    format!(
+        "{} was replayed for the item {:?}, but was made for another. If that is a new call with the same arguments, it has not been sent: \
+        send it without resuming.",
+        shown_record(record),
+        one_line(&call.site.item.join(" "), 100)
+    )
+}
+
+pub fn not_reached(records: &[&Record]) -> Option<String> {
+    let last = records.last()?;
+    Some(format!(
+        "This code did not come to {} of {}; the last is {}. Check that this leaves no item half done, or done twice in other words: \
+        `await get_run(\"{1}\")` lists the calls.",
+        text::count(records.len(), "finished write", "finished writes"),
+        last.call.run,
+        shown_record(last)
+    ))
 }
 
 pub fn written_in_between(writes: &[&OthersWrite]) -> String {
