@@ -242,3 +242,64 @@ def test_two_flocks_in_one_snippet_exclude_each_other(wire):
     code = "import fcntl\nfiles = [open('lock', 'w') for _ in 'ab']\nfor it in files: fcntl.flock(it.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)"
     assert wire.error(code)["type"] == "BlockingIOError"
     wire.value("files[0].close()\nfcntl.flock(files[1], fcntl.LOCK_EX | fcntl.LOCK_NB)")
+
+
+def is_locked(path):
+    with connect(path, timeout=0) as database, contextlib.suppress(sqlite3.OperationalError):
+        database.execute("BEGIN EXCLUSIVE")
+        return False
+    return True
+
+
+def test_reading_a_database_as_a_plain_file_keeps_its_connections_locks(bench, bank):
+    if bench.backend == "remote":
+        pytest.skip("a connection there reads a copy")
+    path = bank("delete")
+    code = """db = sqlite3.connect(name)
+rows = db.execute('SELECT id FROM accounts')
+shutil.copy(name, '/tmp/copy.db'), len(Path(name).read_bytes())
+signal = sqlite3.connect('signal.db').execute('SELECT id FROM accounts')
+while not os.path.exists(name + '.go'): time.sleep(0.01)
+db.close(), signal.close()"""
+    signal = make_bank(bench.folder / "signal.db", "delete")
+    run = bench.client.execute(code, background=True)["run"]
+    eventually(lambda: is_locked(signal), 60)
+    assert is_locked(path)
+    path.with_name(path.name + ".go").touch()
+    assert bench.client.execute(None, wait=run)["status"] == "success"
+
+
+@pytest.mark.parametrize("mode", ["delete", "wal"])
+def test_a_database_in_use_is_not_changed_as_a_plain_file(bench, mode):
+    folder = bench.folder / f"data-{mode}"
+    folder.mkdir()
+    name = f"{folder.name}/bank.db"
+    with connect(make_bank(bench.folder / name, mode)) as database:
+        database.executescript("BEGIN IMMEDIATE; UPDATE accounts SET balance = 1")
+        for code in (
+            "open(name, 'r+b').truncate(0)",
+            "with open(name, 'r+b') as file: file.write(b'0' * 5000)",
+            "os.truncate(name, 0)",
+            "os.rename(os.path.dirname(name), 'moved')",
+        ):
+            assert bench.client.error(code, inputs={"name": name})["type"] in ("OSError", "PermissionError"), code
+        database.execute("COMMIT")
+        assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        assert database.execute("SELECT sum(balance) FROM accounts").fetchone() == (200,)
+
+
+def test_a_database_whose_log_has_changes_is_not_overwritten(project, wire):
+    make_bank(project.folder / "old.db", "wal")
+    wire.value(
+        "shutil.copy('old.db', 'a.db')\ndb = sqlite3.connect('a.db')\ndb.execute('CREATE TABLE more (n)').close()"
+    )
+    for code in ("shutil.copy('old.db', 'a.db')", "os.replace('old.db', 'a.db')"):
+        assert "backup" in wire.error(code)["hint"]
+    wire.value("db.close()\nshutil.copy('old.db', 'a.db')")
+
+
+def test_attaching_on_another_machine_makes_no_empty_database(project):
+    make_bank(project.folder / "a.db", "delete")
+    configure(project, "remote")
+    outcome = project.wire().execute("sqlite3.connect(':memory:').execute(\"ATTACH 'a.db' AS a\")")
+    assert outcome["status"] == "failure" and "backup" in outcome["notes"][0]

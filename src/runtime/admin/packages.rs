@@ -45,5 +45,10 @@ pub async fn prepare(
     progress: impl Fn(&str) + Send + Sync + 'static,
 ) -> Result<()> {
     let progress: Progress = Arc::new(progress);
-    toolplane.snapshot().sandbox.pyodide.prepare(&progress).await
+    toolplane
+        .snapshot()
+        .sandbox
+        .pyodide
+        .prepare(&progress)
+        .await
 }

@@ -359,8 +359,8 @@ async fn attempt(
     let left_locked = with_locks(run, Locks::set_aside).await;
     if !left_locked.is_empty() && matches!(ending, Ending::Finished { .. }) {
         run.notes.add(format!(
-            "The run left {} locked, or with changes that are not committed. Other programs can use it until the next run, \
-            which goes on from there only if none has.",
+            "The run left {} locked, or with changes that are not committed. The next run goes on from there only if no other \
+            program has used it. A large open transaction also keeps out programs that only read, so commit or roll back now.",
             text::list_within(&left_locked, 300)
         ));
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use cap_std::fs::{File, Metadata};
 
-use super::locks::Locks;
+use super::locks::{Locks, is_database};
 use super::quota::FileId;
 use super::workspace::Workspace;
 use crate::sandbox::protocol::{FileAnswer, LockAction};
@@ -21,6 +21,8 @@ pub struct OpenFile {
     /// Where it is, as far as this worker has moved it.
     pub path: PathBuf,
     pub is_writing: bool,
+    /// Whether it was one of SQLite's when it was opened for writing.
+    pub is_database: bool,
     pub workspace: Arc<Workspace>,
 }
 
@@ -53,6 +55,7 @@ impl OpenFiles {
         let id = FileId::of(metadata);
         workspace.quota().opened(id);
         let open = OpenFile {
+            is_database: is_writing && is_database(&file),
             file,
             id,
             path,

@@ -95,6 +95,9 @@ impl FileOperation {
             (None, FileAction::Lock { .. }) => Err(ErrorKind::Unsupported.into()),
             (Some(handle), action) => open.get(handle, workspace).and_then(|file| {
                 open.locks.check_open(handle, file)?;
+                if edit_of(action, body).is_ok() {
+                    open.locks.check_write(file)?;
+                }
                 in_open_file(action, file, body, workspace)
             }),
             (None, action) => in_workspace(
@@ -170,8 +173,9 @@ fn explain(kind: ErrorKind, path: &str) -> Option<String> {
             text::one_line(path, 200)
         ),
         ErrorKind::ResourceBusy => format!(
-            "`{}` belongs to a SQLite database that is in use, which this would damage. Change it through `sqlite3`, \
-             close your own connections to it, or ask the user to close the program that has it open.",
+            "`{}` belongs to a SQLite database that is in use or has changes in its log, so this would damage it. \
+             Change it through `sqlite3`: `source.backup(target)` copies or restores one. Or close your own connections to it, \
+             or ask the user to close the program that has it open.",
             text::one_line(path, 200)
         ),
         ErrorKind::Unsupported => "This file cannot be locked: too many files are open, or its system has no such locks.".into(),
@@ -420,6 +424,7 @@ fn in_workspace(
             Some(real)
         }
         FileAction::Write { .. } | FileAction::Append | FileAction::Truncate { .. } => {
+            locks::check_no_pending_log(workspace, &real)?;
             edit_of(action, body)?.at_path(workspace, dir, &real)?;
             Some(real)
         }
@@ -439,6 +444,8 @@ fn in_workspace(
             let to = below(to, workspace::MOUNT).ok_or(ErrorKind::PermissionDenied)?;
             let (_, target) = workspace.admit(to, Intent::Relink)?;
             open.locks.check_unused(workspace, &target)?;
+            locks::check_no_pending_log(workspace, &target)?;
+            open.locks.check_folder(workspace, dir, &real)?;
             remove(workspace, dir, &target, || dir.rename(&real, dir, &target))?;
             open.follow(&real, &target);
             Some(target)

@@ -17,7 +17,6 @@ from .frames import LockAction
 #: SQLite's own bytes to lock, as src/sandbox/files/locks/sqlite.rs has them.
 _TEST_RESERVED: LockAction = {"kind": "test", "mode": "exclusive", "start": 0x40000001, "length": 1}
 _TAKE_SHARED: LockAction = {"kind": "range", "mode": "shared", "start": 0x40000002, "length": 510}
-_HEADER = b"SQLite format 3\0"
 _WAL_MODE = b"\2\2"
 
 #: The copies that this run has made.
@@ -54,7 +53,7 @@ def _prepare(sqlite3: ModuleType, path: str, seconds: float) -> None:
 def _copy(sqlite3: ModuleType, path: str, seconds: float) -> str | None:
     """The database as it is at one moment, in a file of this machine. There is none of a file that is no database."""
     with files.HeldFile(path, is_writing=False) as held:
-        if held.read_at(0, len(_HEADER)) != _HEADER:
+        if held.read_at(0, len(files.SQLITE_HEADER)) != files.SQLITE_HEADER:
             return None
         _patiently(sqlite3, seconds, lambda: held.lock(_TAKE_SHARED))
         folder = tempfile.mkdtemp(prefix="toolplane-")
@@ -92,7 +91,23 @@ def _adapt(sqlite3: ModuleType, is_mounted: bool) -> None:
             return real_connect(f"file:{urllib.parse.quote(copy)}?mode=ro", *args, **{**options, "uri": True})
         return real_connect(database, *args, **options)
 
-    vars(sqlite3)["connect"] = connect
+    def refuse_attaching(action: int, name: str | None, *_: object) -> int:
+        """SQLite would make an empty database of that name on this machine."""
+        if action != sqlite3.SQLITE_ATTACH or not _path_of(name):
+            return int(sqlite3.SQLITE_OK)
+        if run := host.current.get(None):
+            run.note(
+                f"On this backend ATTACH cannot reach {name}. Attach a copy: `sqlite3.connect({name!r}).backup(sqlite3.connect('/tmp/copy.db'))`."
+            )
+        return int(sqlite3.SQLITE_DENY)
+
+    @functools.wraps(real_connect)
+    def connect_remotely(*args: Any, **options: Any) -> Any:
+        connection = connect(*args, **options)
+        connection.set_authorizer(refuse_attaching)
+        return connection
+
+    vars(sqlite3)["connect"] = connect if is_mounted else connect_remotely
 
 
 def install(is_mounted: bool) -> None:

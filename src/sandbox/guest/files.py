@@ -26,6 +26,7 @@ COPY_IT = (
     "On this backend, native code and programs need a copy: work in a tempfile.TemporaryDirectory(), "
     "and use shutil.copy to and from the workspace."
 )
+SQLITE_HEADER = b"SQLite format 3\0"
 _open = io.open
 _real: dict[str, Callable[..., Any]] = {}
 #: The files behind what `os.open` has given out for writing. Such a descriptor itself can neither read nor write.
@@ -40,8 +41,7 @@ _closed: list[int] = []
 _root = ""
 #: On another machine, the folders of its Python. They stay its own, even where the workspace has the same path.
 local_folders: set[str] = set()
-#: It opens a file of the workspace for reading.
-_reader: Callable[[str], io.RawIOBase] = io.FileIO
+_is_mounted = True
 
 
 def _is_within(path: str, folder: str) -> bool:
@@ -123,6 +123,62 @@ class HeldFile(io.RawIOBase):
         super().close()
 
 
+class Reader(HeldFile):
+    """It reads through the host."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path, is_writing=False)
+        self._position = 0
+        if not self._handle and self._ask({"do": "stat"})["directory"]:
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+    def _read(self, length: int) -> bytes:
+        data = self.read_at(self._position, length)
+        self._position += len(data)
+        return data
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def readall(self) -> bytes:
+        chunks = [self._read(CHUNK_BYTES)]
+        while len(chunks[-1]) == CHUNK_BYTES:
+            chunks.append(self._read(CHUNK_BYTES))
+        return b"".join(chunks)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        origin = self.size() if whence == os.SEEK_END else self._position if whence == os.SEEK_CUR else 0
+        if origin + offset < 0:
+            raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
+        self._position = origin + offset
+        return self._position
+
+
+def _is_open_in_sqlite(path: str) -> bool:
+    """Closing any descriptor of such a file would drop all the locks that this process has on it."""
+    if "_sqlite3" not in sys.modules:
+        return False
+    with contextlib.suppress(OSError):
+        wanted = os.stat(path)
+        for descriptor in map(int, os.listdir("/dev/fd")):
+            with contextlib.suppress(OSError):
+                if os.path.samestat(wanted, os.fstat(descriptor)):
+                    is_index = os.fsdecode(path).endswith("-shm")
+                    return is_index or os.pread(descriptor, len(SQLITE_HEADER), 0) == SQLITE_HEADER
+    return False
+
+
+def _is_read_through_host(path: str) -> bool:
+    return not host.is_forked and _is_open_in_sqlite(path) if _is_mounted else True
+
+
 class _HostFile(HeldFile):
     """It writes through the host."""
 
@@ -140,7 +196,7 @@ class _HostFile(HeldFile):
             ask({"do": "truncate", "size": 0}, path)
         super().__init__(path, is_writing=True)
         self.mode = mode
-        self._mounted = _reader(path)
+        self._mounted = Reader(path) if _is_read_through_host(path) else io.FileIO(path)
         self._mounted.seek(0, os.SEEK_END if "a" in mode else os.SEEK_SET)
 
     def readable(self) -> bool:
@@ -196,6 +252,9 @@ def held_file_of(file: Any) -> HeldFile | None:
 def _open_descriptor(path: Any, flags: int, *args: Any, **options: Any) -> int:
     """`tempfile` and `Path.touch` make their files in this way."""
     own = inside(path) if flags & _WRITING and options.get("dir_fd") is None else None
+    if own is None and _is_mounted and _is_open_in_sqlite(path) and inside(path):
+        error = OSError(errno.EBUSY, "a descriptor of this database would drop its connection's locks", path)
+        raise with_hint(error, "Read it with `open()`, or close the connection first.")
     if own is None:
         return int(_real["open"](path, flags, *args, **options))
     if os.path.isdir(own):
@@ -253,7 +312,9 @@ def _open_through_host(
     opener: Callable[[Any, int], int] | None = None,
 ) -> Any:
     is_writing = bool(set(mode) & set("wax+"))
-    path = inside(file) if is_writing or _reader is not io.FileIO else None
+    path = inside(file) if is_writing or not _is_mounted or "_sqlite3" in sys.modules else None
+    if path is not None and not is_writing and not _is_read_through_host(path):
+        path = None
     if path is not None and is_writing and opener:
         file, path, opener = opener(file, _flags_of(mode)), None, None
     raw: io.RawIOBase
@@ -262,7 +323,7 @@ def _open_through_host(
     elif path is None or opener:
         return _open(file, mode, buffering, encoding, errors, newline, closefd, opener)
     else:
-        raw = _HostFile(path, mode) if is_writing else _reader(path)
+        raw = _HostFile(path, mode) if is_writing else Reader(path)
     if "b" in mode:
         return raw if buffering == 0 else _buffered(raw)
     return io.TextIOWrapper(_buffered(raw), encoding or "utf-8", errors, newline, line_buffering=buffering == 1)
@@ -281,6 +342,8 @@ def _redirect(name: str, do: Any) -> None:
             if (target := inside(args[0])) is None:
                 raise OSError(errno.EXDEV, os.strerror(errno.EXDEV), own)
             ask({"do": "rename", "to": _for_host(target)}, own)
+        elif do == "truncate":
+            ask({"do": "truncate", "size": args[0] if args else kwargs["length"]}, own)
         elif do:
             ask({"do": do}, own)
         else:
@@ -291,9 +354,10 @@ def _redirect(name: str, do: Any) -> None:
     setattr(os, name, through_host)
 
 
-def install(root: str, reader: Callable[[str], io.RawIOBase] = io.FileIO) -> None:
-    global _root, _reader
-    _root, _reader = root, reader
+def install(root: str, is_mounted: bool = True) -> None:
+    global _root, _is_mounted
+    _root = root
+    _is_mounted = is_mounted
     builtins.open = io.open = _open_through_host
     # These keep the `open` that there was when they were imported.
     for module, name in (("bz2", "_builtin_open"), ("tarfile", "bltn_open"), ("tokenize", "_builtin_open")):
@@ -302,7 +366,7 @@ def install(root: str, reader: Callable[[str], io.RawIOBase] = io.FileIO) -> Non
     _real.update(open=os.open, write=os.write, close=os.close)
     vars(os).update(open=_open_descriptor, write=_write, close=_close)
     vars(os).update(dup=_refusing_our_descriptors(os.dup), dup2=_refusing_our_descriptors(os.dup2))
-    operations = {"mkdir": "mkdir", "rmdir": "rmdir", "unlink": "unlink", "remove": "unlink"}
+    operations = {"mkdir": "mkdir", "rmdir": "rmdir", "unlink": "unlink", "remove": "unlink", "truncate": "truncate"}
     for name, do in {**operations, "rename": "rename", "replace": "rename", "chmod": None, "utime": None}.items():
         _redirect(name, do)
     if hasattr(os, "chflags"):

@@ -28,9 +28,12 @@ _SQLITE_STEPS = {
     ),
     "readonly database": (
         "The workspace may be read-only, and only the backends pyodide and local_unsafe can write a database there. "
-        "To work on a copy, use `connection.backup(sqlite3.connect('/tmp/copy.db'))`."
+        "To work on a copy, use `connection.backup(sqlite3.connect('/tmp/copy.db'))`. If even reading fails, a write was "
+        "left unfinished: ask the user to open the database once with a program that may write to it."
     ),
     "disk I/O error": "The database may have been replaced, or changed since an earlier run. Close it, and connect again.",
+    "locking protocol": "The database may have been replaced. Close it, and connect again.",
+    "unable to open database file": "Check the path. A database in WAL mode may need a `connect` of its own in this run.",
 }
 _NO_PIP = (
     "There is no pip here; importing a package installs it. If that is not allowed, ask the user to run "

@@ -45,42 +45,6 @@ def _stat(path: str, **_: Any) -> os.stat_result:
     return os.stat_result((mode, inode, 0, 1, os.getuid(), os.getgid(), found["size"], *[int(seconds)] * 3), times)
 
 
-class _Reader(files.HeldFile):
-    def __init__(self, path: str) -> None:
-        super().__init__(path, is_writing=False)
-        self._position = 0
-        if not self._handle and self._ask({"do": "stat"})["directory"]:
-            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
-
-    def readable(self) -> bool:
-        return True
-
-    seekable = readable
-
-    def _read(self, length: int) -> bytes:
-        data = self.read_at(self._position, length)
-        self._position += len(data)
-        return data
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
-
-    def readall(self) -> bytes:
-        chunks = [self._read(files.CHUNK_BYTES)]
-        while len(chunks[-1]) == files.CHUNK_BYTES:
-            chunks.append(self._read(files.CHUNK_BYTES))
-        return b"".join(chunks)
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        origin = self.size() if whence == os.SEEK_END else self._position if whence == os.SEEK_CUR else 0
-        if origin + offset < 0:
-            raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
-        self._position = origin + offset
-        return self._position
-
-
 class _Entry:
     """As `os.DirEntry`. The host shows a link as what it leads to."""
 
@@ -142,7 +106,7 @@ def _access(path: str, mode: int, **_: Any) -> bool:
 def _open_descriptor(path: str, *_: Any, **__: Any) -> int:
     """A descriptor for reading needs a real file, so it gets a copy."""
     with tempfile.TemporaryFile() as copy:
-        copy.write(_Reader(path).readall())
+        copy.write(files.Reader(path).readall())
         copy.flush()
         os.lseek(copy.fileno(), 0, os.SEEK_SET)
         descriptor = os.dup(copy.fileno())
@@ -184,7 +148,7 @@ class _Loader(SourceLoader):
         return self._path
 
     def get_data(self, path: str) -> bytes:
-        return _Reader(path).readall()
+        return files.Reader(path).readall()
 
 
 class _Finder:
@@ -258,7 +222,7 @@ def install(empty_folder: str) -> None:
     _redirect("lstat", _stat)
     _redirect("access", _access)
     _redirect("open", _open_descriptor)
-    files.install(ROOT, _Reader)
+    files.install(ROOT, is_mounted=False)
     vars(io)["open_code"] = lambda path: open(path, "rb")  # noqa: SIM115
     sys.addaudithook(_watch)
     _redirect("listdir", lambda path: [name for name, _ in files.ask({"do": "list"}, path)["entries"]])

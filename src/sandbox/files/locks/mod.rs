@@ -7,16 +7,16 @@ mod sqlite;
 mod system;
 
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 
-use cap_std::fs::OpenOptions;
+use cap_std::fs::{Dir, OpenOptions};
 
 use self::held::Held;
-pub use self::sqlite::database_of;
 use self::sqlite::{INDEX, JOURNAL, LOG, Named, PENDING, RESERVED, SHARED};
+pub use self::sqlite::{check_no_pending_log, database_of, is_database};
 use self::system::{Lockable, Range};
 use super::open_files::OpenFile;
 use super::open_regular;
@@ -26,6 +26,8 @@ use crate::sandbox::protocol::{FileAnswer, LockAction, Mode};
 
 /// How many databases' side files are remembered for removal. Those beyond stay, and do no harm.
 const MAX_LITTERED: usize = 100;
+/// A folder that is to be moved is searched this far for databases, from the top down.
+const MAX_ENTRIES_SEARCHED: usize = 10_000;
 
 /// As in POSIX, a range belongs to the worker, and a `flock` to one open file.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -192,6 +194,42 @@ impl Locks {
             Some(_) => Err(ErrorKind::ResourceBusy.into()),
             None => Ok(()),
         }
+    }
+
+    /// Ahead of a change to an open file. SQLite changes a database only while it has a lock on it.
+    pub fn check_write(&self, open: &OpenFile) -> io::Result<()> {
+        let held = self.held.get(&Owner::Worker(open.id));
+        if !open.is_database || held.is_some_and(|held| !held.is_empty()) {
+            return Ok(());
+        }
+        self.check_unused(&open.workspace, &open.path)?;
+        check_no_pending_log(&open.workspace, &open.path)
+    }
+
+    /// Ahead of moving a folder, which would part a database from the journal that its writer is about to make or remove.
+    pub fn check_folder(
+        &self,
+        workspace: &Arc<Workspace>,
+        dir: &Dir,
+        real: &Path,
+    ) -> io::Result<()> {
+        let mut folders = VecDeque::from([real.to_owned()]);
+        let mut looked_at = 0;
+        while let Some(folder) = folders
+            .pop_front()
+            .filter(|_| looked_at < MAX_ENTRIES_SEARCHED)
+        {
+            for entry in dir.read_dir(&folder).into_iter().flatten().flatten() {
+                looked_at += 1;
+                let path = folder.join(entry.file_name());
+                if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                    folders.push_back(path);
+                } else if path.to_str().and_then(database_of).is_some() {
+                    self.check_unused(workspace, &path)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn remove_litter(&mut self) {

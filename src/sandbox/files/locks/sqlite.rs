@@ -28,6 +28,7 @@ const NO_RESTART: Range = Range::new(Mode::Shared, 124, 1);
 /// Every connection that uses the index shares this byte.
 const IN_USE: Range = Range::new(Mode::Exclusive, 128, 1);
 
+const MAGIC: &[u8] = b"SQLite format 3\0";
 const LOG_HEADER_BYTES: u64 = 32;
 const FRAME_HEADER_BYTES: u64 = 24;
 /// The index starts with two copies of its header, and the number of frames that the database has already.
@@ -66,9 +67,35 @@ pub fn stamp_of(file: &File) -> io::Result<String> {
     Ok(text::fingerprint(format!("{facts:?}")))
 }
 
+/// For a file that has just been opened.
+pub fn is_database(file: &cap_std::fs::File) -> bool {
+    let mut start = [0; MAGIC.len()];
+    let mut file = file;
+    file.read_exact(&mut start).is_ok() && start == MAGIC
+}
+
+/// Ahead of giving a database other contents. SQLite would apply the log or the journal of the old ones to them.
+pub fn check_no_pending_log(workspace: &Workspace, real: &Path) -> io::Result<()> {
+    let open = |path: PathBuf| {
+        let (dir, real) = workspace.admit(path.to_str()?, Intent::Read).ok()?;
+        open_regular(dir, &real, OpenOptions::new().read(true)).ok()
+    };
+    // A journal that has done its work is emptied, or starts with zeroes.
+    let is_pending = |ending| {
+        let start = open(beside(real, ending)).and_then(|file| start_of(&file.into_std(), 1).ok());
+        start.is_some_and(|start| start.iter().any(|byte| *byte != 0))
+    };
+    if [LOG, JOURNAL].into_iter().any(is_pending)
+        && open(real.to_owned()).is_some_and(|file| is_database(&file))
+    {
+        return Err(ErrorKind::ResourceBusy.into());
+    }
+    Ok(())
+}
+
 pub fn is_in_wal_mode(file: &File) -> bool {
     let start = start_of(file, 20).unwrap_or_default();
-    start.starts_with(b"SQLite format 3\0") && start.get(19) == Some(&2)
+    start.starts_with(MAGIC) && start.get(19) == Some(&2)
 }
 
 /// A file in the workspace, by the name that it was admitted under.
