@@ -1,4 +1,4 @@
-//! Fetches the pinned Pyodide release and joins its loader with `js/` into the worker's script.
+//! Fetches the pinned Pyodide release and joins its loader with `js/` into the worker's script. Lists the guest's Python.
 
 mod loader;
 
@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 
 const VERSION: &str = "314.0.8";
 const TARBALL_SHA256: &str = "9a52704e0ae5b07aaacb8e4fed9f1658e8024694a078695ea45ac79dee4cefcb";
+const GUEST: &str = "src/sandbox/guest";
 const OVERRIDE: &str = "TOOLPLANE_PYODIDE_TARBALL";
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
@@ -27,6 +28,8 @@ fn build() -> Result<()> {
     println!("cargo::rustc-env=PYODIDE_VERSION={VERSION}");
     println!("cargo::rustc-check-cfg=cfg(fuzzing)");
     let out = PathBuf::from(env::var("OUT_DIR")?);
+    println!("cargo::rerun-if-changed={GUEST}");
+    fs::write(out.join("guest.rs"), format!("[{}]", guest_files("")?))?;
     let tarball = tarball(&out)?;
     tar::Archive::new(flate2::read::GzDecoder::new(&tarball[..])).unpack(&out)?;
     let script = worker_script(&out.join("package"))?;
@@ -35,6 +38,23 @@ fn build() -> Result<()> {
         sha256(script.as_bytes())
     );
     Ok(fs::write(out.join("worker.js"), script)?)
+}
+
+/// The items of a Rust array: each Python file below this folder of the guest, with its text.
+fn guest_files(folder: &str) -> Result<String> {
+    let mut items = Vec::new();
+    for entry in fs::read_dir(format!("{GUEST}/{folder}"))? {
+        let entry = entry?;
+        let path = format!("{folder}{}", entry.file_name().display());
+        if entry.file_type()?.is_dir() {
+            items.push(guest_files(&format!("{path}/"))?);
+        } else if path.ends_with(".py") {
+            let whole = format!(r#"concat!(env!("CARGO_MANIFEST_DIR"), "/{GUEST}/{path}")"#);
+            items.push(format!("({path:?}, include_str!({whole})),"));
+        }
+    }
+    items.sort();
+    Ok(items.concat())
 }
 
 fn sha256(bytes: &[u8]) -> String {

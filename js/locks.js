@@ -1,5 +1,5 @@
 // Locks on files of the workspace, which the host takes for us, and what SQLite needs for WAL mode.
-// src/sandbox/locks/sqlite.rs says how that works.
+// src/sandbox/files/locks/sqlite.rs says how that works.
 
 /** Pyodide's own `fcntl` grants every lock at once. The interpreter imports this one, which `install` later connects. */
 const fileControl = {
@@ -34,7 +34,7 @@ const fileControl = {
 // oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
 function workspaceLocks({ FS, ERRNO_CODES, _module }, ask, hostStreamOps) {
   const [GET_LOCK, SET_LOCK, SET_LOCK_WAITING] = [12, 13, 14];
-  /** Ours, since C's `flock` never leaves WebAssembly. Also in guest/locks.py. */
+  /** Ours, since C's `flock` never leaves WebAssembly. Also in guest/compat/locks.py. */
   const FLOCK = 0x464c4b;
   /** @type {Mode[]} */
   const MODES = ["shared", "exclusive", "unlocked"];

@@ -1,4 +1,4 @@
-// The memory-hard core of scrypt (RFC 7914), which would take minutes in Python. guest/hashing.py does the rest.
+// The memory-hard core of scrypt (RFC 7914), which would take minutes in Python. guest/compat/hashing.py does the rest.
 
 /**
  * @param {Uint8Array} request the cost N as four bytes, then one block

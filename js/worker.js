@@ -118,7 +118,7 @@ async function main() {
     console.error = (line) => {
       if (String(line).startsWith("Pyodide has suffered")) pyodide.setStdout({ raw() {} });
     };
-    pyodide.runPython("import _toolplane.main; _toolplane.main.serve_in_pyodide()");
+    pyodide.runPython("import _toolplane.pyodide.start; _toolplane.pyodide.start.serve()");
     // Python returns only when it has imported what a snapshot is to hold. The host adds the machine code.
     if (saves) sendSnapshot(pyodide, () => NOTHING);
   } catch (error) {

@@ -409,7 +409,7 @@ def test_the_far_end_keeps_its_own_python_and_ignores_the_modules_of_its_home(pr
 def test_a_reload_gives_the_far_end_the_new_time_limits(project):
     tables = {"backends": {"remote": {"command": [sys.executable]}}, "toolplane": {"default_backend": "remote"}}
     wire = project.configure(**tables).wire()
-    code = "sys.modules['_toolplane.supervisor']._times[1]"
+    code = "sys.modules['_toolplane.native.supervisor']._times[1]"
     assert wire.value(f"kept = {code}\nkept") == 3600 + 900 + 60
     project.configure(**tables, limits={"max_timeout_seconds": 9000}).run("reload")
     assert wire.value(f"{code} - kept") == 9000 - 900

@@ -130,7 +130,7 @@ def test_a_planted_secret_is_nowhere(project, backend):
     wire = project.wire("--unsafe")
     # Every frame that reaches the worker is kept, in a form that no redaction on the way out would notice.
     wire.value(
-        "import _toolplane.host as h\nframes, receive = [], h.channel.receive\nh.channel.receive = lambda: frames.append(receive()) or frames[-1]"
+        "import _toolplane.core.host as h\nframes, receive = [], h.channel.receive\nh.channel.receive = lambda: frames.append(receive()) or frames[-1]"
     )
     seen = [
         wire.execute(code)

@@ -9,7 +9,7 @@ from support import WHEELS, eventually, faulty, stop
 
 IMPORTS = "import pandas, matplotlib.pyplot, scipy.linalg"
 #: Only a worker from such a snapshot has anything hidden.
-IS_PRELOADED = "bool(sys.modules['_toolplane.preloaded']._hidden)"
+IS_PRELOADED = "bool(sys.modules['_toolplane.pyodide.preloaded']._hidden)"
 
 
 def configure(project, **packages):

@@ -14,7 +14,7 @@ from test_backends import configure, podman
 
 from support import ROOT, eventually, faulty, is_alive, lab, lines, posix_only, workers
 
-CHANNEL = "import _toolplane.host as h\n"
+CHANNEL = "import _toolplane.core.host as h\n"
 
 
 def fatally(script):

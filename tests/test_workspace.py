@@ -66,7 +66,7 @@ def test_a_store_at_the_top_of_the_workspace_is_hidden_and_gives_away_no_names(p
     wire = project.configure(workspace={"path": ".", "access": "write"}, store={"url": "."}).wire()
     wire.value("await save_artifact('private')")
     [owner] = (project.folder / "v1").iterdir()
-    ask = "import _toolplane.host as h\nh.ask({'kind': 'file', 'operation': {'do': 'stat', 'path': path}})"
+    ask = "import _toolplane.core.host as h\nh.ask({'kind': 'file', 'operation': {'do': 'stat', 'path': path}})"
     for name in (owner.name, "missing"):
         assert wire.value(ask, inputs={"path": f"/workspace/v1/{name}"}) == {"errno": "EACCES"}
     assert wire.error("open('v1/planted', 'w')")["type"] == "PermissionError"
@@ -104,7 +104,7 @@ def test_deleting_gives_the_space_back(one_megabyte, code):
         "os.remove('users')",
         "os.truncate('users', 0)",
         "os.replace('ours', 'users')",
-        "import _toolplane.host as h\nh.ask({'kind': 'file', 'operation': {'do': 'rename', 'path': '/workspace/ours', 'to': '/workspace/ours'}})",
+        "import _toolplane.core.host as h\nh.ask({'kind': 'file', 'operation': {'do': 'rename', 'path': '/workspace/ours', 'to': '/workspace/ours'}})",
     ],
 )
 def test_only_what_was_spent_comes_back(project, code):

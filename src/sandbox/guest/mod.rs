@@ -4,29 +4,20 @@ use std::sync::LazyLock;
 
 use crate::support::python;
 
-macro_rules! modules {
-    ($($name:literal)*) => { [$(($name, include_str!(concat!($name, ".py")))),*] };
-}
-
-const SOURCES: &[(&str, &str)] = &modules!(
-    "attachments" "batches" "capabilities" "channel" "databases" "encoded_text" "errors" "files" "frames" "hashing" "helpers"
-    "hints" "host" "host_paths" "imports" "items" "linear_algebra" "local_time" "locks" "loop" "made_up" "main"
-    "mapped_files" "native_locks" "patches"
-    "pictures" "preloaded" "processes" "remote_files" "report" "scripts" "session" "snippet" "supervisor" "thread_pool" "threading_api" "threads"
-    "tools" "uploads" "values" "wide_arrays" "wide_calls" "wide_dtypes" "wide_pandas" "wide_random" "wide_source" "wide_syntax"
-);
+/// Each file of this folder by its path. The build lists them.
+const SOURCES: &[(&str, &str)] = &include!(concat!(env!("OUT_DIR"), "/guest.rs"));
 
 /// The first code in a worker. It makes the package `_toolplane` of [`MODULES`].
 pub const BOOT: &str = include_str!("boot.py");
 
-/// Each module's source by its name, as JSON.
+/// Each module's source by its path, as JSON.
 pub static MODULES: LazyLock<String> = LazyLock::new(|| {
     let whole = |(name, source): &(&str, &str)| (name.to_string(), python::self_contained(source));
     serde_json::Value::from_iter(SOURCES.iter().map(whole)).to_string()
 });
 
 /// Runs after the snapshot is taken.
-pub const EXERCISE: &str = include_str!("exercise.py");
+pub const EXERCISE: &str = include_str!("pyodide/exercise.py");
 
 /// Runs after [`BOOT`], before the snapshot is taken.
-pub const WARM_UP: &str = include_str!("warm.py");
+pub const WARM_UP: &str = include_str!("pyodide/warm.py");

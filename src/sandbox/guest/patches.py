@@ -1,139 +1,77 @@
-"""Every change that a worker makes to the standard library and to packages, apart from those to importing.
+"""Every change that a worker makes to the standard library and to packages.
 
-Each makes Python behave as CPython does on a real machine, reaches the host, or spares an agent a needless error.
-`files.py` and `remote_files.py` have the ones for the native backends, and `loop.py` those for the event loop.
+docs/differences.md has a row for each, and tests/test_patches.py holds the two together.
 """
 
-import ast
-import asyncio
-import builtins
-import functools
-import hashlib
-import json
-import os
-import shutil
-import stat
-import subprocess
-import sys
-import time
+import importlib
 from collections.abc import Callable
-from typing import Any
-
-from . import files, host, imports, local_time, locks, made_up, pictures
-from .errors import with_hint
-
-if imports.IN_PYODIDE:
-    import mmap
-
-    from . import (
-        hashing,
-        linear_algebra,
-        mapped_files,
-        processes,
-        thread_pool,
-        threading_api,
-        threads,
-        wide_arrays,
-        wide_calls,
-        wide_pandas,
-        wide_random,
-    )
-
-#: What a backend has to do ahead of each run, and after it.
-before_run: list[Callable[[], None]] = []
-after_run: list[Callable[[], None]] = []
+from typing import NamedTuple
 
 
-def _input(prompt: object = "") -> str:
-    error = EOFError("nobody can type into a snippet")
-    raise with_hint(error, "Ask the user yourself, then pass the answer in `inputs`; each key becomes a variable.")
+class Patch(NamedTuple):
+    #: The function that makes it.
+    install: str
+    #: What it changes. A module or a class stands for some of its members.
+    names: str
+    backends: str
+    #: It may rest on their insides. After an upgrade, check that it is still needed and still right, then add the version.
+    checked_with: str
 
 
-def _unless_parsed(parse: Callable[..., Any]) -> Callable[..., Any]:
-    """Agents cannot know whether a result is text or was parsed for them."""
+_ALL = "pyodide bwrap docker remote local_unsafe"
+_MOUNTING = "bwrap docker local_unsafe"
+_NATIVE = "bwrap docker remote local_unsafe"
+_PYODIDE = "pyodide==314.0.8"
+_CPYTHON = "python==3.11 python==3.14"
+_EITHER = f"{_PYODIDE} {_CPYTHON}"
+_NUMPY = f"{_PYODIDE} numpy==2.4.3"
 
-    @functools.wraps(parse)
-    def parse_unless_parsed(*args: Any, **options: Any) -> Any:
-        return args[0] if args and isinstance(args[0], dict | list) else parse(*args, **options)
-
-    return parse_unless_parsed
-
-
-def _noting_lost_mode(chmod: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(chmod)
-    def noting(path: Any, mode: int, **options: Any) -> None:
-        chmod(path, mode, **options)
-        is_copying = sys._getframe(1).f_globals.get("__name__") in ("shutil", "tarfile", "tempfile")
-        run = host.current.get(None)
-        if run and not is_copying and stat.S_IMODE(os.stat(path, **options).st_mode) != stat.S_IMODE(mode):
-            run.note("chmod has no effect in the workspace, so the file's mode is as it was.")
-
-    return noting
-
-
-def install() -> None:
-    json.loads = _unless_parsed(json.loads)
-    ast.literal_eval = _unless_parsed(ast.literal_eval)
-    made_up.install()
-    locks.install()
-    builtins.input = _input
-    os.chmod = _noting_lost_mode(os.chmod)
-    imports.adapters.update(dict.fromkeys(pictures.ADAPTED_MODULES, pictures.adapt))
-
-
-def install_for_pyodide() -> None:
-    vars(time).update(sleep=threads.sleep, tzset=local_time.tzset, strftime=local_time.strftime)
-    vars(os).update(system=processes.refuse_shell, popen=processes.refuse_shell)
-    vars(hashlib).update(pbkdf2_hmac=hashing.pbkdf2_hmac, scrypt=hashing.scrypt)
-    vars(mmap).update(mmap=mapped_files.MappedFile)
-    vars(shutil).update(which=processes.which)
-    vars(subprocess).update(Popen=processes.Popen)
-    for module in (asyncio, asyncio.subprocess):
-        vars(module).update(
-            create_subprocess_exec=processes.create_subprocess_exec, create_subprocess_shell=processes.refuse_shell
-        )
-    threading_api.install()
-    wide_calls.install()
-    wide_random.install()
-    imports.adapters["numpy"] = wide_arrays.adapt
-    imports.adapters["numpy.linalg._linalg"] = linear_algebra.adapt
-    imports.adapters["numpy.ma.core"] = wide_arrays.adapt_masked_arrays
-    imports.adapters["numpy.random.mtrand"] = wide_random.adapt_legacy
-    imports.adapters["numpy.random._generator"] = wide_random.adapt_generator
-    imports.adapters["pandas.core.dtypes.cast"] = wide_pandas.adapt_casts
-    imports.adapters["pandas.core.arrays.boolean"] = wide_pandas.adapt_booleans
-    imports.adapters["anyio._backends._asyncio"] = threading_api.adapt_anyio_backend
-    imports.adapters["anyio"] = threading_api.adapt_anyio
-    imports.adapters["multiprocessing.pool"] = thread_pool.adapt
+#: In the order in which they are made.
+PATCHES = [
+    Patch("api.leniency:install_parsers", "json.loads ast.literal_eval", _ALL, _EITHER),
+    Patch("api.leniency:install_input", "input", _ALL, _EITHER),
+    Patch("compat.event_loop:install", "asyncio.run asyncio.new_event_loop asyncio.set_event_loop", _ALL, _EITHER),
+    Patch(
+        "api.pictures:install", "matplotlib.pyplot.show PIL.Image.Image.show", _ALL, "matplotlib==3.10.8 pillow==12.2.0"
+    ),
+    Patch("native.files:install", "open io.open os shutil", _MOUNTING, _CPYTHON),
+    Patch("native.remote_files:install", "open io os shutil glob multiprocessing.spawn", "remote", _CPYTHON),
+    Patch("native.databases:install", "sqlite3.connect", _NATIVE, _CPYTHON),
+    Patch("compat.locks:install", "fcntl.flock fcntl.lockf", _ALL, _EITHER),
+    Patch("compat.modes:install", "os.chmod", _ALL, _EITHER),
+    Patch("pyodide.packages:install", "importlib zipimport", "pyodide", _PYODIDE),
+    Patch("compat.local_time:install", "time.tzset time.strftime", "pyodide", _PYODIDE),
+    Patch("compat.hashing:install", "hashlib.pbkdf2_hmac hashlib.scrypt", "pyodide", _PYODIDE),
+    Patch(
+        "compat.threads.threading_api:install",
+        "threading _thread queue.SimpleQueue concurrent.futures multiprocessing.pool.ThreadPool time.sleep anyio",
+        "pyodide",
+        f"{_PYODIDE} anyio==4.13.0",
+    ),
+    Patch(
+        "compat.processes:install",
+        "subprocess.Popen asyncio.subprocess os.system os.popen shutil.which",
+        "pyodide",
+        _PYODIDE,
+    ),
+    Patch("compat.mapped_files:install", "mmap.mmap", "pyodide", _PYODIDE),
+    Patch(
+        "compat.numpy.wide_calls:install",
+        "sys.maxsize numpy pandas warnings.showwarning",
+        "pyodide",
+        f"{_NUMPY} pandas==3.0.2",
+    ),
+    Patch("compat.numpy.wide_random:install", "random numpy.random", "pyodide", _NUMPY),
+    Patch("compat.numpy.linear_algebra:install", "numpy.linalg", "pyodide", _NUMPY),
+    Patch("api.made_up:install", "uuid.uuid4 uuid.uuid1 uuid.uuid6 uuid.uuid7 random secrets", _ALL, _EITHER),
+]
 
 
-def adopt_config(has_own_workspace: bool) -> None:
-    if imports.IN_PYODIDE:
-        processes.has_own_workspace = has_own_workspace
-        processes.first_environment["TZ"] = os.environ.get("TZ", "")
+def load(backend: str) -> list[Callable[[], None]]:
+    places = (patch.install.split(":") for patch in PATCHES if backend in patch.backends.split())
+    return [getattr(importlib.import_module(f"_toolplane.{module}"), function) for module, function in places]
 
 
-def enter_workspace() -> None:
-    """Ahead of a worker's first snippet."""
-    if imports.IN_PYODIDE:
-        os.chdir("/workspace")
-        processes.first_environment = dict(os.environ)
-
-
-def finish_run() -> None:
-    """Lets what a snippet has started come to its end."""
-    if imports.IN_PYODIDE:
-        threads.finish()
-        processes.finish()
-    else:
-        files.report_closed()
-
-
-def clean_up_run() -> None:
-    """However the run ended."""
-    for step in after_run:
-        step()
-    if imports.IN_PYODIDE:
-        threads.drop_unstarted()
-        processes.forget_unfinished()
-        mapped_files.flush_all()
+def install(backend: str) -> None:
+    for make in load(backend):
+        make()

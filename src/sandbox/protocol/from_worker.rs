@@ -110,7 +110,7 @@ pub enum Request {
     },
 }
 
-/// Where in the snippet a call was made. `guest/items.py` and `guest/made_up.py` work it out.
+/// Where in the snippet a call was made. `guest/api/items.py` and `guest/api/made_up.py` work it out.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default)]

@@ -152,7 +152,7 @@ impl Language {
 #[test]
 fn python_has_the_types_of_the_protocol() {
     Language::Python.check(
-        "src/sandbox/guest/frames.py",
+        "src/sandbox/guest/core/frames.py",
         format!("\"\"\"{NOTICE}\"\"\"\n\nfrom collections.abc import Sequence\nfrom typing import Any, Literal, NotRequired, TypedDict\n"),
         |sent| drop([sent.subschema_for::<Message>(), sent.subschema_for::<FileAction>()]),
         |received| drop(received.subschema_for::<Order>()),

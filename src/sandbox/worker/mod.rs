@@ -210,7 +210,7 @@ impl Worker {
         let status = self.process.exit_status().await;
         tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         let stderr = self.stderr.text();
-        // guest/supervisor.py keeps these codes free.
+        // guest/native/supervisor.py keeps these codes free.
         let is_of_connection = matches!(
             status.and_then(|status| status.code()),
             None | Some(0 | 1 | 255)

@@ -85,7 +85,7 @@ impl Pyodide {
             None => None,
         };
         spare.take_if(Worker::has_ended);
-        // pandas decides as it loads whether it has pyarrow, and guest/imports.py fetches that for these words.
+        // pandas decides as it loads whether it has pyarrow, and guest/core/imports.py fetches that for these words.
         if ["parquet", "feather", "arrow"]
             .iter()
             .any(|word| code.contains(word))

@@ -28,7 +28,7 @@ const HINT: &str = "Run [backends.remote] command by hand: it must start Python 
 
 /// The one line that the interactive Python gets. It never returns to the prompt.
 fn first_line() -> String {
-    let program = include_str!("../../guest/remote_boot.py");
+    let program = include_str!("../../guest/native/remote_boot.py");
     // A JSON string is a Python string too.
     format!("exec({})\n", serde_json::Value::from(program))
 }

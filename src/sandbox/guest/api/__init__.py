@@ -1,0 +1,1 @@
+"""What a snippet sees, and running it. It imports only `core`."""

@@ -1,0 +1,1 @@
+"""Imitations of what CPython does on a real machine. Only `patches.py` leads here."""

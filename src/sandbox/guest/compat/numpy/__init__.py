@@ -1,0 +1,1 @@
+"""NumPy's 64-bit default integer, and its errors of linear algebra."""

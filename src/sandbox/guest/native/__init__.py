@@ -1,0 +1,1 @@
+"""What only a worker on native CPython needs."""

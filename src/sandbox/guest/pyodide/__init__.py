@@ -1,0 +1,1 @@
+"""What only a worker under Pyodide needs."""
