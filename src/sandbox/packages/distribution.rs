@@ -9,12 +9,7 @@ macro_rules! asset {
     };
 }
 
-/// It starts 16 bytes into a page, as a large allocation of glibc's does. So `machine_code.rs` can map it over a copy.
-#[repr(C, align(4096))]
-struct AsAllocated<T: ?Sized>([u8; 16], T);
-
-static PLACED_WASM: &AsAllocated<[u8]> = &AsAllocated([0; 16], *asset!("pyodide.asm.wasm"));
-pub static WASM: &[u8] = &PLACED_WASM.1;
+pub static WASM: &[u8] = asset!("pyodide.asm.wasm");
 pub static STDLIB: &[u8] = asset!("python_stdlib.zip");
 pub static LOCK: &[u8] = asset!("pyodide-lock.json");
 pub const VERSION: &str = env!("PYODIDE_VERSION");

@@ -68,8 +68,6 @@ fn op_engine_trim(has_just_started: bool) {
     crate::support::memory::trim();
     if has_just_started {
         crate::support::memory::page_out_executable();
-        #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-        super::machine_code::page_out_source();
     }
 }
 

@@ -8,11 +8,7 @@ use std::time::Duration;
 
 use deno_core::{op2, v8};
 
-use crate::sandbox::packages::distribution::WASM;
-
 thread_local! {
-    /// The module whose source is shared. Holding it keeps V8 from freeing those pages.
-    static SHARED: RefCell<Option<v8::CompiledWasmModule>> = const { RefCell::new(None) };
     /// V8 asks for it through a callback that can capture nothing.
     static OFFERED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
     static HAS_LOADED: Cell<bool> = const { Cell::new(false) };
@@ -46,11 +42,7 @@ pub fn op_engine_load_code<'s>(
         *slot.borrow_mut() = module.ok().map(|module| v8::Global::new(isolate, module))
     });
     match loaded.take() {
-        Some(module) => {
-            let module = v8::Local::new(scope, module);
-            share_source(module.get_compiled_module());
-            module.into()
-        }
+        Some(module) => v8::Local::new(scope, module).into(),
         None => v8::undefined(scope).into(),
     }
 }
@@ -124,43 +116,4 @@ pub fn op_engine_save_code(module: v8::Local<v8::WasmModuleObject>) -> Vec<u8> {
             std::slice::from_raw_parts(start, length).to_vec()
         }
     }
-}
-
-/// The start and length of the whole pages within `bytes`.
-fn pages_of(bytes: &[u8]) -> (*mut libc::c_void, usize) {
-    const PAGE: usize = 4096;
-    let pages = bytes
-        .get(bytes.as_ptr().align_offset(PAGE)..)
-        .unwrap_or_default();
-    (pages.as_ptr().cast_mut().cast(), pages.len() / PAGE * PAGE)
-}
-
-/// V8 keeps a copy of the module's 9 MB. This maps the executable's own pages over it, which all workers share.
-/// Nothing happens unless both start at the same place within a page, or on a kernel before 5.13.
-fn share_source(module: v8::CompiledWasmModule) {
-    let copy = module.get_wire_bytes_ref();
-    let ((from, length), (to, _)) = (pages_of(WASM), pages_of(copy));
-    let is_placed_alike = from.addr().wrapping_sub(WASM.as_ptr().addr())
-        == to.addr().wrapping_sub(copy.as_ptr().addr());
-    if !is_placed_alike || copy != WASM {
-        return;
-    }
-    let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
-    // SAFETY: both ranges are whole pages with the same bytes, so V8 sees no change, and the constant stays mapped.
-    if unsafe { libc::mremap(from, length, length, flags, to) } == to {
-        // SAFETY: the mapping is private. The allocator may write there once V8 has freed its copy.
-        unsafe { libc::mprotect(to, length, libc::PROT_READ | libc::PROT_WRITE) };
-        SHARED.set(Some(module));
-    }
-}
-
-/// Only a start reads much of the source.
-pub fn page_out_source() {
-    SHARED.with_borrow(|module| {
-        if let Some(module) = module {
-            let (start, length) = pages_of(module.get_wire_bytes_ref());
-            // SAFETY: these pages map the executable and nothing writes to them, so they come back the same.
-            unsafe { libc::madvise(start, length, libc::MADV_DONTNEED) };
-        }
-    });
 }
