@@ -123,7 +123,6 @@ fn worker_script(pyodide: &Path) -> Result<String> {
     let first = [
         "channel",
         "local-time",
-        "scrypt",
         "platform",
         "recent-files",
         "locks",

@@ -2,6 +2,7 @@
 {
   const { stdin, stdout, exit } = Deno;
   const [encoder, decoder] = [new TextEncoder(), new TextDecoder()];
+  const { scryptSync } = process.getBuiltinModule("node:crypto");
   globalThis.engine = {
     read: (into) => stdin.readSync(into) ?? exit(0),
     write: (bytes) => {
@@ -9,6 +10,8 @@
     },
     now: performance.now.bind(performance),
     random: crypto.getRandomValues.bind(crypto),
+    scrypt: (password, salt, costBits, r, p, length) =>
+      new Uint8Array(scryptSync(password, salt, length, { N: 2 ** costBits, r, p, maxmem: 2 ** 30 })),
     encode: (text) => encoder.encode(text),
     decode: (bytes) => decoder.decode(bytes),
   };

@@ -30,6 +30,7 @@
     mapSnapshot: ops.op_engine_map_snapshot,
     closeSnapshot: ops.op_engine_close_snapshot,
     marshal: ops.op_engine_marshal,
+    scrypt: ops.op_engine_scrypt,
     encode,
     decode,
   };

@@ -18,10 +18,12 @@ declare var engine: {
   closeSnapshot?(wasGiven: boolean): void;
   /** JSON text in Python's `marshal` format; empty if Python has to parse it. */
   marshal?(json: Uint8Array): Uint8Array<ArrayBuffer>;
+  scrypt(password: Uint8Array, salt: Uint8Array, costBits: number, r: number, p: number, length: number): Uint8Array<ArrayBuffer>;
   encode(text: string): Uint8Array;
   decode(bytes: Uint8Array): string;
 };
 declare const Deno: any;
+declare const process: any;
 declare function loadPyodide(options: object): Promise<any>;
 declare function createPyodideModule(settings: any): Promise<any>;
 declare function gc(options: { type: string; flavor: string }): void;

@@ -57,6 +57,13 @@ function convertingDevice(convert) {
   };
 }
 
+/** @param {Uint8Array} request five numbers of four bytes, then the password and the salt */
+function scrypt(request) {
+  const [costBits, r, p, keyLength, passwordLength] = new Uint32Array(request.slice(0, 20).buffer);
+  const saltStart = 20 + passwordLength;
+  return engine.scrypt(request.slice(20, saltStart), request.slice(saltStart), costBits, r, p, keyLength);
+}
+
 /** @param {any} pyodide */
 function connect(pyodide) {
   let lastPoll = 0;
@@ -69,7 +76,7 @@ function connect(pyodide) {
     write: channel.writeForPython,
   });
   if (engine.marshal) addDevice(pyodide.FS, "/dev/marshal", convertingDevice(engine.marshal));
-  addDevice(pyodide.FS, "/dev/scrypt", convertingDevice(scryptMix));
+  addDevice(pyodide.FS, "/dev/scrypt", convertingDevice(scrypt));
   addDevice(pyodide.FS, "/dev/timezone", { read: () => 0, write: (name) => localTime.setZone(engine.decode(name)) });
 
   const output = (/** @type {number} */ lane) => ({

@@ -3,7 +3,6 @@
 import hashlib
 import hmac
 import operator
-import os
 import struct
 from typing import Any
 
@@ -57,14 +56,15 @@ def scrypt(password: Any, *, salt: Any, n: int, r: int, p: int, maxmem: int = 0,
         raise ValueError(f"memory limit exceeded: scrypt can use {MAX_BYTES >> 20} MB here, so lower n or r")
     if needed > (maxmem or DEFAULT_MAX_BYTES):
         raise ValueError(f"memory limit exceeded: pass maxmem={needed}")
-    blocks = pbkdf2_hmac("sha256", password, salt, 1, p * block_bytes)
-    device = os.open("/dev/scrypt", os.O_RDWR)
-    try:
-        requests = (struct.pack("<I", n) + blocks[at : at + block_bytes] for at in range(0, len(blocks), block_bytes))
-        mixed = b"".join(values.through_device(device, request) for request in requests)
-    finally:
-        os.close(device)
-    return pbkdf2_hmac("sha256", password, mixed, 1, dklen)
+    if not 0 < dklen <= MAX_BYTES:
+        raise ValueError(f"dklen must be greater than 0 and at most {MAX_BYTES}")
+    password, salt = memoryview(password).tobytes(), memoryview(salt).tobytes()
+    request = struct.pack("<5I", n.bit_length() - 1, r, p, dklen, len(password)) + password + salt
+    with open("/dev/scrypt", "r+b", buffering=0) as device:
+        key = values.through_device(device.fileno(), request)
+    if len(key) != dklen:
+        raise ValueError("Invalid parameter combination for n, r, p, maxmem.")
+    return key
 
 
 def install() -> None:

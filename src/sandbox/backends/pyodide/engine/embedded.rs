@@ -116,6 +116,24 @@ fn op_engine_marshal(#[buffer] json: &[u8]) -> Vec<u8> {
     super::marshal::from_json(json).unwrap_or_default()
 }
 
+/// Empty if the parameters are not valid.
+#[op2]
+#[buffer]
+fn op_engine_scrypt(
+    #[buffer] password: &[u8],
+    #[buffer] salt: &[u8],
+    cost_bits: u8,
+    r: u32,
+    p: u32,
+    length: u32,
+) -> Vec<u8> {
+    let mut key = vec![0; length as usize];
+    let params = scrypt::Params::new(cost_bits, r, p);
+    let is_done =
+        params.is_ok_and(|params| scrypt::scrypt(password, salt, &params, &mut key).is_ok());
+    if is_done { key } else { Vec::new() }
+}
+
 /// Of deno_core's own ops, only those that its start-up and text decoding need stay callable.
 fn only_needed(op: OpDecl) -> OpDecl {
     const NEEDED: [&str; 6] = [
@@ -142,7 +160,8 @@ deno_core::extension!(
         op_engine_write,
         op_engine_now,
         op_engine_random,
-        op_engine_marshal
+        op_engine_marshal,
+        op_engine_scrypt
     ],
     middleware = only_needed
 );
