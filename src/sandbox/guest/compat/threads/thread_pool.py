@@ -1,6 +1,7 @@
 """`multiprocessing.pool.ThreadPool`. The real one has three threads that wait for each other, so this is an executor."""
 
 import concurrent.futures
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -47,22 +48,26 @@ class ThreadPool:
         return self.apply_async(func, args, kwds).get()
 
     def imap(self, func: Function, iterable: Iterable[Any], chunksize: int | None = None) -> Iterator[Any]:
-        return self._executor.map(func, iterable)
+        results = [self.apply_async(func, [item]) for item in iterable]
+        return (result.get() for result in results)
 
     imap_unordered = imap
 
     def map(self, func: Function, iterable: Iterable[Any], chunksize: int | None = None) -> list[Any]:
-        return list(self.imap(func, iterable))
+        return self.starmap(func, zip(iterable))
 
     def starmap(self, func: Function, iterable: Iterable[Any], chunksize: int | None = None) -> list[Any]:
         results = [self.apply_async(func, args) for args in iterable]
+        # Unlike an executor, this pool runs all the tasks before it raises.
+        for result in results:
+            result.wait()
         return [result.get() for result in results]
 
     def map_async(self, func: Function, iterable: Any, chunksize: Any = None, *callbacks: Any, **named: Any) -> Any:
-        return self.apply_async(self.map, (func, iterable), None, *callbacks, **named)
+        return self.starmap_async(func, zip(iterable), chunksize, *callbacks, **named)
 
     def starmap_async(self, func: Function, iterable: Any, chunksize: Any = None, *callbacks: Any, **named: Any) -> Any:
-        return self.apply_async(self.starmap, (func, iterable), None, *callbacks, **named)
+        return self.apply_async(list, [itertools.starmap(func, list(iterable))], None, *callbacks, **named)
 
     def close(self) -> None:
         """There are no idle workers to end."""

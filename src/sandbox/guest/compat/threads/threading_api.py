@@ -1,26 +1,28 @@
-"""`threading`, `concurrent.futures` and anyio's worker threads, on top of `threads`."""
+"""`threading` and anyio's worker threads, on top of `threads`."""
 
 import _thread
 import _threading_local
+import ast
 import asyncio
+import builtins
 import concurrent.futures
-import concurrent.futures.thread
 import functools
 import queue
+import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from ...core import hooks
 from ...core.errors import Interrupt
-from . import thread_pool, threads
+from ...core.snippet import call_of
+from . import futures, thread_pool, threads
 from .threads import Job
 
+_SPIN = "__spin__"
 _is_set = threading.Event.is_set
 _is_done = concurrent.futures.Future.done
-_wait = concurrent.futures.wait
-_as_completed = concurrent.futures.as_completed
 
 
 class Lock:
@@ -52,14 +54,7 @@ class Lock:
 
 
 def _get_ident() -> int:
-    return threads.running[-1].ident if threads.running else _thread.get_ident()
-
-
-def _register(thread: Any, work: Callable[[], object], target: Any) -> Job:
-    job = thread._job = Job(thread, work, target)
-    thread._ident = job.ident
-    thread._started.set()
-    return job
+    return int(threads.running[-1].thread.ident) if threads.running else _thread.get_ident()
 
 
 def _start(thread: Any) -> None:
@@ -80,7 +75,8 @@ def _start(thread: Any) -> None:
         except BaseException:
             thread._invoke_excepthook(thread)
 
-    job = _register(thread, work, thread._target or thread.run)
+    job = thread._job = Job(work, thread._target or thread.run, threads.mark_started(thread))
+    job.is_housekeeping = thread.daemon and sys._getframe(1).f_code.co_filename.startswith(("/packages", "/lib"))
     if is_timer:
         job.due = time.monotonic() + thread.interval
     threads.start(job)
@@ -96,7 +92,7 @@ def _join(thread: Any, timeout: float | None = None) -> None:
         job.due = time.monotonic()
     with threads.waiting_for([job] if job else [], timeout):
         threads.wait_until(lambda: job and job.is_finished, timeout, job)
-    if job and job.is_stuck and not job.is_housekeeping():
+    if job and job.is_stuck and not job.is_housekeeping:
         raise threads.deadlock(f"{thread.name} could not finish: it had to overlap with other code")
 
 
@@ -107,75 +103,6 @@ def _is_alive(thread: Any) -> bool:
     if not job.is_finished:
         threads.note_poll()
     return not job.is_finished
-
-
-def _submit(pool: Any, function: Any, /, *args: Any, **options: Any) -> concurrent.futures.Future[Any]:
-    if pool._shutdown:
-        raise RuntimeError("cannot schedule new futures after shutdown")
-    future: concurrent.futures.Future[Any] = concurrent.futures.Future()
-
-    def work() -> None:
-        if not future.running() and not future.set_running_or_notify_cancel():
-            return
-        try:
-            # Each task has a thread of its own, so each gets the pool's initializer.
-            pool._create_worker_context().initialize()
-            future.set_result(function(*args, **options))
-        except threads.Stuck:
-            if job.wakes is None:
-                future.set_exception(threads.deadlock("the task could not finish: it had to overlap with other code"))
-            raise
-        except Interrupt:
-            raise
-        except BaseException as error:
-            future.set_exception(error)
-
-    unfinished = vars(pool).setdefault("_unfinished", {})
-    job = _register(threading.Thread(name=f"{pool._thread_name_prefix}_0"), work, function)
-    vars(future)["_job"] = job
-    unfinished[future] = job
-    future.add_done_callback(unfinished.pop)
-    threads.start(job)
-    return future
-
-
-def _shutdown(pool: Any, wait: bool = True, *, cancel_futures: bool = False) -> None:
-    pool._shutdown = True
-    for future, job in list(vars(pool).get("_unfinished", {}).items()):
-        if cancel_futures:
-            future.cancel()
-        if wait:
-            job.thread.join()
-
-
-def _jobs_of(futures: list[Any]) -> list[Job]:
-    return [future._job for future in futures if hasattr(future, "_job")]
-
-
-@functools.wraps(_wait)
-def _wait_for_futures(fs: Iterable[Any], timeout: float | None = None, return_when: str = "ALL_COMPLETED") -> Any:
-    futures = list(fs)
-    jobs = _jobs_of(futures) if return_when == concurrent.futures.ALL_COMPLETED else []
-    with threads.waiting_for(jobs, timeout):
-        return _wait(futures, timeout, return_when)
-
-
-@functools.wraps(_as_completed)
-def _each_completed(fs: Iterable[Any], timeout: float | None = None) -> Iterator[Any]:
-    futures = list(fs)
-    with threads.waiting_for(_jobs_of(futures), timeout):
-        yield from _as_completed(futures, timeout)
-
-
-def _minding_timeout(wait: Callable[..., Any]) -> Callable[..., Any]:
-    """For `Future.result` and `Future.exception`."""
-
-    @functools.wraps(wait)
-    def minding(future: Any, timeout: float | None = None) -> Any:
-        with threads.waiting_for(_jobs_of([future]), timeout):
-            return wait(future, timeout)
-
-    return minding
 
 
 def _polled(is_done: Callable[[Any], bool]) -> Callable[[Any], bool]:
@@ -189,7 +116,7 @@ def _polled(is_done: Callable[[Any], bool]) -> Callable[[Any], bool]:
 
 
 def _enumerate() -> list[threading.Thread]:
-    return [threading.main_thread(), *(job.thread for job in (*threads.running, *threads.pending))]
+    return [threading.main_thread(), *(job.thread for job in (*threads.running, *threads.pending) if job.thread)]
 
 
 def _start_new_thread(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any] | None = None) -> int | None:
@@ -218,7 +145,15 @@ def adapt_anyio_backend(backend: Any) -> None:
     backend.AsyncIOBackend.run_sync_in_worker_thread = classmethod(run_sync_in_worker_thread)
 
 
+def _let_threads_run_in_empty_loops(nodes: list[ast.AST]) -> None:
+    for node in nodes:
+        if isinstance(node, ast.While) and isinstance(node.body[0], ast.Pass | ast.Continue):
+            node.body.insert(0, ast.copy_location(ast.Expr(call_of(_SPIN, node.body[0])), node.body[0]))
+
+
 def install() -> None:
+    vars(builtins)[_SPIN] = threads.spin
+    hooks.rewriters.append(_let_threads_run_in_empty_loops)
     vars(time).update(sleep=threads.sleep)
     hooks.after_last_line.append(threads.finish)
     hooks.after_run.append(threads.drop_unstarted)
@@ -227,7 +162,7 @@ def install() -> None:
     hooks.adapters["multiprocessing.pool"] = thread_pool.adapt
     vars(threading).update(Lock=Lock, _allocate_lock=Lock, local=_threading_local.local, get_ident=_get_ident)
     vars(threading).update(enumerate=_enumerate, active_count=lambda: len(_enumerate()))
-    vars(concurrent.futures).update(wait=_wait_for_futures, as_completed=_each_completed)
+    futures.install()
     vars(_thread).update(start_new_thread=_start_new_thread)
     vars(queue).update(SimpleQueue=vars(queue)["_PySimpleQueue"])
     replacements: list[tuple[type, str, Any]] = [
@@ -236,10 +171,6 @@ def install() -> None:
         (threading.Thread, "is_alive", _is_alive),
         (threading.Event, "is_set", _polled(_is_set)),
         (concurrent.futures.Future, "done", _polled(_is_done)),
-        (concurrent.futures.Future, "result", _minding_timeout(concurrent.futures.Future.result)),
-        (concurrent.futures.Future, "exception", _minding_timeout(concurrent.futures.Future.exception)),
-        (concurrent.futures.thread.ThreadPoolExecutor, "submit", _submit),
-        (concurrent.futures.thread.ThreadPoolExecutor, "shutdown", _shutdown),
     ]
     for owner, name, replacement in replacements:
         setattr(owner, name, replacement)

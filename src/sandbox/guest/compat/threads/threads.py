@@ -1,11 +1,12 @@
 """Threads under Pyodide, which has none. A thread's work runs inline, on top of whichever code is waiting for it.
 
-A thread that only computes runs when it is started. One that may wait for others runs once the snippet waits, or
-ends. The code beneath a running thread cannot go on before that thread returns, so a thread that needs it to is
-*stuck*. It is unwound then, and whoever depends on it gets an error.
+Threads run in the order in which they were started, once the snippet waits or ends. The code beneath a running thread
+cannot go on before that thread returns, so a thread that needs it to is *stuck*. It is unwound then, and whoever
+depends on it gets an error.
 """
 
 import asyncio
+import collections
 import contextlib
 import contextvars
 import dis
@@ -32,7 +33,6 @@ MAX_OVERDUE_SECONDS = 3
 POLLS_BEFORE_RUNNING = 1000
 #: A thread that misses a timeout by less than this might have met it on another machine.
 TIMEOUT_SLACK_SECONDS = 0.02
-_WAITING_NAMES = {"get", "put", "wait", "wait_for", "is_set", "acquire", "join", "result"}
 
 
 class Stuck(BaseException):
@@ -77,19 +77,18 @@ def _has_done_nothing(frame: FrameType) -> bool:
 class Job:
     """A thread that has been started."""
 
-    _idents = itertools.count(threading.get_ident() + 1)
-
-    def __init__(self, thread: Any, work: Callable[[], object], target: Any) -> None:
+    def __init__(self, work: Callable[[], object], target: Any, thread: Any = None) -> None:
         """`work` is what to run, and `target` is the user's function within it."""
         self.thread = thread
-        self.ident = next(self._idents)
+        #: A library's own background thread, such as a progress bar's monitor, runs only if somebody blocks.
+        self.is_housekeeping = False
         self.is_finished = False
         self.is_stuck = False
         #: A Timer runs no sooner than this.
         self.due = 0.0
         #: Set while the job is laid aside until its queue has an item.
         self.wakes: Callable[[], object] | None = None
-        #: It runs the job from the event loop, unless something else has run it by then.
+        #: It fires a Timer from the event loop, unless something else has by then.
         self.reminder: asyncio.TimerHandle | None = None
         #: When it would have ended if it had run beside the snippet, by the snippet's own clock.
         self.would_end = 0.0
@@ -100,27 +99,18 @@ class Job:
         self._beneath_can_go_on: Callable[[], object] = lambda: False
         self._overdue_since = math.inf
 
-    def may_wait(self) -> bool:
-        code = self._code
-        return code is not None and (_has_while_loop(code) or not _WAITING_NAMES.isdisjoint(code.co_names))
-
-    def is_housekeeping(self) -> bool:
-        """A library's own background thread, such as a progress bar's monitor, runs only if somebody blocks."""
-        return bool(self.thread.daemon and self._code and self._code.co_filename.startswith(("/packages", "/lib")))
-
     def is_runnable(self) -> bool:
         return self.due <= time.monotonic() and (self.wakes is None or bool(self.wakes()))
 
     def run(self, beneath_can_go_on: Callable[[], object]) -> None:
-        if self in pending:
-            pending.remove(self)
+        pending.pop(self, None)
         if self.reminder:
             self.reminder.cancel()
         self.wakes = None
         self._beneath_can_go_on = beneath_can_go_on
         self._overdue_since = math.inf
         known: dict[int, Any] = vars(threading)["_active"]
-        known[self.ident] = self.thread
+        known[self.thread.ident] = self.thread
         running.append(self)
         began = time.monotonic()
         try:
@@ -128,7 +118,7 @@ class Job:
             self._context.run(self._work)
         except Stuck:
             self.is_stuck = self.wakes is None
-            if self.is_stuck and not self.is_housekeeping():
+            if self.is_stuck and not self.is_housekeeping:
                 host.current.get().note(f"{self.thread.name} was ended while it waited for other code. {HINT}")
         except Interrupt:
             host.current.get().note(f"Time ran out in {self.thread.name}. {HINT}")
@@ -136,13 +126,13 @@ class Job:
         finally:
             running.pop()
             self._account_for(time.monotonic() - began)
-            del known[self.ident]
+            del known[self.thread.ident]
             if self.wakes is None:
                 self.is_finished = True
                 # A future keeps its job, which must not keep the task's arguments in memory.
                 del self._work
             else:
-                pending.append(self)
+                pending[self] = None
 
     def _account_for(self, seconds: float) -> None:
         global _seconds_held_up
@@ -173,10 +163,13 @@ class Job:
 
 
 #: Started, but not running yet, in the order of starting.
-pending: list[Job] = []
+pending: collections.OrderedDict[Job, None] = collections.OrderedDict()
 #: Each is on top of the one before it.
 running: list[Job] = []
+_idents = itertools.count(threading.get_ident() + 1)
 _polls = 0
+#: It runs them from the event loop, for a snippet that goes on to `await`.
+_reminder: asyncio.TimerHandle | None = None
 #: How long threads have kept the snippet from going on, beyond what it would have waited for them anyway.
 _seconds_held_up = 0.0
 
@@ -203,26 +196,40 @@ def waiting_for(jobs: list[Job], timeout: float | None) -> Iterator[None]:
     _seconds_held_up -= max(0, min(last.would_end, deadline) - snippet_clock())
 
 
+def mark_started(thread: Any) -> Any:
+    thread._ident = next(_idents)
+    thread._started.set()
+    return thread
+
+
 def deadlock(what: str) -> BaseException:
     return with_hint(RuntimeError(f"{what}, and this sandbox has no real threads"), HINT)
 
 
 def start(job: Job) -> None:
-    if job.due or job.may_wait():
-        pending.append(job)
-        # For a snippet that goes on to `await`.
-        job.reminder = host.loop.call_later(max(0, job.due - time.monotonic()), _run_from_loop)
-    else:
-        job.run(lambda: False)
+    global _reminder
+    pending[job] = None
+    if job.due:
+        job.reminder = host.loop.call_at(job.due, _run_from_loop)
+    elif _reminder is None:
+        _reminder = host.loop.call_later(0, _run_from_loop)
+
+
+def _forget_reminder() -> None:
+    global _reminder
+    if _reminder:
+        _reminder.cancel()
+    _reminder = None
 
 
 def _run_from_loop() -> None:
+    _forget_reminder()
     if host.current.get().active and not running:
         run_pending(host.loop.has_due_timer)
 
 
 def run_pending(beneath_can_go_on: Callable[[], object]) -> None:
-    while job := next((job for job in pending if job.is_runnable() and not job.is_housekeeping()), None):
+    while job := next((job for job in pending if job.is_runnable() and not job.is_housekeeping), None):
         job.run(beneath_can_go_on)
 
 
@@ -234,7 +241,7 @@ def _pause(until: float) -> None:
 
 
 def sleep(seconds: float) -> None:
-    if seconds < 0:
+    if not seconds >= 0:
         raise ValueError("sleep length must be non-negative")
     end = time.monotonic() + seconds
     while True:
@@ -258,6 +265,14 @@ def note_poll() -> None:
         run_pending(lambda: True)
 
 
+def spin() -> None:
+    """For the body of `while not is_done: pass`."""
+    if running:
+        running[-1].give_up_if_overdue()
+    elif pending:
+        run_pending(lambda: False)
+
+
 def wait_until(is_ready: Callable[[], object], timeout: float | None, first: Job | None = None) -> bool:
     """Runs other threads, `first` ahead of the rest, until `is_ready`. It is False if the timeout came first."""
     deadline = math.inf if timeout is None else time.monotonic() + timeout
@@ -271,19 +286,19 @@ def wait_until(is_ready: Callable[[], object], timeout: float | None, first: Job
     while not is_ready():
         if current and timeout is None:
             current.lay_aside_if_fresh()
-        runnable = [job for job in pending if job.is_runnable() and (timeout is None or not job.is_housekeeping())]
-        wake_at = min([deadline, *(job.due for job in pending if job.due > time.monotonic())])
-        if runnable:
-            (first if first and first in runnable else runnable[0]).run(can_go_on)
+        candidates = [first] if first and first in pending and first.is_runnable() else pending
+        runnable = (job for job in candidates if job.is_runnable())
+        if job := next((job for job in runnable if job is first or timeout is None or not job.is_housekeeping), None):
+            job.run(can_go_on)
         elif time.monotonic() >= deadline:
-            if current and current.is_holding_up_others() and not current.is_housekeeping():
+            if current and current.is_holding_up_others() and not current.is_housekeeping:
                 host.current.get().note(
                     f"A wait in {current.thread.name} timed out while other code could not run. {HINT}"
                 )
             return False
         elif current and host.loop.has_work() and not current.is_holding_up_others() and timeout is None:
             host.loop.run_while(lambda: not is_ready() and host.loop.has_work())
-        elif wake_at < math.inf:
+        elif (wake_at := min([deadline, *(job.due for job in pending if job.due > time.monotonic())])) < math.inf:
             _pause(wake_at)
         elif current:
             raise Stuck
@@ -295,7 +310,7 @@ def wait_until(is_ready: Callable[[], object], timeout: float | None, first: Job
 def finish() -> None:
     """Once the snippet's last line has run, so that no thread's work is left undone in silence."""
     note = host.current.get().note
-    late = [job for job in pending if job.is_runnable() and not job.is_housekeeping()]
+    late = [job for job in pending if job.is_runnable() and not job.is_housekeeping]
     empty_queues = [job.wakes for job in pending if job.wakes and not job.wakes()]
     run_pending(lambda: True)
     for job in late:
@@ -304,7 +319,7 @@ def finish() -> None:
             note(f"{job.thread.name} ran only after the snippet's last line. Join a thread before you use its results.")
             break
     for job in [job for job in pending if job.due]:
-        pending.remove(job)
+        del pending[job]
         job.is_finished = True
         if not job.thread.finished.is_set():
             note("A Timer had not fired, and was cancelled. Nothing runs between calls; join it to wait for it.")
@@ -312,6 +327,7 @@ def finish() -> None:
 
 def drop_unstarted() -> None:
     """After a failure, what has not begun must not run as part of the next snippet."""
+    _forget_reminder()
     for job in [job for job in pending if job.wakes is None]:
-        pending.remove(job)
+        del pending[job]
         job.is_finished = job.is_stuck = True
