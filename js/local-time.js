@@ -5,6 +5,8 @@ const localTime = (() => {
   /** @type {Period} */
   const UTC = { offset: 0, is_summer: false, abbreviation: "UTC", from: null, until: null };
   const DAY_SECONDS = 86400;
+  /** 400 years. */
+  const CYCLE_SECONDS = 146097 * DAY_SECONDS;
   const MAX_PERIODS = 256;
   /** The size of C's buffer for a zone's abbreviation, without its last byte. */
   const NAME_BYTES = 16;
@@ -21,7 +23,7 @@ const localTime = (() => {
 
   /** @param {number} seconds @returns {Period} */
   function periodAt(seconds) {
-    if (zone === "UTC") return UTC;
+    if (zone === "UTC" || Math.abs(seconds) > 8e12) return UTC;
     const known = periods.find(({ from, until }) => (from ?? -Infinity) <= seconds && seconds < (until ?? Infinity));
     if (known) return known;
     const period = channel.ask({ op: "local_time", zone, seconds }).answer ?? UTC;
@@ -32,11 +34,12 @@ const localTime = (() => {
   /** @param {number} address */
   const fieldsAt = (address) => new Int32Array(memory.buffer, address >>> 0, OFFSET + 1);
 
-  /** @param {number} seconds @param {number} address */
-  function fillIn(seconds, address) {
-    // A Date ends some 275,000 years from now.
-    const { offset, is_summer: isSummer, abbreviation } = Math.abs(seconds) < 8e12 ? periodAt(seconds) : UTC;
-    const date = new Date((seconds + offset) * 1000);
+  /** @param {number} seconds @param {number} address @param {Period} period @returns {number} 1 if the year does not fit */
+  function fillIn(seconds, address, { offset, is_summer: isSummer, abbreviation } = periodAt(seconds)) {
+    // A Date ends some 275,000 years from now, and the calendar repeats itself.
+    const cycles = Math.trunc(seconds / CYCLE_SECONDS);
+    const date = new Date((seconds - cycles * CYCLE_SECONDS + offset) * 1000);
+    const year = date.getUTCFullYear() + cycles * 400 - 1900;
     const newYear = new Date(date).setUTCMonth(0, 1);
     const fields = fieldsAt(address);
     fields[SECOND] = date.getUTCSeconds();
@@ -44,14 +47,14 @@ const localTime = (() => {
     fields[HOUR] = date.getUTCHours();
     fields[DAY] = date.getUTCDate();
     fields[MONTH] = date.getUTCMonth();
-    fields[YEAR] = date.getUTCFullYear() - 1900;
+    fields[YEAR] = year;
     fields[WEEKDAY] = date.getUTCDay();
     fields[YEARDAY] = (date.getTime() - newYear) / 1000 / DAY_SECONDS;
     fields[IS_SUMMER] = Number(isSummer);
     fields[OFFSET] = offset;
     const name = new Uint32Array(memory.buffer, names, 2)[Number(isSummer)];
-    if (name) new Uint8Array(memory.buffer, name, NAME_BYTES + 1).fill(0).set(engine.encode(abbreviation.slice(0, NAME_BYTES)));
-    return Number(Number.isNaN(date.getTime()));
+    if (name && abbreviation) new Uint8Array(memory.buffer, name, NAME_BYTES + 1).fill(0).set(engine.encode(abbreviation.slice(0, NAME_BYTES)));
+    return Number(fields[YEAR] !== year);
   }
 
   /** The moment of a time on the clock. `tm_isdst` decides where the clock shows it twice. @param {number} address */
@@ -74,6 +77,8 @@ const localTime = (() => {
     /** What takes the place of Emscripten's functions among the interpreter's imports. */
     imports: {
       _localtime_js: (/** @type {bigint} */ seconds, /** @type {number} */ address) => fillIn(Number(seconds), address),
+      _gmtime_js: (/** @type {bigint} */ seconds, /** @type {number} */ address) =>
+        fillIn(Number(seconds), address, { ...UTC, abbreviation: "" }),
       _mktime_js: toSeconds,
     },
     /** @param {WebAssembly.Memory} heap @param {number} tzname */

@@ -36,6 +36,21 @@ const interpreter = {};
     Object.defineProperty(scope, name, { value, configurable: true, writable: true });
   }
 
+  // C's wall clock comes from here, and would tick in milliseconds. The monotonic clock fills in between two ticks.
+  const wholeMilliseconds = Date.now;
+  /** The least that a float can add to the present time. */
+  const LEAST_STEP_MS = 2 ** -11;
+  let origin = 0;
+  let last = 0;
+  Date.now = () => {
+    const elapsed = engine.now();
+    const whole = wholeMilliseconds();
+    const hasBeenSetBack = origin + elapsed > whole + 2;
+    if (hasBeenSetBack || origin + elapsed < whole) origin = whole - elapsed;
+    last = hasBeenSetBack ? whole : Math.max(origin + elapsed, last + LEAST_STEP_MS);
+    return last;
+  };
+
   scope.TextDecoder ??= class {
     constructor(label = "utf-8") {
       this.encoding = label.toLowerCase();

@@ -8,6 +8,12 @@ from typing import Any
 
 YEAR_SECONDS = 365.25 * 86400
 
+#: Pyodide's C library gives nothing at all for a pattern with any other directive, and gets `%s` wrong. We follow glibc.
+_KNOWN = "aAbBcCdDeFgGhHIjmMnprRStTuUVwWxXyYzZ%"
+_STAND_INS = {"k": "H", "l": "I", "P": "p"}
+_UNUSUAL = re.compile(f"%(?![{_KNOWN}])|%$")
+_DIRECTIVE = re.compile(r"%([-_0^#]*)([0-9]{0,3})[EO]?(.?)", re.DOTALL)
+
 _strftime = time.strftime
 
 
@@ -27,14 +33,33 @@ def tzset() -> None:
     )
 
 
+def _expand(directive: re.Match[str], moment: Any) -> str:
+    flags, width, letter = directive.groups()
+    if letter == "s":
+        text = str(int(time.mktime(moment)))
+    elif letter in _STAND_INS:
+        text = _strftime(f"%{_STAND_INS[letter]}", moment).lower()
+    elif letter and letter in _KNOWN:
+        text = _strftime(f"%{letter}", moment)
+    else:
+        return directive[0]
+    if "^" in flags or "#" in flags:
+        text = text.lower() if letter == "P" or ("#" in flags and letter in "pZ") else text.upper()
+    paddings = [flag for flag in flags if flag in "-_0"]
+    if not text.strip().isdigit():
+        return text.rjust(int(width or 0), "0" if paddings[-1:] == ["0"] else " ")
+    padding = paddings[-1] if paddings else "_" if letter in "ekls" else "0"
+    length = max(int(width or 0), 0 if padding == "-" else len(text))
+    return str(int(text)).rjust(length, "0" if padding == "0" else " ")
+
+
 @functools.wraps(_strftime)
 def strftime(pattern: str, /, *moment: Any) -> str:
-    """Pyodide's C library computes `%s`, the seconds since 1970, as if local time were UTC. `datetime` calls this too."""
-    if isinstance(pattern, str) and "%s" in pattern:
-        seconds = str(int(time.mktime(moment[0]) if moment else time.time()))
-        # Going through all directives keeps "%%s" as it is.
-        pattern = re.sub("%.", lambda directive: seconds if directive[0] == "%s" else directive[0], pattern)
-    return _strftime(pattern, *moment)
+    """`datetime` calls this too."""
+    if not isinstance(pattern, str) or not _UNUSUAL.search(pattern):
+        return _strftime(pattern, *moment)
+    [when] = moment or [time.localtime()]
+    return _DIRECTIVE.sub(lambda directive: _expand(directive, when), pattern)
 
 
 def install() -> None:
