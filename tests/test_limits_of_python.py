@@ -54,6 +54,8 @@ NOTED = [
     ),
     (f"len(concurrent.futures.wait({SLOW_TASKS}, 0.1).done)", 1, "did not time out"),
     (f"len(list(concurrent.futures.as_completed({SLOW_TASKS}, 0.1)))", 1, "did not time out"),
+    ("bool(shutil.disk_usage('.'))", True, "made up"),
+    ("try: open('absent')\nexcept OSError as error: print(error.errno == 2)", None, "errno.ENOENT"),
     ("threading.Timer(100, print).start()", None, "Timer had not fired"),
     ("open('a', 'w').close()\nos.chmod('a', 0o700)", None, "chmod has no effect"),
     (
@@ -169,3 +171,9 @@ def test_local_time_is_utc_unless_the_config_says_otherwise(project, backend):
 
 def test_a_missing_standard_module_has_a_hint(wire):
     assert "sqlite3" in wire.error("shelve.open('/tmp/shelf')")["hint"]
+
+
+def test_a_locale_that_would_change_nothing_is_refused(wire):
+    assert "C locale" in wire.error("locale.setlocale(locale.LC_ALL, 'de_DE.UTF-8')")["hint"]
+    assert wire.value("locale.setlocale(locale.LC_NUMERIC)") == "C"
+    wire.value("[locale.setlocale(locale.LC_CTYPE, name) for name in ('C', 'POSIX', '', 'C.UTF-8')]")

@@ -54,6 +54,8 @@ PATCHES = [
         "pyodide",
         _PYODIDE,
     ),
+    Patch("compat.system:install_locale", "locale", "pyodide", _PYODIDE),
+    Patch("compat.system:install", "select.select os.statvfs", "pyodide", _PYODIDE),
     Patch("compat.mapped_files:install", "mmap.mmap", "pyodide", _PYODIDE),
     Patch(
         "compat.numpy.wide_calls:install",
