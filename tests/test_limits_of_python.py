@@ -56,6 +56,9 @@ NOTED = [
     (f"len(list(concurrent.futures.as_completed({SLOW_TASKS}, 0.1)))", 1, "did not time out"),
     ("bool(shutil.disk_usage('.'))", True, "made up"),
     ("try: open('absent')\nexcept OSError as error: print(error.errno == 2)", None, "errno.ENOENT"),
+    ("os.close(os.open('key', os.O_CREAT, 0o600))", None, "other users"),
+    ("os.mkdir('private', 0o700)", None, "other users"),
+    ("Path('stamp').touch()\ntime.sleep(0.1)\nPath('stamp').touch()", None, "time cannot be set"),
     ("threading.Timer(100, print).start()", None, "Timer had not fired"),
     ("open('a', 'w').close()\nos.chmod('a', 0o700)", None, "chmod has no effect"),
     (

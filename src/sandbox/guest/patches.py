@@ -38,7 +38,7 @@ PATCHES = [
     Patch("native.remote_files:install", "open io os shutil glob multiprocessing.spawn", "remote", _CPYTHON),
     Patch("native.databases:install", "sqlite3.connect", _NATIVE, _CPYTHON),
     Patch("compat.locks:install", "fcntl.flock fcntl.lockf", _ALL, _EITHER),
-    Patch("compat.modes:install", "os.chmod", _ALL, _EITHER),
+    Patch("compat.modes:install", "os.chmod os.fchmod os.open os.mkdir os.utime os.chown", _ALL, _EITHER),
     Patch("pyodide.packages:install", "importlib zipimport", "pyodide", _PYODIDE),
     Patch("compat.local_time:install", "time.tzset time.strftime", "pyodide", _PYODIDE),
     Patch("compat.hashing:install", "hashlib.pbkdf2_hmac hashlib.scrypt", "pyodide", _PYODIDE),
