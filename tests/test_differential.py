@@ -36,6 +36,7 @@ RAISING = {
     "pool.submit(print)": "RuntimeError",
     "worker.start()": "RuntimeError",
     "queue.Queue().get(timeout=0.05)": "Empty",
+    'subprocess.run(["echo"], chek=True)': "TypeError",
     'subprocess.run(["false"], check=True)': "CalledProcessError",
     'subprocess.run(["sleep", "100"], timeout=0.2)': "TimeoutExpired",
     'subprocess.run(["no-such-program"])': "FileNotFoundError",

@@ -59,6 +59,8 @@ NOTED = [
     ("os.close(os.open('key', os.O_CREAT, 0o600))", None, "other users"),
     ("os.mkdir('private', 0o700)", None, "other users"),
     ("Path('stamp').touch()\ntime.sleep(0.1)\nPath('stamp').touch()", None, "time cannot be set"),
+    ("subprocess.run(['pwd'], user='nobody', capture_output=True).returncode", 0, "`user` had no effect"),
+    ("subprocess.run(['pwd'], env={}, capture_output=True).returncode", 0, "takes no variable away"),
     ("threading.Timer(100, print).start()", None, "Timer had not fired"),
     ("open('a', 'w').close()\nos.chmod('a', 0o700)", None, "chmod has no effect"),
     (

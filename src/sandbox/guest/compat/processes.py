@@ -5,6 +5,7 @@ nothing can be read before it has ended.
 """
 
 import asyncio
+import inspect
 import io
 import os
 import shlex
@@ -26,6 +27,9 @@ from ..core.frames import OrderConfigure, OrderRun
 #: The host sets these for every binary, to the effect that a snippet would want of them.
 _HOSTS_VARIABLES = {"PATH", "PAGER", "GIT_PAGER", "GH_PAGER", "NO_COLOR", "GIT_TERMINAL_PROMPT"}
 _SHELL_SYNTAX = set("|&;<>()$`*?~\n")
+_PARAMETERS = inspect.signature(subprocess.Popen).parameters
+_BEYOND_US = {"user", "group", "extra_groups", "umask", "preexec_fn", "pass_fds"}
+_which_in_folders = shutil.which
 
 #: Whether /workspace is a folder of the user's, and not an empty scratch folder.
 has_own_workspace = False
@@ -36,6 +40,8 @@ _unfinished: list["Popen"] = []
 
 def which(cmd: Any, mode: int = os.F_OK | os.X_OK, path: Any = None) -> str | None:
     """The path on the host of a binary that is allowed, or None."""
+    if path is not None and path != os.environ.get("PATH"):
+        return _which_in_folders(os.fsdecode(cmd), mode, path)
     name = os.fsdecode(cmd)
     found: str | None = host.ask({"kind": "which", "binary": _binary_name(name)})
     return found
@@ -72,10 +78,22 @@ def _check_environment(env: Mapping[Any, Any] | None) -> None:
     step = "Use the binary's own options, or ask the user to set it in `env` under [cli]."
     if env is not None and changed:
         raise with_hint(PermissionError(f"a snippet cannot set {', '.join(changed)} for a binary"), step)
+    if env is not None and os.environ.keys() - given.keys():
+        host.current.get().note(
+            "`env` takes no variable away: a binary always gets the environment that [cli] gives it."
+        )
     # Libraries set variables for themselves as they load.
     changed = [name for name in changed if not name.startswith(("LD_", "KMP_", "OPENBLAS_", "MPL"))]
     if changed:
         host.current.get().note(f"A binary does not see os.environ, so it ran without {', '.join(changed)}. {step}")
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if name not in _PARAMETERS:
+            raise TypeError(f"Popen.__init__() got an unexpected keyword argument {name!r}")
+        if name in _BEYOND_US and value not in (_PARAMETERS[name].default, []):
+            host.current.get().note(f"A binary runs on the host as toolplane's user, so `{name}` had no effect.")
 
 
 def _is_sandboxs_own(word: str) -> bool:
@@ -162,7 +180,7 @@ class Popen:
         universal_newlines: bool | None = None,
         encoding: str | None = None,
         errors: str | None = None,
-        **_: Any,
+        **options: Any,
     ) -> None:
         words = [os.fsdecode(word) for word in ([args] if isinstance(args, str | bytes | os.PathLike) else args)]
         if shell or (len(words) == 1 and " " in words[0] and which(words[0]) is None):
@@ -171,6 +189,7 @@ class Popen:
             hint = "Run that code in the snippet itself. There is no pip here; importing a package installs it."
             raise with_hint(OSError("the sandbox cannot start another Python"), hint)
         _check_environment(env)
+        _check_options(options)
         self.args = args
         self.pid = 0
         self.returncode: int | None = None
