@@ -61,6 +61,11 @@ NOTED = [
     ("Path('stamp').touch()\ntime.sleep(0.1)\nPath('stamp').touch()", None, "time cannot be set"),
     ("subprocess.run(['pwd'], user='nobody', capture_output=True).returncode", 0, "`user` had no effect"),
     ("subprocess.run(['pwd'], env={}, capture_output=True).returncode", 0, "takes no variable away"),
+    (
+        "async def main():\n    return asyncio.create_task(asyncio.sleep(0.05))\nawait asyncio.run(main())",
+        None,
+        "does not cancel",
+    ),
     ("threading.Timer(100, print).start()", None, "Timer had not fired"),
     ("open('a', 'w').close()\nos.chmod('a', 0o700)", None, "chmod has no effect"),
     (

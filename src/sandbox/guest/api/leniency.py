@@ -4,13 +4,18 @@ import ast
 import builtins
 import functools
 import json
+import sys
 from collections.abc import Callable
 from typing import Any
 
 from ..core.errors import with_hint
 
+_real_input = input
+
 
 def _input(prompt: object = "") -> str:
+    if sys.stdin is not sys.__stdin__:
+        return _real_input(prompt)
     error = EOFError("nobody can type into a snippet")
     raise with_hint(error, "Ask the user yourself, then pass the answer in `inputs`; each key becomes a variable.")
 
