@@ -20,7 +20,7 @@ use crate::runtime::discover::source_table;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::{Lease, Name, Sessions, Wanted};
 use crate::runtime::shared::Shared;
-use crate::sandbox::backends::{abilities, remote};
+use crate::sandbox::backends::{abilities, pyodide, remote};
 use crate::sandbox::files::{Locks, timezone};
 use crate::sandbox::packages;
 use crate::sandbox::protocol::Order;
@@ -250,6 +250,7 @@ fn send_code(
         lost_locks: &lost_locks,
         folders: &installed.folders,
         preload: &installed.preload,
+        may_use_pyarrow: pyodide::may_use_pyarrow(&request.code),
     };
     let inputs = if request.inputs.is_empty() {
         Bytes::new()

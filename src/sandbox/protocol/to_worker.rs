@@ -43,6 +43,8 @@ pub enum Order<'a> {
         folders: &'a [String],
         /// The modules to import at once.
         preload: &'a [String],
+        /// Whether pyarrow is to be fetched when a library only tries for it.
+        may_use_pyarrow: bool,
     },
     /// The body is the result of the request with this id.
     Reply {

@@ -6,10 +6,11 @@ mod interpreter;
 mod preload;
 mod snapshot;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use regex::Regex;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::bytecode::Bytecode;
@@ -36,6 +37,15 @@ pub struct Pyodide {
     pub bytecode: Arc<Bytecode>,
     pub preload: Arc<Preload>,
     spare: Mutex<Option<AbortOnDropHandle<Result<Worker>>>>,
+}
+
+/// pandas decides as it loads whether it has pyarrow, which is too large to fetch for every snippet.
+pub fn may_use_pyarrow(code: &str) -> bool {
+    static SIGNS: LazyLock<Regex> = LazyLock::new(|| {
+        let pattern = r#"pyarrow|parquet|[._]feather\b|(read|to)_orc\b|Arrow(Dtype|\w+Array)|_arrow\w*\(|arrow_table|\.arrow(\(\)|["'])"#;
+        Regex::new(pattern).expect("the pattern is valid")
+    });
+    SIGNS.is_match(code)
 }
 
 async fn start_quickest(interpreter: Arc<Interpreter>, preload: Arc<Preload>) -> Result<Worker> {
@@ -85,11 +95,8 @@ impl Pyodide {
             None => None,
         };
         spare.take_if(Worker::has_ended);
-        // pandas decides as it loads whether it has pyarrow, and guest/core/imports.py fetches that for these words.
-        if ["parquet", "feather", "arrow"]
-            .iter()
-            .any(|word| code.contains(word))
-        {
+        // No snapshot of imports has a pandas that was loaded with pyarrow.
+        if may_use_pyarrow(code) {
             return match spare.filter(|worker| worker.packages.is_empty()) {
                 Some(worker) => Ok(worker),
                 None => self.interpreter.start(Purpose::Run).await,
@@ -104,5 +111,28 @@ impl Pyodide {
     pub async fn shut_down(&self) {
         self.spare.lock().take();
         self.preload.finish(TIME_TO_FINISH).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_use_of_arrows_formats_needs_pyarrow() {
+        for (code, expected) in [
+            ("pd.read_parquet(path)", true),
+            ("frame.to_feather('a')", true),
+            ("series.astype('string[pyarrow]')", true),
+            ("pd.ArrowDtype(kind)", true),
+            ("frame.to_arrow()", true),
+            ("duckdb.sql(query).arrow()", true),
+            ("narrow = frame[columns]", false),
+            ("ax.annotate('a', arrowprops={})", false),
+            ("ax.arrow(0, 0, 1, 1); FancyArrowPatch(a, b)", false),
+            ("import arrow  # as light as a feather", false),
+        ] {
+            assert_eq!(may_use_pyarrow(code), expected, "{code}");
+        }
     }
 }

@@ -2,7 +2,6 @@
 
 import marshal
 import os
-import re
 import sys
 import zipimport
 from collections.abc import Sequence
@@ -19,8 +18,7 @@ from . import preloaded
 
 #: The run in which each missing module was last asked for. A library may try an import in every turn of a loop.
 _asked_in: dict[str, host.Run] = {}
-#: The code of the run at hand.
-_snippet_text = ""
+_may_use_pyarrow = False
 
 #: Optional imports that are large and change no result, by the package that tries them as it loads.
 _NOT_WORTH_FETCHING = {"pandas": {"pyarrow", "bottleneck"}, "sklearn": {"pandas", "pyarrow", "polars"}}
@@ -71,8 +69,7 @@ def _importer() -> tuple[str, str]:
 
 
 def _is_worth_fetching(name: str, package: str) -> bool:
-    if name == "pyarrow" and re.search("parquet|feather|arrow", _snippet_text):
-        # pandas decides as it loads whether it has pyarrow.
+    if name == "pyarrow" and _may_use_pyarrow:
         return True
     return not package or name not in _DEVELOPERS_TOOLS | _NOT_WORTH_FETCHING.get(package, set())
 
@@ -148,8 +145,8 @@ def compile_for_cache(path: str, source: bytes) -> bytes:
 
 
 def _begin_run(order: OrderRun) -> None:
-    global _snippet_text
-    _snippet_text = order["code"]
+    global _may_use_pyarrow
+    _may_use_pyarrow = order["may_use_pyarrow"]
     _add_folders(order["folders"])
 
 
