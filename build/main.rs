@@ -126,6 +126,7 @@ fn worker_script(pyodide: &Path) -> Result<String> {
         "platform",
         "recent-files",
         "locks",
+        "links",
         "host-files",
         "trampolines",
         "libraries",

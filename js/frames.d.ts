@@ -20,6 +20,7 @@ type Fatal = { reason: string, cause?: Cause };
 type FileActionStat = { do: "stat" };
 type FileActionOpen = { do: "open", next: string[] };
 type FileActionList = { do: "list" };
+type FileActionReadLink = { do: "read_link" };
 type FileActionRead = { do: "read", offset: number, length: number };
 type FileActionHold = { do: "hold", is_writing: boolean };
 type FileActionClose = { do: "close" };
@@ -33,7 +34,7 @@ type FileActionMkdir = { do: "mkdir" };
 type FileActionUnlink = { do: "unlink" };
 type FileActionRmdir = { do: "rmdir" };
 type FileActionRename = { do: "rename", to: string };
-type FileAction = FileActionStat | FileActionOpen | FileActionList | FileActionRead | FileActionHold | FileActionClose | FileActionLock | FileActionMayWrite | FileActionCreate | FileActionWrite | FileActionAppend | FileActionTruncate | FileActionMkdir | FileActionUnlink | FileActionRmdir | FileActionRename;
+type FileAction = FileActionStat | FileActionOpen | FileActionList | FileActionReadLink | FileActionRead | FileActionHold | FileActionClose | FileActionLock | FileActionMayWrite | FileActionCreate | FileActionWrite | FileActionAppend | FileActionTruncate | FileActionMkdir | FileActionUnlink | FileActionRmdir | FileActionRename;
 
 type LockActionRange = { kind: "range", mode: Mode, start: number, length: number };
 type LockActionTest = { kind: "test", mode: Mode, start: number, length: number };
@@ -48,3 +49,5 @@ type Mode = "shared" | "exclusive" | "unlocked";
 type Attributes = { directory: boolean, size: number, modified: number, mode: number, inode: number | null };
 
 type Period = { offset: number, is_summer: boolean, abbreviation: string, from: number | null, until: number | null };
+
+type EntryKind = "file" | "folder" | "link";

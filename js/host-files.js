@@ -7,15 +7,15 @@
  */
 // oxlint-disable-next-line no-unused-vars -- the build joins these files into one script
 function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
-  const [DIRECTORY, FILE] = [0o040000, 0o100000];
+  const [DIRECTORY, FILE, LINK] = [0o040000, 0o100000, 0o120000];
   /** For a node whose real permissions have not been asked for. The host decides what is allowed in any case. */
   const ANY_ACCESS = 0o777;
   const CHUNK_BYTES = 8 << 20;
   const SEEK_CUR = 1;
   const SEEK_END = 2;
   const MAX_FOLDERS_KEPT = 10_000;
-  /** Emscripten looks up each name of a listing, which has said already whether it is a folder. */
-  let listed = { folder: "", entries: /** @type {Map<string, boolean>} */ (new Map()) };
+  /** Emscripten looks up each name of a listing, which has said already what it is. */
+  let listed = { folder: "", entries: /** @type {Map<string, EntryKind>} */ (new Map()) };
   /** Whether the path that is being looked up is about to be opened, for reading alone. */
   let isOpening = false;
   /** Nodes for the folders on a path. They hold nothing but names, so they cannot go out of date. @type {Map<string, any>} */
@@ -29,6 +29,9 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
 
   /** @type {(operation: FileOperation & FileAction, body?: Uint8Array, into?: Uint8Array) => {answer: any, body: Uint8Array}} */
   const ask = (operation, body, into) => {
+    // The host could not read half of a surrogate pair, which is how Python spells a byte that is not UTF-8.
+    const paths = operation.do === "rename" ? operation.path + operation.to : operation.path;
+    if (!paths.isWellFormed()) throw new FS.ErrnoError(operation.do === "stat" ? ERRNO_CODES.ENOENT : ERRNO_CODES.EILSEQ);
     if (!("lock" in operation)) locks?.leaveIdleLogs();
     const reply = channel.ask({ op: "file", ...operation, closed: closed.splice(0) }, body, into);
     if (reply.answer.errno) throw new FS.ErrnoError(ERRNO_CODES[reply.answer.errno]);
@@ -98,9 +101,10 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   const node_ops = {
     lookup(parent, name) {
       const isListed = listed.folder === pathOf(parent);
-      const directory = (isListed ? listed.entries : parent.entries)?.get(name);
+      const kind = (isListed ? listed.entries : parent.entries)?.get(name);
       if (isListed && changes) listed.entries.delete(name);
-      const found = directory === undefined ? recent.lookUp(pathOf(parent, name), isOpening) : { directory, mode: ANY_ACCESS };
+      if (kind === "link") return createNode(parent, name, LINK | ANY_ACCESS);
+      const found = kind ? { directory: kind === "folder", mode: ANY_ACCESS } : recent.lookUp(pathOf(parent, name), isOpening);
       return createNode(parent, name, modeOf(found));
     },
     getattr(node) {
@@ -127,7 +131,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
     rmdir: (parent, name) => ask({ do: "rmdir", path: pathOf(parent, name) }),
     readdir(node) {
       const path = pathOf(node);
-      /** @type {Map<string, boolean>} */
+      /** @type {Map<string, EntryKind>} */
       const entries = new Map(ask({ do: "list", path }).answer.entries);
       const names = [...entries.keys()];
       listed = { folder: path, entries };
@@ -203,6 +207,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   if (!changes) return;
 
   locks = workspaceLocks({ FS, ERRNO_CODES, _module }, ask, stream_ops);
+  showLinks({ FS, ERRNO_CODES }, ask, (node, name) => (node.node_ops === node_ops ? pathOf(node, name) : undefined));
   channel.beforePolling(locks.leaveIdleLogs);
   // A tool that is called next, or the user after the run, must not find a closed file in use.
   channel.beforePythonWrites(() => {

@@ -1,6 +1,7 @@
 """What the workspace hides, and what writing to it costs."""
 
 import contextlib
+import os
 import sqlite3
 
 import pytest
@@ -151,3 +152,21 @@ def test_a_database_that_was_replaced_is_left_alone(project):
     assert "readonly" in client.error("old.execute('insert into old values(1)')\nold.commit()")["message"]
     assert (project.folder / "db").read_bytes() == wanted
     assert not (project.folder / "db-journal").exists()
+
+
+@pytest.mark.parametrize("backend", ["pyodide", "remote"])
+def test_a_listing_has_the_links_that_cannot_be_followed_and_notes_what_it_lacks(project, backend):
+    folder = project.folder / "tree"
+    folder.mkdir()
+    (project.root / "outside").write_text("secret")
+    for name, target in {"dangling": "absent", "out": project.root / "outside", "up": ".."}.items():
+        (folder / name).symlink_to(target)
+    wire = configure(project, backend).wire()
+    code = "[(e.name, e.is_symlink(), e.is_file(), os.path.islink(e)) for e in os.scandir('./tree')], os.readlink('tree/dangling')"
+    assert wire.value(code) == [[[name, True, False, True] for name in ("dangling", "out", "up")], "absent"]
+    assert wire.value("[folder for folder, *_ in os.walk('tree')], os.path.exists('x\\udfff')") == [["tree"], False]
+    assert wire.error("open('tree/out')")["type"] == "PermissionError"
+    wire.value("shutil.rmtree('tree')")
+    assert not folder.exists() and (project.root / "outside").exists() and project.config.exists()
+    (project.folder / os.fsdecode(b"caf\xe9")).touch()
+    assert "not UTF-8" in wire.execute("os.listdir()")["notes"][0]

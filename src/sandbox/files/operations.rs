@@ -15,7 +15,9 @@ use super::quota::FileId;
 use super::workspace::{self, Intent, Workspace};
 use super::{locks, open_regular, read_ahead};
 use crate::sandbox::packages;
-use crate::sandbox::protocol::{Attributes, EngineAnswer, FileAction, FileAnswer, FileOperation};
+use crate::sandbox::protocol::{
+    Attributes, EngineAnswer, EntryKind, FileAction, FileAnswer, FileOperation,
+};
 use crate::support::{files, text};
 
 const MAX_READ_BYTES: u64 = 8 << 20;
@@ -59,7 +61,7 @@ impl FileReply {
         }
     }
 
-    fn entries(entries: Vec<(String, bool)>) -> Self {
+    fn entries(entries: Vec<(String, EntryKind)>) -> Self {
         Self::of(FileAnswer::Entries { entries })
     }
 
@@ -314,27 +316,35 @@ fn look(
     action: &FileAction,
     dir: &Dir,
     path: &Path,
-    is_listed: impl Fn(&str, FileType) -> bool,
+    kind_of: impl Fn(&str, FileType) -> Option<EntryKind>,
 ) -> io::Result<FileReply> {
     match *action {
         FileAction::Stat | FileAction::Open { .. } => Ok(stat(&dir.metadata(path)?)),
         FileAction::List => {
             let mut entries = Vec::new();
-            for entry in dir.read_dir(path)?.flatten() {
-                let (Ok(name), Ok(kind)) = (entry.file_name().into_string(), entry.file_type())
-                else {
-                    continue;
-                };
-                if !is_listed(&name, kind) {
-                    continue;
+            let mut note = None;
+            for entry in dir.read_dir(path)? {
+                let entry = entry?;
+                match (entry.file_name().into_string(), entry.file_type()) {
+                    (Ok(name), Ok(kind)) => {
+                        entries.extend(kind_of(&name, kind).map(|kind| (name, kind)))
+                    }
+                    // It has been deleted meanwhile.
+                    (Ok(_), Err(error)) if error.kind() == ErrorKind::NotFound => {}
+                    (Ok(_), Err(error)) => return Err(error),
+                    (Err(name), _) => {
+                        note = Some(format!(
+                            "A listing leaves out names that are not UTF-8, such as {:?}. Ask the user to rename them.",
+                            path.join(name)
+                        ))
+                    }
                 }
-                // A link shows as what it leads to.
-                let is_directory =
-                    kind.is_dir() || kind.is_symlink() && dir.is_dir(path.join(&name));
-                entries.push((name, is_directory));
             }
             entries.sort_unstable();
-            Ok(FileReply::entries(entries))
+            Ok(FileReply {
+                note,
+                ..FileReply::entries(entries)
+            })
         }
         FileAction::Read { offset, length } => read(
             &open_regular(dir, path, OpenOptions::new().read(true))?,
@@ -343,6 +353,55 @@ fn look(
         ),
         _ => Err(ErrorKind::ReadOnlyFilesystem.into()),
     }
+}
+
+fn plain_kind(kind: FileType) -> EntryKind {
+    if kind.is_dir() {
+        EntryKind::Folder
+    } else {
+        EntryKind::File
+    }
+}
+
+/// For an entry of a folder that has been admitted. One of our own has none.
+fn kind_in_workspace(
+    workspace: &Workspace,
+    folder: &Path,
+    name: &str,
+    kind: FileType,
+) -> Option<EntryKind> {
+    let path = folder.strip_prefix(".").unwrap_or(folder).join(name);
+    if !kind.is_symlink() {
+        return (!workspace.is_private(&path)).then(|| plain_kind(kind));
+    }
+    match workspace.admit(&path.to_string_lossy(), Intent::Read) {
+        // As a folder it would make a walk endless.
+        Ok((_, target)) if target == Path::new(".") || folder.starts_with(&target) => {
+            Some(EntryKind::Link)
+        }
+        Ok((dir, target)) => Some(plain_kind(dir.metadata(target).ok()?.file_type())),
+        Err(_) => (!workspace.leads_to_private(&path)).then_some(EntryKind::Link),
+    }
+}
+
+fn read_link(workspace: &Workspace, path: &Path) -> io::Result<FileReply> {
+    let name = path
+        .file_name()
+        .and_then(|name| name.to_str())
+        .ok_or(ErrorKind::InvalidInput)?;
+    let (dir, folder) = workspace.admit(&files::folder_of(path).to_string_lossy(), Intent::Read)?;
+    let link = folder.join(name);
+    let kind = dir
+        .symlink_metadata(&link)
+        .map(|metadata| metadata.file_type());
+    // One answer for all else, or it would tell which private names exist.
+    if !kind.is_ok_and(|kind| {
+        kind_in_workspace(workspace, &folder, name, kind) == Some(EntryKind::Link)
+    }) {
+        return Err(ErrorKind::InvalidInput.into());
+    }
+    let target = dir.read_link_contents(link)?.to_string_lossy().into_owned();
+    Ok(FileReply::of(FileAnswer::Link { target }))
 }
 
 fn in_workspace(
@@ -357,6 +416,7 @@ fn in_workspace(
         FileAction::Stat | FileAction::Open { .. } if path.is_empty() && workspace.is_scratch() => {
             return Ok(stat_answer(true, 0));
         }
+        FileAction::ReadLink => return read_link(workspace, Path::new(path)),
         FileAction::Stat
         | FileAction::Open { .. }
         | FileAction::List
@@ -390,21 +450,8 @@ fn in_workspace(
             return Ok(reply);
         }
         FileAction::Stat | FileAction::Open { .. } | FileAction::List | FileAction::Read { .. } => {
-            // A link may lead outside, or to a folder that would make a walk endless.
-            let leads_onward = |name: &str| {
-                let target = workspace.admit(&real.join(name).to_string_lossy(), Intent::Read);
-                target
-                    .is_ok_and(|(_, target)| target != Path::new(".") && !real.starts_with(target))
-            };
-            let folder = real.strip_prefix(".").unwrap_or(&real);
-            let is_listed = |name: &str, kind: FileType| {
-                if kind.is_symlink() {
-                    leads_onward(name)
-                } else {
-                    !workspace.is_private(&folder.join(name))
-                }
-            };
-            return look(action, dir, &real, is_listed);
+            let kind_of = |name: &str, kind| kind_in_workspace(workspace, &real, name, kind);
+            return look(action, dir, &real, kind_of);
         }
         FileAction::Hold { is_writing } => {
             let note = open.warning_if_full();
@@ -414,7 +461,10 @@ fn in_workspace(
                 ..FileReply::of(FileAnswer::Held { handle })
             });
         }
-        FileAction::MayWrite | FileAction::Close | FileAction::Lock { .. } => None,
+        FileAction::MayWrite
+        | FileAction::Close
+        | FileAction::Lock { .. }
+        | FileAction::ReadLink => None,
         FileAction::Create => {
             let mut options = OpenOptions::new();
             options.write(true).create_new(true);
@@ -465,7 +515,7 @@ fn in_packages(
     if path.is_empty() {
         let entries: Vec<_> = packages
             .iter()
-            .map(|folder| (folder.clone(), true))
+            .map(|folder| (folder.clone(), EntryKind::Folder))
             .collect();
         return Ok(if matches!(action, FileAction::List) {
             FileReply::entries(entries)
@@ -474,7 +524,9 @@ fn in_packages(
         });
     }
     let (dir, inner) = packages::open(path, packages)?;
-    look(action, &dir, inner, |_, kind| !kind.is_symlink())
+    look(action, &dir, inner, |_, kind| {
+        (!kind.is_symlink()).then(|| plain_kind(kind))
+    })
 }
 
 fn in_zones(action: &FileAction, name: &str) -> io::Result<FileReply> {
@@ -489,8 +541,8 @@ fn in_zones(action: &FileAction, name: &str) -> io::Result<FileReply> {
         (FileAction::Stat, None) if children().next().is_some() => Ok(stat_answer(true, 0)),
         (FileAction::List, None) => {
             let entry = |rest: &str| match rest.split_once('/') {
-                Some((folder, _)) => (folder.to_owned(), true),
-                None => (rest.to_owned(), false),
+                Some((folder, _)) => (folder.to_owned(), EntryKind::Folder),
+                None => (rest.to_owned(), EntryKind::File),
             };
             let entries = BTreeSet::from_iter(children().map(entry));
             Ok(FileReply::entries(Vec::from_iter(entries)))

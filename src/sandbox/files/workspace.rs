@@ -270,6 +270,12 @@ impl Workspace {
         self.opened().is_ok_and(|opened| opened.is_private(real))
     }
 
+    /// The same for where a link leads.
+    pub fn leads_to_private(&self, link: &Path) -> bool {
+        self.opened()
+            .is_ok_and(|opened| opened.passes_through_private(link))
+    }
+
     /// What a backend that mounts the whole folder must cover up. Each of them exists on the host afterwards.
     pub fn masks(&self) -> Result<Vec<Private>> {
         let opened = self.opened().cannot("open the workspace")?;

@@ -27,6 +27,8 @@ pub enum FileAction {
         next: Vec<String>,
     },
     List,
+    /// Where a link leads that the host does not follow. Any other link looks like what it leads to.
+    ReadLink,
     Read {
         offset: u64,
         length: u64,
@@ -110,9 +112,11 @@ pub enum FileAnswer {
     Whole {
         whole: Vec<(Attributes, Option<u64>)>,
     },
-    /// Each name, and whether it is a folder's.
     Entries {
-        entries: Vec<(String, bool)>,
+        entries: Vec<(String, EntryKind)>,
+    },
+    Link {
+        target: String,
     },
     Held {
         handle: Option<u64>,
@@ -144,4 +148,14 @@ pub struct View {
     pub version: String,
     /// The rest of the log is not part of it.
     pub log_bytes: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+pub enum EntryKind {
+    File,
+    Folder,
+    /// It leads nowhere, out of the workspace, or back to a folder above it.
+    Link,
 }

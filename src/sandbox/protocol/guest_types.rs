@@ -3,7 +3,7 @@
 use schemars::generate::{SchemaGenerator, SchemaSettings};
 use serde_json::{Map, Value};
 
-use super::{Attributes, EngineRequest, FileAction, Message, Order, Period};
+use super::{Attributes, EngineRequest, EntryKind, FileAction, Message, Order, Period};
 
 const NOTICE: &str =
     "The types of src/sandbox/protocol, which says what they mean. `make schema` writes this file.";
@@ -174,6 +174,7 @@ fn javascript_has_the_types_of_the_protocol() {
             drop([
                 received.subschema_for::<Attributes>(),
                 received.subschema_for::<Period>(),
+                received.subschema_for::<EntryKind>(),
             ])
         },
     );

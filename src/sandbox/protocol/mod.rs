@@ -7,7 +7,9 @@ mod from_worker;
 mod guest_types;
 mod to_worker;
 
-pub use self::files::{Attributes, FileAction, FileAnswer, FileOperation, LockAction, Mode, View};
+pub use self::files::{
+    Attributes, EntryKind, FileAction, FileAnswer, FileOperation, LockAction, Mode, View,
+};
 pub use self::from_worker::{
     CallSite, Cause, EngineRequest, Fatal, Message, Need, Raised, Request,
 };

@@ -44,6 +44,7 @@ Raised = TypedDict("Raised", {"type": NotRequired['str'], "message": NotRequired
 FileActionStat = TypedDict("FileActionStat", {"do": 'Literal["stat"]'})
 FileActionOpen = TypedDict("FileActionOpen", {"do": 'Literal["open"]', "next": 'Sequence[str]'})
 FileActionList = TypedDict("FileActionList", {"do": 'Literal["list"]'})
+FileActionReadLink = TypedDict("FileActionReadLink", {"do": 'Literal["read_link"]'})
 FileActionRead = TypedDict("FileActionRead", {"do": 'Literal["read"]', "offset": 'int', "length": 'int'})
 FileActionHold = TypedDict("FileActionHold", {"do": 'Literal["hold"]', "is_writing": 'bool'})
 FileActionClose = TypedDict("FileActionClose", {"do": 'Literal["close"]'})
@@ -57,7 +58,7 @@ FileActionMkdir = TypedDict("FileActionMkdir", {"do": 'Literal["mkdir"]'})
 FileActionUnlink = TypedDict("FileActionUnlink", {"do": 'Literal["unlink"]'})
 FileActionRmdir = TypedDict("FileActionRmdir", {"do": 'Literal["rmdir"]'})
 FileActionRename = TypedDict("FileActionRename", {"do": 'Literal["rename"]', "to": 'str'})
-FileAction = FileActionStat | FileActionOpen | FileActionList | FileActionRead | FileActionHold | FileActionClose | FileActionLock | FileActionMayWrite | FileActionCreate | FileActionWrite | FileActionAppend | FileActionTruncate | FileActionMkdir | FileActionUnlink | FileActionRmdir | FileActionRename
+FileAction = FileActionStat | FileActionOpen | FileActionList | FileActionReadLink | FileActionRead | FileActionHold | FileActionClose | FileActionLock | FileActionMayWrite | FileActionCreate | FileActionWrite | FileActionAppend | FileActionTruncate | FileActionMkdir | FileActionUnlink | FileActionRmdir | FileActionRename
 
 LockActionRange = TypedDict("LockActionRange", {"kind": 'Literal["range"]', "mode": 'Mode', "start": 'int', "length": 'int'})
 LockActionTest = TypedDict("LockActionTest", {"kind": 'Literal["test"]', "mode": 'Mode', "start": 'int', "length": 'int'})

@@ -9,6 +9,7 @@ import contextlib
 import errno
 import io
 import os
+import re
 import shutil
 import sys
 from collections.abc import Callable
@@ -71,6 +72,8 @@ def _for_host(path: str) -> str:
 
 
 def ask(action: FileAction, path: str, body: bytes = b"", handle: int | None = None) -> Any:
+    if re.search("[\ud800-\udfff]", f"{path}{action.get('to')}"):
+        raise OSError(errno.EILSEQ, "the host takes only names that are UTF-8", path)
     closed = []
     # Another thread may take the last one first.
     with contextlib.suppress(IndexError):

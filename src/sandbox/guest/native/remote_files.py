@@ -46,25 +46,37 @@ def _stat(path: str, **_: Any) -> os.stat_result:
     return os.stat_result((mode, inode, 0, 1, os.getuid(), os.getgid(), found["size"], *[int(seconds)] * 3), times)
 
 
-class _Entry:
-    """As `os.DirEntry`. The host shows a link as what it leads to."""
+def _read_link(path: str, **_: Any) -> str:
+    return str(files.ask({"do": "read_link"}, path)["target"])
 
-    def __init__(self, folder: str, name: str, is_directory: bool) -> None:
-        self.name, self.path, self._is_directory = name, os.path.join(folder, name), is_directory
+
+def _lstat(path: str, **_: Any) -> os.stat_result:
+    try:
+        return os.stat_result((stat.S_IFLNK | 0o777, 0, 0, 1, os.getuid(), os.getgid(), len(_read_link(path)), 0, 0, 0))
+    except OSError:
+        return _stat(path)
+
+
+class _Entry:
+    """As `os.DirEntry`. The host shows a link as what it leads to, if it follows it."""
+
+    def __init__(self, folder: str, name: str, kind: str) -> None:
+        self.name, self.path, self._kind = name, os.path.join(folder, name), kind
 
     def __fspath__(self) -> str:
         return self.path
 
     def is_dir(self, **_: Any) -> bool:
-        return self._is_directory
+        return self._kind == "folder"
 
     def is_file(self, **_: Any) -> bool:
-        return not self._is_directory
+        return self._kind == "file"
 
     def is_symlink(self) -> bool:
-        return False
+        return self._kind == "link"
 
-    is_junction = is_symlink
+    def is_junction(self) -> bool:
+        return False
 
     def stat(self, **_: Any) -> os.stat_result:
         return os.stat(self.path)
@@ -217,7 +229,8 @@ def install() -> None:
     os.getcwd = lambda: _cwd or _real["getcwd"]()
     os.chdir = _chdir
     _redirect("stat", _stat)
-    _redirect("lstat", _stat)
+    _redirect("lstat", _lstat)
+    _redirect("readlink", _read_link)
     _redirect("access", _access)
     _redirect("open", _open_descriptor)
     files.is_mounted = False
