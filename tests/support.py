@@ -36,19 +36,24 @@ WINDOWS_VARIABLES = ["SYSTEMROOT", "COMSPEC", "PATHEXT"]
 posix_only = pytest.mark.skipif(IS_WINDOWS, reason="it needs sh, signals, a terminal or file modes")
 
 
+def give_up(reason):
+    """A test that lacks something fails in CI, and elsewhere is skipped with the reason."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 def need(program):
-    """A system program. Without it a test fails in CI, and elsewhere is skipped with the reason."""
+    """The path of a system program."""
     if program in LINUX_PROGRAMS and sys.platform != "linux":
         pytest.skip(f"{program} is tested on Linux")
     path = shutil.which(program, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
     if path is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+        give_up(f"{program} is not installed")
     return path
 
 
 def catalogs():
     if not os.environ.get("TOOLPLANE_CATALOGS"):
-        pytest.skip("TOOLPLANE_CATALOGS is not set; docs/benchmarks.md says what it names")
+        give_up("TOOLPLANE_CATALOGS is not set; docs/benchmarks.md says what it names")
     return Path(os.environ["TOOLPLANE_CATALOGS"]).resolve()
 
 
