@@ -32,12 +32,12 @@ NOT_COMPARABLE = re.compile(
 #: The docstrings in which the two differ, by the entry of the manual's list that explains it.
 KNOWN = {
     "Some arrays and positions that a library makes stay int32": """
-        numpy.genfromtxt numpy.lib.recfunctions.find_duplicates numpy.ma.clump_masked numpy.ma.clump_unmasked
+        numpy.lib.recfunctions.find_duplicates numpy.ma.clump_masked numpy.ma.clump_unmasked
         numpy.ma.default_fill_value numpy.ma.diff numpy.ma.left_shift numpy.ma.MaskedArray.ptp
         numpy.ogrid numpy.vectorize pandas.CategoricalIndex.join
         pandas.CategoricalIndex.slice_indexer pandas.CategoricalIndex.slice_locs pandas.CategoricalIndex.sort_values
         pandas.DatetimeIndex.reindex pandas.IntervalIndex.get_loc pandas.MultiIndex.get_loc
-        pandas.MultiIndex.get_loc_level pandas.MultiIndex.slice_locs pandas.MultiIndex.sortlevel pandas.Series.sparse
+        pandas.MultiIndex.get_loc_level pandas.MultiIndex.slice_locs pandas.MultiIndex.sortlevel
         pandas.api.typing.DataFrameGroupBy.indices""",
     "There are no floating-point flags": "numpy.errstate numpy.geterr numpy.geterrcall numpy.seterrcall",
     "What depends on the processor can differ": """
@@ -84,3 +84,4 @@ def test_the_examples_agree(project, package):
     assert not differences.keys() - known, "\n".join(
         f"{name}: {differences[name]}" for name in differences.keys() - known
     )
+    assert not known - differences.keys(), "these no longer differ, so take them out of KNOWN"
