@@ -5,7 +5,7 @@ TOOLS := sh scripts/tools.sh
 BIN := target/tools/python/bin
 PYTEST := python3 scripts/loopback.py $(BIN)/pytest
 
-.PHONY: demo build release install test test-tools test-deno test-clients test-packages test-specs check-platforms test-windows test-arm64 lint schema dist v8 fuzz bench bench-search bench-load
+.PHONY: demo build release install test test-tools test-deno test-clients test-cpython test-packages test-specs check-platforms test-windows test-arm64 lint schema dist v8 fuzz bench bench-search bench-load
 
 demo: build
 	@$(TOOLS) demo
@@ -38,6 +38,11 @@ test-deno: test-tools
 test-clients: build
 	@$(TOOLS) python node clients
 	$(PYTEST) tests/clients
+
+# CPython's own tests, in the sandbox. MODULES='time os' picks some. They come from Debian's packages.
+test-cpython: release
+	@$(TOOLS) python cpython
+	TOOLPLANE_TEST_BINARY=target/release/toolplane TOOLPLANE_CPYTHON_MODULES='$(MODULES)' $(PYTEST) -s tests/cpython $(ARGS)
 
 test-packages:
 	sh scripts/check_packages.sh
