@@ -277,12 +277,17 @@ function workspaceLocks({ FS, ERRNO_CODES, _module }, ask, hostStreamOps) {
     },
     /**
      * SQLite takes a journal for a crashed one if nobody is writing, and its first byte is set. A writer can begin between
-     * those two looks, which are far apart here. So this looks again, once the byte has been read.
+     * those two looks, which are far apart here. So this looks at the lock again, between two looks at the journal's
+     * header, which differs for each transaction.
      * @param {any} stream
      */
     isJournalOfLiveWriter(stream) {
       const database = stream.flags & NO_FOLLOW && databases.get(stream.path.replace(/-journal$/, ""));
-      return database && askLock(database, { kind: "test", mode: "exclusive", start: RESERVED_BYTE, length: 1 }).mode !== "unlocked";
+      if (!database || !stream.path.endsWith("-journal")) return false;
+      const header = () => ask({ do: "read", path: stream.path, handle: stream.shared.handle, offset: 0, length: 16 }).body;
+      const before = header();
+      const { mode } = askLock(database, { kind: "test", mode: "exclusive", start: RESERVED_BYTE, length: 1 });
+      return mode !== "unlocked" || !before[0] || String(header()) !== String(before);
     },
     /** @param {any} stream */
     noteClosed(stream) {
