@@ -243,6 +243,7 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
       throw error;
     }
   };
+  const EXCLUSIVE = 0o200;
   const WRITING_OR_CREATING = 0o103;
   FS.open = (/** @type {unknown} */ path, /** @type {number | string} */ flags, /** @type {number} */ mode) => {
     const sideFile = locks.openSideFile(path, flags);
@@ -250,6 +251,11 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
     isOpening = typeof flags === "number" && !(flags & WRITING_OR_CREATING);
     try {
       return open(path, flags, mode);
+    } catch (error) {
+      // Another program has made the file since it was looked for.
+      const hasLostRace = /** @type {any} */ (error).errno === ERRNO_CODES.EEXIST && !(Number(flags) & EXCLUSIVE);
+      if (hasLostRace) return open(path, flags, mode);
+      throw error;
     } finally {
       isOpening = false;
     }

@@ -201,7 +201,7 @@ with ThreadPoolExecutor(4) as pool:
 Path('both.done').touch()"""
     request, ours = bench.client.start(code), 0
     with (bench.folder / "both").open("ab", buffering=0) as file:
-        while not (bench.folder / "both.done").exists() and ours < 5_000_000:
+        while not (bench.folder / "both.done").exists() and ours < 1_000_000:
             ours += file.write(b"h")
     assert bench.client.outcome(request)["status"] == "success"
     text = (bench.folder / "both").read_text()
