@@ -2,11 +2,13 @@
 
 mod changes;
 mod locks;
+mod looking;
 mod open_files;
 mod operations;
 mod private;
 mod quota;
 mod read_ahead;
+mod reply;
 pub mod timezone;
 pub mod workspace;
 
@@ -17,8 +19,8 @@ use cap_std::fs::{Dir, File, OpenOptions};
 
 pub use self::locks::Locks;
 pub use self::open_files::OpenFiles;
-pub use self::operations::FileReply;
 pub(super) use self::private::Kind;
+pub use self::reply::FileReply;
 
 /// Opening a pipe or a device could block the host.
 fn open_regular(dir: &Dir, path: &Path, options: &OpenOptions) -> io::Result<File> {
