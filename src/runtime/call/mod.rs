@@ -10,6 +10,7 @@ mod observe;
 mod pipeline;
 mod prepare;
 mod replay;
+mod replays;
 mod resume;
 mod send;
 #[cfg(test)]

@@ -10,7 +10,7 @@ use super::audited::Audited;
 use super::context::{CallContext, Tally};
 use super::login::Logins;
 use super::prepare::{Call, Manner, Spelt, cost_of, prepare};
-use super::replay::{Replay, Replays};
+use super::replays::{Replay, Replays};
 use super::send::Sending;
 use crate::catalog::Kind;
 use crate::policy::Verdict;

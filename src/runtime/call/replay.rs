@@ -1,86 +1,24 @@
 //! The pipeline's step that keeps a call from being sent twice. `resume` has the rules.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures::StreamExt;
 use futures::future::BoxFuture;
-use parking_lot::Mutex;
 
 use super::context::count;
 use super::pipeline::Pipeline;
 use super::prepare::{Call, Manner, Spelt};
-use super::resume::{
-    Candidate, Decision, Held, Repeats, Reread, Resuming, apply_swaps, too_large_to_replay,
-};
+use super::replays::Replay;
+use super::resume::{Candidate, Decision, Reread, Resuming, apply_swaps, too_large_to_replay};
 use crate::catalog::Effect;
 use crate::sources::{Form, Payload};
-use crate::store::history::{CallState, Failures, Identity, Resumed};
+use crate::store::history::{CallState, Identity};
 use crate::support::fault::{Class, Fault};
 use crate::support::{exact, offload, text};
 
 /// How many old reads are made again at once.
 const REREADS_AT_ONCE: usize = 16;
-
-pub enum Replay {
-    /// Perhaps in place of the earlier call with this id.
-    Send {
-        replaces: Option<i64>,
-    },
-    Done(Payload),
-}
-
-/// What a run knows of earlier ones.
-pub struct Replays {
-    began_ms: i64,
-    own_seed: String,
-    resuming: OnceLock<Arc<Resuming>>,
-    repeats: OnceLock<Repeats>,
-    held: Mutex<Held>,
-    /// Each call that has begun and not ended holds a copy.
-    open_calls: Arc<()>,
-    reading: tokio::sync::Mutex<()>,
-    checking: tokio::sync::Mutex<()>,
-}
-
-impl Replays {
-    pub fn new(own_seed: String) -> Self {
-        Self {
-            began_ms: text::unix_millis(SystemTime::now()),
-            own_seed,
-            resuming: OnceLock::new(),
-            repeats: OnceLock::new(),
-            held: Mutex::default(),
-            open_calls: Arc::default(),
-            reading: Default::default(),
-            checking: Default::default(),
-        }
-    }
-
-    pub async fn resume(&self, chain: Resumed) {
-        let resuming = offload::work(true, || Resuming::new(chain)).await;
-        self.resuming.get_or_init(|| resuming.into());
-    }
-
-    pub fn beware_of(&self, failures: Failures) {
-        self.repeats.get_or_init(|| Repeats::new(failures));
-    }
-
-    /// For `random` and its like. All the runs of a chain have the same.
-    pub fn seed(&self) -> &str {
-        let resuming = self.resuming.get();
-        resuming.map_or(&self.own_seed, |resuming| &resuming.seed)
-    }
-
-    pub(super) fn open_call(&self) -> Arc<()> {
-        self.open_calls.clone()
-    }
-
-    /// Why the run was stopped, if it was. It has then failed, whatever its code has caught.
-    pub fn stop(&self) -> Option<Fault> {
-        self.resuming.get()?.check_stop().err()
-    }
-}
 
 impl Pipeline {
     /// What was held back, repeated or reused. `raised` is the message of the error that ended the run.
