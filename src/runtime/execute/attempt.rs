@@ -8,12 +8,12 @@ use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
 use super::admission::wait_for_session;
-use super::backends::{Installed, choose_backend, install, start_worker};
+use super::backends::{Installed, install, start_worker};
+use super::checks::{check, choose_backend};
 use super::ending::{Stop, add_notices, conclude, settle, stopped};
 use super::request::Execute;
-use super::run::{MAX_CODE_BYTES, Run};
+use super::run::Run;
 use super::watch::Watch;
-use crate::catalog::identifiers::is_identifier;
 use crate::config::{Backend, Config};
 use crate::runtime::caller::Connection;
 use crate::runtime::discover::source_table;
@@ -28,7 +28,6 @@ use crate::sandbox::worker::{Ending, Worker};
 use crate::support::{exact, offload, text};
 
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
-const MAX_SESSION_CHARS: usize = 200;
 /// What a remote caller's run has at the least, when waiting has used up its time.
 const MIN_TIME_AFTER_QUEUE: Duration = Duration::from_secs(1);
 
@@ -79,43 +78,6 @@ pub async fn execute(
     }
     run.add_output(&mut outcome, request.for_agent).await;
     outcome
-}
-
-fn check(request: &Execute) -> Step<()> {
-    let refuse = |message: String, hint: &str| Err(Outcome::refusal("ValueError", message, hint));
-    if request.code.len() > MAX_CODE_BYTES {
-        return refuse(
-            format!(
-                "the code is larger than the limit of {} MB",
-                MAX_CODE_BYTES >> 20
-            ),
-            "Pass data in `inputs`, not in the code.",
-        );
-    }
-    if request
-        .session
-        .as_ref()
-        .is_some_and(|name| name.chars().count() > MAX_SESSION_CHARS)
-    {
-        return refuse(
-            format!("a session's name has at most {MAX_SESSION_CHARS} characters"),
-            "Choose a shorter one.",
-        );
-    }
-    match request
-        .inputs
-        .keys()
-        .find(|name| !is_identifier(name) || name.starts_with("__"))
-    {
-        Some(name) => refuse(
-            format!(
-                "the input {:?} is no name for a variable",
-                text::one_line(name, 60)
-            ),
-            "Each key of `inputs` becomes a variable; rename it.",
-        ),
-        None => Ok(()),
-    }
 }
 
 fn wanted_session(

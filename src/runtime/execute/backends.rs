@@ -1,42 +1,11 @@
-//! Where a run takes place: its backend, a new worker, and that worker's packages.
+//! Where a run takes place: a new worker, and that worker's packages.
 
 use super::request::Execute;
 use super::run::Run;
-use crate::config::{Backend, Config};
+use crate::config::Backend;
 use crate::runtime::output::{Outcome, Status};
 use crate::sandbox::backends::abilities;
 use crate::sandbox::worker::Worker;
-use crate::support::text;
-
-pub fn choose_backend(config: &Config, request: &Execute) -> Result<Backend, Box<Outcome>> {
-    let Some(name) = request.backend.as_deref().filter(|name| !name.is_empty()) else {
-        return Ok(config.toolplane.default_backend);
-    };
-    let offered = config.offered_backends();
-    let hint = if request.restricts_backend {
-        format!(
-            "Leave `backend` out, or use one of: {}.",
-            offered.join(", ")
-        )
-    } else {
-        "Use pyodide, bwrap, docker, remote or local_unsafe.".to_owned()
-    };
-    match Backend::parse(name) {
-        Some(backend) if !request.restricts_backend || offered.contains(&backend.name()) => {
-            Ok(backend)
-        }
-        Some(_) => Err(Outcome::refusal(
-            "PermissionError",
-            format!("the backend {name} is not in toolplane.backends"),
-            hint,
-        )),
-        None => Err(Outcome::refusal(
-            "ValueError",
-            format!("there is no backend {:?}", text::one_line(name, 60)),
-            hint,
-        )),
-    }
-}
 
 pub async fn start_worker(run: &Run, backend: Backend, code: &str) -> Result<Worker, Box<Outcome>> {
     let sandbox = &run.snapshot.sandbox;

@@ -7,11 +7,12 @@ use serde_json::json;
 use serde_json::value::RawValue;
 use tokio_util::task::TaskTracker;
 
+use super::deaths::died;
 use super::run::Run;
 use crate::runtime::caller::Connection;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::Lease;
-use crate::sandbox::protocol::{Cause, Raised};
+use crate::sandbox::protocol::Raised;
 use crate::sandbox::worker::{Death, Ending, Worker, out_of_turn};
 use crate::support::fault::Fault;
 use crate::support::{offload, redact, text};
@@ -146,42 +147,6 @@ pub fn stopped(stop: Stop, message: &str, hint: &str) -> Outcome {
             "CancelledError",
             "the run was cancelled",
             "",
-        ),
-    }
-}
-
-/// A worker that the code brought down is the code's failure. Any other death is ours.
-fn died(death: &Death, memory_mb: u32) -> Outcome {
-    let said = text::redact_and_shorten(&death.to_string(), 1000);
-    let ours = |hint: &str| Outcome::failed(Status::SandboxError, "SandboxError", &said, hint);
-    let codes = |class: &str, hint: &str| Outcome::failed(Status::Failure, class, &said, hint);
-    let exited = || {
-        codes(
-            "SystemExit",
-            "The code ended the interpreter. To stop early, use `return`.",
-        )
-    };
-    match (death, death.cause()) {
-        (Death::Misbehaved(_), _) => ours("The next call gets a new worker."),
-        (Death::Disconnected(_), _) => ours("The next call connects again, to a new Python."),
-        (_, Cause::StackOverflow) => codes(
-            "RecursionError",
-            "Use a loop or an explicit stack in place of such deep recursion.",
-        ),
-        (_, Cause::OutOfMemory) => codes(
-            "MemoryError",
-            &format!("A session has {memory_mb} MB (limits.memory_mb). Work in pieces."),
-        ),
-        (Death::Fatal { .. }, Cause::Other) => exited(),
-        (
-            Death::Ended {
-                status: Some(status),
-                ..
-            },
-            Cause::Other,
-        ) if status.code().is_some() => exited(),
-        _ => ours(
-            "The next call gets a new worker. If it happens again, tell the user; `toolplane doctor` checks the engine.",
         ),
     }
 }

@@ -3,6 +3,8 @@
 mod admission;
 mod attempt;
 mod backends;
+mod checks;
+mod deaths;
 mod earlier;
 mod ending;
 mod folders;
