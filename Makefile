@@ -22,7 +22,8 @@ install: release
 	for file in target/release/toolplane target/release/toolplane-deno; do [ ! -f $$file ] || install $$file "$(PREFIX)/bin"; done
 
 test-tools:
-	@$(TOOLS) python demo node time-server sqlite-server duckdb-server task-server rest-servers spec-examples oidc otlp old-sdk wheels native model
+	@$(TOOLS) python demo node time-server sqlite-server duckdb-server task-server rest-servers spec-examples oidc otlp old-sdk wheels native model \
+		$(if $(TOOLPLANE_CATALOGS),,search-npm)
 
 test: test-tools
 	$(CARGO) test --locked

@@ -51,10 +51,26 @@ def need(program):
     return path
 
 
-def catalogs():
-    if not os.environ.get("TOOLPLANE_CATALOGS"):
-        give_up("TOOLPLANE_CATALOGS is not set; docs/benchmarks.md says what it names")
-    return Path(os.environ["TOOLPLANE_CATALOGS"]).resolve()
+def catalogs(project):
+    """Each server's tools: those in the folder that TOOLPLANE_CATALOGS names, or else those of two large servers."""
+    if folder := os.environ.get("TOOLPLANE_CATALOGS"):
+        listed = json.loads(Path(folder, "livemcpbench.json").read_text())
+        return {**listed, "GitHub": json.loads(Path(folder, "github.json").read_text())["github"]}
+    # Listing needs an address and a token, but uses neither.
+    env = {"GITLAB_API_URL": "http://127.0.0.1:1", "GITLAB_PERSONAL_ACCESS_TOKEN": "unused", "GITLAB_TOOLSETS": "all"}
+    listed = {}
+    for name, script in {
+        "gitlab": "@zereight/mcp-gitlab/build/index.js",
+        "playwright": "@playwright/mcp/cli.js",
+    }.items():
+        path = TOOLS / "search-npm/node_modules" / script
+        if not path.exists():
+            give_up("TOOLPLANE_CATALOGS is not set, and `make test` has not installed the servers that stand in")
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        wire = Wire(project.spawn(NODE, path, env={**env, "GITLAB_DISABLE_VERSION_CHECK": "true"}, **pipes))
+        wire.greet()
+        listed[name] = wire.request("tools/list")["result"]["tools"]
+    return listed
 
 
 def toml(value):

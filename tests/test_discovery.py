@@ -189,8 +189,8 @@ def sample(root, schema):
 
 
 def test_every_tool_of_the_catalogs_works_as_shown_beside_a_hung_and_a_crashing_server(project):
-    path = catalogs() / "livemcpbench.json"
-    listed = {**json.loads(path.read_text()), "GitHub": json.loads((catalogs() / "github.json").read_text())["github"]}
+    listed = catalogs(project)
+    assert sum(map(len, listed.values())) > 100
     (project.root / "all.json").write_text(json.dumps(listed))
     servers = {name: faulty(f"tools={project.root / 'all.json'}#{name}") for name in listed}
     wire = project.configure(
