@@ -46,7 +46,7 @@ type LockAction = LockActionRange | LockActionTest | LockActionFlock | LockActio
 
 type Mode = "shared" | "exclusive" | "unlocked";
 
-type Attributes = { directory: boolean, size: number, modified: number, mode: number, inode: number | null };
+type Attributes = { directory: boolean, size: number, modified: number, mode: number, inode: number | null, may_be_link: boolean };
 
 type Period = { offset: number, is_summer: boolean, abbreviation: string, from: number | null, until: number | null };
 

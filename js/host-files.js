@@ -18,6 +18,8 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   let listed = { folder: "", entries: /** @type {Map<string, EntryKind>} */ (new Map()) };
   /** Whether the path that is being looked up is about to be opened, for reading alone. */
   let isOpening = false;
+  /** Whether Emscripten is going along a path. It is to leave the links on that to the host. */
+  let isWalking = false;
   /** Nodes for the folders on a path. They hold nothing but names, so they cannot go out of date. @type {Map<string, any>} */
   const folders = new Map();
 
@@ -64,12 +66,12 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   };
 
   /** @type {(path: string, isDirectory: boolean, attributes: Omit<Attributes, "directory">) => object} */
-  const statusOf = (path, isDirectory, { size, modified, mode, inode }) => {
+  const statusOf = (path, isDirectory, { size, modified, mode, inode, may_be_link }) => {
     const time = new Date(modified);
     const ino = inode ?? inodeOf(path);
     const blocks = Math.ceil(size / 512);
     const kind = isDirectory ? DIRECTORY : FILE;
-    return { dev: 2, nlink: 1, uid: 0, gid: 0, rdev: 0, ino, mode: kind | mode, size, blocks, atime: time, mtime: time, ctime: time };
+    return { dev: 2, nlink: 1, uid: 0, gid: 0, rdev: 0, ino, mode: kind | mode, size, blocks, atime: time, mtime: time, ctime: time, may_be_link };
   };
   /** Names an open file to the host. Its handle keeps to the file, whatever becomes of its name. @param {any} stream */
   const fileOf = (stream) => ({ path: stream.path, handle: stream.shared.handle });
@@ -103,15 +105,16 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
       const isListed = listed.folder === pathOf(parent);
       const kind = (isListed ? listed.entries : parent.entries)?.get(name);
       if (isListed && changes) listed.entries.delete(name);
-      if (kind === "link") return createNode(parent, name, LINK | ANY_ACCESS);
-      const found = kind ? { directory: kind === "folder", mode: ANY_ACCESS } : recent.lookUp(pathOf(parent, name), isOpening);
+      if (kind === "link" && !isWalking) return createNode(parent, name, LINK | ANY_ACCESS);
+      const isKnown = kind === "file" || kind === "folder";
+      const found = isKnown ? { directory: kind === "folder", mode: ANY_ACCESS } : recent.lookUp(pathOf(parent, name), isOpening);
       return createNode(parent, name, modeOf(found));
     },
     getattr(node) {
       const path = pathOf(node);
       const isDirectory = FS.isDir(node.mode);
       // Each import looks at every folder on its path again.
-      return statusOf(path, isDirectory, !changes && isDirectory ? { size: 0, modified: 0, mode: 0o755, inode: null } : stat(path));
+      return statusOf(path, isDirectory, !changes && isDirectory ? { size: 0, modified: 0, mode: 0o755, inode: null, may_be_link: false } : stat(path));
     },
     setattr(node, { size }) {
       if (size !== undefined) ask({ do: "truncate", path: pathOf(node), size });
@@ -227,7 +230,15 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
   };
 
   // Emscripten would ask about each folder on a path. The host walks a plain path in one request.
-  const { lookupPath, open } = FS;
+  const { lookupPath: walk, open } = FS;
+  const lookupPath = (/** @type {string} */ path, /** @type {object} */ options) => {
+    isWalking = true;
+    try {
+      return walk(path, options);
+    } finally {
+      isWalking = false;
+    }
+  };
   const prefix = `${mountpoint}/`;
   const NOT_PLAIN = /\/\.{0,2}(\/|$)/;
   FS.lookupPath = (/** @type {string} */ given, /** @type {any} */ options = {}) => {

@@ -1,4 +1,4 @@
-// The links that the host does not follow. They are listed, and can be looked at and removed.
+// The host follows the links of the workspace. These are the operations that are about a link itself.
 
 /**
  * @param {any} pyodide
@@ -26,7 +26,7 @@ function showLinks({ FS, ERRNO_CODES }, ask, pathInWorkspace) {
     let failure;
     try {
       found = stat(path, isOfLink);
-      if (!isOfLink || !FS.isDir(found.mode)) return found;
+      if (!isOfLink || !found.may_be_link) return found;
     } catch (error) {
       if (!isOfLink && /** @type {any} */ (error).errno !== ERRNO_CODES.EACCES) throw error;
       failure = error;
@@ -39,6 +39,7 @@ function showLinks({ FS, ERRNO_CODES }, ask, pathInWorkspace) {
     return { ...link.folder.node_ops.getattr(link.folder), ino: 0, mode: LINK_MODE, size: link.target.length };
   };
   FS.readlink = (/** @type {string} */ path) => linkAt(path)?.target ?? readlink(path);
+  // Emscripten would take a link to a folder for that folder.
   FS.unlink = (/** @type {string} */ path) => {
     try {
       unlink(path);

@@ -170,3 +170,26 @@ def test_a_listing_has_the_links_that_cannot_be_followed_and_notes_what_it_lacks
     assert not folder.exists() and (project.root / "outside").exists() and project.config.exists()
     (project.folder / os.fsdecode(b"caf\xe9")).touch()
     assert "not UTF-8" in wire.execute("os.listdir()")["notes"][0]
+
+
+@pytest.mark.parametrize("backend", ["pyodide", "remote"])
+def test_removing_a_tree_leaves_what_its_links_lead_to(project, backend):
+    (project.folder / "keep").mkdir()
+    (project.folder / "keep/data").write_text("precious")
+    tree = project.folder / "tree"
+    tree.mkdir()
+    for number in range(20):
+        (tree / f"folder{number}").symlink_to("../keep")
+    (tree / "file").symlink_to("../keep/data")
+    wire = configure(project, backend).wire()
+    code = """[(e.is_symlink(), e.is_dir(), os.path.isdir('./tree/folder9')) for e in os.scandir('./tree')][:2], \\
+    Path('tree/file').is_symlink(), Path('tree/folder0/data').is_symlink(), str(Path('tree/file').resolve()), Path('tree/file').read_text()"""
+    assert wire.value(code) == [
+        [[True, False, True], [True, True, True]],
+        True,
+        False,
+        "/workspace/keep/data",
+        "precious",
+    ]
+    wire.value("shutil.rmtree('tree')")
+    assert not tree.exists() and (project.folder / "keep/data").read_text() == "precious"

@@ -82,17 +82,13 @@ pub(super) fn kind_in_workspace(
     kind: FileType,
 ) -> Option<EntryKind> {
     let path = folder.strip_prefix(".").unwrap_or(folder).join(name);
+    if workspace.is_private(&path) {
+        return None;
+    }
     if !kind.is_symlink() {
-        return (!workspace.is_private(&path)).then(|| plain_kind(kind));
+        return Some(plain_kind(kind));
     }
-    match workspace.admit(&path.to_string_lossy(), Intent::Read) {
-        // As a folder it would make a walk endless.
-        Ok((_, target)) if target == Path::new(".") || folder.starts_with(&target) => {
-            Some(EntryKind::Link)
-        }
-        Ok((dir, target)) => Some(plain_kind(dir.metadata(target).ok()?.file_type())),
-        Err(_) => (!workspace.leads_to_private(&path)).then_some(EntryKind::Link),
-    }
+    (!workspace.leads_to_private(&path)).then_some(EntryKind::Link)
 }
 
 pub(super) fn read_link(workspace: &Workspace, path: &Path) -> io::Result<FileReply> {

@@ -208,7 +208,11 @@ fn in_workspace(
         }
         FileAction::Stat | FileAction::Open { .. } | FileAction::List | FileAction::Read { .. } => {
             let kind_of = |name: &str, kind| kind_in_workspace(workspace, &real, name, kind);
-            return look(action, dir, &real, kind_of);
+            let mut reply = look(action, dir, &real, kind_of)?;
+            if let FileAnswer::Attributes(found) = &mut reply.answer {
+                found.may_be_link = real != Path::new(path);
+            }
+            return Ok(reply);
         }
         FileAction::Hold { is_writing } => {
             let note = open.warning_if_full();

@@ -115,6 +115,7 @@ pub(super) fn stat_answer(directory: bool, size: u64) -> FileReply {
         modified: 0,
         mode,
         inode: None,
+        may_be_link: false,
     }))
 }
 
@@ -143,6 +144,7 @@ pub(super) fn attributes(metadata: &Metadata) -> Attributes {
         modified: modified.map_or(0, |time| text::unix_millis(time.into_std())),
         mode: permission_bits(metadata),
         inode: FileId::of(metadata).inode(),
+        may_be_link: false,
     }
 }
 

@@ -27,7 +27,7 @@ pub enum FileAction {
         next: Vec<String>,
     },
     List,
-    /// Where a link leads that the host does not follow. Any other link looks like what it leads to.
+    /// Where a link leads. For all other actions but removing and renaming, the host follows it.
     ReadLink,
     Read {
         offset: u64,
@@ -138,6 +138,8 @@ pub struct Attributes {
     pub modified: i64,
     pub mode: u32,
     pub inode: Option<u64>,
+    /// Whether the way to it may have led through a link. If not, there is no need for `ReadLink`.
+    pub may_be_link: bool,
 }
 
 /// What a transaction in WAL mode may read.
@@ -156,6 +158,5 @@ pub struct View {
 pub enum EntryKind {
     File,
     Folder,
-    /// It leads nowhere, out of the workspace, or back to a folder above it.
     Link,
 }

@@ -4,6 +4,7 @@ The folder is not there at all. So Python's own file functions ask the host, and
 folder that cannot be written to. Native code and other programs need a copy in a temporary folder.
 """
 
+import contextlib
 import errno
 import glob
 import importlib.util
@@ -33,7 +34,15 @@ _cwd: str | None = ROOT
 _real = {name: getattr(os, name) for name in ("getcwd", "chdir", "listdir")}
 
 
-def _stat(path: str, **_: Any) -> os.stat_result:
+def _read_link(path: str, **_: Any) -> str:
+    return str(files.ask({"do": "read_link"}, path)["target"])
+
+
+def _stat(path: str, follow_symlinks: bool = True, **_: Any) -> os.stat_result:
+    with contextlib.suppress(OSError):
+        if not follow_symlinks:
+            size = len(_read_link(path))
+            return os.stat_result((stat.S_IFLNK | 0o777, 0, 0, 1, os.getuid(), os.getgid(), size, 0, 0, 0))
     found = files.ask({"do": "stat"}, path)
     mode = found["mode"] | (stat.S_IFDIR if found["directory"] else stat.S_IFREG)
     seconds = found["modified"] / 1000
@@ -46,19 +55,8 @@ def _stat(path: str, **_: Any) -> os.stat_result:
     return os.stat_result((mode, inode, 0, 1, os.getuid(), os.getgid(), found["size"], *[int(seconds)] * 3), times)
 
 
-def _read_link(path: str, **_: Any) -> str:
-    return str(files.ask({"do": "read_link"}, path)["target"])
-
-
-def _lstat(path: str, **_: Any) -> os.stat_result:
-    try:
-        return os.stat_result((stat.S_IFLNK | 0o777, 0, 0, 1, os.getuid(), os.getgid(), len(_read_link(path)), 0, 0, 0))
-    except OSError:
-        return _stat(path)
-
-
 class _Entry:
-    """As `os.DirEntry`. The host shows a link as what it leads to, if it follows it."""
+    """As `os.DirEntry`."""
 
     def __init__(self, folder: str, name: str, kind: str) -> None:
         self.name, self.path, self._kind = name, os.path.join(folder, name), kind
@@ -66,11 +64,11 @@ class _Entry:
     def __fspath__(self) -> str:
         return self.path
 
-    def is_dir(self, **_: Any) -> bool:
-        return self._kind == "folder"
+    def is_dir(self, follow_symlinks: bool = True) -> bool:
+        return os.path.isdir(self) if follow_symlinks and self.is_symlink() else self._kind == "folder"
 
-    def is_file(self, **_: Any) -> bool:
-        return self._kind == "file"
+    def is_file(self, follow_symlinks: bool = True) -> bool:
+        return os.path.isfile(self) if follow_symlinks and self.is_symlink() else self._kind == "file"
 
     def is_symlink(self) -> bool:
         return self._kind == "link"
@@ -78,8 +76,8 @@ class _Entry:
     def is_junction(self) -> bool:
         return False
 
-    def stat(self, **_: Any) -> os.stat_result:
-        return os.stat(self.path)
+    def stat(self, follow_symlinks: bool = True) -> os.stat_result:
+        return os.stat(self.path, follow_symlinks=follow_symlinks or not self.is_symlink())
 
     def inode(self) -> int:
         return self.stat().st_ino
@@ -229,7 +227,7 @@ def install() -> None:
     os.getcwd = lambda: _cwd or _real["getcwd"]()
     os.chdir = _chdir
     _redirect("stat", _stat)
-    _redirect("lstat", _lstat)
+    _redirect("lstat", lambda path, **_: _stat(path, follow_symlinks=False))
     _redirect("readlink", _read_link)
     _redirect("access", _access)
     _redirect("open", _open_descriptor)
