@@ -187,3 +187,9 @@ def test_a_locale_that_would_change_nothing_is_refused(wire):
     assert "C locale" in wire.error("locale.setlocale(locale.LC_ALL, 'de_DE.UTF-8')")["hint"]
     assert wire.value("locale.setlocale(locale.LC_NUMERIC)") == "C"
     wire.value("[locale.setlocale(locale.LC_CTYPE, name) for name in ('C', 'POSIX', '', 'C.UTF-8')]")
+
+
+def test_tasks_that_a_failure_leaves_are_noted_and_never_run(wire):
+    outcome = wire.execute("ran = []\ntask = concurrent.futures.ThreadPoolExecutor().submit(ran.append, 1)\n1 / 0")
+    assert "dropped" in outcome["notes"][0]
+    assert "failed first" in wire.error("task.result()")["message"] and wire.value("ran") == []

@@ -4,6 +4,7 @@ import concurrent.futures
 import concurrent.futures.thread
 import functools
 import threading
+import types
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -39,6 +40,9 @@ class _Task(Job):
         self._call: Any = call
         vars(self.future)["_job"] = workers.unfinished[self.future] = self
         self.future.add_done_callback(self._forget)
+        # In CPython a free worker would have taken it by now, so it cannot be cancelled.
+        if len(workers.unfinished) <= workers.pool._max_workers:
+            self.future.set_running_or_notify_cancel()
 
     def is_runnable(self) -> bool:
         workers = self._workers
@@ -50,6 +54,10 @@ class _Task(Job):
             super().run(beneath_can_go_on)
         finally:
             self._workers.idle.append(self.thread)
+
+    def drop(self) -> None:
+        super().drop()
+        self.future.set_exception(concurrent.futures.CancelledError("the run that submitted this task failed first"))
 
     def _settle(self) -> None:
         future = self.future
@@ -107,6 +115,9 @@ def _jobs_of(futures: list[Any]) -> list[Job]:
 @functools.wraps(_wait)
 def _wait_for_futures(fs: Iterable[Any], timeout: float | None = None, return_when: str = "ALL_COMPLETED") -> Any:
     futures = list(fs)
+    if return_when == concurrent.futures.FIRST_COMPLETED and not threads.running:
+        # A loop that got one future at a time would take quadratic time.
+        threads.run_pending(lambda: False, most=len(futures) // 16)
     jobs = _jobs_of(futures) if return_when == concurrent.futures.ALL_COMPLETED else []
     with threads.waiting_for(jobs, timeout):
         return _wait(futures, timeout, return_when)
@@ -131,6 +142,8 @@ def _minding_timeout(wait: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def install() -> None:
+    # The timeouts of `map` and `as_completed` must not count the time for which tasks ran one after the other.
+    vars(concurrent.futures._base)["time"] = types.SimpleNamespace(monotonic=threads.snippet_clock)
     vars(concurrent.futures).update(wait=_wait_for_futures, as_completed=_each_completed)
     future: Any = concurrent.futures.Future
     future.result = _minding_timeout(future.result)

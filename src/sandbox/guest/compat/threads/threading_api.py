@@ -161,6 +161,8 @@ def install() -> None:
     hooks.adapters["anyio"] = adapt_anyio
     hooks.adapters["multiprocessing.pool"] = thread_pool.adapt
     vars(threading).update(Lock=Lock, _allocate_lock=Lock, local=_threading_local.local, get_ident=_get_ident)
+    # The RLock that is written in C would take all our threads for the same one.
+    vars(threading).update(_CRLock=None)
     vars(threading).update(enumerate=_enumerate, active_count=lambda: len(_enumerate()))
     futures.install()
     vars(_thread).update(start_new_thread=_start_new_thread)

@@ -95,7 +95,6 @@ class Job:
         self._started = snippet_clock()
         self._work = work
         self._code = _code_of(target)
-        self._context = contextvars.copy_context()
         self._beneath_can_go_on: Callable[[], object] = lambda: False
         self._overdue_since = math.inf
 
@@ -114,8 +113,8 @@ class Job:
         running.append(self)
         began = time.monotonic()
         try:
-            self._context.run(host.current.set, host.current.get())
-            self._context.run(self._work)
+            self.thread._context.run(host.current.set, host.current.get())
+            self.thread._context.run(self._work)
         except Stuck:
             self.is_stuck = self.wakes is None
             if self.is_stuck and not self.is_housekeeping:
@@ -133,6 +132,10 @@ class Job:
                 del self._work
             else:
                 pending[self] = None
+
+    def drop(self) -> None:
+        del pending[self]
+        self.is_finished = self.is_stuck = True
 
     def _account_for(self, seconds: float) -> None:
         global _seconds_held_up
@@ -198,6 +201,9 @@ def waiting_for(jobs: list[Job], timeout: float | None) -> Iterator[None]:
 
 def mark_started(thread: Any) -> Any:
     thread._ident = next(_idents)
+    # As in CPython, it starts with no context variable, such as the precision of `decimal`.
+    if thread._context is None:
+        thread._context = contextvars.Context()
     thread._started.set()
     return thread
 
@@ -228,9 +234,10 @@ def _run_from_loop() -> None:
         run_pending(host.loop.has_due_timer)
 
 
-def run_pending(beneath_can_go_on: Callable[[], object]) -> None:
-    while job := next((job for job in pending if job.is_runnable() and not job.is_housekeeping), None):
+def run_pending(beneath_can_go_on: Callable[[], object], most: float = math.inf) -> None:
+    while most >= 1 and (job := next((it for it in pending if it.is_runnable() and not it.is_housekeeping), None)):
         job.run(beneath_can_go_on)
+        most -= 1
 
 
 def _pause(until: float) -> None:
@@ -328,6 +335,8 @@ def finish() -> None:
 def drop_unstarted() -> None:
     """After a failure, what has not begun must not run as part of the next snippet."""
     _forget_reminder()
-    for job in [job for job in pending if job.wakes is None]:
-        del pending[job]
-        job.is_finished = job.is_stuck = True
+    dropped = [job for job in pending if job.wakes is None]
+    for job in dropped:
+        job.drop()
+    if count := sum(not job.is_housekeeping for job in dropped):
+        host.current.get().note(f"{count} thread(s) or task(s) had not run when the snippet failed, and were dropped.")
