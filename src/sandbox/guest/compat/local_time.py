@@ -8,8 +8,8 @@ from typing import Any
 
 YEAR_SECONDS = 365.25 * 86400
 
-#: Pyodide's C library gives nothing at all for a pattern with any other directive, and gets `%s` wrong. We follow glibc.
-_KNOWN = "aAbBcCdDeFgGhHIjmMnprRStTuUVwWxXyYzZ%"
+#: Pyodide's C library gives nothing at all for a pattern with any other directive, or with `%Z` for a tuple, and gets `%s` wrong.
+_KNOWN = "aAbBcCdDeFgGhHIjmMnprRStTuUVwWxXyYz%"
 _STAND_INS = {"k": "H", "l": "I", "P": "p"}
 _UNUSUAL = re.compile(f"%(?![{_KNOWN}])|%$")
 _DIRECTIVE = re.compile(r"%([-_0^#]*)([0-9]{0,3})[EO]?(.?)", re.DOTALL)
@@ -37,13 +37,16 @@ def _expand(directive: re.Match[str], moment: Any) -> str:
     flags, width, letter = directive.groups()
     if letter == "s":
         text = str(int(time.mktime(moment)))
+    elif letter == "Z":
+        is_summer = moment[8]
+        text = getattr(moment, "tm_zone", None) or (time.tzname[is_summer > 0] if is_summer >= 0 else "")
     elif letter in _STAND_INS:
         text = _strftime(f"%{_STAND_INS[letter]}", moment).lower()
     elif letter and letter in _KNOWN:
         text = _strftime(f"%{letter}", moment)
     else:
         return directive[0]
-    if "^" in flags or "#" in flags:
+    if "^" in flags or ("#" in flags and letter != "c"):
         text = text.lower() if letter == "P" or ("#" in flags and letter in "pZ") else text.upper()
     paddings = [flag for flag in flags if flag in "-_0"]
     if not text.strip().isdigit():
