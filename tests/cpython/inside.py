@@ -123,7 +123,7 @@ def load(module, folder):
     lift_skips()
     if module.startswith("test_asyncio"):
         use_the_snippets_loop()
-    if module == "test_zoneinfo":
+    if module.startswith("test_zoneinfo"):
         use_one_zoneinfo()
     # Elsewhere a case that starts Python would test the host's, so it stays skipped.
     if module in ("test_subprocess", "test_popen", "test_shutil"):

@@ -4,6 +4,7 @@
 target/cpython gets the outcome of every case, with its notes and the reason for a skip.
 
 The tests of sockets, logging and most of asyncio are left out, since they start servers or make loops of their own.
+So are the property tests of zoneinfo, which need Hypothesis and read every zone as they load.
 """
 
 import collections
@@ -24,20 +25,20 @@ HERE = Path(__file__).parent
 OUTCOMES = ROOT / "target/cpython"
 CASE_SECONDS = int(os.environ.get("TOOLPLANE_CPYTHON_SECONDS", 20))
 LOAD_SECONDS = 120
-#: The failures of these are not explained yet, so they run only by name: tarfile zipfile zstd mailbox zoneinfo ast import
-#: threading queue, and concurrent_futures.test_wait, test_as_completed, test_shutdown and test_init.
 MODULES = """
-    time strftime strptime datetime calendar locale _locale
+    time strftime strptime datetime calendar zoneinfo.test_zoneinfo locale _locale
     os posix stat posixpath genericpath shutil pathlib glob tempfile filecmp fileinput unicode_file unicode_file_functions
     io fileio file bufio univnewlines mmap fcntl select errno pwd getpass resource platform
-    gzip bz2 lzma zlib sqlite3 dbm dbm_dumb dbm_sqlite3 shelve csv
-    hashlib hmac random uuid secrets json builtin
+    gzip bz2 lzma zlib zstd tarfile zipfile sqlite3 dbm dbm_dumb dbm_sqlite3 shelve csv mailbox
+    hashlib hmac random uuid secrets json builtin ast
     math cmath float complex strtod struct
-    thread threading_local sched context concurrent_futures.test_thread_pool concurrent_futures.test_future
+    thread threading threading_local queue sched context
+    concurrent_futures.test_thread_pool concurrent_futures.test_future concurrent_futures.test_wait
+    concurrent_futures.test_as_completed concurrent_futures.test_shutdown concurrent_futures.test_init
     subprocess popen signal warnings
     asyncio.test_locks asyncio.test_queues asyncio.test_taskgroups asyncio.test_timeouts asyncio.test_waitfor
     asyncio.test_threads asyncio.test_runners asyncio.test_futures2 asyncio.test_staggered
-    importlib zipimport pkgutil runpy linecache
+    import importlib zipimport pkgutil runpy linecache
 """.split()
 GROUPS = tomllib.loads((HERE / "known.toml").read_text())["group"]
 #: Each start of a worker gets an empty folder.
