@@ -73,7 +73,7 @@ impl Kind {
 
 /// What a call does to the world.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Effect {
+pub enum Safety {
     /// It only reads.
     None,
     /// It changes something, but sending it twice does no further harm.
@@ -82,7 +82,7 @@ pub enum Effect {
     Once,
 }
 
-impl Effect {
+impl Safety {
     pub fn may_be_repeated(self) -> bool {
         self != Self::Once
     }
@@ -259,11 +259,11 @@ impl Capability {
         self.signature.get_or_init(|| Signature::new(self.input()))
     }
 
-    pub fn effect(&self) -> Effect {
+    pub fn safety(&self) -> Safety {
         match (self.read_only, self.idempotent) {
-            (true, _) => Effect::None,
-            (false, true) => Effect::Idempotent,
-            (false, false) => Effect::Once,
+            (true, _) => Safety::Reads,
+            (false, true) => Safety::Idempotent,
+            (false, false) => Safety::Once,
         }
     }
 

@@ -13,7 +13,7 @@ mod types;
 
 use std::sync::{Arc, OnceLock};
 
-pub use self::capability::{Capability, Effect, Kind, Schemas, SourceId};
+pub use self::capability::{Capability, Kind, Safety, Schemas, SourceId};
 pub use self::names::{Lookup, Names};
 
 /// One moment's capabilities. A source whose list changes makes a new catalog.

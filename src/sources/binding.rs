@@ -86,7 +86,7 @@ pub fn prepare<S: Sender + 'static>(
         id: capability.id.clone(),
         arguments: arguments.into(),
         decision,
-        effect: capability.effect(),
+        safety: capability.safety(),
         notes,
         time_limit: None,
         slots: None,

@@ -16,7 +16,7 @@ use super::pacing::Pacer;
 use super::payload::Payload;
 use super::status::{State, Status};
 use super::streak::Streak;
-use crate::catalog::{Capability, Catalog, Effect, SourceId};
+use crate::catalog::{Capability, Catalog, Safety, SourceId};
 use crate::credentials::login_store::Owner;
 use crate::credentials::oauth::Target;
 use crate::credentials::personal::Logins;
@@ -232,7 +232,7 @@ pub struct Prepared {
     /// As they will be sent, recorded and shown.
     pub arguments: Value,
     pub decision: Decision,
-    pub effect: Effect,
+    pub safety: Safety,
     /// What the agent must know, even if the call succeeds.
     pub notes: Vec<String>,
     /// The source's own limit on one call, and the name of that setting.

@@ -273,7 +273,7 @@ fn name_span(span: &Span, target: &Target, view: &View) {
 
 /// A server may describe a tool otherwise to someone who has logged in. Policy has seen only the first description.
 fn is_judged_alike(before: &Prepared, after: &Prepared) -> Result<(), Fault> {
-    if before.decision.verdict == after.decision.verdict && before.effect == after.effect {
+    if before.decision.verdict == after.decision.verdict && before.safety == after.safety {
         return Ok(());
     }
     let message = format!("{} has changed with the login", after.id);

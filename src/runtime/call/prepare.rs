@@ -70,7 +70,7 @@ impl Call {
             capability: &self.prepared.id,
             fingerprint: &self.fingerprint,
             identity: self.identity.clone(),
-            effect: self.prepared.effect,
+            safety: self.prepared.safety,
             replaces,
             index: None,
             arguments: self.recorded.clone(),

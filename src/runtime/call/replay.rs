@@ -11,7 +11,7 @@ use super::pipeline::Pipeline;
 use super::prepare::{Call, Manner, Spelt};
 use super::replays::Replay;
 use super::resume::{Candidate, Decision, Reread, Resuming, apply_swaps, too_large_to_replay};
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::sources::{Form, Payload};
 use crate::store::history::{CallState, Identity};
 use crate::support::fault::{Class, Fault};
@@ -43,7 +43,7 @@ impl Pipeline {
         }
         let _turn = self.preparing.lock().await;
         let may_repeat = match self.replays.repeats.get() {
-            Some(repeats) if call.prepared.effect != Effect::None => {
+            Some(repeats) if call.prepared.safety != Safety::Reads => {
                 repeats.is_possible(&self.context).await?
             }
             _ => false,
@@ -102,7 +102,7 @@ impl Pipeline {
         spelt: &Spelt,
         candidate: &Candidate,
     ) -> Result<Replay, Fault> {
-        let is_write = call.prepared.effect != Effect::None;
+        let is_write = call.prepared.safety != Safety::Reads;
         let mut replaces = None;
         if let Some(resuming) = self.replays.resuming.get() {
             let streak = call.prepared.sender.streak();
@@ -168,7 +168,7 @@ impl Pipeline {
         }
         let mut tally = self.tally.lock();
         tally.replayed += 1;
-        tally.effects += usize::from(call.prepared.effect != Effect::None);
+        tally.effects += usize::from(call.prepared.safety != Safety::Reads);
         count(&mut tally.completed, &call.prepared.id, 1);
         Ok(())
     }

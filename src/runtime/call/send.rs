@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::context::{CallContext, Tally, count};
 use super::observe::observe;
 use super::prepare::Call;
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::sandbox::workspace;
 use crate::sources::{Origin, Pacer, Payload, Prepared, Reply};
 use crate::store::history::{CallStart, CallState};
@@ -79,7 +79,7 @@ impl Sending<'_> {
                 .unwrap_or_else(|| pacer.wait())
                 .max(own_pause);
             refusal.retry_after.get_or_insert(wait);
-            if !(refusal.did_nothing || is_patient || prepared.effect.may_be_repeated()) {
+            if !(refusal.did_nothing || is_patient || prepared.safety.may_be_repeated()) {
                 let hint = "It was refused for rate, and was not sent again because it may have effects. \
                     `await call_many(tool, [arguments, ...])` paces its calls and sends such a one again; or wait `error.retry_after` seconds.";
                 return Err(fault.with_rate_refusal(Some(refusal)).with_hint(hint));
@@ -93,7 +93,7 @@ impl Sending<'_> {
                 .journal
                 .iter()
                 .for_each(|journal| journal.flush_soon());
-            if !refusal.did_nothing && !prepared.effect.may_be_repeated() {
+            if !refusal.did_nothing && !prepared.safety.may_be_repeated() {
                 self.context.notes.add(format!(
                     "{} said that it was over a rate limit, and call_many sent those calls again.",
                     prepared.id
@@ -153,7 +153,7 @@ impl Sending<'_> {
     fn add_notes(&self, call: &Call) {
         let context = self.context;
         let prepared = &call.prepared;
-        let has_effect = prepared.effect != Effect::None;
+        let has_effect = prepared.safety != Safety::Reads;
         if has_effect && call.has_mark && context.connection.has_redacted.load(Ordering::Relaxed) {
             context.notes.add(format!("{} was sent {MARK} in place of a secret. If that overwrote anything, tell the user.", prepared.id));
         }
@@ -170,7 +170,7 @@ impl Sending<'_> {
     async fn send_once(&self, call: &Call, record: &mut CallStart<'_>) -> Result<Payload, Failed> {
         let context = self.context;
         let prepared = &call.prepared;
-        let has_effect = prepared.effect != Effect::None;
+        let has_effect = prepared.safety != Safety::Reads;
         // All waiting comes ahead of the record, so that a call that only stood in line is never taken for sent.
         let caller = &context.connection.caller;
         let share = prepared

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::argv::Spelling;
 use super::binary::Binary;
 use super::run::{Launch, Launcher};
-use crate::catalog::{Capability, Effect, SourceId};
+use crate::catalog::{Capability, Safety, SourceId};
 use crate::config::Config;
 use crate::policy::{CommandRules, Decision, Invocation, Permissions};
 use crate::sources::source::{
@@ -229,10 +229,10 @@ impl Source for Binary {
             id: self.id.to_string(),
             arguments,
             decision,
-            effect: if only_reads {
-                Effect::None
+            safety: if only_reads {
+                Safety::Reads
             } else {
-                Effect::Once
+                Safety::Once
             },
             notes: Vec::from_iter(self.note_of_no_project(&launch)),
             time_limit: None,

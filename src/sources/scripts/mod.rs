@@ -12,7 +12,7 @@ use super::payload::{Form, Payload};
 use super::source::{Origin, Prepared, Reply, Request, Requester, Sender, Source, SourceContext};
 use super::status::{State, Status};
 use crate::catalog::stubs::Stub;
-use crate::catalog::{Capability, Effect, Kind, SourceId};
+use crate::catalog::{Capability, Kind, Safety, SourceId};
 use crate::config::Config;
 use crate::store::history::CallState;
 use crate::support::error::{Context, Error, Result};
@@ -150,7 +150,7 @@ impl Source for Script {
                 .chain(request.keywords)
                 .collect(),
             decision: self.decide(capability, &requester.permissions),
-            effect: Effect::None,
+            safety: Safety::Reads,
             notes: Vec::new(),
             time_limit: None,
             slots: None,

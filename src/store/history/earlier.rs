@@ -7,8 +7,8 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 use super::database::{CALL_BITS, CALLS_OF_RUN};
 use super::identity::Identity;
 use super::marker::Markers;
-use super::rows::{CallState, RunStart, effect_numbered};
-use crate::catalog::Effect;
+use super::rows::{CallState, RunStart, safety_numbered};
+use crate::catalog::Safety;
 
 /// A run that began this many runs ahead of a chain is still looked at, since it may have been going all the while.
 const OVERLAPPING_RUNS: i64 = 100;
@@ -24,7 +24,7 @@ pub struct EarlierCall {
     pub capability: String,
     pub fingerprint: String,
     pub identity: Identity,
-    pub effect: Effect,
+    pub safety: Safety,
     pub state: CallState,
     /// As JSON. A replayed call has none.
     pub arguments: String,
@@ -50,7 +50,7 @@ impl EarlierCall {
             capability: row.get("capability")?,
             fingerprint: row.get("fingerprint")?,
             identity: row.get("position")?,
-            effect: effect_numbered(row.get("repeatable")?),
+            safety: safety_numbered(row.get("repeatable")?),
             state: CallState::named(row.get_ref("state")?.as_str()?),
             arguments: row.get("arguments")?,
             run_started_ms: row.get("run_started_ms")?,

@@ -17,7 +17,7 @@ use super::file::Failure;
 use super::identity::Identity;
 use super::rows::{CallRow, CallState, RunEnd, RunStart};
 use super::writer::{Resumed, Writer};
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::support::error::{Error, Result};
 use crate::support::offload::LARGE_BYTES;
 use crate::support::text::milliseconds;
@@ -36,7 +36,7 @@ pub struct CallStart<'a> {
     pub capability: &'a str,
     pub fingerprint: &'a str,
     pub identity: Arc<Identity>,
-    pub effect: Effect,
+    pub safety: Safety,
     pub replaces: Option<i64>,
     /// Its place among the run's calls, once it has one. A call that is sent again keeps its row.
     pub index: Option<i64>,
@@ -238,7 +238,7 @@ impl Journal {
             capability: call.capability.into(),
             fingerprint: call.fingerprint.into(),
             identity: call.identity.clone(),
-            effect: call.effect,
+            safety: call.safety,
             replaces: call.replaces,
             arguments: call.arguments.clone(),
             started_ms: milliseconds(self.started.elapsed()),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::identity::Identity;
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::support::text;
 
 /// What a row takes beside its texts, roughly.
@@ -42,7 +42,7 @@ pub struct CallRow {
     pub capability: Arc<str>,
     pub fingerprint: Arc<str>,
     pub identity: Arc<Identity>,
-    pub effect: Effect,
+    pub safety: Safety,
     pub replaces: Option<i64>,
     pub arguments: Bytes,
     pub started_ms: f64,
@@ -85,18 +85,18 @@ impl CallState {
 }
 
 /// As the column `repeatable` has it.
-pub fn number_of(effect: Effect) -> i64 {
-    match effect {
-        Effect::Once => 0,
-        Effect::None => 1,
-        Effect::Idempotent => 2,
+pub fn number_of(safety: Safety) -> i64 {
+    match safety {
+        Safety::Once => 0,
+        Safety::Reads => 1,
+        Safety::Idempotent => 2,
     }
 }
 
-pub fn effect_numbered(number: i64) -> Effect {
+pub fn safety_numbered(number: i64) -> Safety {
     match number {
-        1 => Effect::None,
-        2 => Effect::Idempotent,
-        _ => Effect::Once,
+        1 => Safety::Reads,
+        2 => Safety::Idempotent,
+        _ => Safety::Once,
     }
 }

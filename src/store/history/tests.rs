@@ -13,7 +13,7 @@ use super::writer::Writer;
 use super::{
     CallStart, CallState, EarlierCall, Failures, History, Identity, Journal, Lookup, RunStart,
 };
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::config::HistoryConfig;
 
 /// A history of at most 1 MB.
@@ -111,10 +111,10 @@ fn call(capability: &str, state: CallState) -> CallRow {
         capability: capability.into(),
         fingerprint: capability.into(),
         identity: Arc::default(),
-        effect: if capability == "read" {
-            Effect::None
+        safety: if capability == "read" {
+            Safety::Reads
         } else {
-            Effect::Once
+            Safety::Once
         },
         replaces: None,
         arguments: r#"{"x":1}"#.into(),
@@ -268,7 +268,7 @@ fn rows_of_other_releases_are_read_with_caution() {
     let call = &ok(bench.writer(run("next")).resume("first")).calls[0];
     assert_eq!(call.identity.version, 1);
     assert_eq!(call.state, CallState::Unknown);
-    assert_eq!(call.effect, Effect::Once);
+    assert_eq!(call.safety, Safety::Once);
 }
 
 #[test]
@@ -365,7 +365,7 @@ async fn a_call_is_on_record_before_it_is_sent_and_again_when_it_has_ended() {
         capability: "post",
         fingerprint: "post",
         identity: Arc::new(Identity::default()),
-        effect: Effect::Once,
+        safety: Safety::Once,
         replaces: None,
         index: None,
         arguments: "[1]".into(),

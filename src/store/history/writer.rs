@@ -181,7 +181,7 @@ impl Writer {
             &*call.capability,
             &*call.fingerprint,
             call.identity.to_json(),
-            number_of(call.effect),
+            number_of(call.safety),
             call.replaces,
             call.state.name(),
             call.started_ms,

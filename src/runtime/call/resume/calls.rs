@@ -9,7 +9,7 @@ use regex::Regex;
 use super::saying::Saying;
 use super::times::Window;
 use super::undoing::Deed;
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::runtime::call::prepare::{Call, HEAVY_BYTES};
 use crate::sandbox::protocol::CallSite;
 use crate::store::history::{CallState, EarlierCall, Identity};
@@ -33,7 +33,7 @@ pub struct Candidate {
     pub key: Option<String>,
     /// What the run itself made up for it, before any of that gave way to recorded values.
     pub drawn: Vec<String>,
-    pub effect: Effect,
+    pub safety: Safety,
     /// It waves through a call that would otherwise be held.
     pub again: bool,
     pub window: Window,
@@ -55,7 +55,7 @@ impl Candidate {
             site: call.site.clone(),
             key: call.key.clone(),
             drawn: call.identity.made_up.clone(),
-            effect: call.prepared.effect,
+            safety: call.prepared.safety,
             again: call.again,
             window: Window { from_ms, until_ms },
         }
@@ -66,11 +66,11 @@ impl Candidate {
     }
 
     pub fn deed(&self) -> Deed {
-        Deed::new(&self.saying, self.effect, &self.identity.item)
+        Deed::new(&self.saying, self.safety, &self.identity.item)
     }
 
     pub fn is_harmless(&self) -> bool {
-        self.effect.may_be_repeated() || self.again
+        self.safety.may_be_repeated() || self.again
     }
 }
 
@@ -95,11 +95,11 @@ impl Record {
     }
 
     pub fn is_write(&self) -> bool {
-        self.call.effect != Effect::None
+        self.call.safety != Safety::Reads
     }
 
     pub fn deed(&self) -> Deed {
-        Deed::new(&self.saying, self.call.effect, &self.call.identity.item)
+        Deed::new(&self.saying, self.call.safety, &self.call.identity.item)
     }
 
     pub fn is_finished(&self) -> bool {

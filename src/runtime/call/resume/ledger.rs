@@ -11,7 +11,7 @@ use super::likeness::Likeness;
 use super::made_up::{MadeUp, Swap};
 use super::saying::{Saying, Trait, is_name_of_an_id, trait_of};
 use super::undoing::{Deeds, Undone};
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::store::history::{CallState, EarlierCall};
 
 /// How many records that say the same are looked at for one call.
@@ -92,7 +92,7 @@ impl Ledger {
         let mut ledger = Self::default();
         let mut first_of = HashMap::new();
         for call in calls {
-            let is_write = call.effect != Effect::None;
+            let is_write = call.safety != Safety::Reads;
             match call.state {
                 _ if call.identity.is_check => {}
                 CallState::Replayed => {
@@ -365,7 +365,7 @@ impl Ledger {
         if let Some(at) = self.find(call) {
             return self.judge_same(call, at);
         }
-        if call.effect == Effect::None {
+        if call.safety == Safety::Reads {
             return NEW;
         }
         if let Some(record) = self.under_another_key(call).filter(|_| !call.is_harmless()) {

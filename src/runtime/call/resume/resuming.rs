@@ -13,7 +13,7 @@ use super::changes::Named;
 use super::ledger::{Doubt, Ledger, Verdict};
 use super::made_up::Swap;
 use super::words;
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::runtime::call::prepare::Spelt;
 use crate::sources::Streak;
 use crate::store::history::{OthersWrite, Resumed};
@@ -132,7 +132,7 @@ impl State {
                 let is_intact = name.is_some_and(|name| streak.is_named(name));
                 (!is_intact).then(|| words::state_is_lost(record))
             }
-            None if has_replayed && call.effect != Effect::None => {
+            None if has_replayed && call.safety != Safety::Reads => {
                 let ahead = self.ledger.write_ahead_to(source_of(&call.capability));
                 ahead.map(|record| words::out_of_order(call, record))
             }
@@ -250,7 +250,7 @@ impl Resuming {
             state.check_state(call, streak, reused)?;
         }
         let Some(at) = reused else {
-            let is_write = call.effect != Effect::None;
+            let is_write = call.safety != Safety::Reads;
             let dealings = state.dealings_with(call);
             dealings.has_written |= is_write;
             dealings.has_written_outside_loops |= is_write && call.identity.item.is_empty();
@@ -259,7 +259,7 @@ impl Resuming {
         self.note_reuse(&mut state, call, at);
         let original = state.ledger.record(at).call.id;
         // What a stateful server shows depends on the calls since, so reading it again would tell nothing.
-        if call.effect == Effect::None && streak.is_none() {
+        if call.safety == Safety::Reads && streak.is_none() {
             state.unchecked.push(Reread {
                 spelt: spelt.clone(),
                 original,

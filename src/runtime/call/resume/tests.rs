@@ -6,7 +6,7 @@ use super::calls::Candidate;
 use super::ledger::{Ledger, Verdict};
 use super::saying::Saying;
 use super::times::Window;
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 use crate::runtime::call::prepare::{Manner, fingerprint, identity_of};
 use crate::sandbox::protocol::CallSite;
 use crate::store::history::{CallState, EarlierCall};
@@ -20,11 +20,11 @@ const NOW_MS: i64 = THEN_MS + 3_600_000;
 /// It starts with `<` if it reads, `~` if it is idempotent and `/` if it deletes. It ends in `?` if it was in flight, `-` if it failed,
 /// and `!` if it has `_again=True`. A value that starts with `uuid` was made up.
 fn candidate(written: &str, from_ms: i64) -> Candidate {
-    let (capability, effect) = match written.chars().next() {
-        Some('<') => ("mcp:s/get", Effect::None),
-        Some('~') => ("mcp:s/put", Effect::Idempotent),
-        Some('/') => ("mcp:s/delete", Effect::Once),
-        _ => ("mcp:s/post", Effect::Once),
+    let (capability, safety) = match written.chars().next() {
+        Some('<') => ("mcp:s/get", Safety::Reads),
+        Some('~') => ("mcp:s/put", Safety::Idempotent),
+        Some('/') => ("mcp:s/delete", Safety::Once),
+        _ => ("mcp:s/post", Safety::Once),
     };
     let call = written.trim_matches(['<', '~', '/', '?', '-', '!']);
     let (call, key) = call
@@ -56,7 +56,7 @@ fn candidate(written: &str, from_ms: i64) -> Candidate {
         site: manner.site,
         key: key.map(Into::into),
         drawn: site.made_up,
-        effect,
+        safety,
         again: written.ends_with('!'),
         window: Window {
             from_ms,
@@ -74,7 +74,7 @@ fn ledger(earlier: &str) -> Ledger {
             capability: call.capability,
             fingerprint: call.fingerprint,
             identity: (*call.identity).clone(),
-            effect: call.effect,
+            safety: call.safety,
             state: match written.chars().last() {
                 Some('?') => CallState::Unknown,
                 Some('-') => CallState::Failed,

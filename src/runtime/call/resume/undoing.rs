@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::calls::source_of;
 use super::saying::{Leaf, Saying, Trait, is_name_of_an_id, trait_of};
-use crate::catalog::Effect;
+use crate::catalog::Safety;
 
 #[rustfmt::skip]
 const REMOVING: [&str; 13] = [
@@ -27,10 +27,10 @@ pub struct Deed {
     setting: Option<Trait>,
 }
 
-fn setting_of(saying: &Saying, effect: Effect) -> Option<Trait> {
+fn setting_of(saying: &Saying, safety: Safety) -> Option<Trait> {
     let leaves = &saying.leaves;
     let is_id = |leaf: &Leaf| is_name_of_an_id(leaf.name());
-    let overwrites = effect == Effect::Idempotent && leaves.iter().any(is_id);
+    let overwrites = safety == Safety::Idempotent && leaves.iter().any(is_id);
     let is_switch = leaves.iter().any(|leaf| leaf.is_flag);
     let names_thing = |leaf: &Leaf| {
         if overwrites {
@@ -46,7 +46,7 @@ fn setting_of(saying: &Saying, effect: Effect) -> Option<Trait> {
 }
 
 impl Deed {
-    pub fn new(saying: &Saying, effect: Effect, item: &[u32]) -> Self {
+    pub fn new(saying: &Saying, safety: Safety, item: &[u32]) -> Self {
         let source = source_of(saying.kind.split(' ').next().unwrap_or_default());
         let name = heck::AsSnakeCase(&saying.kind[source.len()..]).to_string();
         let values = saying.leaves.iter().filter(|leaf| !leaf.is_flag);
@@ -57,7 +57,7 @@ impl Deed {
             item: trait_of(item),
             values: values.map(|leaf| trait_of((source, &leaf.text))).collect(),
             nouns: nouns.map(|word| trait_of((source, word, item))).collect(),
-            setting: setting_of(saying, effect),
+            setting: setting_of(saying, safety),
         }
     }
 
