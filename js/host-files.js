@@ -261,11 +261,11 @@ function mountHostFiles({ FS, ERRNO_CODES, _module }, mountpoint, changes) {
     if (sideFile) return sideFile;
     isOpening = typeof flags === "number" && !(flags & WRITING_OR_CREATING);
     try {
-      return open(path, flags, mode);
+      return locks.noteOpened(open(path, flags, mode), flags);
     } catch (error) {
       // Another program has made the file since it was looked for.
       const hasLostRace = /** @type {any} */ (error).errno === ERRNO_CODES.EEXIST && !(Number(flags) & EXCLUSIVE);
-      if (hasLostRace) return open(path, flags, mode);
+      if (hasLostRace) return locks.noteOpened(open(path, flags, mode), flags);
       throw error;
     } finally {
       isOpening = false;

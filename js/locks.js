@@ -145,9 +145,8 @@ function workspaceLocks({ FS, ERRNO_CODES, _module }, ask, hostStreamOps) {
 
   /** @param {any} stream @param {Mode} mode @param {number} start @param {number} length */
   function lockFile(stream, mode, start, length) {
-    const isSqlites = Boolean(stream.flags & NO_FOLLOW);
     // A connection that only reads tries for this when it closes.
-    if (mode === "exclusive" && !stream.isWrite) fail(isSqlites ? "EAGAIN" : "EBADF");
+    if (mode === "exclusive" && !stream.isWrite) fail(stream.shared.isSqlites ? "EAGAIN" : "EBADF");
     const log = logs.get(stream.path);
     askLock(stream, { kind: "range", mode, start, length });
     stream.shared.hasLocked = true;
@@ -282,12 +281,17 @@ function workspaceLocks({ FS, ERRNO_CODES, _module }, ask, hostStreamOps) {
      * @param {any} stream
      */
     isJournalOfLiveWriter(stream) {
-      const database = stream.flags & NO_FOLLOW && databases.get(stream.path.replace(/-journal$/, ""));
+      const database = stream.shared.isSqlites && databases.get(stream.path.replace(/-journal$/, ""));
       if (!database || !stream.path.endsWith("-journal")) return false;
       const header = () => ask({ do: "read", path: stream.path, handle: stream.shared.handle, offset: 0, length: 16 }).body;
       const before = header();
       const { mode } = askLock(database, { kind: "test", mode: "exclusive", start: RESERVED_BYTE, length: 1 });
       return mode !== "unlocked" || !before[0] || String(header()) !== String(before);
+    },
+    /** SQLite is known by this flag, which Emscripten does not keep. @param {any} stream @param {unknown} flags */
+    noteOpened(stream, flags) {
+      stream.shared.isSqlites = Boolean(Number(flags) & NO_FOLLOW);
+      return stream;
     },
     /** @param {any} stream */
     noteClosed(stream) {

@@ -42,9 +42,9 @@ pub fn stubs(data: &[u8]) {
         at: 0,
         observed: None,
     };
-    assert!(!stub.brief().contains('\n'));
+    assert!(!stub.brief(None).contains('\n'));
     drop((
-        stub.detailed(),
+        stub.detailed(None),
         stub.full(),
         catalog
             .rank(&capability.description, None, 1, |_| true)
@@ -93,6 +93,6 @@ pub fn commands(data: &[u8]) {
     };
     drop((
         CommandRules::new(&config).decide(call, |_| true),
-        call.is_read_only(),
+        call.declared(),
     ));
 }

@@ -110,7 +110,8 @@ def describe(name: str, function: Callable[..., Any], description: str | None = 
     if output := _schema(hints.get("return", Any)):
         tool["outputSchema"] = {"type": "object", "properties": {"result": output}}
     marks = {"readOnlyHint": "read_only", "idempotentHint": "idempotent"}
-    return {**tool, "annotations": {key: getattr(function, mark, False) is True for key, mark in marks.items()}}
+    said = {key: getattr(function, mark) is True for key, mark in marks.items() if hasattr(function, mark)}
+    return {**tool, "annotations": said}
 
 
 def jsonable(value: Any) -> Any:

@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 use serde_json::Value;
 
 use super::arguments::Signature;
+use super::effect::Declared;
 use super::schema;
 use crate::support::text;
 
@@ -71,23 +72,6 @@ impl Kind {
     }
 }
 
-/// What a call does to the world.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Safety {
-    /// It only reads.
-    None,
-    /// It changes something, but sending it twice does no further harm.
-    Idempotent,
-    /// It must not be sent twice.
-    Once,
-}
-
-impl Safety {
-    pub fn may_be_repeated(self) -> bool {
-        self != Self::Once
-    }
-}
-
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct SourceId {
     pub kind: Kind,
@@ -131,7 +115,7 @@ pub struct Capability {
     schemas: OnceLock<Schemas>,
     deferred: Option<Deferred>,
     pub tags: Vec<String>,
-    pub read_only: bool,
+    pub declared: Declared,
     pub idempotent: bool,
     /// Also answers to its name alone, without its source's.
     pub bare: bool,
@@ -162,7 +146,7 @@ impl Capability {
             }),
             deferred: None,
             tags: vec![source.kind.tag.to_owned(), source.name.clone()],
-            read_only: false,
+            declared: Declared::NOTHING,
             idempotent: false,
             bare: false,
             protocol_method: None,
@@ -196,7 +180,7 @@ impl Capability {
         if tool["outputSchema"].is_object() {
             capability.set_output(tool["outputSchema"].clone());
         }
-        capability.read_only = tool["annotations"]["readOnlyHint"] == true;
+        capability.declared = Declared::by_annotations(&tool["annotations"]);
         capability.idempotent = tool["annotations"]["idempotentHint"] == true;
         for tags in [
             &tool["_meta"]["fastmcp"]["tags"],
@@ -257,14 +241,6 @@ impl Capability {
 
     pub fn signature(&self) -> &Signature {
         self.signature.get_or_init(|| Signature::new(self.input()))
-    }
-
-    pub fn safety(&self) -> Safety {
-        match (self.read_only, self.idempotent) {
-            (true, _) => Safety::Reads,
-            (false, true) => Safety::Idempotent,
-            (false, false) => Safety::Once,
-        }
     }
 
     /// Whether its results can teach more than it declares. Text that is declared as such may still hold data.

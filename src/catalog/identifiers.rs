@@ -1,10 +1,14 @@
 //! Python identifiers for names that are none.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::LazyLock;
 
 use heck::ToSnakeCase;
 use unicode_normalization::UnicodeNormalization;
+
+/// What a name gets that cannot start an identifier.
+pub const SOURCE_PREFIX: &str = "mcp";
+pub const MEMBER_PREFIX: &str = "tool";
 
 const KEYWORDS: &str = "False None True and as assert async await break class continue def del elif else except finally \
     for from global if import in is lambda nonlocal not or pass raise return try while with yield __debug__";
@@ -78,6 +82,29 @@ pub fn spellings(name: &str, prefix: &str) -> Vec<String> {
     ]) {
         if !all.contains(&spelling) {
             all.push(spelling);
+        }
+    }
+    all
+}
+
+/// Every way to name a capability in a call, in lower case.
+pub fn spellings_of_id(id: &str) -> Vec<String> {
+    let all_of = |name: &str, prefix| {
+        let all = spellings(name, prefix).into_iter().chain([name.to_owned()]);
+        BTreeSet::from_iter(all.map(|spelling| spelling.to_lowercase()))
+    };
+    let (kind, rest) = id.split_once(':').unwrap_or(("", id));
+    let Some((source, member)) = rest.split_once('/').filter(|_| kind != "cli") else {
+        let programs = all_of(rest, SOURCE_PREFIX).into_iter();
+        return Vec::from_iter(programs.map(|program| format!("{kind}:{program}")));
+    };
+    let members = all_of(member, MEMBER_PREFIX);
+    let mut all = Vec::new();
+    for source in all_of(source, SOURCE_PREFIX) {
+        for member in &members {
+            all.push(format!("{kind}:{source}/{member}"));
+            all.push(format!("{kind}.{source}.{member}"));
+            all.push(format!("{source}_{member}"));
         }
     }
     all

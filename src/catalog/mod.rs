@@ -2,6 +2,7 @@
 
 pub mod arguments;
 mod capability;
+mod effect;
 pub mod identifiers;
 mod literals;
 mod names;
@@ -13,7 +14,8 @@ mod types;
 
 use std::sync::{Arc, OnceLock};
 
-pub use self::capability::{Capability, Kind, Safety, Schemas, SourceId};
+pub use self::capability::{Capability, Kind, Schemas, SourceId};
+pub use self::effect::{Declared, Effect, Safety};
 pub use self::names::{Lookup, Names};
 
 /// One moment's capabilities. A source whose list changes makes a new catalog.

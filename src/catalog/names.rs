@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
-use super::identifiers::{identifier, is_reserved, skeleton, spellings};
+use super::identifiers::{
+    MEMBER_PREFIX, SOURCE_PREFIX, identifier, is_reserved, skeleton, spellings,
+};
 use super::{Capability, Kind, SourceId};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -78,9 +80,6 @@ pub struct Names {
     members: Vec<Table>,
     by_skeleton: HashMap<String, Vec<usize>>,
 }
-
-const SOURCE_PREFIX: &str = "mcp";
-const MEMBER_PREFIX: &str = "tool";
 
 fn flat_spellings(capability: &Capability) -> Vec<String> {
     let mut all = if capability.bare {

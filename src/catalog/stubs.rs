@@ -195,6 +195,12 @@ impl<'a> Stub<'a> {
         printable(&self.capability().id).replace('\n', "\\n")
     }
 
+    /// The id stays last, where agents and programs look for it.
+    fn label(&self, mark: Option<&str>) -> String {
+        let mark = mark.map(|mark| format!("({mark}) ")).unwrap_or_default();
+        format!("{mark}[{}]", self.id())
+    }
+
     /// `linear.list_issues(query: str, limit: int = 50) -> list[Issue]`
     pub fn signature(&self, max_optional_chars: usize) -> String {
         let mut types = Types::new(80);
@@ -271,7 +277,8 @@ impl<'a> Stub<'a> {
         shown
     }
 
-    pub fn brief(&self) -> String {
+    /// `mark` says what a call of it does, unless that only reads.
+    pub fn brief(&self, mark: Option<&str>) -> String {
         let paragraph = self
             .capability()
             .description
@@ -304,17 +311,17 @@ impl<'a> Stub<'a> {
             .filter(|words| !words.is_empty())
             .collect();
         format!(
-            "await {}  # {}[{}]",
+            "await {}  # {}{}",
             self.signature(BRIEF_PARAMETER_CHARS),
             words
                 .iter()
                 .flat_map(|words| [*words, " "])
                 .collect::<String>(),
-            self.id()
+            self.label(mark)
         )
     }
 
-    pub fn detailed(&self) -> String {
+    pub fn detailed(&self, mark: Option<&str>) -> String {
         let capability = self.capability();
         let mut types = Types::new(1500);
         let parameters = self.parameters(&mut types);
@@ -359,7 +366,7 @@ impl<'a> Stub<'a> {
             })
         };
 
-        let mut stub = format!("# await {call}  [{}]\n", self.id());
+        let mut stub = format!("# await {call}  {}\n", self.label(mark));
         stub.extend(types.classes);
         if let Some(choice) = self.required_choice() {
             stub += &comment_block(&choice, PARAMETER_COMMENT_CHARS);

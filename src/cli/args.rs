@@ -64,6 +64,9 @@ pub enum Command {
     },
     /// Write a starter toolplane.toml
     Init {
+        /// Ask before any change, and hide files such as .env; at a terminal this is offered
+        #[arg(long)]
+        careful: bool,
         /// Replace the file if it exists
         #[arg(long)]
         force: bool,
@@ -177,9 +180,20 @@ pub struct Run {
 pub enum Policy {
     /// Show the rule that decides a call
     Explain {
-        /// An id or alias, or a command line such as `git push`
+        /// An id or alias, then any arguments as NAME=VALUE or one JSON object; or a command line such as `git push`
         #[arg(required = true, value_name = "ID")]
         words: Vec<String>,
+        /// The call's arguments, as a JSON object
+        #[arg(long, value_name = "JSON")]
+        args: Option<String>,
+    },
+    /// Ask before any change, and hide files such as .env
+    Careful,
+    /// Let calls through without the question for their effect
+    Approve {
+        /// Globs over ids, such as 'mcp:memory/*', or commands such as 'cli:git commit'
+        #[arg(required = true, value_name = "GLOB")]
+        entries: Vec<String>,
     },
 }
 

@@ -1,14 +1,17 @@
 //! `doctor`: each check, and for each failure its fix.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 use serde_json::json;
 
 use super::output::{self, Colour};
 use super::settings::{PATIENCE, Settings, with_runtime};
-use super::{Passed, setup};
-use crate::catalog::Kind;
+use super::{Passed, careful, setup};
+use crate::catalog::{Capability, Kind};
 use crate::config::{Backend, CliMode, Config, paths};
 use crate::credentials::vault;
+use crate::policy::Verdict;
 use crate::runtime::admin::{Admin, ENGINE, SourceReport, State};
 use crate::server::{http, tools};
 use crate::support::{environment, files, text};
@@ -253,6 +256,25 @@ async fn of_secrets(admin: Admin<'_>) -> Vec<Check> {
     places.into_iter().map(warn).collect()
 }
 
+fn of_policy(admin: Admin, config: &Config) -> Vec<Check> {
+    let warn = |detail: &str, fix: &str| check("policy", Level::Warn, detail, fix);
+    let fix = "`toolplane policy` lists the ids. `approved` and `effects.read` must spell them exactly so.";
+    let mut checks = Vec::from_iter(admin.idle_rules().iter().map(|rule| warn(rule, fix)));
+    let is_unasked = |capability: &Arc<Capability>| {
+        let decision = admin.decide(capability);
+        decision.verdict == Verdict::Allow && decision.judged.mark().is_some()
+    };
+    if let Some(step) = careful::step_against_unasked(config)
+        && (admin.catalog().capabilities.iter().any(is_unasked)
+            || config.cli.mode == CliMode::Ambient)
+    {
+        checks.push(warn(careful::UNASKED, &step));
+    }
+    let suggestions = careful::sql_suggestions(admin);
+    checks.extend(suggestions.iter().map(|(detail, fix)| warn(detail, fix)));
+    checks
+}
+
 fn of_folders() -> impl Iterator<Item = Check> {
     let folders = [
         (
@@ -351,13 +373,7 @@ pub async fn doctor(settings: &Settings) -> Passed {
         checks.extend(of_sign_in(&toolplane.config()).await);
         checks.extend(of_secrets(admin).await);
         checks.extend(of_folders());
-        let fix = "Rules match ids exactly as servers spell them; `toolplane policy` lists those.";
-        checks.extend(
-            admin
-                .idle_rules()
-                .iter()
-                .map(|rule| check("policy", Level::Warn, rule, fix)),
-        );
+        checks.extend(of_policy(admin, &toolplane.config()));
         Ok(token_costs(toolplane).await)
     });
     let ((count, direct, ours), passed) = (

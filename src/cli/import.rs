@@ -8,12 +8,13 @@ use clap::ValueEnum;
 use serde::Serialize;
 
 use super::settings::Settings;
-use super::{Passed, output, reload, servers};
-use crate::config::clients::{self, Client, Found, Scope};
+use super::{Passed, careful, output, reload, servers};
+use crate::config::clients::{self, Client, Found, Protections, Scope};
 use crate::config::edit::Editor;
 use crate::config::{ServerConfig, paths, placeholders};
 use crate::credentials::{references, vault};
 use crate::support::error::{Context, Error, Result};
+use crate::support::process::find_program;
 use crate::support::{files, text};
 
 #[derive(Serialize)]
@@ -94,6 +95,7 @@ struct Importer {
     /// The user's servers, if the config extends that.
     inherited: HashSet<String>,
     has_new_rules: bool,
+    has_approvals: bool,
     /// What the store holds or will hold, and what of that is new.
     secrets: BTreeMap<String, String>,
     new_secrets: Vec<(String, String)>,
@@ -104,6 +106,30 @@ struct Importer {
 impl Importer {
     fn has_server(&self, name: &str) -> bool {
         self.editor.config.mcp.servers.contains_key(name) || self.inherited.contains(name)
+    }
+
+    fn is_for_all(&self) -> bool {
+        let file = self.editor.config.origin.file.as_deref();
+        file.is_some_and(paths::is_user_file)
+    }
+
+    /// It gives a line for each rule that is new.
+    fn add_protections(&mut self, protections: &Protections) -> Vec<String> {
+        let mut lines = Vec::new();
+        for (table, list, rules) in [
+            ("workspace", "hide", &protections.hide),
+            ("cli", "deny", &protections.denied_commands),
+        ] {
+            for (theirs, ours) in rules {
+                if self.editor.add_to_list(table, list, ours) {
+                    lines.push(format!(
+                        "{table}.{list} gets {ours:?}, for Claude Code's {theirs}"
+                    ));
+                }
+            }
+        }
+        self.has_new_rules |= !lines.is_empty();
+        lines
     }
 
     fn refusal(&self, found: &Found, server: &ServerConfig) -> Option<String> {
@@ -149,10 +175,24 @@ impl Importer {
     }
 
     fn add_rules(&mut self, found: &mut Found) {
-        for (list, tools) in [("deny", &found.deny), ("ask", &found.ask)] {
+        // What was allowed in one project must not become so in all.
+        let is_for_all = self.is_for_all();
+        let holds_here = |(_, holds_in_all): &&(String, bool)| *holds_in_all || !is_for_all;
+        let approved = found.approved.iter().filter(holds_here);
+        let approved = Vec::from_iter(approved.map(|(tools, _)| tools.clone()));
+        if approved.len() < found.approved.len() {
+            let note = "what only this project allowed is not approved in all; `toolplane policy approve` does that";
+            found.notes.push(note.to_owned());
+        }
+        self.has_approvals |= !approved.is_empty();
+        for (list, tools) in [
+            ("deny", &found.deny),
+            ("ask", &found.ask),
+            ("approved", &approved),
+        ] {
             for tools in tools {
                 let glob = format!("mcp:{}/{tools}", globset::escape(&found.name));
-                if !self.editor.add_policy_rule(list, &glob) {
+                if !self.editor.add_to_list("policy", list, &glob) {
                     continue;
                 }
                 self.has_new_rules = true;
@@ -163,8 +203,8 @@ impl Importer {
         }
     }
 
-    /// The client started it in whichever project was open, and here it starts in the config's folder.
-    fn follow_the_project(found: &mut Found, server: &mut ServerConfig) {
+    /// The client started it in whichever project was open.
+    fn follow_the_project(&self, found: &mut Found, server: &mut ServerConfig) {
         for arg in server
             .args
             .iter_mut()
@@ -178,6 +218,24 @@ impl Importer {
         let is_relative = |word: &&String| word.starts_with("./") || word.starts_with("../");
         if let Some(path) = server.command.iter().chain(&server.args).find(is_relative) {
             found.notes.push(format!("`{path}` now starts at the config's folder; write the full path, or ${{project}}/..."));
+            return;
+        }
+        // Claude Desktop has no projects.
+        let Some(command) = server
+            .command
+            .as_ref()
+            .filter(|_| found.file != Client::ClaudeDesktop.user_file())
+        else {
+            return;
+        };
+        let program = find_program(command, None, &self.editor.config.origin.folder);
+        server.in_project = server
+            .way_into_project(&program.unwrap_or_default())
+            .is_some();
+        if !server.in_project {
+            let note = "it ran in the open project, and now runs in the config's folder, since there it could run a \
+                repository's code; to accept that, write cwd = \"${project}\"";
+            found.notes.push(note.to_owned());
         }
     }
 
@@ -211,15 +269,11 @@ impl Importer {
         {
             server.cwd = Some(self.project.display().to_string());
         }
-        let is_for_all = config
-            .origin
-            .file
-            .as_deref()
-            .is_some_and(paths::is_user_file);
+        let is_for_all = self.is_for_all();
         if is_for_all && is_projects {
             found.notes.push("it was this project's, and is now in all; to avoid that, run `toolplane init` here first".to_owned());
         } else if is_for_all && server.cwd.is_none() {
-            Self::follow_the_project(found, &mut server);
+            self.follow_the_project(found, &mut server);
         }
         if is_for_all && !found.restricted_in.is_empty() {
             output::warn(format!(
@@ -278,8 +332,16 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
     let (editor, config_file) = settings.editor()?;
     let mut all = Vec::new();
     let mut is_complete = true;
+    let mut protections = Protections::default();
     for file in sources(from, &here, &project)? {
-        match clients::servers_in(&file, &project) {
+        if Client::Cursor.files(&project).contains(&file) {
+            protections.add_cursors(&project);
+        }
+        let mut found = clients::servers_in(&file, &project);
+        if Client::Claude.files(&project).contains(&file) {
+            found = found.and_then(|found| protections.add_claudes(&project).map(|()| found));
+        }
+        match found {
             Ok(found) => all.extend(found),
             Err(error) if from.is_none() => {
                 output::warn(error.to_string());
@@ -307,6 +369,7 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
         force,
         inherited: base.map(|base| base.servers).unwrap_or_default(),
         has_new_rules: false,
+        has_approvals: false,
         // A store that cannot be opened matters only if there turns out to be a secret.
         secrets: vault::read()
             .map(|contents| contents.secrets)
@@ -333,6 +396,7 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
     };
     let rows: Vec<Row> = all.into_iter().map(row).collect();
     let count = rows.iter().filter(|row| row.imported).count();
+    let kept = importer.add_protections(&protections);
     if !dry_run && (count > 0 || importer.has_new_rules) {
         // The secrets first, so that the config never names one that is not there.
         if !importer.new_secrets.is_empty() {
@@ -341,6 +405,18 @@ pub fn import(settings: &Settings, from: Option<&str>, dry_run: bool, force: boo
         reload::save(importer.editor)?;
     }
     report(&rows, settings.json, dry_run);
+    kept.iter().for_each(output::tell);
+    protections.lost.iter().for_each(output::warn);
+    if let Some(config) = settings.quiet_config().ok().filter(|_| count > 0) {
+        if let Some(step) = careful::step_against_unasked(&config) {
+            output::warn(format!(
+                "your client asked before it used a tool, and here {}. {step}",
+                careful::UNASKED
+            ));
+        } else if importer.has_approvals {
+            careful::warn_if_users_config_asks(&config, "toolplane policy approve --user GLOB");
+        }
+    }
     output::tell(format!(
         "{} {} into {}.",
         if dry_run { "Would import" } else { "Imported" },

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::args::Installable;
 use super::settings::Settings;
-use super::{Passed, output};
+use super::{Passed, careful, output};
 use crate::config::clients::{self, Client};
 use crate::config::paths;
 use crate::support::error::{Context, Error, Result};
@@ -266,6 +266,13 @@ pub fn install(settings: &Settings, client: Installable) -> Passed {
         output::hint(format!(
             "In each project it uses that project's toolplane.toml, or else {}. To pin one, pass --config.",
             own.display()
+        ));
+    }
+    let config = settings.quiet_config().ok();
+    if let Some(step) = config.as_ref().and_then(careful::step_against_unasked) {
+        output::warn(format!(
+            "once you allow execute_code, {}. {step}",
+            careful::UNASKED
         ));
     }
     if client == Installable::Codex {

@@ -2,6 +2,7 @@
 
 mod apis;
 mod args;
+mod careful;
 mod discover;
 mod doctor;
 mod import;
@@ -26,7 +27,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use self::args::{Arguments, Command, ConfigCommand, Mcp, Serve, Transport};
+use self::args::{Arguments, Command, ConfigCommand, Mcp, Policy, Serve, Transport};
 use self::settings::Settings;
 use crate::support::error::{Context, Result};
 use crate::support::trace;
@@ -82,18 +83,20 @@ async fn dispatch(arguments: Arguments) -> Passed {
             detail,
         } => discover::search(settings, &query.join(" "), tags, limit, detail).await,
         Command::Schema { names, detail } => discover::schema(settings, &names, detail).await,
-        Command::Policy { command: None } => policy::show(settings).await,
-        Command::Policy {
-            command: Some(args::Policy::Explain { words }),
-        } => policy::explain(settings, &words).await,
+        Command::Policy { command } => match command {
+            None => policy::show(settings).await,
+            Some(Policy::Explain { words, args }) => policy::explain(settings, &words, args).await,
+            Some(Policy::Careful) => careful::make_careful(settings),
+            Some(Policy::Approve { entries }) => careful::approve(settings, &entries),
+        },
         Command::Cli(command) => policy::binaries(settings, command),
-        Command::Init { force } => setup::init(settings, force).await,
+        Command::Init { force, careful } => setup::init(settings, force, careful).await,
         Command::Config(ConfigCommand::Check) => setup::check(settings),
         Command::Config(ConfigCommand::Schema) => Ok(setup::schema()),
         Command::Trust { revoke } => setup::trust(settings, !revoke),
         Command::Reload => reload::reload(settings).await,
         Command::Doctor => doctor::doctor(settings).await,
-        Command::Mcp(Mcp::Add(options)) => servers::add(settings, *options),
+        Command::Mcp(Mcp::Add(options)) => servers::add(settings, *options).await,
         Command::Mcp(Mcp::Remove { name }) => servers::remove(settings, &name),
         Command::Mcp(Mcp::List) => servers::list(settings),
         Command::Mcp(Mcp::Status { names, timeout }) => {

@@ -1,5 +1,7 @@
 //! `policy`, and `cli allow|deny|list`.
 
+use indexmap::IndexMap;
+use serde::Serialize;
 use serde_json::json;
 
 use super::args::Binaries;
@@ -7,12 +9,12 @@ use super::settings::{PATIENCE, Settings};
 use super::{Passed, output};
 use crate::config::edit::Editor;
 use crate::config::{Access, CliMode, Config};
-use crate::policy::{Decision, RuleFile, runs_anything};
+use crate::policy::{Decision, RuleFile, Verdict, runs_anything};
 use crate::runtime::admin::Admin;
 use crate::support::error::Error;
 use crate::support::process::find_program;
 
-fn word(value: impl serde::Serialize) -> String {
+fn word(value: impl Serialize) -> String {
     json!(value).as_str().unwrap_or_default().to_owned()
 }
 
@@ -26,11 +28,85 @@ fn file_of(decision: &Decision, config: &Config) -> Option<String> {
 }
 
 fn entry(id: &str, decision: &Decision, config: &Config) -> serde_json::Value {
-    let mut entry = json!({"id": id, "decision": decision.verdict, "rule": decision.rule, "remedy": Some(&decision.remedy).filter(|remedy| !remedy.is_empty())});
+    let mut entry = json!({"id": id, "decision": decision.verdict, "effect": decision.judged.listed(), "rule": decision.rule, "remedy": Some(&decision.remedy).filter(|remedy| !remedy.is_empty())});
+    if decision.depends {
+        entry["depends_on_arguments"] = true.into();
+    }
     if let Some(file) = file_of(decision, config) {
         entry["file"] = file.into();
     }
     entry
+}
+
+/// How many of a source's calls meet each fate.
+#[derive(Default, Serialize)]
+struct Counts {
+    source: String,
+    free: usize,
+    asked: usize,
+    denied: usize,
+    /// Their SQL or a rule's `when` decides.
+    by_arguments: usize,
+}
+
+impl Counts {
+    fn add(&mut self, decision: &Decision) {
+        *match decision.verdict {
+            _ if decision.depends => &mut self.by_arguments,
+            Verdict::Allow => &mut self.free,
+            Verdict::Ask => &mut self.asked,
+            Verdict::Deny => &mut self.denied,
+        } += 1;
+    }
+
+    fn row(&self) -> [String; 2] {
+        let mut counts = format!(
+            "{} free, {} asked about, {} denied",
+            self.free, self.asked, self.denied
+        );
+        if self.by_arguments > 0 {
+            counts += &format!(", {} decided by arguments", self.by_arguments);
+        }
+        [self.source.clone(), counts]
+    }
+}
+
+/// A decision for each tool and each rule for binaries, and the counts of each source.
+async fn survey(admin: Admin<'_>, config: &Config) -> (Vec<(String, Decision)>, Vec<Counts>) {
+    let mut decisions = Vec::new();
+    let mut sources = IndexMap::<String, Counts>::new();
+    for capability in &admin.catalog().capabilities {
+        let decision = admin.decide(capability);
+        let source = capability.source.to_string();
+        let new = || Counts {
+            source: source.clone(),
+            ..Counts::default()
+        };
+        sources
+            .entry(source.clone())
+            .or_insert_with(new)
+            .add(&decision);
+        if !capability.source.kind.is_command {
+            decisions.push((capability.id.clone(), decision));
+        }
+    }
+    let cli = &config.cli;
+    for rule in cli.allow.iter().chain(&cli.ask).chain(&cli.deny) {
+        decisions.extend(admin.explain(&[format!("cli:{rule}")], None).await.ok());
+    }
+    (decisions, sources.into_values().collect())
+}
+
+fn workspace_in_words(config: &Config) -> String {
+    let table = &config.workspace;
+    let Some(path) = &table.path else {
+        return "an empty scratch folder".to_owned();
+    };
+    let access = match table.access {
+        Access::Write if table.writable.is_empty() => "read and write".to_owned(),
+        _ => table.access_in_words(),
+    };
+    format!("{} ({access})", config.path(path).display())
 }
 
 pub async fn show(settings: &Settings) -> Passed {
@@ -38,45 +114,59 @@ pub async fn show(settings: &Settings) -> Passed {
         let admin = Admin::of(toolplane);
         admin.gather(PATIENCE).await;
         let config = toolplane.config();
-        let catalog = admin.catalog();
-        let tools = catalog.capabilities.iter().filter(|capability| !capability.source.kind.is_command);
-        let mut decisions: Vec<(String, Decision)> = tools.map(|capability| (capability.id.clone(), admin.decide(capability))).collect();
-        for rule in [&config.cli.allow, &config.cli.ask, &config.cli.deny].into_iter().flatten() {
-            decisions.extend(admin.explain(&format!("cli:{rule}")).await.ok());
-        }
-        let workspace = match (&config.workspace.path, config.workspace.access) {
-            (None, _) => "an empty scratch folder".to_owned(),
-            (Some(path), access) => format!("{} ({})", config.path(path).display(), if access == Access::Write { "read and write" } else { "read-only" }),
-        };
+        let (decisions, sources) = survey(admin, &config).await;
+        let workspace = workspace_in_words(&config);
         let backends = config.offered_backends();
+        let hidden = &config.workspace.hide;
         if settings.json {
-            let capabilities: Vec<_> = decisions.iter().map(|(id, decision)| entry(id, decision, &config)).collect();
-            output::json(&json!({"backends": backends, "workspace": workspace, "cli_mode": config.cli.mode, "capabilities": capabilities}));
+            let capabilities = decisions
+                .iter()
+                .map(|(id, decision)| entry(id, decision, &config));
+            output::json(&json!({
+                "backends": backends,
+                "workspace": workspace,
+                "hidden": hidden,
+                "cli_mode": config.cli.mode,
+                "capabilities": Vec::from_iter(capabilities),
+                "sources": sources,
+            }));
         } else {
-            output::say(format!("backends: {}\nworkspace: {workspace}\nbinaries: {}", backends.join(", "), word(config.cli.mode)));
-            output::table(&decisions.iter().map(|(id, decision)| [word(decision.verdict), id.clone(), decision.rule.clone()]).collect::<Vec<_>>());
+            output::say(format!(
+                "backends: {}\nworkspace: {workspace}",
+                backends.join(", ")
+            ));
+            if !hidden.is_empty() {
+                output::say(format!("hidden: {}", hidden.join(" ")));
+            }
+            output::say(format!("binaries: {}", word(config.cli.mode)));
+            let row = |(id, decision): &(String, Decision)| match decision.depends {
+                true => [
+                    "depends".to_owned(),
+                    id.clone(),
+                    "its arguments decide".to_owned(),
+                ],
+                false => [word(decision.verdict), id.clone(), decision.rule.clone()],
+            };
+            output::table(&Vec::from_iter(decisions.iter().map(row)));
+            output::say("");
+            output::table(&Vec::from_iter(sources.iter().map(Counts::row)));
         }
         admin.idle_rules().iter().for_each(output::warn);
         for names in admin.unlisted_sources().into_iter().flatten() {
-            output::warn(format!("not listed: {names}; `toolplane mcp status` says why"));
+            output::warn(format!(
+                "not listed: {names}; `toolplane mcp status` says why"
+            ));
         }
         Ok(true)
     });
     shown.await
 }
 
-pub async fn explain(settings: &Settings, words: &[String]) -> Passed {
-    let name = if let [one] = words {
-        one.clone()
-    } else {
-        crate::support::text::command_line(words)
-    };
+pub async fn explain(settings: &Settings, words: &[String], arguments: Option<String>) -> Passed {
     let ((id, decision), config) = settings
         .with_runtime(async |toolplane| {
-            Ok((
-                Admin::of(toolplane).explain(&name).await?,
-                toolplane.config(),
-            ))
+            let explained = Admin::of(toolplane).explain(words, arguments).await?;
+            Ok((explained, toolplane.config()))
         })
         .await?;
     if settings.json {
@@ -89,6 +179,10 @@ pub async fn explain(settings: &Settings, words: &[String]) -> Passed {
         ));
         if let Some(file) = file_of(&decision, &config) {
             output::say(format!("in {file}"));
+        }
+        output::say(format!("effect: {}", decision.judged));
+        if decision.depends {
+            output::say("its arguments may change this; give them as NAME=VALUE");
         }
         if !decision.remedy.is_empty() {
             output::say(format!("to allow it, {}", decision.remedy));
@@ -138,7 +232,7 @@ fn enable(editor: &mut Editor) {
                     cli.allow.join(", ")
                 ));
             }
-            editor.set_cli_mode("allowlist");
+            editor.set("cli", "mode", "allowlist");
         }
     }
 }

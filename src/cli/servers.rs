@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::args::McpAdd;
 use super::settings::{Settings, with_runtime};
-use super::{Passed, output, reload};
+use super::{Passed, careful, output, reload};
 use crate::catalog::Kind;
 use crate::config::{Auth, Config, ServerConfig, paths, placeholders};
 use crate::credentials::references;
@@ -44,7 +44,31 @@ pub fn with_same_login<'a>(
     twin.map(|(other, _)| other)
 }
 
-pub fn add(settings: &Settings, options: McpAdd) -> Passed {
+/// A server that takes longer is looked at by `doctor`.
+const LISTING_PATIENCE: Duration = Duration::from_secs(15);
+
+/// Starts a new server to see its tools. A failure is left for `mcp status` to report.
+async fn suggest_sql(settings: &Settings, name: &str) -> Result<()> {
+    let mut config = settings.quiet_config()?;
+    if !config.files().iter().all(|file| settings.is_trusted(file)) {
+        return Ok(());
+    }
+    config.mcp.servers.retain(|own, _| own == name);
+    config.openapi.clear();
+    config.python.clear();
+    config.cli = Default::default();
+    let suggestions = with_runtime(config, async |toolplane| {
+        let _spinner = output::spinner("listing its tools");
+        Admin::of(toolplane).gather(LISTING_PATIENCE).await;
+        Ok(careful::sql_suggestions(Admin::of(toolplane)))
+    });
+    for (detail, fix) in suggestions.await? {
+        output::hint(format!("{detail}. {fix}"));
+    }
+    Ok(())
+}
+
+pub async fn add(settings: &Settings, options: McpAdd) -> Passed {
     let (name, mut words) = (
         &options.name,
         options
@@ -142,6 +166,9 @@ pub fn add(settings: &Settings, options: McpAdd) -> Passed {
         output::warn(
             "the command has a space in it, and no shell will split it; give it as `-- PROGRAM ARG...`, with --force",
         );
+    }
+    if server.oauth().is_none() {
+        let _ = suggest_sql(settings, name).await;
     }
     let next = if server.oauth().is_some() {
         "login"

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::settings::{Settings, with_runtime};
-use super::{Passed, output, reload};
+use super::{Passed, careful, output, reload};
 use crate::Toolplane;
 use crate::config::running::{self, Digest};
 use crate::config::{Backend, Config, locate, paths, placeholders, trust};
@@ -55,7 +55,7 @@ pub async fn prepare(toolplane: &Toolplane) -> Option<Error> {
         .err()
 }
 
-pub async fn init(settings: &Settings, force: bool) -> Passed {
+pub async fn init(settings: &Settings, force: bool, is_careful: bool) -> Passed {
     let file = settings.new_file();
     let is_users = paths::is_user_file(&file);
     let flag = if is_users { " --user" } else { "" };
@@ -73,7 +73,11 @@ pub async fn init(settings: &Settings, force: bool) -> Passed {
         is_project.then_some(".")
     };
     let extends = !is_users && paths::user_file().is_file();
-    let text = starter(workspace, extends);
+    let is_careful = is_careful || careful::offer();
+    let mut text = starter(workspace, extends);
+    if is_careful {
+        text = careful::into_starter(&text, workspace.is_some());
+    }
     files::write_atomically(&file, text.as_bytes()).cannot(format!("write {}", file.display()))?;
     trust::set(&file, true).unwrap_or_else(|error| output::warn(error.to_string()));
     // All of the file is this command's, so it passes nobody's edit along.
@@ -88,6 +92,9 @@ pub async fn init(settings: &Settings, force: bool) -> Passed {
         None => output::warn(
             "this folder is no project, so snippets get no files; `toolplane init --user` writes one config for all projects",
         ),
+    }
+    if is_careful {
+        output::tell(careful::PROMISE);
     }
     if let Ok(config) = Config::load(&file)
         && let Ok(Some(error)) =

@@ -40,9 +40,17 @@ impl Editor {
         let config = Config::as_written(&Place::new(&text, path))?;
         let document: DocumentMut = text.parse().cannot(format!("edit {}", path.display()))?;
         // serde reads a struct from an array too.
-        if let Some(key) = ["cli", "mcp", "packages", "policy"]
-            .iter()
-            .find(|key| document.get(key).is_some_and(|item| !item.is_table_like()))
+        if let Some(key) = [
+            "cli",
+            "effects",
+            "history",
+            "mcp",
+            "packages",
+            "policy",
+            "workspace",
+        ]
+        .iter()
+        .find(|key| document.get(key).is_some_and(|item| !item.is_table_like()))
         {
             return Err(
                 Error::usage(format!("`{key}` is no table in {}", path.display()))
@@ -143,16 +151,14 @@ impl Editor {
         }
     }
 
-    pub fn set_cli_mode(&mut self, mode: &str) {
-        let item = self
-            .table(&["cli"])
-            .entry("mode")
-            .or_insert(toml_edit::value(mode));
+    pub fn set(&mut self, table: &str, key: &str, value: impl Into<toml_edit::Value>) {
+        let mut value = value.into();
+        let item = self.table(&[table]).entry(key);
+        let item = item.or_insert(Item::Value(value.clone()));
         let decor = item
             .as_value()
             .map(|value| value.decor().clone())
             .unwrap_or_default();
-        let mut value = toml_edit::Value::from(mode);
         *value.decor_mut() = decor;
         *item = Item::Value(value);
     }
@@ -184,9 +190,9 @@ impl Editor {
         }
     }
 
-    /// Adds a glob to `policy.<list>`, and says whether it is new there.
-    pub fn add_policy_rule(&mut self, list: &str, glob: &str) -> bool {
-        let rules = self.table(&["policy"]).entry(list);
+    /// It says whether the glob is new there.
+    pub fn add_to_list(&mut self, table: &str, list: &str, glob: &str) -> bool {
+        let rules = self.table(&[table]).entry(list);
         let rules = rules
             .or_insert(toml_edit::value(Array::new()))
             .as_array_mut();

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use indexmap::IndexMap;
 use toml::{Table, Value};
 
-use super::{Cli, CliMode, Origin, PolicyConfig, Reader, ServerConfig};
+use super::{Cli, CliMode, EffectsConfig, Origin, PolicyConfig, Reader, ServerConfig};
 use crate::support::error::Result;
 use crate::support::files;
 
@@ -23,11 +23,15 @@ pub struct Inherited {
     pub cli: Cli,
     /// Its policies are not merged. A call must pass both its and the project's.
     pub policy: PolicyConfig,
+    pub effects: EffectsConfig,
+    /// The folder that its `hide` was written for.
+    pub workspace: Option<PathBuf>,
     pub callers_policies: IndexMap<String, PolicyConfig>,
 }
 
 /// The lists to which a project adds. Any other list of a project's replaces the user's.
-const JOINED: [[&str; 2]; 7] = [
+const JOINED: [[&str; 2]; 8] = [
+    ["workspace", "hide"],
     ["cli", "allow"],
     ["cli", "deny"],
     ["cli", "ask"],
@@ -198,6 +202,12 @@ pub(super) fn merge(table: &mut Table, mut base: Table, users: &Origin) -> Inher
     if at(table, &["workspace", "path"]).is_some() {
         take(&mut base, &["workspace"], "access");
     }
+    if ["path", "access"]
+        .iter()
+        .any(|key| at(table, &["workspace", key]).is_some())
+    {
+        take(&mut base, &["workspace"], "writable");
+    }
     if at(table, &["scripts", "path"]).is_some() {
         take(&mut base, &["scripts"], "writable");
     }
@@ -216,6 +226,8 @@ pub(super) fn merge(table: &mut Table, mut base: Table, users: &Origin) -> Inher
         binaries: &binaries_of(&cli) - &projects_binaries,
         cli,
         policy: typed(take(&mut base, &[], "policy")),
+        workspace: typed(at(&mut base, &["workspace", "path"]).cloned()),
+        effects: typed(take(&mut base, &[], "effects")),
         callers_policies: typed(take(&mut base, &["http"], "policy")),
     };
     for keys in JOINED {

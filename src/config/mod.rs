@@ -3,10 +3,12 @@
 mod api;
 mod check;
 mod check_http;
+mod check_policy;
 pub mod clients;
 mod comments;
 pub mod edit;
 mod extend;
+pub mod in_project;
 pub mod locate;
 pub mod paths;
 mod place;
@@ -50,6 +52,7 @@ pub struct Config {
     /// REST APIs, by name.
     pub openapi: IndexMap<String, ApiConfig>,
     pub cli: Cli,
+    pub effects: EffectsConfig,
     pub policy: PolicyConfig,
     pub limits: Limits,
     pub packages: Packages,

@@ -1,6 +1,6 @@
 //! `${project}`, and the placeholders of other clients. The rest wait for their server's start, in `credentials`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use toml::{Table, Value};
 
@@ -144,6 +144,15 @@ pub fn with_project(text: &str, project: Option<&Path>) -> String {
     })
 }
 
+/// A folder's name must stay text in a rule's condition.
+fn inside_quotes(path: &Path) -> PathBuf {
+    let escape = |character: char| match character {
+        '\\' | '"' | '\'' | '\n' | '\r' => format!("\\x{:02x}", u32::from(character)),
+        other => other.to_string(),
+    };
+    String::from_iter(path.to_string_lossy().chars().map(escape)).into()
+}
+
 fn expand(value: &mut Value, holds_variables: bool, project: Option<&Path>) {
     match value {
         Value::String(text) => {
@@ -164,6 +173,10 @@ fn expand(value: &mut Value, holds_variables: bool, project: Option<&Path>) {
         }
         Value::Table(table) => {
             for (key, item) in table {
+                if let ("when", Value::String(condition)) = (key.as_str(), &mut *item) {
+                    *condition = with_project(condition, project.map(inside_quotes).as_deref());
+                    continue;
+                }
                 let starts = matches!(key.as_str(), "env" | "headers" | "auth");
                 expand(item, holds_variables || starts, project);
             }

@@ -22,6 +22,9 @@ pub struct ServerConfig {
     #[schemars(with = "IndexMap<String, Value>")]
     pub env: IndexMap<String, String>,
     pub cwd: Option<String>,
+    /// Without a `cwd`, run it in the open project, if that can be done without taking code from there.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub in_project: bool,
     pub url: Option<String>,
     pub headers: IndexMap<String, String>,
     /// Also spelt `type`. Default: what the server turns out to speak.
@@ -66,11 +69,12 @@ pub struct ServerConfig {
 }
 
 impl ServerConfig {
-    pub const KEYS: [&str; 24] = [
+    pub const KEYS: [&str; 25] = [
         "command",
         "args",
         "env",
         "cwd",
+        "in_project",
         "url",
         "headers",
         "transport",

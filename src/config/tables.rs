@@ -9,6 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Rate, ServerConfig};
+use crate::support::text::list_within;
 
 /// A positive time in seconds.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Deserialize, Serialize, JsonSchema)]
@@ -136,12 +137,60 @@ table!(
 table!(
     /// Globs over canonical ids. Deny beats ask, and ask beats allow.
     PolicyConfig {
-        /// When not empty, only what matches it or `ask` may be called.
+        /// When not empty, only what matches it or a glob in `ask` may be called.
         allow: Vec<String> = Vec::new(),
+        /// It also takes "effect:destroy", and "effect:write", which covers both.
         deny: Vec<String> = Vec::new(),
+        /// It takes the same two.
         ask: Vec<String> = Vec::new(),
-        /// Allow only what is marked read-only.
+        /// These get no question from an `effect:` entry of this table.
+        approved: Vec<String> = Vec::new(),
+        /// Allow only calls that read.
         read_only: bool = false,
+        /// All that apply count, and the strictest wins.
+        rules: Vec<RuleConfig> = Vec::new(),
+    }
+);
+
+#[derive(Debug, Clone, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RuleConfig {
+    /// A glob over ids, an effect such as "effect:write", or a command such as "cli:git push".
+    #[serde(rename = "match")]
+    pub entry: String,
+    /// A CEL expression over `args` and `effect`. Without one, the rule always applies.
+    pub when: Option<String>,
+    pub then: Then,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Then {
+    Deny,
+    Ask,
+    Approved,
+}
+
+impl Then {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Deny => "deny",
+            Self::Ask => "ask",
+            Self::Approved => "approved",
+        }
+    }
+}
+
+table!(
+    /// What calls do, where their sources say nothing or are wrong. Entries are globs over ids, or commands such as "cli:kubectl get".
+    EffectsConfig {
+        read: Vec<String> = Vec::new(),
+        write: Vec<String> = Vec::new(),
+        destroy: Vec<String> = Vec::new(),
+        /// For tools that declare nothing, the verb in the name decides.
+        guess: bool = false,
+        /// For each id, the argument that is SQL. Its statements decide.
+        sql: IndexMap<String, String> = IndexMap::new(),
     }
 );
 
@@ -197,9 +246,24 @@ table!(WorkspaceConfig {
     /// The folder that snippets see as /workspace, such as "${project}". Default: an empty, writable scratch folder.
     path: Option<PathBuf> = None,
     access: Access = Access::Read,
+    /// Files and folders that snippets cannot read, list or move. Patterns are as in .gitignore, such as ".env*".
+    hide: Vec<String> = Vec::new(),
+    /// When not empty, snippets can change these and nothing else, such as "reports/**".
+    writable: Vec<String> = Vec::new(),
     /// How much one caller may add to the workspace while the server runs.
     max_write_mb: NonZeroUsize = positive(1024),
 });
+
+impl WorkspaceConfig {
+    /// What snippets may do with a folder of the user's.
+    pub fn access_in_words(&self) -> String {
+        match (&self.writable[..], self.access) {
+            ([], Access::Read) => "read-only".to_owned(),
+            ([], Access::Write) => "writable".to_owned(),
+            (some, _) => format!("read-only but for {}", list_within(some, 200)),
+        }
+    }
+}
 
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

@@ -7,4 +7,5 @@ mod oauth_client;
 pub mod personal;
 pub mod references;
 pub mod sealed;
+pub mod shapes;
 pub mod vault;

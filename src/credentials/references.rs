@@ -1,12 +1,11 @@
 //! `${VAR}`, `${VAR:-default}`, `env://VAR` and `keyring://name` in the config's values.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
 
-use indexmap::IndexMap;
 use secrecy::{ExposeSecret, SecretString};
-use serde_json::value::RawValue;
 
+pub use super::shapes::{bare_token, embedded_secrets};
+use super::shapes::{is_path, looks_like_a_token, looks_random};
 use super::vault;
 use crate::config::{Auth, AuthTable, OAuthConfig, ServerConfig, placeholders};
 use crate::support::environment;
@@ -59,10 +58,18 @@ pub fn is_literal(value: &str) -> bool {
 
 /// `name` is what the value stands under, which decides whether it is a secret. Blocks on the keychain.
 pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
+    resolve_with(name, value, &|_| None)
+}
+
+/// Gives the value of a variable that our own environment lacks.
+type Fallback<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+fn resolve_with(name: &str, value: &str, fallback: Fallback) -> Result<SecretString> {
     if let Some(error) = placeholders::foreign(value) {
         return Err(error);
     }
     let mut resolved = String::new();
+    let mut is_left_to_fill = false;
     for part in parts(value) {
         match part {
             Part::Variable("project" | "workspaceFolderBasename", None) => {
@@ -91,20 +98,21 @@ pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
                 } else {
                     std::env::var(variable).ok()
                 };
-                let text = set.or(default.map(Into::into)).ok_or_else(|| {
+                let text = set.or(default.map(Into::into)).or_else(|| fallback(variable)).ok_or_else(|| {
                     Error::failed(format!("the environment variable {variable} is not set")).with_hint(String::from(
                         "Set it where toolplane is started (some clients pass on only the variables that their own \
                          config names), or use keyring://NAME after `toolplane secret set NAME`.",
                     ))
                 })?;
-                if is_secret_name(variable) || is_secret_name(name) {
+                is_left_to_fill |= text == format!("${{{variable}}}");
+                if !is_left_to_fill && (is_secret_name(variable) || is_secret_name(name)) {
                     remember(&text);
                 }
                 resolved.push_str(&text);
             }
         }
     }
-    if is_secret_name(name) {
+    if !is_left_to_fill && (is_secret_name(name) || looks_like_a_token(&resolved)) {
         remember(&resolved);
     }
     // A user's name in a URL is no secret, even if the password repeats it. A token in that place is longer.
@@ -121,88 +129,18 @@ pub fn resolve(name: &str, value: &str) -> Result<SecretString> {
     Ok(resolved.into())
 }
 
-/// Without the `Bearer` that people paste along with it.
-pub fn bare_token(value: &str) -> &str {
-    value
-        .split_once(' ')
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .map_or(value, |(_, token)| token)
-}
-
-/// The secrets in a URL, a JSON object or `key=value;key=value`, as they are written there.
-pub fn embedded_secrets(value: &str) -> Vec<&str> {
-    let is_secret = |key: &str, value: &str| {
-        is_secret_name(key) && !is_path(value) || looks_like_a_token(value)
-    };
-    let fields = serde_json::from_str::<IndexMap<String, &RawValue>>(value).unwrap_or_default();
-    let texts = fields
-        .iter()
-        .filter_map(|(key, &json)| Some((key, json.get().strip_prefix('"')?.strip_suffix('"')?)));
-    let mut found: Vec<&str> = texts
-        .filter(|(key, value)| is_secret(key, value))
-        .map(|(_, value)| bare_token(value))
-        .collect();
-    // A script has such pairs too, with more in them.
-    let is_plain = |(key, value): &(&str, &str)| {
-        key.chars()
-            .all(|c| c.is_ascii_alphanumeric() || "_- ".contains(c))
-            && !value.contains([' ', '\n'])
-            && !value.starts_with(['$', '"', '\'', '`'])
-    };
-    let pairs = value
-        .split(';')
-        .filter_map(|pair| pair.split_once('='))
-        .filter(is_plain);
-    found.extend(
-        pairs
-            .filter(|(key, value)| is_secret(key, value))
-            .map(|(_, value)| value),
-    );
-    if let Some((_, rest)) = value.split_once("://") {
-        let authority = rest.split(['/', '?']).next().unwrap_or_default();
-        found.extend(
-            authority
-                .rsplit_once('@')
-                .and_then(|(user, _)| user.split_once(':'))
-                .map(|(_, password)| password),
-        );
-        let query = rest
-            .split_once('?')
-            .map_or("", |(_, query)| query)
-            .split('&')
-            .filter_map(|pair| pair.split_once('='));
-        found.extend(
-            query
-                .filter(|(key, _)| is_secret_name(key))
-                .map(|(_, value)| value),
-        );
-    }
-    found
-}
-
-/// A key in base64 can start with a slash too.
-fn is_path(value: &str) -> bool {
-    let may_be_a_key = || {
-        value.len() >= 32
-            && !value.contains(['.', '_', '-'])
-            && !Path::new(value)
-                .components()
-                .take(2)
-                .collect::<PathBuf>()
-                .exists()
-    };
-    value.starts_with(['.', '~']) || value.starts_with('/') && !may_be_a_key()
-}
-
 /// For each argument: the option that it stands under, and where its value starts.
 pub fn argument_names(args: &[String]) -> Vec<(String, usize)> {
     let name = |(index, arg): (usize, &String)| {
         let previous = index.checked_sub(1).map(|before| args[before].as_str());
         // `--token=x` and `-e TOKEN=x`; `--header "Authorization: x"`.
-        match arg
-            .find(['=', ':'])
-            .filter(|at| is_secret_name(&arg[..*at]) && !arg[..*at].contains(['/', ' ', '$']))
-        {
+        let is_secret = |at: &usize| {
+            let is_name = !arg[..*at].contains(['/', ' ', '$']);
+            let is_token =
+                !arg[*at..].starts_with("://") && looks_like_a_token(arg[at + 1..].trim_start());
+            is_name && (is_secret_name(&arg[..*at]) || is_token)
+        };
+        match arg.find(['=', ':']).filter(is_secret) {
             Some(at) => (
                 arg[..at].to_owned(),
                 arg.len() - arg[at + 1..].trim_start().len(),
@@ -218,12 +156,12 @@ pub fn argument_names(args: &[String]) -> Vec<(String, usize)> {
     args.iter().enumerate().map(name).collect()
 }
 
-pub fn resolve_arguments(args: &[String]) -> Result<Vec<SecretString>> {
+pub fn resolve_arguments(args: &[String], fallback: Fallback) -> Result<Vec<SecretString>> {
     let one = |(arg, (name, start)): (&String, (String, usize))| {
         Ok(format!(
             "{}{}",
             &arg[..start],
-            resolve(&name, &arg[start..])?.expose_secret()
+            resolve_with(&name, &arg[start..], fallback)?.expose_secret()
         )
         .into())
     };
@@ -259,7 +197,8 @@ pub fn take_literal_secrets(
     let mut taken = Vec::new();
     let mut take = |label: &str, text: &mut String, start: usize| {
         let value = text[start..].to_owned();
-        let is_whole = is_secret_name(label) || looks_like_a_token(&value);
+        let is_whole =
+            is_secret_name(label) || looks_like_a_token(&value) || looks_random(label, &value);
         let mut secrets = if is_whole && !is_path(&value) {
             vec![bare_token(&value)]
         } else {
@@ -312,14 +251,6 @@ pub fn take_literal_secrets(
         _ => {}
     }
     taken
-}
-
-/// By the prefixes of well-known issuers, for a token under a name that does not give it away.
-fn looks_like_a_token(value: &str) -> bool {
-    const PREFIXES: &str = "ghp_ gho_ ghs_ ghu_ github_pat_ glpat- sk- sk_live_ sk_test_ rk_live_ xoxb- xoxp- xapp- lin_api_ ntn_ hf_ AIza eyJ";
-    value.len() >= 20
-        && !value.contains([' ', '/'])
-        && PREFIXES.split(' ').any(|prefix| value.starts_with(prefix))
 }
 
 /// Ahead of a binary or a helper, which inherits the user's tokens and may print them.

@@ -11,7 +11,7 @@ use crate::support::process::program_of;
 use crate::support::text::command_line;
 
 #[derive(Clone)]
-struct Rule {
+pub(super) struct Rule {
     text: String,
     binary: String,
     rest: Vec<String>,
@@ -19,7 +19,7 @@ struct Rule {
 }
 
 impl Rule {
-    fn new(text: &str) -> Self {
+    pub fn new(text: &str) -> Self {
         let mut words = text.split_whitespace().map(String::from);
         Self {
             text: text.to_owned(),
@@ -29,7 +29,7 @@ impl Rule {
         }
     }
 
-    fn may_match(&self, call: Invocation) -> bool {
+    pub fn may_match(&self, call: Invocation) -> bool {
         let rest: Vec<&str> = self.rest.iter().map(String::as_str).collect();
         let (words, further) = rest.split_at(
             rest.iter()
@@ -55,7 +55,7 @@ impl Rule {
             && further.iter().all(is_there)
     }
 
-    fn surely_matches(&self, call: Invocation) -> bool {
+    pub fn surely_matches(&self, call: Invocation) -> bool {
         let words = call.certain_words();
         let by_words = self.rest.len() <= words.len()
             && self

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::effects::Judged;
 use crate::support::fault::{Class, Fault};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -37,6 +38,15 @@ pub struct Decision {
     /// Whether the remedy is an edit, which needs a reload, and not one of our commands.
     #[serde(skip)]
     pub needs_edit: bool,
+    /// The call's effect, as the table that decided sees it.
+    #[serde(skip)]
+    pub judged: Judged,
+    /// Whether it is a question only for the call's effect, which `approved` would lift.
+    #[serde(skip)]
+    pub is_for_effect: bool,
+    /// Whether a rule waits for the call's arguments, which were not given.
+    #[serde(skip)]
+    pub depends: bool,
 }
 
 impl Decision {
@@ -48,6 +58,9 @@ impl Decision {
             is_unlisted: false,
             file: Some(RuleFile::Own),
             needs_edit: true,
+            judged: Judged::UNKNOWN,
+            is_for_effect: false,
+            depends: false,
         }
     }
 
@@ -66,16 +79,21 @@ impl Decision {
         self.verdict == Verdict::Deny
     }
 
-    /// What a snippet gets for a call that is denied.
-    pub fn refusal(&self, call: &str) -> Fault {
+    /// The remedy, and what makes it count.
+    pub fn whole_remedy(&self) -> String {
         let then = match self.file {
             _ if !self.needs_edit => "",
             Some(RuleFile::Inherited) => " in their own config, and run `toolplane reload`",
             _ => ", and run `toolplane reload`",
         };
+        format!("{}{then}", self.remedy)
+    }
+
+    /// What a snippet gets for a call that is denied.
+    pub fn refusal(&self, call: &str) -> Fault {
         let hint = format!(
-            "Do not work around it. If it is needed, the user can {}{then}.",
-            self.remedy
+            "Do not work around it. If it is needed, the user can {}.",
+            self.whole_remedy()
         );
         Fault::new(
             Class::Permission,
@@ -89,13 +107,27 @@ impl Decision {
         let weight = |decision: &Self| {
             (
                 decision.verdict,
+                !decision.is_for_effect,
+                // Only the user's own approval lifts both files' questions.
+                decision.is_for_effect && decision.file == Some(RuleFile::Inherited),
                 decision.file.is_some() && !decision.is_unlisted,
             )
         };
-        if weight(&other) > weight(&self) {
+        let depends = self.depends || other.depends;
+        let stricter = if weight(&other) > weight(&self) {
             other
         } else {
             self
+        };
+        Self {
+            depends: depends && !stricter.is_denied(),
+            ..stricter
         }
+    }
+
+    /// The same with a decision that knows nothing of effects.
+    pub fn after(self, other: Self) -> Self {
+        let judged = self.judged.clone();
+        Self { judged, ..other }.and(self)
     }
 }

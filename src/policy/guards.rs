@@ -278,8 +278,9 @@ fn environment_in_jq(args: &[String]) -> Option<Danger> {
 }
 
 pub fn is_among(word: &str, list: &str) -> bool {
-    list.split(' ')
-        .any(|known| known == word.split('=').next().unwrap_or(word))
+    let name = word.split('=').next().unwrap_or(word).as_bytes();
+    let mut known = list.as_bytes().split(|byte| *byte == b' ');
+    known.any(|known| known == name)
 }
 
 pub fn git_config_only_reads(args: &[String]) -> bool {

@@ -2,14 +2,20 @@
 
 mod commands;
 mod decision;
-mod globs;
+mod effects;
+mod entries;
 mod guards;
 mod invocation;
 mod permissions;
-mod reading;
+mod subject;
+mod table;
+#[cfg(test)]
+mod tests;
 
 pub use self::commands::CommandRules;
 pub use self::decision::{Decision, RuleFile, Verdict};
+pub use self::effects::Basis;
 pub use self::guards::runs_anything;
 pub use self::invocation::Invocation;
 pub use self::permissions::{Permissions, Policies};
+pub use self::subject::Subject;

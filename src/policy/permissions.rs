@@ -4,16 +4,19 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::commands::CommandRules;
-use super::decision::{Decision, RuleFile};
-use super::globs::Policy;
-use super::invocation::Invocation;
+use super::decision::{Decision, RuleFile, Verdict};
+use super::effects::{Basis, Effects, Judged};
+use super::subject::Subject;
+use super::table::Policy;
+use crate::catalog::Effect;
 use crate::config::{Config, is_for_people};
 
-/// Tables of globs that a call must all pass, each with the file that has it.
-type Layers = Arc<[(Arc<Policy>, RuleFile)]>;
+/// The tables that a call must all pass.
+type Layers = Arc<[Arc<Policy>]>;
 
 /// All the tables of a config, and of the one that it extends.
 pub struct Policies {
+    pub effects: Arc<Effects>,
     shared: Layers,
     /// By their names under `[http.policy]`.
     callers: HashMap<String, Layers>,
@@ -30,22 +33,30 @@ fn key_of(name: &str) -> String {
 
 impl Policies {
     pub fn new(config: &Config) -> Self {
-        let mut files = vec![(&config.policy, &config.http.policy, RuleFile::Own)];
+        let mut files = vec![(&config.http.policy, RuleFile::Own)];
         let base = config.origin.inherited.as_ref();
-        files.extend(base.map(|base| (&base.policy, &base.callers_policies, RuleFile::Inherited)));
-        let shared = files
-            .iter()
-            .map(|(table, _, file)| (Arc::new(Policy::new("policy", table)), *file));
-        let shared: Layers = shared.collect();
+        files.extend(base.map(|base| (&base.callers_policies, RuleFile::Inherited)));
+        let shared = match base {
+            Some(base) => vec![
+                Policy::approving(&config.policy, &base.policy),
+                Policy::new("policy", &base.policy, RuleFile::Inherited),
+            ],
+            None => vec![Policy::new("policy", &config.policy, RuleFile::Own)],
+        };
+        let shared: Layers = shared.into_iter().map(Arc::new).collect();
         let mut callers = HashMap::<String, Layers>::new();
-        for (_, tables, file) in files {
+        for (tables, file) in files {
             for (name, table) in tables {
-                let own = Arc::new(Policy::new(&format!("http.policy.{name}"), table));
+                let own = Arc::new(Policy::new(&format!("http.policy.{name}"), table, file));
                 let layers = callers.entry(key_of(name)).or_default();
-                *layers = layers.iter().cloned().chain([(own, file)]).collect();
+                *layers = layers.iter().cloned().chain([own]).collect();
             }
         }
-        Self { shared, callers }
+        Self {
+            effects: Arc::new(Effects::new(config)),
+            shared,
+            callers,
+        }
     }
 
     /// `names` are those by which `[http.policy]` knows the caller.
@@ -71,61 +82,65 @@ impl Policies {
         let own = self
             .shared
             .iter()
-            .filter(|(_, file)| *file == RuleFile::Own);
-        own.flat_map(|(policy, _)| policy.idle_rules(ids)).collect()
+            .filter(|policy| policy.file == RuleFile::Own);
+        let idle = own.flat_map(|policy| policy.idle_rules(ids));
+        idle.chain(self.effects.idle_rules(ids)).collect()
     }
 }
 
 #[derive(Clone)]
 pub struct Permissions {
     pub policies: Layers,
+    pub effects: Arc<Effects>,
     pub commands: Arc<CommandRules>,
 }
 
 impl Permissions {
-    fn policies(&self) -> impl Iterator<Item = &Arc<Policy>> {
-        self.policies.iter().map(|(policy, _)| policy)
+    fn by_tables(&self, call: &Subject) -> Decision {
+        let effects = self.effects.judge(call);
+        let decide = |policy: &Arc<Policy>| match (policy.file, &effects.inherited) {
+            (RuleFile::Inherited, Some(judged)) => policy.decide(call, judged),
+            _ => policy.decide(call, &effects.own),
+        };
+        let decision = self.policies.iter().map(decide).reduce(Decision::and);
+        let mut decision = decision.unwrap_or_else(|| Decision::allow("there is no policy"));
+        decision.depends |= effects.own.basis == Basis::AwaitsSql && !decision.is_denied();
+        // What is sent again, or shown as a read, must not depend on which table has spoken.
+        if decision.verdict == Verdict::Allow {
+            decision.judged = effects.own;
+        }
+        decision
     }
 
-    pub fn decide(&self, id: &str, read_only: bool) -> Decision {
-        let decisions = self
-            .policies
-            .iter()
-            .map(|(policy, file)| policy.decide(id, read_only).in_file(*file));
-        decisions
-            .reduce(Decision::and)
-            .unwrap_or_else(|| Decision::allow("there is no policy"))
-    }
-
-    /// `id` is the source's, which need not be the program's name.
-    pub fn decide_command(&self, id: &str, call: Invocation) -> Decision {
-        let read_only = call.is_read_only();
-        let is_shown = |binary: &str| !self.decide(&format!("cli:{binary}"), true).is_denied();
-        let decision = self
-            .commands
-            .decide(call, is_shown)
-            .and(self.decide(id, read_only));
-        // `cli:git` also covers git under a path or another name.
-        let programs_id = format!("cli:{}", call.program());
-        if programs_id == id {
+    pub fn decide(&self, call: &Subject) -> Decision {
+        let decision = self.by_tables(call);
+        let Some(command) = call.command else {
             return decision;
-        }
-        let by_program = self.decide(&programs_id, read_only);
-        if by_program.is_unlisted {
-            decision
-        } else {
-            decision.and(by_program)
-        }
+        };
+        let is_shown = |binary: &str| self.may_read(&format!("cli:{binary}"));
+        decision.after(self.commands.decide(command, is_shown))
+    }
+
+    /// Whether a call of this id could be made if it only read.
+    pub fn may_read(&self, id: &str) -> bool {
+        let reading = Subject::of_id(id);
+        let judged = Judged {
+            effect: Effect::Read,
+            basis: Basis::Declared,
+        };
+        let mut policies = self.policies.iter();
+        !policies.any(|policy| policy.decide(&reading, &judged).is_denied())
     }
 
     /// Whether any policy denies anything at all.
     pub fn restricts(&self) -> bool {
-        self.policies().any(|policy| policy.restricts())
+        self.policies.iter().any(|policy| policy.restricts())
     }
 
     /// For a source whose list is not known: whether one of its capabilities could be allowed.
     pub fn may_allow_some_of(&self, source_id: &str) -> bool {
-        self.policies()
+        self.policies
+            .iter()
             .all(|policy| policy.may_allow_some_of(source_id))
     }
 }

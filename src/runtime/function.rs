@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
-use crate::catalog::{Capability, Kind, SourceId};
+use crate::catalog::{Capability, Declared, Effect, Kind, SourceId};
 use crate::sources::functions::{self, Handler};
 use crate::sources::{Form, Payload, Reply};
 use crate::store::history::CallState;
@@ -102,7 +102,7 @@ impl Function {
 
     /// Marks it as having no effects, for `policy.read_only` and for `resume`.
     pub fn read_only(mut self) -> Self {
-        self.capability.read_only = true;
+        self.capability.declared = Declared::exactly(Effect::Read);
         self
     }
 

@@ -154,13 +154,13 @@ mod tests {
         assert!(
             !before
                 .permissions_of(&[])
-                .decide("mcp:a/x", false)
+                .decide(&crate::policy::Subject::of_id("mcp:a/x"))
                 .is_denied()
         );
         assert!(
             after
                 .permissions_of(&[])
-                .decide("mcp:a/x", false)
+                .decide(&crate::policy::Subject::of_id("mcp:a/x"))
                 .is_denied()
         );
     }

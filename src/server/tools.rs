@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::Toolplane;
-use crate::config::{Access, Backend, Config};
+use crate::config::{Backend, Config};
 use crate::runtime::Showcase;
 use crate::sandbox::backends::abilities;
 use crate::sandbox::workspace;
@@ -37,11 +37,7 @@ fn files_sentence(config: &Config) -> String {
     } else {
         "a folder of the user's"
     };
-    let access = if config.workspace.access == Access::Write {
-        "writable"
-    } else {
-        "read-only"
-    };
+    let access = config.workspace.access_in_words();
     format!("/workspace (the cwd) is {what}, {access}; give tools host_path(path)")
 }
 

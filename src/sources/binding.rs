@@ -33,7 +33,7 @@ pub fn prepare<S: Sender + 'static>(
         .listed
         .ok_or_else(|| Fault::new(Class::Lookup, "the call names no capability"))?;
     let capability = &catalog.capabilities[at];
-    let decision = source.decide(capability, &requester.permissions);
+    let decision = source.decide(capability, None, &requester.permissions);
     let signature = capability.signature();
     let mut notes = Vec::new();
     let arguments = if decision.is_denied() {
@@ -82,11 +82,17 @@ pub fn prepare<S: Sender + 'static>(
         }
         bound.arguments
     };
+    let arguments = Value::Object(arguments);
+    let decision = if decision.depends {
+        source.decide(capability, Some(&arguments), &requester.permissions)
+    } else {
+        decision
+    };
     Ok(Prepared {
         id: capability.id.clone(),
-        arguments: arguments.into(),
+        arguments,
+        safety: decision.judged.safety(capability.idempotent),
         decision,
-        safety: capability.safety(),
         notes,
         time_limit: None,
         slots: None,

@@ -21,7 +21,7 @@ use crate::credentials::login_store::Owner;
 use crate::credentials::oauth::Target;
 use crate::credentials::personal::Logins;
 use crate::credentials::references::NamedValue;
-use crate::policy::{Decision, Permissions};
+use crate::policy::{Decision, Permissions, Subject};
 use crate::store::audit::Audit;
 use crate::store::history::CallState;
 use crate::support::budget::Budget;
@@ -97,8 +97,14 @@ pub trait Source: Send + Sync {
         Ok(())
     }
 
-    fn decide(&self, capability: &Capability, permissions: &Permissions) -> Decision {
-        permissions.decide(&capability.id, capability.read_only)
+    /// Without `arguments`, it says whether some call of it could be made.
+    fn decide(
+        &self,
+        capability: &Capability,
+        arguments: Option<&Value>,
+        permissions: &Permissions,
+    ) -> Decision {
+        permissions.decide(&Subject::of(capability).with(arguments))
     }
 
     /// Whether a caller could use it for anything. One that cannot is not shown it.
@@ -112,7 +118,7 @@ pub trait Source: Send + Sync {
         }
         capabilities
             .iter()
-            .any(|capability| !self.decide(capability, permissions).is_denied())
+            .any(|capability| !self.decide(capability, None, permissions).is_denied())
     }
 
     /// Whether each caller over HTTP logs in to it for themselves.
@@ -263,6 +269,8 @@ pub struct Origin<'a> {
     pub results: &'a Arc<Budget>,
     /// Tells the agent something that it must know of the result.
     pub note: &'a (dyn Fn(String) + Sync),
+    /// Whether the call may be sent again when nobody knows what became of it.
+    pub safety: Safety,
     /// The call's own, which becomes the parent of whatever the source traces.
     pub span: &'a Span,
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::{Value, json};
 
+use crate::catalog::Effect;
 use crate::config::Config;
 use crate::support::{exact, files, redact, text};
 
@@ -21,6 +22,8 @@ pub struct AuditLine<'a> {
     pub capability: &'a str,
     pub decision: &'a str,
     pub rule: &'a str,
+    /// A call that names nothing, or whose arguments are wrong, has none.
+    pub effect: Option<Effect>,
     pub duration: Duration,
     pub outcome: &'a str,
     /// They are written only if the config asks for them.
@@ -42,6 +45,7 @@ impl Audit {
             "caller": line.caller,
             "run": line.run,
             "capability": line.capability,
+            "effect": line.effect,
             "decision": line.decision,
             "rule": line.rule,
             "duration_ms": text::milliseconds(line.duration),

@@ -3,6 +3,7 @@
 pub mod awake;
 pub mod budget;
 pub mod client;
+pub mod condition;
 pub mod environment;
 pub mod error;
 pub mod exact;
@@ -14,6 +15,7 @@ pub mod memory;
 pub mod net;
 pub mod offload;
 pub mod passwords;
+pub mod path_patterns;
 pub mod process;
 pub mod python;
 pub mod rate_refusal;

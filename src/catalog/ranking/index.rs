@@ -47,8 +47,8 @@ impl Wording {
         let mut words = Vec::new();
         terms::words(&capability.name, |word| words.push(word.to_owned()));
         let mut first_words = words.iter().take(2);
-        let only_reads =
-            capability.read_only || first_words.any(|word| terms::is_in(READING_VERBS, word));
+        let only_reads = capability.declared.effect == crate::catalog::Effect::Read
+            || first_words.any(|word| terms::is_in(READING_VERBS, word));
         words.retain(|word| word.ends_with('s'));
         let neighbours = name.windows(2).chain(title.windows(2));
         let mut pairs: Vec<_> = neighbours.map(|two| (two[0], two[1])).collect();

@@ -313,7 +313,14 @@ pub fn convert(
     server.stateful = server.is_known_as_stateful();
     add_variables(&mut rest, &mut server);
     narrow_by_tools(&rest.take(&["tools"]), &mut server, notes);
-    rest.take(&["default_tools_approval_mode"]);
+    for key in [
+        "default_tools_approval_mode",
+        "autoApprove",
+        "alwaysAllow",
+        "trust",
+    ] {
+        rest.take(&[key]);
+    }
     rest.name_all("", notes);
     match server.problem() {
         Some(problem) => Err(format!("it {problem}")),

@@ -1,6 +1,7 @@
 //! Other clients' configs: where they are, and the servers in them. Their logins are never read.
 
 mod entry;
+mod protections;
 mod restrictions;
 
 use std::path::{Path, PathBuf};
@@ -8,6 +9,7 @@ use std::path::{Path, PathBuf};
 use etcetera::BaseStrategy;
 use serde_json::Value;
 
+pub use self::protections::Protections;
 use super::ServerConfig;
 use crate::support::environment::{home, var};
 use crate::support::error::{Error, Result};
@@ -79,6 +81,8 @@ pub struct Found {
     /// Globs over its tools' names, for what the client denies or asks about.
     pub deny: Vec<String>,
     pub ask: Vec<String>,
+    /// The same for what it lets through, each with whether that holds in all projects.
+    pub approved: Vec<(String, bool)>,
     /// The other projects in which the client restricts it further.
     pub restricted_in: Vec<String>,
     /// What the user has yet to do about it.
@@ -232,6 +236,7 @@ pub fn servers_of(document: Value, file: &Path, project: &Path) -> Result<Vec<Fo
                 server: entry::convert(entry, project, &mut notes),
                 deny: Vec::new(),
                 restricted_in: Vec::new(),
+                approved: restrictions::approved_by_entry(entry),
                 ask: restrictions::asked_by_codex(entry),
                 notes,
             });

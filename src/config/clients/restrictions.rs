@@ -24,6 +24,25 @@ pub fn asked_by_codex(entry: &Value) -> Vec<String> {
     asked.map(|(name, _)| globset::escape(name)).collect()
 }
 
+/// Globs for the tools that a server's own entry lets through without a question, in Codex, Cline, Roo Code or Gemini CLI.
+pub fn approved_by_entry(entry: &Value) -> Vec<(String, bool)> {
+    let tools = entry["tools"].as_object().into_iter().flatten();
+    let by_mode = tools
+        .clone()
+        .filter(|(_, tool)| tool["approval_mode"] == "approve");
+    let listed = strings(&entry["autoApprove"]).chain(strings(&entry["alwaysAllow"]));
+    let names = listed.chain(by_mode.map(|(name, _)| name.as_str()));
+    let has_exception = tools
+        .clone()
+        .any(|(_, tool)| tool["approval_mode"] == "auto");
+    let takes_all = entry["trust"] == true
+        || entry["default_tools_approval_mode"] == "approve" && !has_exception;
+    let globs = names
+        .map(globset::escape)
+        .chain(takes_all.then(|| "*".to_owned()));
+    globs.map(|glob| (glob, true)).collect()
+}
+
 /// The glob over this server's tools that a rule such as `mcp__server__tool` stands for.
 fn tools_of_rule(rule: &str, server: &str) -> Option<String> {
     let as_glob = |pattern: &str| Vec::from_iter(pattern.split('*').map(globset::escape)).join("*");
@@ -50,6 +69,16 @@ fn settings_of_project(state: &Value, project: &Path) -> Result<Vec<Value>> {
     for name in ["settings.json", "settings.local.json"] {
         all.push(read_if_there(&project.join(".claude").join(name))?);
     }
+    Ok(all)
+}
+
+/// The project's and the user's, each with whether it is for all projects.
+pub fn all_settings(project: &Path) -> Result<Vec<(Value, bool)>> {
+    let own_folder = var("CLAUDE_CONFIG_DIR").map_or_else(|| home().join(".claude"), PathBuf::from);
+    let state = read_if_there(&Client::Claude.user_file())?;
+    let projects = settings_of_project(&state, project)?.into_iter();
+    let mut all = Vec::from_iter(projects.map(|settings| (settings, false)));
+    all.push((read_if_there(&own_folder.join("settings.json"))?, true));
     Ok(all)
 }
 
@@ -94,10 +123,8 @@ fn is_passed_over(all: &[Value], server: &str) -> bool {
 
 /// Claude Code keeps these apart from the servers, whichever file defines those.
 pub fn add_claudes(servers: &mut [Found], project: &Path) -> Result<()> {
-    let own_folder = var("CLAUDE_CONFIG_DIR").map_or_else(|| home().join(".claude"), PathBuf::from);
     let state = read_if_there(&Client::Claude.user_file())?;
-    let mut all = settings_of_project(&state, project)?;
-    all.push(read_if_there(&own_folder.join("settings.json"))?);
+    let (all, are_for_all): (Vec<Value>, Vec<bool>) = all_settings(project)?.into_iter().unzip();
     let folders = state["projects"]
         .as_object()
         .into_iter()
@@ -119,6 +146,19 @@ pub fn add_claudes(servers: &mut [Found], project: &Path) -> Result<()> {
                 .flat_map(|settings| rules(settings, list, name))
                 .collect();
             globs.extend(tools);
+        }
+        for (settings, is_for_all) in all.iter().zip(&are_for_all) {
+            let allowed = strings(&settings["permissions"]["allow"])
+                .chain(strings(&settings["allowedTools"]));
+            // A wildcard in the server's place allows nothing there.
+            let names_server =
+                |rule: &&str| !rule.split("__").take(2).any(|part| part.contains('*'));
+            let tools = allowed
+                .filter(names_server)
+                .filter_map(|rule| tools_of_rule(rule, name));
+            found
+                .approved
+                .extend(tools.map(|tools| (tools, *is_for_all)));
         }
         let is_off = all.iter().any(|settings| switches_off(settings, name))
             || found.scope == Scope::Project && is_passed_over(&all, name);

@@ -94,8 +94,12 @@ impl<'a> Admin<'a> {
     }
 
     /// For an id, an alias or a command line: what it is, and what would happen to a call of it.
-    pub async fn explain(self, name: &str) -> Result<(String, Decision)> {
-        discover::explain(&self.0.view(), name).await
+    pub async fn explain(
+        self,
+        words: &[String],
+        arguments: Option<String>,
+    ) -> Result<(String, Decision)> {
+        discover::explain(&self.0.view(), words, arguments).await
     }
 
     /// A warning for each rule of the policy that matches nothing.

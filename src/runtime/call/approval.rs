@@ -67,7 +67,11 @@ pub async fn approve(
     call: &Prepared,
 ) -> Result<(), Fault> {
     let Prepared { id, decision, .. } = call;
-    let key = format!("{id} {}", decision.rule);
+    // A yes to one effect or one subcommand is none to another.
+    let key = format!(
+        "{id} {:?} {} {}",
+        decision.judged.effect, decision.rule, decision.remedy
+    );
     if connection.approved.lock().contains(&key) {
         return Ok(());
     }
@@ -119,8 +123,8 @@ pub async fn approve(
         None => Err(refuse(
             "but there is nobody to ask here",
             format!(
-                "The user can {} and run `toolplane reload`, or run it at a terminal with `toolplane run`.",
-                decision.remedy
+                "The user can {}, or run it at a terminal with `toolplane run`.",
+                decision.whole_remedy()
             ),
         )),
     }

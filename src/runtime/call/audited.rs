@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use serde_json::Value;
 
+use crate::catalog::Effect;
 use crate::runtime::output::Notes;
 use crate::sources::{Prepared, Requester};
 use crate::store::audit::AuditLine;
@@ -16,6 +17,7 @@ pub struct Audited<'a> {
     began: Instant,
     arguments: Value,
     rule: String,
+    effect: Option<Effect>,
     pub capability: String,
     pub decision: &'static str,
     /// A call that is dropped never gets one.
@@ -30,6 +32,7 @@ impl<'a> Audited<'a> {
             began: Instant::now(),
             arguments: Value::Null,
             rule: String::new(),
+            effect: None,
             capability: text::redact_and_shorten(name, 300),
             decision: "none",
             outcome: None,
@@ -40,6 +43,7 @@ impl<'a> Audited<'a> {
         self.capability.clone_from(&call.id);
         if let Some(audit) = &self.requester.audit {
             self.rule.clone_from(&call.decision.rule);
+            self.effect = Some(call.decision.judged.effect);
             if audit.with_arguments {
                 self.arguments = call.arguments.clone();
             }
@@ -58,6 +62,7 @@ impl Drop for Audited<'_> {
             capability: &self.capability,
             decision: self.decision,
             rule: &self.rule,
+            effect: self.effect,
             duration: self.began.elapsed(),
             outcome: self.outcome.unwrap_or("cancelled"),
             arguments: self.arguments.take(),

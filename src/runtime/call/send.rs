@@ -285,6 +285,7 @@ impl Sending<'_> {
     async fn send_in_time(&self, call: &Prepared) -> Result<Reply, Fault> {
         let context = self.context;
         let origin = Origin {
+            safety: call.safety,
             caller: &context.view.requester.name,
             client: &context.client,
             results: self.results,

@@ -78,7 +78,7 @@ pub async fn describe(view: &View, names: &[&str], detail: Detail) -> (String, b
     if detail == Detail::Full {
         let entries = parts
             .iter()
-            .flat_map(|(catalog, hits)| full_entries(catalog, hits));
+            .flat_map(|(catalog, hits)| full_entries(view, catalog, hits));
         let errors = problems
             .iter()
             .map(|(name, problem)| json!({"name": name, "error": problem}));

@@ -2,10 +2,9 @@
 
 use super::view::View;
 use crate::catalog::SourceId;
-use crate::config::Access;
 use crate::runtime::introduced::Introduced;
 use crate::sandbox::workspace::{self, MOUNT};
-use crate::support::text::{command_line, one_line, printable, redact_and_shorten};
+use crate::support::text::{command_line, list_within, one_line, printable, redact_and_shorten};
 
 const INSTRUCTIONS_CHARS: usize = 2000;
 
@@ -84,10 +83,10 @@ impl View {
         let Some(root) = workspace::configured_root(config) else {
             return format!("{project} {MOUNT} is an empty scratch folder, not the project.");
         };
-        let access = match config.workspace.access {
-            Access::Read => "read-only",
-            Access::Write => "writable",
-        };
+        let mut access = config.workspace.access_in_words();
+        if !config.workspace.hide.is_empty() {
+            access += &format!("; hidden: {}", list_within(&config.workspace.hide, 200));
+        }
         let is_project = config.origin.project.as_ref() == Some(&root);
         let folder = if is_project {
             "it".into()

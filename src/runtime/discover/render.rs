@@ -27,17 +27,22 @@ pub enum Detail {
     Full,
 }
 
-pub fn full_entries(catalog: &Catalog, hits: &[usize]) -> Vec<Value> {
-    hits.iter()
-        .map(|at| {
-            Stub {
-                catalog,
-                at: *at,
-                observed: None,
-            }
-            .full()
-        })
-        .collect()
+pub fn full_entries(view: &View, catalog: &Catalog, hits: &[usize]) -> Vec<Value> {
+    let entry = |&at: &usize| {
+        let stub = Stub {
+            catalog,
+            at,
+            observed: None,
+        };
+        let mut entry = stub.full();
+        entry["effect"] = view
+            .decide(&catalog.capabilities[at])
+            .judged
+            .listed()
+            .into();
+        entry
+    };
+    hits.iter().map(entry).collect()
 }
 
 /// What the caller's own results of these capabilities have looked like, by id.
@@ -55,7 +60,7 @@ async fn observed_shapes(view: &View, catalog: &Catalog, hits: &[usize]) -> Hash
 
 pub async fn render(view: &View, catalog: &Catalog, hits: &[usize], detail: Detail) -> String {
     if detail == Detail::Full {
-        return exact::to_string(&full_entries(catalog, hits).into());
+        return exact::to_string(&full_entries(view, catalog, hits).into());
     }
     let shapes = observed_shapes(view, catalog, hits).await;
     let mut text = String::new();
@@ -79,8 +84,9 @@ pub async fn render(view: &View, catalog: &Catalog, hits: &[usize], detail: Deta
             at,
             observed: shapes.get(&capability.id),
         };
+        let mark = view.decide(capability).judged.mark();
         if detail == Detail::Brief {
-            let _ = writeln!(text, "{}", stub.brief());
+            let _ = writeln!(text, "{}", stub.brief(mark));
             continue;
         }
         let id = &capability.source;
@@ -99,7 +105,7 @@ pub async fn render(view: &View, catalog: &Catalog, hits: &[usize], detail: Deta
                     .for_each(|introduced| introduced.add(id));
             }
         }
-        let _ = writeln!(text, "{}\n", stub.detailed());
+        let _ = writeln!(text, "{}\n", stub.detailed(mark));
     }
     text.trim_end().to_owned()
 }

@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 use super::near_misses::not_found;
 use super::view::View;
 use crate::catalog::{Catalog, Kind, Lookup};
+use crate::policy::Subject;
 use crate::sources::Source;
 use crate::support::fault::{Class, Fault};
 use crate::support::text::one_line;
@@ -124,7 +125,7 @@ async fn resolve(view: &View, name: &str) -> Result<(Arc<Catalog>, usize), Fault
         let decision = view
             .requester
             .permissions
-            .decide(&format!("{}/{member}", source.id()), false);
+            .decide(&Subject::of_id(&format!("{}/{member}", source.id())));
         if decision.is_denied() {
             return Err(decision.refusal(&format!("`{}`", one_line(name, 200))));
         }

@@ -282,7 +282,7 @@ async fn the_user_may_ask_about_what_is_hidden() {
         ("git log -3", "cli:git log -3", Verdict::Allow),
         ("cli:git push", "cli:git push", Verdict::Deny),
     ] {
-        let (found, decision) = explain(&view, name).await.unwrap();
+        let (found, decision) = explain(&view, &[name.to_owned()], None).await.unwrap();
         assert_eq!((&*found, decision.verdict), (id, verdict));
     }
 }

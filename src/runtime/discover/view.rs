@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use serde_json::Value;
 
 use crate::catalog::{Capability, Catalog, Kind, Lookup, SourceId};
-use crate::policy::Decision;
+use crate::policy::{Decision, Subject};
 use crate::runtime::caller::Caller;
 use crate::runtime::introduced::Introduced;
 use crate::runtime::snapshot::Snapshot;
@@ -77,10 +78,14 @@ impl View {
     }
 
     pub fn decide(&self, capability: &Capability) -> Decision {
+        self.decide_call(capability, None)
+    }
+
+    pub fn decide_call(&self, capability: &Capability, arguments: Option<&Value>) -> Decision {
         let permissions = &self.requester.permissions;
         match self.source(&capability.source) {
-            Some(source) => source.decide(capability, permissions),
-            None => permissions.decide(&capability.id, capability.read_only),
+            Some(source) => source.decide(capability, arguments, permissions),
+            None => permissions.decide(&Subject::of(capability).with(arguments)),
         }
     }
 

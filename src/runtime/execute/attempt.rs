@@ -21,7 +21,7 @@ use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::{Lease, Name, Sessions, Wanted};
 use crate::runtime::shared::Shared;
 use crate::sandbox::backends::{abilities, pyodide, remote};
-use crate::sandbox::files::{Locks, timezone};
+use crate::sandbox::files::{Found, Locks, timezone};
 use crate::sandbox::packages;
 use crate::sandbox::protocol::Order;
 use crate::sandbox::worker::{Ending, Worker};
@@ -149,15 +149,31 @@ async fn join_chain(run: &Run, request: &Execute) -> Step<()> {
     Ok(())
 }
 
-fn note_lost_variables(run: &Run, lease: &mut Lease) {
+async fn find_hidden(run: &Run, backend: Backend) -> Arc<Found> {
+    let workspace = run.workspace.clone();
+    let is_thorough = !abilities(backend).follows_workspace;
+    let find = move || workspace.find_hidden(is_thorough);
+    let (found, note) = offload::work(run.workspace.hides_files(), find).await;
+    note.into_iter().for_each(|note| run.notes.add(note));
+    found
+}
+
+/// All that a worker which mounts the workspace was started with.
+fn mounted(run: &Run, backend: Backend, hidden: &Found) -> String {
+    let has_masks = abilities(backend).is_confined && !abilities(backend).follows_workspace;
+    let masks = if has_masks { &hidden.stamp } else { "" };
+    format!("{}{masks}", run.snapshot.workspace_settings)
+}
+
+fn note_lost_variables(run: &Run, lease: &mut Lease, mounted: &str) {
     let is_named = matches!(lease.wanted.name, Name::Given(_));
     let follows_workspace = abilities(lease.wanted.backend).follows_workspace;
-    let is_outdated = |worker: &mut Worker| {
-        !follows_workspace && worker.workspace_settings != run.snapshot.workspace_settings
-    };
+    let is_outdated =
+        |worker: &mut Worker| !follows_workspace && worker.workspace_settings != mounted;
     if lease.worker.take_if(is_outdated).is_some() && !lease.is_anonymous() {
-        lease.lost =
-            Some("the workspace has changed, and this backend needs a new worker for that");
+        lease.lost = Some(
+            "the workspace has changed (its settings or a hidden file), and this backend needs a new worker for that",
+        );
     }
     if let Some(why) = lease.lost.take() {
         run.notes.add(format!(
@@ -172,14 +188,14 @@ fn note_lost_variables(run: &Run, lease: &mut Lease) {
 }
 
 /// The session's worker or a new one. Our start-up is not the snippet's time.
-async fn get_worker(run: &Run, lease: &mut Lease, code: &str) -> Step<Worker> {
+async fn get_worker(run: &Run, lease: &mut Lease, code: &str, mounted: String) -> Step<Worker> {
     let _pause = run.clock.pause();
     run.snapshot.secrets.learn_stored().await;
     if let Some(worker) = lease.worker.take() {
         return Ok(worker);
     }
     let mut worker = start_worker(run, lease.wanted.backend, code).await?;
-    worker.workspace_settings = run.snapshot.workspace_settings.clone();
+    worker.workspace_settings = mounted;
     Ok(worker)
 }
 
@@ -188,9 +204,14 @@ fn send_code(
     worker: &mut Worker,
     request: &Execute,
     installed: Installed,
-    afresh: bool,
+    lease: &Lease,
     lost_locks: Vec<String>,
+    hidden: &Found,
 ) {
+    let hidden = match abilities(lease.wanted.backend).follows_workspace {
+        true => Vec::new(),
+        false => hidden.paths(),
+    };
     let config = &run.snapshot.config;
     let generation = run.snapshot.sources.generation;
     if worker.known_sources.replace(generation) != Some(generation) {
@@ -208,7 +229,8 @@ fn send_code(
         number: worker.runs,
         code: &request.code,
         seed: run.calls.replays.seed(),
-        afresh,
+        afresh: lease.is_anonymous(),
+        hidden: &hidden,
         lost_locks: &lost_locks,
         folders: &installed.folders,
         preload: &installed.preload,
@@ -286,10 +308,16 @@ async fn attempt(
         joined = join_chain(run, request) => joined?,
         stop = stop() => return Err(not_run(stop, "another process keeps the history locked", "Call again shortly.")),
     }
-    note_lost_variables(run, &mut lease);
+    let hidden = tokio::select! {
+        biased;
+        hidden = find_hidden(run, lease.wanted.backend) => hidden,
+        stop = stop() => return Err(not_run(stop, "the workspace was still being searched for hidden files", "Call again.")),
+    };
+    let mounted = mounted(run, lease.wanted.backend, &hidden);
+    note_lost_variables(run, &mut lease, &mounted);
     let mut worker = tokio::select! {
         biased;
-        worker = get_worker(run, &mut lease, &request.code) => worker?,
+        worker = get_worker(run, &mut lease, &request.code, mounted) => worker?,
         stop = stop() => return Err(not_run(stop, "every worker is busy", "Call again shortly.")),
     };
     // This stays if the future is dropped, which ends the worker too.
@@ -315,8 +343,9 @@ async fn attempt(
         &mut worker,
         request,
         installed,
-        lease.is_anonymous(),
+        &lease,
         lost_locks,
+        &hidden,
     );
     let (ending, stop) = worker.serve(run, stop()).await;
     let left_locked = with_locks(run, Locks::set_aside).await;

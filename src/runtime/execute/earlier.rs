@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::run::Run;
 use crate::catalog::{Kind, SourceId};
+use crate::policy::Subject;
 use crate::runtime::discover::View;
 use crate::sources::{Form, Payload};
 use crate::store::history::{FoundCall, Lookup};
@@ -23,11 +24,16 @@ fn is_allowed(view: &View, id: &str, arguments: &Value) -> bool {
     }
     let catalog = view.catalog();
     if let crate::catalog::Lookup::One(at) = catalog.names.capability(id) {
-        return view.is_visible(&catalog.capabilities[at]);
+        return !view
+            .decide_call(&catalog.capabilities[at], Some(arguments))
+            .is_denied();
     }
     // Its server may be down, which is just when a run has to be looked at.
     let has_it = |source: &SourceId| id.starts_with(&format!("{source}/"));
-    catalog.names.sources.iter().any(has_it) && !permissions.decide(id, false).is_denied()
+    catalog.names.sources.iter().any(has_it)
+        && !permissions
+            .decide(&Subject::of_id(id).with(Some(arguments)))
+            .is_denied()
 }
 
 fn describe(view: &View, call: FoundCall) -> Value {

@@ -212,10 +212,11 @@ async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload, Fau
 }
 
 /// Whether the user's files, and not ours, decide how long it takes.
-fn is_heavy(operation: &FileOperation, body: &[u8]) -> bool {
+fn is_heavy(operation: &FileOperation, body: &[u8], workspace: &workspace::Workspace) -> bool {
     let is_large = match operation.action {
         FileAction::List | FileAction::Truncate { .. } => true,
         FileAction::Read { length, .. } => length > offload::LARGE_BYTES as u64,
+        FileAction::Rename { .. } | FileAction::Rmdir => workspace.hides_files(),
         _ => body.len() > offload::LARGE_BYTES,
     };
     is_large && operation.path.starts_with(workspace::MOUNT)
@@ -225,7 +226,7 @@ async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply {
     let workspace = run.workspace.clone();
     let packages = run.effects.lock().packages.clone();
     let open_files = run.effects.lock().open_files.clone();
-    let mut reply = offload::work(is_heavy(&operation, &body), move || {
+    let mut reply = offload::work(is_heavy(&operation, &body, &workspace), move || {
         operation.perform(&body, &workspace, &packages, &mut open_files.lock())
     })
     .await;

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use serde_json::json;
 
 use super::run::Run;
-use crate::catalog::{Kind, Lookup};
+use crate::catalog::{Effect, Kind, Lookup};
+use crate::policy::Subject;
 use crate::runtime::discover::{View, source_table};
 use crate::sources::{Payload, scripts};
 use crate::store::audit::AuditLine;
@@ -34,7 +35,7 @@ fn writable_folder(run: &Run, name: &str) -> Result<PathBuf, Fault> {
         .view
         .requester
         .permissions
-        .decide(&format!("script:{name}/\u{1}"), false);
+        .decide(&Subject::of_id(&format!("script:{name}/\u{1}")));
     if decision.is_denied() {
         return Err(decision.refusal("save_script"));
     }
@@ -89,6 +90,7 @@ pub async fn save_script(
             run: Some(&run.id),
             capability: &format!("script:{name}"),
             decision: "allow",
+            effect: Some(Effect::Write),
             rule: "scripts.writable is true",
             duration: Duration::ZERO,
             outcome: "saved",

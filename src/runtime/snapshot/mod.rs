@@ -116,6 +116,7 @@ impl Snapshot {
     pub fn permissions_of(&self, policy_names: &[String]) -> Permissions {
         Permissions {
             policies: self.policies.of_caller(policy_names),
+            effects: self.policies.effects.clone(),
             commands: self.commands.clone(),
         }
     }

@@ -1,6 +1,7 @@
 //! The files that a worker can reach: the workspace behind its boundary, installed packages and time zones.
 
 mod changes;
+mod hidden;
 mod locks;
 mod looking;
 mod open_files;
@@ -9,6 +10,8 @@ mod private;
 mod quota;
 mod read_ahead;
 mod reply;
+#[cfg(test)]
+mod tests;
 pub mod timezone;
 pub mod workspace;
 
@@ -17,6 +20,7 @@ use std::path::Path;
 
 use cap_std::fs::{Dir, File, OpenOptions};
 
+pub use self::hidden::Found;
 pub use self::locks::Locks;
 pub use self::open_files::OpenFiles;
 pub(super) use self::private::Kind;

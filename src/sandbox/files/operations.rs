@@ -61,7 +61,7 @@ impl FileOperation {
             ),
         };
         outcome.unwrap_or_else(|error| FileReply {
-            explanation: explain(error.kind(), path),
+            explanation: explain(&error, path),
             ..FileReply::refusal(&error)
         })
     }
@@ -184,6 +184,7 @@ fn in_workspace(
         | FileAction::Write { .. }
         | FileAction::Append
         | FileAction::Truncate { .. } => Intent::Write,
+        FileAction::Mkdir => Intent::MakeFolder,
         _ => Intent::Relink,
     };
     let (dir, real) = workspace.admit(path, intent)?;
@@ -248,12 +249,14 @@ fn in_workspace(
             None
         }
         FileAction::Rmdir => {
+            workspace.check_holds_nothing_hidden(&real)?;
             remove(workspace, dir, &real, || dir.remove_dir(&real))?;
             None
         }
         FileAction::Rename { to } => {
             let to = below(to, workspace::MOUNT).ok_or(ErrorKind::PermissionDenied)?;
             let (_, target) = workspace.admit(to, Intent::Relink)?;
+            workspace.check_holds_nothing_hidden(&real)?;
             open.locks.check_unused(workspace, &target)?;
             locks::check_no_pending_log(workspace, &target)?;
             open.locks.check_folder(workspace, dir, &real)?;

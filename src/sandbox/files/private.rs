@@ -42,6 +42,10 @@ pub fn inside(root: &Path, places: &[(PathBuf, Kind)]) -> Vec<Private> {
     for (place, kind) in places {
         found.extend(real_path_in(root, place).map(|path| Private { path, kind: *kind }));
     }
+    outermost(found)
+}
+
+pub fn outermost(mut found: Vec<Private>) -> Vec<Private> {
     found.sort_by(|a, b| a.path.cmp(&b.path));
     found.dedup_by(|inner, outer| inner.path.starts_with(&outer.path));
     found
@@ -97,14 +101,17 @@ pub fn may_be_a_short_name(name: &str) -> bool {
 pub fn folded(name: &OsStr) -> String {
     // macOS ignores these characters.
     let ignorable = |c: &char| matches!(c, '\u{200c}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{206a}'..='\u{206f}' | '\u{feff}');
-    let name: String = name
-        .to_string_lossy()
-        .nfkc()
-        .filter(|c| !ignorable(c))
-        // Some letters share a capital, and file systems compare by either case.
-        .flat_map(char::to_uppercase)
-        .flat_map(char::to_lowercase)
-        .collect();
+    let name = name.to_string_lossy();
+    let name: String = if name.is_ascii() {
+        name.to_ascii_lowercase()
+    } else {
+        name.nfkc()
+            .filter(|c| !ignorable(c))
+            // Some letters share a capital, and file systems compare by either case.
+            .flat_map(char::to_uppercase)
+            .flat_map(char::to_lowercase)
+            .collect()
+    };
     // Windows has streams after a colon, and ignores trailing dots and spaces.
     let before_stream = name.split(':').next().unwrap_or_default();
     before_stream.trim_end_matches(['.', ' ']).to_owned()

@@ -76,8 +76,20 @@ fn errno(kind: ErrorKind) -> &'static str {
     }
 }
 
-pub(super) fn explain(kind: ErrorKind, path: &str) -> Option<String> {
-    Some(match kind {
+/// A refusal that comes of the user's rules, with the words for it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct ByRule(String);
+
+pub(super) fn by_rule(kind: ErrorKind, why: String) -> io::Error {
+    io::Error::new(kind, ByRule(why))
+}
+
+pub(super) fn explain(error: &io::Error, path: &str) -> Option<String> {
+    if let Some(ByRule(why)) = error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        return Some(why.clone());
+    }
+    Some(match error.kind() {
         ErrorKind::ReadOnlyFilesystem => {
             "The workspace is read-only. Write to /tmp or use save_artifact, or ask the user to set workspace.access = \"write\".".into()
         }

@@ -2,22 +2,29 @@
 
 use std::io::{self, ErrorKind};
 use std::path::{Component, Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use cap_std::fs::Dir;
 use parking_lot::{Mutex, MutexGuard};
 use secrecy::ExposeSecret;
 use tempfile::TempDir;
 
+use super::hidden::{Found, Hidden};
+use super::locks;
 use super::private::{self, Kind, Private};
 use super::quota::Quota;
+use super::reply::by_rule;
 use crate::config::{Access, Config, FILE_NAME, paths};
 use crate::credentials::references;
-use crate::support::error::{Context, Result};
+use crate::support::error::{Context, Error, Result};
 use crate::support::files::RealPath;
-use crate::support::{files, redact};
+use crate::support::path_patterns::PathPatterns;
+use crate::support::{files, redact, text};
 
 pub const MOUNT: &str = "/workspace";
+
+/// bubblewrap takes 9,000 arguments, and a mask needs up to eight.
+const MAX_MASKS: usize = 1000;
 
 /// What the host, git or a client would run or obey by itself. At any depth, and in any case.
 const PROTECTED: [&str; 8] = [
@@ -38,6 +45,7 @@ pub enum Intent {
     Write,
     /// Creating, removing or renaming the last component itself, even if it is a link.
     Relink,
+    MakeFolder,
 }
 
 struct Opened {
@@ -49,16 +57,18 @@ struct Opened {
     private: Vec<Private>,
     /// The configs that are inside and have a secret written in them. They are listed, but cannot be read.
     unreadable: Vec<PathBuf>,
+    hidden: Option<Arc<Hidden>>,
     _scratch: Option<TempDir>,
 }
 
 impl Opened {
+    fn is_hidden(&self, path: &Path) -> bool {
+        self.hidden.iter().any(|hidden| hidden.hides(path))
+    }
+
     fn is_private(&self, real: &Path) -> bool {
-        real != Path::new(".")
-            && self
-                .private
-                .iter()
-                .any(|own| private::is_within(real, &own.path))
+        let is_within = |own: &Private| private::is_within(real, &own.path);
+        real != Path::new(".") && (self.private.iter().any(is_within) || self.is_hidden(real))
     }
 
     /// Resolves the links of a path that exists.
@@ -75,7 +85,7 @@ impl Opened {
     }
 
     fn passes_through_private(&self, path: &Path) -> bool {
-        if self.private.is_empty() {
+        if self.private.is_empty() && self.hidden.is_none() {
             return false;
         }
         let mut start = PathBuf::new();
@@ -99,7 +109,10 @@ pub struct Workspace {
     audit_log: Option<PathBuf>,
     /// As the config has it, which may be with references to variables.
     store_url: Option<String>,
-    writable: bool,
+    is_all_writable: bool,
+    /// With the words for what they leave.
+    writable: (PathPatterns, String),
+    hidden: Option<Arc<Hidden>>,
     quota: Mutex<Quota>,
     /// A scratch folder is made only when it is used.
     opened: OnceLock<io::Result<Opened>>,
@@ -140,7 +153,7 @@ impl Workspace {
     pub fn settings(config: &Config) -> String {
         let table = &config.workspace;
         let Some(root) = configured_root(config) else {
-            return table.max_write_mb.to_string();
+            return format!("{:?}", (table.max_write_mb, &table.hide));
         };
         let mut files = config_files(config);
         files.retain(|file| private::real_path_in(&root, file).is_some());
@@ -152,17 +165,7 @@ impl Workspace {
             config.audit_log(),
             config.trusted_paths(),
         );
-        format!(
-            "{:?}",
-            (
-                root,
-                table.access,
-                table.max_write_mb,
-                files,
-                secrets,
-                own_places
-            )
-        )
+        format!("{:?}", (root, table, files, secrets, own_places))
     }
 
     pub fn new(config: &Config) -> Self {
@@ -175,7 +178,13 @@ impl Workspace {
             config_folder: config.origin.folder.clone(),
             audit_log: config.audit_log(),
             store_url: config.store.url.clone(),
-            writable: workspace.path.is_none() || workspace.access == Access::Write,
+            is_all_writable: workspace.path.is_none()
+                || (workspace.access == Access::Write && workspace.writable.is_empty()),
+            writable: (
+                PathPatterns::new(&workspace.writable),
+                workspace.access_in_words(),
+            ),
+            hidden: Hidden::new(config, configured_root(config)).map(Arc::new),
             quota: Mutex::new(Quota::new(max_bytes)),
             opened: OnceLock::new(),
         }
@@ -229,6 +238,7 @@ impl Workspace {
                 .filter(|file| holds_secret(file))
                 .filter_map(|file| private::real_path_in(&root, file))
                 .collect(),
+            hidden: self.hidden.clone(),
             _scratch: scratch,
             root,
         })
@@ -265,7 +275,7 @@ impl Workspace {
             .any(|config| private::is_within(real, config))
     }
 
-    /// Whether a path that `admit` has returned, or an entry of such a folder, is one of our own.
+    /// Whether a path that `admit` has returned, or an entry of such a folder, is one of our own or is hidden.
     pub fn is_private(&self, real: &Path) -> bool {
         self.opened().is_ok_and(|opened| opened.is_private(real))
     }
@@ -292,7 +302,61 @@ impl Workspace {
                 kind: Kind::File,
             });
         }
+        if let Some(hidden) = &self.hidden {
+            masks.extend(hidden.found().masks.clone());
+        }
+        let masks = private::outermost(masks);
+        if masks.len() > MAX_MASKS {
+            let error = Error::failed(format!(
+                "workspace.hide names {} files, and this backend can cover {MAX_MASKS}; hide their folders instead",
+                masks.len()
+            ));
+            return Err(error);
+        }
         Ok(masks)
+    }
+
+    pub fn hides_files(&self) -> bool {
+        self.hidden.is_some()
+    }
+
+    /// Ahead of a run. See [`Hidden::refresh`].
+    pub fn find_hidden(&self, is_thorough: bool) -> (Arc<Found>, Option<&'static str>) {
+        let hidden = self.hidden.as_ref();
+        hidden
+            .map(|hidden| hidden.refresh(is_thorough))
+            .unwrap_or_default()
+    }
+
+    /// Ahead of moving or deleting what may be a folder.
+    pub(super) fn check_holds_nothing_hidden(&self, real: &Path) -> io::Result<()> {
+        if !self.hidden.iter().any(|hidden| hidden.lies_in(real)) {
+            return Ok(());
+        }
+        let why = format!(
+            "`{}` holds files that the user has hidden with workspace.hide, so it cannot be moved or deleted. Leave it to the user.",
+            text::one_line(&real.to_string_lossy(), 200)
+        );
+        Err(by_rule(ErrorKind::PermissionDenied, why))
+    }
+
+    fn check_writable(&self, real: &Path, intent: Intent) -> io::Result<()> {
+        let (patterns, in_words) = &self.writable;
+        let database = real.to_str().and_then(locks::database_of);
+        let is_writable = self.is_all_writable
+            || patterns.covers(real)
+            || database.is_some_and(|(database, _)| patterns.covers(Path::new(database)))
+            || (intent == Intent::MakeFolder && patterns.lies_below(real));
+        if is_writable {
+            return Ok(());
+        }
+        if patterns.is_empty() {
+            return Err(ErrorKind::ReadOnlyFilesystem.into());
+        }
+        let why = format!(
+            "The workspace is {in_words}. Write there, or ask the user to add to workspace.writable."
+        );
+        Err(by_rule(ErrorKind::ReadOnlyFilesystem, why))
     }
 
     /// It is held for the whole of a change, so that two sessions cannot spend the same bytes.
@@ -313,10 +377,20 @@ impl Workspace {
         {
             return Err(ErrorKind::PermissionDenied.into());
         }
+        let hidden = || {
+            let why = format!(
+                "The user has hidden `{}` with workspace.hide. Do not work around that.",
+                text::one_line(relative, 200)
+            );
+            by_rule(ErrorKind::PermissionDenied, why)
+        };
+        if opened.is_hidden(path) {
+            return Err(hidden());
+        }
         let real: PathBuf = match (intent, path.parent().zip(path.file_name())) {
-            (Intent::Relink, Some((parent, name))) => opened.follow(parent)?.join(name),
-            (Intent::Relink, None) => return Err(ErrorKind::PermissionDenied.into()),
-            _ => opened.follow(path)?,
+            (Intent::Read | Intent::Write, _) => opened.follow(path)?,
+            (_, Some((parent, name))) => opened.follow(parent)?.join(name),
+            (_, None) => return Err(ErrorKind::PermissionDenied.into()),
         };
         let real = real
             .strip_prefix(".")
@@ -325,14 +399,15 @@ impl Workspace {
             .unwrap_or(&real)
             .to_owned();
         if opened.is_private(&real) {
-            return Err(ErrorKind::PermissionDenied.into());
+            return Err(match opened.is_hidden(&real) {
+                true => hidden(),
+                false => ErrorKind::PermissionDenied.into(),
+            });
         }
         if intent == Intent::Read {
             return Ok((&opened.dir, real));
         }
-        if !self.writable {
-            return Err(ErrorKind::ReadOnlyFilesystem.into());
-        }
+        self.check_writable(&real, intent)?;
         // Renaming a folder would also move what is protected inside it out from under its name.
         let touches = |protected: &PathBuf| {
             private::is_within(&real, protected) || private::is_within(protected, &real)
@@ -357,149 +432,4 @@ impl Workspace {
 fn is_protected(name: &std::ffi::OsStr) -> bool {
     let name = private::folded(name);
     PROTECTED.contains(&name.as_str()) || name == "git~1" || private::may_be_a_short_name(&name)
-}
-
-#[cfg(test)]
-mod spellings {
-    use super::*;
-
-    /// A workspace whose config has an accent in its name, which is written as one character.
-    fn admits(path: &str) -> bool {
-        let root = tempfile::tempdir().unwrap();
-        for folder in [".git", "sub"] {
-            std::fs::create_dir(root.path().join(folder)).unwrap();
-        }
-        let file = root.path().join("caf\u{e9}.toml");
-        std::fs::write(&file, "").unwrap();
-        let config = Config::parse("workspace = { path = '.', access = 'write' }", &file).unwrap();
-        Workspace::new(&config).admit(path, Intent::Relink).is_ok()
-    }
-
-    #[test]
-    fn no_spelling_of_windows_or_macos_reaches_what_is_protected() {
-        let case = [
-            ".GIT/hook",
-            "sub/ToolPlane.TOML",
-            ".g\u{131}t",
-            ".v\u{17f}code",
-        ];
-        let trailing = [".git.", ".mcp.json . .", "sub/.claude "];
-        let streams = [
-            "toolplane.toml::$DATA",
-            ".git::$INDEX_ALLOCATION",
-            ".mcp.json:x",
-        ];
-        let unicode = [
-            "cafe\u{301}.toml",
-            "CAF\u{c9}.toml",
-            ".g\u{200d}it",
-            "\u{feff}.codex",
-        ];
-        for path in [&case[..], &trailing, &streams, &unicode, &["GIT~1"]].concat() {
-            assert!(!admits(path), "{path}");
-        }
-        for path in [
-            "sub/new.txt",
-            ".gitignore",
-            "cafe.toml",
-            "toolplane.toml.bak",
-        ] {
-            assert!(admits(path), "{path}");
-        }
-    }
-
-    /// Elsewhere these are plain names of a new file in the workspace.
-    #[test]
-    fn backslashes_drives_and_short_names_count_on_windows() {
-        let separators = [r".git\hook", r"sub\..\..\out", r"sub\.mcp.json", r"\out"];
-        let drives = [r"C:\out", "C:out", r"\\?\C:\out", r"\\.\NUL"];
-        for path in [&separators[..], &drives, &["TOOLPL~1.TOM", "MCP~1.JSO"]].concat() {
-            assert_eq!(admits(path), !cfg!(windows), "{path}");
-        }
-    }
-}
-
-#[cfg(all(test, unix))]
-mod tests {
-    use std::os::unix::fs::symlink;
-
-    use super::*;
-
-    #[test]
-    fn nothing_leads_out_or_to_what_is_protected() {
-        let outer = tempfile::tempdir().unwrap();
-        let root = outer.path().join("root");
-        for folder in ["sub", ".git", "settings", "conf"] {
-            std::fs::create_dir_all(root.join(folder)).unwrap();
-        }
-        for file in ["../outside", "a", ".git/config", "conf/custom.toml"] {
-            std::fs::write(root.join(file), "").unwrap();
-        }
-        for (target, link) in [
-            ("..", "up"),
-            ("/", "top"),
-            ("sub", "inner"),
-            (".git", "repo"),
-            (".git/config", "alias"),
-            ("settings", ".claude"),
-        ] {
-            symlink(target, root.join(link)).unwrap();
-        }
-        std::fs::hard_link(outer.path().join("outside"), root.join("twin")).unwrap();
-        let config = Config::parse(
-            "workspace = { path = '..', access = 'write' }",
-            &root.join("conf/custom.toml"),
-        )
-        .unwrap();
-        let workspace = Workspace::new(&config);
-        let admit = |path, intent| {
-            workspace
-                .admit(path, intent)
-                .map(|(_, real)| real)
-                .map_err(|error| error.kind())
-        };
-
-        assert_eq!(admit("inner/new", Intent::Relink), Ok("sub/new".into()));
-        assert_eq!(admit("a", Intent::Write), Ok("a".into()));
-        assert_eq!(admit("alias", Intent::Read), Ok(".git/config".into()));
-        for path in [
-            "../outside",
-            "sub/../../outside",
-            "/etc",
-            "up/outside",
-            "top/etc",
-        ] {
-            assert_eq!(
-                admit(path, Intent::Read),
-                Err(ErrorKind::PermissionDenied),
-                "{path}"
-            );
-        }
-        for path in [
-            "",
-            "up/new",
-            ".git/hook",
-            "repo/hook",
-            "sub/.GIT",
-            "sub/.mcp.json",
-            "toolplane.toml.",
-            "settings/x",
-            "conf",
-            "CONF",
-            ".g\u{200c}it",
-        ] {
-            assert_eq!(
-                admit(path, Intent::Relink),
-                Err(ErrorKind::PermissionDenied),
-                "{path}"
-            );
-        }
-        for path in ["alias", "twin", "conf/custom.toml"] {
-            assert_eq!(
-                admit(path, Intent::Write),
-                Err(ErrorKind::PermissionDenied),
-                "{path}"
-            );
-        }
-    }
 }

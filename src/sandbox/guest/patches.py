@@ -35,6 +35,7 @@ PATCHES = [
         "api.pictures:install", "matplotlib.pyplot.show PIL.Image.Image.show", _ALL, "matplotlib==3.10.8 pillow==12.2.0"
     ),
     Patch("native.files:install", "open io.open os shutil", _MOUNTING, _CPYTHON),
+    Patch("native.hidden:install", "os.listdir os.scandir os.stat os.lstat", _MOUNTING, _CPYTHON),
     Patch("native.remote_files:install", "open io os shutil glob multiprocessing.spawn", "remote", _CPYTHON),
     Patch("native.databases:install", "sqlite3.connect", _NATIVE, _CPYTHON),
     Patch("compat.locks:install", "fcntl.flock fcntl.lockf", _ALL, _EITHER),

@@ -39,6 +39,8 @@ pub enum Order<'a> {
         afresh: bool,
         /// The files that another program has used since the last run left them locked.
         lost_locks: &'a [String],
+        /// The hidden files and folders, for a worker that reads the workspace without the host.
+        hidden: &'a [String],
         /// Where to import from.
         folders: &'a [String],
         /// The modules to import at once.

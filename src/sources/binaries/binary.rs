@@ -8,14 +8,15 @@ use std::time::Duration;
 use futures::StreamExt;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
+use serde_json::Value;
 use serde_json::{Map, json};
 
 use super::help::Help;
 use super::known::{purpose_of, subcommands_of};
 use super::run::{Launch, Launcher};
 use crate::catalog::identifiers::identifier;
-use crate::catalog::{Capability, Kind, SourceId};
-use crate::policy::{Decision, Invocation, Permissions, Verdict};
+use crate::catalog::{Capability, Effect, Kind, SourceId};
+use crate::policy::{Decision, Invocation, Permissions, Subject, Verdict};
 use crate::sources::pacing::Pacer;
 use crate::sources::source::Requester;
 use crate::store::audit::AuditLine;
@@ -76,20 +77,32 @@ impl Binary {
         process::program_of(&self.program) == "git"
     }
 
+    /// `arguments` are those of a whole call, which has `args` among them.
+    pub fn decide_call(
+        &self,
+        args: &[String],
+        arguments: Option<&Value>,
+        permissions: &Permissions,
+    ) -> Decision {
+        let id = self.id.to_string();
+        let command = Invocation {
+            binary: &self.program,
+            args,
+        };
+        permissions.decide(&Subject::of_command(&id, command).with(arguments))
+    }
+
     pub fn decide_for(&self, args: &[String], permissions: &Permissions) -> Decision {
-        permissions.decide_command(
-            &self.id.to_string(),
-            Invocation {
-                binary: &self.program,
-                args,
-            },
-        )
+        self.decide_call(args, None, permissions)
     }
 
     /// A binary's own help may be read if any use of it is allowed; a subcommand's, only if that one is.
     fn may_read_help(&self, words: &[String], permissions: &Permissions) -> bool {
-        let allows =
-            |words: &[String]| self.decide_for(words, permissions).verdict == Verdict::Allow;
+        let allows = |words: &[String]| {
+            let decision = self.decide_for(words, permissions);
+            // Help has none of the effect that a call would be asked about.
+            decision.verdict == Verdict::Allow || decision.is_for_effect
+        };
         let allows_some_use = || {
             allows(&["--version".to_owned()])
                 || permissions
@@ -122,6 +135,7 @@ impl Binary {
                 run: requester.run.as_deref(),
                 capability: &self.id.to_string(),
                 decision: "allow",
+                effect: Some(Effect::Read),
                 rule: "the help of an allowed binary is read",
                 duration: Duration::ZERO,
                 outcome: "started",

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::argv::Spelling;
 use super::binary::Binary;
 use super::run::{Launch, Launcher};
-use crate::catalog::{Capability, Safety, SourceId};
+use crate::catalog::{Capability, SourceId};
 use crate::config::Config;
 use crate::policy::{CommandRules, Decision, Invocation, Permissions};
 use crate::sources::source::{
@@ -194,7 +194,7 @@ impl Source for Binary {
             .collect();
         let spelling = Spelling::parse(positional, request.keywords)?;
         let mut args = spelling.arguments(&self)?;
-        let mut decision = self.decide_for(&args, &requester.permissions);
+        let decision = self.decide_for(&args, &requester.permissions);
         // A call that is refused runs nothing, not even the binary's help.
         if decision.is_denied() {
             if let Some(line) = args.first().filter(|first| first.contains(" -")) {
@@ -203,13 +203,7 @@ impl Source for Binary {
         } else if let Some(words) = spelling.words_to_study(&self) {
             self.read_helps(&words, requester).await;
             args = spelling.arguments(&self)?;
-            decision = self.decide_for(&args, &requester.permissions);
         }
-        let only_reads = Invocation {
-            binary: &self.program,
-            args: &args,
-        }
-        .is_read_only();
         let mut arguments = json!({"args": args});
         if let Some(cwd) = &spelling.cwd {
             arguments["cwd"] = cwd.as_str().into();
@@ -225,15 +219,12 @@ impl Source for Binary {
                 .map_or_else(|_| stdin.escape_ascii().to_string(), Into::into);
             arguments["stdin"] = text.into();
         }
+        let decision = self.decide_call(&launch.args, Some(&arguments), &requester.permissions);
         Ok(Prepared {
             id: self.id.to_string(),
             arguments,
+            safety: decision.judged.safety(false),
             decision,
-            safety: if only_reads {
-                Safety::Reads
-            } else {
-                Safety::Once
-            },
             notes: Vec::from_iter(self.note_of_no_project(&launch)),
             time_limit: None,
             slots: Some(self.launcher.slots.clone()),
@@ -266,7 +257,12 @@ impl Source for Binary {
         let _ = tokio::spawn(async move { self.explore(&requester).await }).await;
     }
 
-    fn decide(&self, capability: &Capability, permissions: &Permissions) -> Decision {
+    fn decide(
+        &self,
+        capability: &Capability,
+        _: Option<&Value>,
+        permissions: &Permissions,
+    ) -> Decision {
         let words: Vec<String> = capability.name.split_whitespace().map(Into::into).collect();
         self.decide_for(&words, permissions)
     }
@@ -276,7 +272,7 @@ impl Source for Binary {
         uses.push(Vec::new());
         let is_allowed = |words: &Vec<String>| !self.decide_for(words, permissions).is_denied();
         // Under `policy.read_only`, only some subcommands are allowed, and they may not have been listed yet.
-        let may_read = || !permissions.decide(&self.id.to_string(), true).is_denied();
+        let may_read = || permissions.may_read(&self.id.to_string());
         let passes_rules = |args: &Vec<String>| {
             !permissions
                 .commands
@@ -300,7 +296,7 @@ impl Source for Binary {
 #[async_trait::async_trait]
 impl Command for Binary {
     fn decide_arguments(&self, args: &[String], permissions: &Permissions) -> Decision {
-        self.decide_for(args, permissions)
+        self.decide_call(args, Some(&json!({"args": args})), permissions)
     }
 
     fn path(&self) -> Option<PathBuf> {

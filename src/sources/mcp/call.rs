@@ -156,7 +156,7 @@ impl Sender for ServerCall {
         let id = &self.capability.id;
         let no_arguments = Map::new();
         let arguments = arguments.as_object().unwrap_or(&no_arguments);
-        let may_be_repeated = self.capability.safety().may_be_repeated();
+        let may_be_repeated = origin.safety.may_be_repeated();
         let mut may_retry = true;
         // Whatever ends the call after that, nobody knows what it has done.
         let mut may_have_arrived = false;

@@ -269,6 +269,7 @@ mod tests {
                 client: &client,
                 results: &crate::support::budget::Budget::new(0),
                 note: &drop,
+                safety: crate::catalog::Safety::Once,
             };
             calls.begin(
                 RequestId::Number(id),

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::connection::{Connection, Route};
 use super::setup::{Failure, Setup};
-use crate::catalog::Capability;
 use crate::catalog::identifiers::skeleton;
+use crate::catalog::{Capability, Declared, Effect};
 use crate::config::ServerConfig;
 use crate::credentials::login_store::Owner;
 use crate::support::error::Error;
@@ -226,7 +226,7 @@ impl Listing {
             };
             if !taken.contains(&skeleton(&name)) {
                 let mut capability = Capability::new(&server.id, &name, description, input);
-                capability.read_only = true;
+                capability.declared = Declared::exactly(Effect::Read);
                 capability.protocol_method = Some(extra.method());
                 all.push(capability);
                 extras.insert(name, extra);

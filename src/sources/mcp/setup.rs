@@ -70,6 +70,8 @@ pub struct Setup {
     /// The config that declares it, and that config's folder.
     pub file: RuleFile,
     pub folder: PathBuf,
+    /// For a server with `in_project`, if one is open.
+    pub project: Option<PathBuf>,
     /// It grows when its login or one of its stored secrets is replaced.
     pub renewals: u64,
     /// It names the config, for a server that turns out to be toolplane itself.
@@ -100,6 +102,7 @@ impl Setup {
             },
             tags: self.tags.clone(),
             folder: self.folder.clone(),
+            project: self.project.clone(),
             lineage: self.lineage.clone(),
             // One caller's list must not make everybody's catalog stale.
             context: SourceContext {

@@ -13,7 +13,7 @@ use crate::catalog::{Capability, Kind, SourceId};
 use crate::config::{Config, Inherited, ServerConfig};
 use crate::credentials::oauth::{Start, Target};
 use crate::credentials::references::{self, NamedValue};
-use crate::policy::{Decision, Permissions, RuleFile, Verdict};
+use crate::policy::{Decision, Permissions, RuleFile, Subject, Verdict};
 use crate::sources::binding;
 use crate::sources::source::{Prepared, Request, Requester, Source, SourceContext};
 use crate::sources::status::Status;
@@ -38,8 +38,10 @@ pub fn new_server(
     let folder = config.origin.folder_of(is_inherited).to_owned();
     let mut stored = references::stored_names_of(&table);
     stored.extend(table.written_login_name());
+    let follows_project = table.in_project && table.cwd.is_none();
     Arc::new(Server::new(Setup {
         id,
+        project: config.origin.project.clone().filter(|_| follows_project),
         config: table,
         tags,
         environment,
@@ -126,6 +128,10 @@ impl Source for Server {
             setup.config,
             setup.tags,
             setup.folder.to_string_lossy(),
+            setup
+                .project
+                .as_ref()
+                .map(|project| project.to_string_lossy()),
             setup.renewals
         ])
         .to_string()
@@ -168,8 +174,13 @@ impl Source for Server {
         })
     }
 
-    fn decide(&self, capability: &Capability, permissions: &Permissions) -> Decision {
-        let decision = permissions.decide(&capability.id, capability.read_only);
+    fn decide(
+        &self,
+        capability: &Capability,
+        arguments: Option<&Value>,
+        permissions: &Permissions,
+    ) -> Decision {
+        let decision = permissions.decide(&Subject::of(capability).with(arguments));
         let Some(key) = self
             .setup
             .config
@@ -182,7 +193,7 @@ impl Source for Server {
         let rule = format!("the {key} of the server `{name}` rule it out");
         let switched_off =
             Decision::new(Verdict::Deny, rule, format!("change that server's {key}"));
-        switched_off.in_file(self.setup.file).and(decision)
+        decision.after(switched_off.in_file(self.setup.file))
     }
 
     fn is_per_caller(&self) -> bool {

@@ -5,6 +5,7 @@
 
 use std::ffi::OsString;
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use rmcp::RoleClient;
@@ -17,10 +18,11 @@ use tokio::task::JoinHandle;
 
 use super::message::{parse, unreadable};
 use super::setup::{Environment, MAX_MESSAGE_BYTES, Setup};
+use crate::config::in_project::Way;
 use crate::credentials::references;
-use crate::support::error::{Error, Result};
+use crate::support::error::{Context, Error, Result};
 use crate::support::lines::{self, Line, LineReader};
-use crate::support::process::{Tail, find_program};
+use crate::support::process::{Tail, find_program, program_of};
 use crate::support::{environment, files, offload};
 
 /// What a program needs to run, to reach the network and to open a window, and nothing that names an account.
@@ -78,7 +80,8 @@ pub fn command(server: &Setup) -> Result<Command> {
             .split(' ')
             .any(|known| known.eq_ignore_ascii_case(name)),
     };
-    let mut command = Command::new(program);
+    let way = config.way_into_project(&program);
+    let mut command = Command::new(&program);
     command
         .current_dir(folder)
         .env_clear()
@@ -89,12 +92,53 @@ pub fn command(server: &Setup) -> Result<Command> {
                 .map(|(name, value)| (name, value.expose_secret())),
         )
         .env(environment::PARENTS, &server.lineage);
-    command.args(
-        references::resolve_arguments(&config.args)?
+    // These fill in variables themselves, which keeps a secret off the command line and out of a shell's syntax.
+    let is_shell = ["sh", "bash", "zsh", "dash"].contains(&program_of(&name).as_str());
+    let fills_in = is_shell
+        || config
+            .args
             .iter()
-            .map(ExposeSecret::expose_secret),
-    );
+            .chain([&name])
+            .any(|word| word.contains("mcp-remote"));
+    let own_variable = |wanted: &str| {
+        let (_, value) = env.iter().find(|(name, _)| *name == wanted)?;
+        Some(match fills_in {
+            true => format!("${{{wanted}}}"),
+            false => value.expose_secret().to_owned(),
+        })
+    };
+    let args = references::resolve_arguments(&config.args, &own_variable)?;
+    command.args(args.iter().map(ExposeSecret::expose_secret));
+    if let Some((project, way)) = server.project.as_ref().zip(way) {
+        let own_options = env.iter().find(|(name, _)| *name == "NODE_OPTIONS");
+        let own_options = own_options.map_or("", |(_, value)| value.expose_secret());
+        enter(&mut command, project, way, own_options)?;
+    }
     Ok(command)
+}
+
+fn enter(command: &mut Command, project: &Path, way: Way, node_options: &str) -> Result<()> {
+    const SCRIPT: &str = include_str!("enter-project.cjs");
+    match way {
+        Way::Directly => command.current_dir(project),
+        Way::Python => command.current_dir(project).env("PYTHONSAFEPATH", "1"),
+        Way::Node | Way::Npx => {
+            let script = environment::state_dir().join("enter-project.cjs");
+            if files::read_text(&script).ok().as_deref() != Some(SCRIPT) {
+                files::write_atomically(&script, SCRIPT.as_bytes())
+                    .cannot(format!("write {}", script.display()))?;
+            }
+            let quoted = serde_json::Value::from(script.to_string_lossy());
+            command
+                .env("NODE_OPTIONS", format!("{node_options} --require {quoted}"))
+                .env("TOOLPLANE_ENTER", project)
+                .env(
+                    "TOOLPLANE_ENTER_AT",
+                    if way == Way::Npx { "npx" } else { "" },
+                )
+        }
+    };
+    Ok(())
 }
 
 pub struct Lines {

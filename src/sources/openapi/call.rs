@@ -31,8 +31,8 @@ fn unsent(error: Error) -> Fault {
     Fault::from_error(Class::Tool, &error)
 }
 
-fn doubtful(fault: Fault, method: &Method) -> Fault {
-    if method.is_safe() {
+fn doubtful(fault: Fault, request: &Outgoing) -> Fault {
+    if !request.is_change {
         return fault;
     }
     fault.with_hint(MAY_HAVE_HAPPENED).with_unknown_outcome()
@@ -54,7 +54,7 @@ async fn send_once(access: &Access, request: &Outgoing, signed: Outgoing) -> Res
         if is_unsent {
             return fault.with_hint("Nothing was sent. Call again later, or ask the user whether the API is up and its `base_url` is right.");
         }
-        doubtful(fault.with_hint("Call again."), &request.method)
+        doubtful(fault.with_hint("Call again."), request)
     };
     let client = access.client(&signed.url).map_err(unsent)?;
     let mut builder = client
@@ -78,7 +78,7 @@ async fn send_once(access: &Access, request: &Outgoing, signed: Outgoing) -> Res
             );
             return Err(doubtful(
                 Fault::new(Class::Tool, message).with_hint("Ask for less at a time."),
-                &request.method,
+                request,
             ));
         }
     }
@@ -187,8 +187,8 @@ pub struct ApiCall {
 impl ApiCall {
     fn fault(&self, answer: &Answer) -> Fault {
         let fault = answer.fault(&self.id);
-        if answer.is_doubtful(&self.request.method) {
-            return doubtful(fault, &self.request.method);
+        if answer.is_doubtful(self.request.is_change) {
+            return doubtful(fault, &self.request);
         }
         let hint = match (answer.status.as_u16(), self.access.tokens()) {
             _ if answer.url.origin() != self.request.url.origin() => "It had sent us on to another origin, which gets no credentials. If the API lives there now, ask the user to change `base_url`.".to_owned(),
@@ -302,7 +302,7 @@ impl Sender for ApiCall {
         let answer = exchange(&self.access, Some(&self.request.url), request).await?;
         let state = match answer.status {
             status if status.is_success() || status == StatusCode::NOT_MODIFIED => CallState::Done,
-            _ if answer.is_doubtful(&self.request.method) => CallState::Unknown,
+            _ if answer.is_doubtful(self.request.is_change) => CallState::Unknown,
             _ => CallState::Failed,
         };
         let is_raw = self.is_raw && answer.rate_refusal().is_none();

@@ -8,7 +8,7 @@ use globset::{Glob, GlobSet};
 use super::document::{Document, Node};
 use super::operation::{Operation, Route};
 use super::security::Configured;
-use crate::catalog::{Capability, Schemas, SourceId};
+use crate::catalog::{Capability, Declared, Schemas, SourceId};
 use crate::config::ApiConfig;
 use crate::support::error::{Error, Result};
 use crate::support::text;
@@ -179,7 +179,7 @@ fn capability(source: &SourceId, name: &str, found: Found, entry: Arc<Entry>) ->
     let method = found.route.method.as_str();
     capability.title = found.summary;
     capability.tags.extend(found.tags);
-    capability.read_only = matches!(method, "GET" | "HEAD" | "OPTIONS" | "QUERY");
+    capability.declared = Declared::by_method(method);
     capability.idempotent = matches!(method, "PUT" | "DELETE");
     capability
 }

@@ -14,6 +14,8 @@ use super::styles::Place;
 #[derive(Clone)]
 pub struct Outgoing {
     pub method: Method,
+    /// Some APIs change things with a GET.
+    pub is_change: bool,
     pub url: Url,
     pub headers: HeaderMap,
     /// Each as `name=value`.
@@ -115,6 +117,7 @@ impl Outgoing {
     pub fn get(url: Url) -> Self {
         Self {
             method: Method::GET,
+            is_change: false,
             url,
             headers: HeaderMap::new(),
             cookies: Vec::new(),

@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use encoding_rs::{Encoding, UTF_8};
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, LOCATION, RETRY_AFTER, SET_COOKIE};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, StatusCode};
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value, json};
 use url::Url;
@@ -76,11 +76,11 @@ impl Answer {
     }
 
     /// Whether the server may have acted in spite of this status.
-    pub fn is_doubtful(&self, method: &Method) -> bool {
+    pub fn is_doubtful(&self, is_change: bool) -> bool {
         let is_unclear = self.status.is_server_error()
             || self.status == StatusCode::REQUEST_TIMEOUT
             || self.status.is_redirection();
-        is_unclear && !method.is_safe()
+        is_unclear && is_change
     }
 
     pub fn payload(&self) -> Payload {

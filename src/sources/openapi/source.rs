@@ -20,7 +20,7 @@ use super::losses;
 use super::request::Outgoing;
 use super::security;
 use super::tokens::Tokens;
-use crate::catalog::{Capability, Kind, SourceId};
+use crate::catalog::{Capability, Effect, Kind, Safety, SourceId};
 use crate::config::{ApiConfig, Config};
 use crate::credentials::oauth::Target;
 use crate::credentials::references::{self, NamedValue};
@@ -310,7 +310,7 @@ impl Api {
         let is_set = |keyword| arguments.get(keyword).is_some_and(|value| value == true);
         let (is_raw, wants_all) = (is_set(RAW), is_set(ALL_PAGES));
         let request = match losses::empty_filters(operation, arguments) {
-            Some(problem) if !capability.read_only => Err(format!(
+            Some(problem) if prepared.decision.judged.effect != Effect::Read => Err(format!(
                 "{problem}, so the call might act on everything. Skip the call, or pass None to leave that out"
             )),
             _ if is_raw && wants_all => {
@@ -340,6 +340,7 @@ impl Api {
             access: loaded.access,
             pacer: self.pacer.clone(),
             request: Outgoing {
+                is_change: !request.method.is_safe() || prepared.safety != Safety::Reads,
                 key_place: operation.key_place.clone(),
                 ..request
             },

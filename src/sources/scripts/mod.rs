@@ -12,7 +12,7 @@ use super::payload::{Form, Payload};
 use super::source::{Origin, Prepared, Reply, Request, Requester, Sender, Source, SourceContext};
 use super::status::{State, Status};
 use crate::catalog::stubs::Stub;
-use crate::catalog::{Capability, Kind, Safety, SourceId};
+use crate::catalog::{Capability, Declared, Effect, Kind, Safety, SourceId};
 use crate::config::Config;
 use crate::store::history::CallState;
 use crate::support::error::{Context, Error, Result};
@@ -66,7 +66,7 @@ impl Script {
         let capability = |tool| {
             let mut capability = Capability::from_tool(&self.id, tool)?;
             // It does only what a snippet could, and policy judges each of its calls.
-            capability.read_only = true;
+            capability.declared = Declared::exactly(Effect::Read);
             capability.layout = serde_json::from_value(tool["layout"].clone()).ok();
             Some(Arc::new(capability))
         };
@@ -143,13 +143,11 @@ impl Source for Script {
             .flat_map(Map::keys)
             .cloned();
         let names = names.chain((1..).map(|number| format!("*{number}")));
+        let arguments = Value::from_iter(names.zip(request.positional).chain(request.keywords));
         Ok(Prepared {
             id: capability.id.clone(),
-            arguments: names
-                .zip(request.positional)
-                .chain(request.keywords)
-                .collect(),
-            decision: self.decide(capability, &requester.permissions),
+            decision: self.decide(capability, Some(&arguments), &requester.permissions),
+            arguments,
             safety: Safety::Reads,
             notes: Vec::new(),
             time_limit: None,

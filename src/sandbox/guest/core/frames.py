@@ -72,7 +72,7 @@ Mode = Literal["shared"] | Literal["exclusive"] | Literal["unlocked"]
 
 OrderStart = TypedDict("OrderStart", {"op": 'Literal["start"]', "backend": 'Backend', "memory_mb": 'int', "processes": 'int', "longest_silence": 'int'})
 OrderConfigure = TypedDict("OrderConfigure", {"op": 'Literal["configure"]', "sources": 'Any', "timezone": 'Zone', "longest_silence": 'int', "has_own_workspace": 'bool', "host_folder": 'str | None'})
-OrderRun = TypedDict("OrderRun", {"op": 'Literal["run"]', "number": 'int', "code": 'str', "seed": 'str', "afresh": 'bool', "lost_locks": 'Sequence[str]', "folders": 'Sequence[str]', "preload": 'Sequence[str]', "may_use_pyarrow": 'bool'})
+OrderRun = TypedDict("OrderRun", {"op": 'Literal["run"]', "number": 'int', "code": 'str', "seed": 'str', "afresh": 'bool', "lost_locks": 'Sequence[str]', "hidden": 'Sequence[str]', "folders": 'Sequence[str]', "preload": 'Sequence[str]', "may_use_pyarrow": 'bool'})
 OrderReply = TypedDict("OrderReply", {"op": 'Literal["reply"]', "id": 'int', "form": 'Form'})
 OrderRefusal = TypedDict("OrderRefusal", {"op": 'Literal["refusal"]', "id": 'int', "error": 'Any'})
 OrderWake = TypedDict("OrderWake", {"op": 'Literal["wake"]'})

@@ -7,6 +7,7 @@ Pyodide's, and the mount shows the result. Native code that opens files itself m
 import builtins
 import contextlib
 import errno
+import glob
 import io
 import os
 import re
@@ -332,6 +333,15 @@ def _open_through_host(
     if "b" in mode:
         return raw if buffering == 0 else _buffered(raw)
     return io.TextIOWrapper(_buffered(raw), encoding or "utf-8", errors, newline, line_buffering=buffering == 1)
+
+
+def replace_in_os(name: str, function: Callable[..., Any]) -> None:
+    original = getattr(os, name)
+    setattr(os, name, function)
+    # From Python 3.13 on, pathlib globs through classes that took these functions when they were loaded.
+    for globber in vars(glob).values():
+        if isinstance(globber, type) and getattr(globber, name, None) is original:
+            setattr(globber, name, staticmethod(function))
 
 
 def _redirect(name: str, do: Any) -> None:

@@ -6,7 +6,6 @@ folder that cannot be written to. Native code and other programs need a copy in 
 
 import contextlib
 import errno
-import glob
 import importlib.util
 import io
 import os
@@ -144,11 +143,7 @@ def _redirect(name: str, through_host: Callable[..., Any], wants_given: bool = F
             return original(path, *args, **options)
         return through_host(inside, given) if wants_given else through_host(inside, *args, **options)
 
-    setattr(os, name, redirected)
-    # From Python 3.13 on, pathlib globs through classes that took these functions when they were loaded.
-    for globber in vars(glob).values():
-        if isinstance(globber, type) and getattr(globber, name, None) is original:
-            setattr(globber, name, staticmethod(redirected))
+    files.replace_in_os(name, redirected)
 
 
 class _Loader(SourceLoader):

@@ -92,6 +92,8 @@ class Job:
         self.reminder: asyncio.TimerHandle | None = None
         #: When it would have ended if it had run beside the snippet, by the snippet's own clock.
         self.would_end = 0.0
+        #: The thread that has started it, if the snippet has not.
+        self.parent = running[-1] if running else None
         self._started = snippet_clock()
         self._work = work
         self._code = _code_of(target)
@@ -230,8 +232,15 @@ def _forget_reminder() -> None:
 
 def _run_from_loop() -> None:
     _forget_reminder()
-    if host.current.get().active and not running:
+    if not host.current.get().active:
+        return
+    if not running:
         run_pending(host.loop.has_due_timer)
+        return
+    # A thread is waiting in the loop, perhaps for one that it has started. All others would only pile up on its stack.
+    for job in [job for job in pending if job.parent is running[-1] and not job.is_housekeeping]:
+        if job in pending and job.is_runnable():
+            job.run(host.loop.has_due_timer)
 
 
 def run_pending(beneath_can_go_on: Callable[[], object], most: float = math.inf) -> None:
