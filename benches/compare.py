@@ -128,6 +128,39 @@ def history_cost() -> None:
     print(f"\nRecording adds {on - off:.3f} ms to a call with effects ({on:.3f} against {off:.3f} ms).")
 
 
+RULES = """
+[policy]
+ask = ["effect:write"]
+deny = ["effect:destroy", "*delete*"]
+approved = ["mcp:d/*"]
+rules = [{ match = "mcp:d/*", when = "args.n < 0 || has(args.to) && !args.to.endsWith('@example.com')", then = "deny" }]
+[workspace]
+path = "."
+hide = [".env*", "*.pem"]
+writable = ["reports/**"]
+[effects]
+guess = true
+"""
+SQL_LOOP = LOOP.replace("{'n': n}", "{'n': n, 'sql': f'update orders set total = total + 1 where id = {n}'}")
+
+
+def rules_cost() -> None:
+    """The two servers take turns, so that a change in the machine's speed meets both."""
+    for name, rules, code in [
+        ("Rules", RULES, LOOP),
+        ("Rules and SQL", RULES + "sql = { 'mcp:d/*' = 'sql' }", SQL_LOOP),
+    ]:
+        with contextlib.ExitStack() as stack:
+            loops = []
+            for more in (rules, ""):
+                configure({"d": DOWNSTREAM}, more)
+                loops.append(functools.partial(OURS.check, stack.enter_context(toolplane()), code, CALLS * (CALLS - 1)))
+                loops[-1]()
+            rounds = [[milliseconds(loop) / CALLS for loop in loops] for _ in range(20 * ROUNDS)]
+        on, off = map(statistics.median, zip(*rounds, strict=True))
+        print(f"{name} add {on / off - 1:.1%} to a call in a loop ({on:.3f} against {off:.3f} ms).")
+
+
 if __name__ == "__main__":
     with scratch():
         configure({"d": DOWNSTREAM})
@@ -145,3 +178,4 @@ if __name__ == "__main__":
         print_table()
         print_stolen_time(before, psutil.cpu_times())
         history_cost()
+        rules_cost()
