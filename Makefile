@@ -5,7 +5,7 @@ TOOLS := sh scripts/tools.sh
 BIN := target/tools/python/bin
 PYTEST := python3 scripts/loopback.py $(BIN)/pytest
 
-.PHONY: demo build release install test test-tools test-deno test-clients test-cpython test-packages test-specs check-platforms test-windows test-arm64 lint schema dist v8 fuzz bench bench-search bench-load
+.PHONY: demo build release install test test-tools test-deno test-clients test-cpython test-services test-packages test-specs check-platforms test-windows test-arm64 lint schema dist v8 fuzz bench bench-search bench-load
 
 demo: build
 	@$(TOOLS) demo
@@ -44,6 +44,11 @@ test-clients: build
 test-cpython: release
 	@$(TOOLS) python cpython
 	TOOLPLANE_TEST_BINARY=target/release/toolplane TOOLPLANE_CPYTHON_MODULES='$(MODULES)' $(PYTEST) -s tests/cpython $(ARGS)
+
+# Real Gitea and PostgreSQL, which come from conda-forge.
+test-services: build
+	@$(TOOLS) python node services dbhub
+	$(PYTEST) tests/services $(ARGS)
 
 test-packages:
 	sh scripts/check_packages.sh
