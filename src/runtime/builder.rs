@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::call::{CallInfo, Hooks};
 use super::function::Function;
-use super::snapshot::Plan;
+use super::snapshot::Blueprint;
 use super::toolplane::Toolplane;
 use crate::config::Config;
 use crate::support::error::Error;
@@ -26,7 +26,7 @@ impl Toolplane {
 /// Makes a [`Toolplane`]. Nothing is started until it is first used.
 #[must_use]
 pub struct Builder {
-    plan: Plan,
+    blueprint: Blueprint,
     /// The first thing that could not be added. `build` reports it.
     problem: Option<Error>,
     hooks: Hooks,
@@ -35,7 +35,7 @@ pub struct Builder {
 impl Builder {
     pub(crate) fn new(config: Config) -> Self {
         Self {
-            plan: Plan::new(config),
+            blueprint: Blueprint::new(config),
             problem: None,
             hooks: Hooks::default(),
         }
@@ -49,7 +49,7 @@ impl Builder {
     /// Adds a function of this program's.
     pub fn function(mut self, function: Function) -> Self {
         let added = self
-            .plan
+            .blueprint
             .add_function(function.capability, function.handler);
         self.problem = self.problem.or(added.err());
         self
@@ -57,19 +57,19 @@ impl Builder {
 
     /// Allows a binary, as an entry of `cli.allow` does. `cli.deny` and the guarded options still apply.
     pub fn binary(mut self, name: &str) -> Self {
-        self.plan.add_binary(name, name, "", Vec::new());
+        self.blueprint.add_binary(name, name, "", Vec::new());
         self
     }
 
     /// Adds an MCP server. `table` has the keys of a server's table in the config, such as `json!({"command": "npx", "args": [..]})`.
     pub fn mcp_server(mut self, name: &str, table: Value) -> Self {
-        self.plan.add_server(name, table, Vec::new());
+        self.blueprint.add_server(name, table, Vec::new());
         self
     }
 
     /// Adds a REST API. `table` has the keys of an API's table in the config, such as `json!({"spec": "openapi.json"})`.
     pub fn openapi(mut self, name: &str, table: Value) -> Self {
-        self.plan.add_api(name, table, Vec::new());
+        self.blueprint.add_api(name, table, Vec::new());
         self
     }
 
@@ -95,7 +95,7 @@ impl Builder {
     pub fn build(self) -> Result<Toolplane, Error> {
         match self.problem {
             Some(problem) => Err(problem),
-            None => Toolplane::new(self.plan, self.hooks),
+            None => Toolplane::new(self.blueprint, self.hooks),
         }
     }
 }

@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::call::Hooks;
 use super::session::Sessions;
-use super::snapshot::{Plan, Snapshot};
+use super::snapshot::{Blueprint, Snapshot};
 use crate::sources::{SourceContext, scripts};
 use crate::support::error::Result;
 use crate::support::{memory, offload};
@@ -23,20 +23,20 @@ pub struct Shared {
     pub hooks: Arc<Hooks>,
     pub context: SourceContext,
     /// It is held for the whole of a change, so that two changes cannot lose each other.
-    plan: Mutex<Plan>,
+    blueprint: Mutex<Blueprint>,
     current: RwLock<Arc<Snapshot>>,
     tidying: Mutex<Option<AbortOnDropHandle<()>>>,
 }
 
 impl Shared {
-    pub fn new(plan: Plan, hooks: Hooks) -> Result<Self> {
+    pub fn new(blueprint: Blueprint, hooks: Hooks) -> Result<Self> {
         let context = SourceContext::default();
-        let snapshot = Snapshot::new(&plan, &context, None)?;
+        let snapshot = Snapshot::new(&blueprint, &context, None)?;
         Ok(Self {
             sessions: Sessions::new(&snapshot.config),
             hooks: Arc::new(hooks),
             context,
-            plan: Mutex::new(plan),
+            blueprint: Mutex::new(blueprint),
             current: RwLock::new(Arc::new(snapshot)),
             tidying: Mutex::default(),
         })
@@ -46,15 +46,15 @@ impl Shared {
         self.current.read().clone()
     }
 
-    /// Swaps the snapshot, unless the new plan is not valid. Runs that have begun keep the one that they took.
-    pub fn change(&self, edit: impl FnOnce(&mut Plan) -> Result<()>) -> Result<()> {
-        let mut plan = self.plan.lock();
-        let mut edited = plan.clone();
+    /// Swaps the snapshot, unless the new blueprint is not valid. Runs that have begun keep the one that they took.
+    pub fn change(&self, edit: impl FnOnce(&mut Blueprint) -> Result<()>) -> Result<()> {
+        let mut blueprint = self.blueprint.lock();
+        let mut edited = blueprint.clone();
         edit(&mut edited)?;
         let snapshot = Snapshot::new(&edited, &self.context, Some(&self.snapshot()))?;
         self.sessions.configure(&snapshot.config);
         *self.current.write() = Arc::new(snapshot);
-        *plan = edited;
+        *blueprint = edited;
         Ok(())
     }
 
@@ -119,9 +119,9 @@ mod tests {
         Config::parse(text, Path::new("toolplane.toml")).unwrap()
     }
 
-    fn swap(shared: &Shared, plan: Plan) {
-        let replace = |current: &mut Plan| {
-            *current = plan;
+    fn swap(shared: &Shared, blueprint: Blueprint) {
+        let replace = |current: &mut Blueprint| {
+            *current = blueprint;
             Ok(())
         };
         shared.change(replace).unwrap();
@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn a_run_keeps_its_snapshot_while_the_next_gets_the_new_config() {
         let shared = Shared::new(
-            Plan::new(config(
+            Blueprint::new(config(
                 "mcp.servers.a.command = 'a'\nmcp.servers.b.command = 'b'",
             )),
             Hooks::default(),
@@ -139,7 +139,7 @@ mod tests {
         let before = shared.snapshot();
         swap(
             &shared,
-            Plan::new(config(
+            Blueprint::new(config(
                 "mcp.servers.a.command = 'a'\nmcp.servers.b.command = 'other'\npolicy.deny = ['mcp:a/*']",
             )),
         );
@@ -168,13 +168,13 @@ mod tests {
     #[test]
     fn a_removed_source_stops_when_its_last_run_has_ended() {
         let fake = Fake::new();
-        let mut plan = Plan::new(config(""));
+        let mut blueprint = Blueprint::new(config(""));
         let added = fake.clone();
-        plan.add(move |_, _| Ok(added.clone()));
-        let shared = Shared::new(plan, Hooks::default()).unwrap();
+        blueprint.add(move |_, _| Ok(added.clone()));
+        let shared = Shared::new(blueprint, Hooks::default()).unwrap();
         let in_use = shared.snapshot();
 
-        swap(&shared, Plan::new(config("")));
+        swap(&shared, Blueprint::new(config("")));
         assert_eq!(shared.snapshot().sources.all().count(), 0);
         assert!(!fake.is_stopped.load(Ordering::SeqCst));
         drop(in_use);
@@ -184,13 +184,13 @@ mod tests {
     #[test]
     fn a_change_that_is_not_valid_changes_nothing() {
         let shared = Shared::new(
-            Plan::new(config("mcp.servers.a.command = 'a'")),
+            Blueprint::new(config("mcp.servers.a.command = 'a'")),
             Hooks::default(),
         )
         .unwrap();
         let add = |name: &str| {
-            shared.change(|plan| {
-                plan.add_server(name, serde_json::json!({"command": "x"}), Vec::new());
+            shared.change(|blueprint| {
+                blueprint.add_server(name, serde_json::json!({"command": "x"}), Vec::new());
                 Ok(())
             })
         };

@@ -13,7 +13,7 @@ use super::function::Function;
 use super::output::Outcome;
 use super::session::Load;
 use super::shared::Shared;
-use super::snapshot::{Plan, Snapshot};
+use super::snapshot::{Blueprint, Snapshot};
 use crate::config::{Backend, Config};
 use crate::credentials::oauth::Target;
 use crate::credentials::personal::Logins;
@@ -33,8 +33,8 @@ pub struct Toolplane {
 }
 
 impl Toolplane {
-    pub(super) fn new(plan: Plan, hooks: Hooks) -> Result<Self, Error> {
-        let shared = Arc::new(Shared::new(plan, hooks)?);
+    pub(super) fn new(blueprint: Blueprint, hooks: Hooks) -> Result<Self, Error> {
+        let shared = Arc::new(Shared::new(blueprint, hooks)?);
         let caller = Caller::local(&text::random_hex::<8>());
         let connection = Arc::new(Connection::new(caller, &shared.sessions, true));
         Ok(Self { shared, connection })
@@ -178,8 +178,8 @@ impl Toolplane {
 
     /// Runs that begin from now on have this config. Sources whose settings are the same keep running.
     pub(crate) fn use_config(&self, config: Config) -> Result<(), Error> {
-        self.shared.change(|plan| {
-            plan.config = Arc::new(config);
+        self.shared.change(|blueprint| {
+            blueprint.config = Arc::new(config);
             Ok(())
         })?;
         self.start_sources();
@@ -197,8 +197,8 @@ impl Toolplane {
         table: Value,
         tags: Vec<String>,
     ) -> Result<(), Error> {
-        self.shared.change(|plan| {
-            plan.add_server(name, table, tags);
+        self.shared.change(|blueprint| {
+            blueprint.add_server(name, table, tags);
             Ok(())
         })?;
         self.snapshot().sources.start();
@@ -206,8 +206,8 @@ impl Toolplane {
     }
 
     pub(crate) fn add_api(&self, name: &str, table: Value, tags: Vec<String>) -> Result<(), Error> {
-        self.shared.change(|plan| {
-            plan.add_api(name, table, tags);
+        self.shared.change(|blueprint| {
+            blueprint.add_api(name, table, tags);
             Ok(())
         })?;
         self.snapshot().sources.start();
@@ -221,15 +221,15 @@ impl Toolplane {
         description: &str,
         tags: Vec<String>,
     ) -> Result<(), Error> {
-        self.shared.change(|plan| {
-            plan.add_binary(name, program, description, tags);
+        self.shared.change(|blueprint| {
+            blueprint.add_binary(name, program, description, tags);
             Ok(())
         })
     }
 
     pub(crate) fn add_function(&self, function: Function) -> Result<(), Error> {
         self.shared
-            .change(|plan| plan.add_function(function.capability, function.handler))
+            .change(|blueprint| blueprint.add_function(function.capability, function.handler))
     }
 
     /// Starts the sources and a worker in the background, ahead of their first use.

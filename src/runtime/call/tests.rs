@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::runtime::caller::{Caller, Connection};
 use crate::runtime::discover::View;
 use crate::runtime::session::Sessions;
-use crate::runtime::snapshot::{Plan, Snapshot};
+use crate::runtime::snapshot::{Blueprint, Snapshot};
 use crate::sources::SourceContext;
 use crate::sources::fake::Fake;
 use crate::support::client::Nobody;
@@ -27,10 +27,10 @@ fn pipeline(config: &str, hooks: Hooks) -> (Pipeline, Arc<Fake>) {
         Path::new("toolplane.toml"),
     )
     .unwrap();
-    let mut plan = Plan::new(config);
+    let mut blueprint = Blueprint::new(config);
     let added = fake.clone();
-    plan.add(move |_, _| Ok(added.clone()));
-    let snapshot = Arc::new(Snapshot::new(&plan, &SourceContext::default(), None).unwrap());
+    blueprint.add(move |_, _| Ok(added.clone()));
+    let snapshot = Arc::new(Snapshot::new(&blueprint, &SourceContext::default(), None).unwrap());
     let caller = Caller::local("");
     let context = CallContext {
         run: "run_1".into(),

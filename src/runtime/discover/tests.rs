@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::policy::Verdict;
 use crate::runtime::caller::Caller;
 use crate::runtime::introduced::Introduced;
-use crate::runtime::snapshot::{Plan, Snapshot};
+use crate::runtime::snapshot::{Blueprint, Snapshot};
 use crate::sources::{Prepared, Request, Requester, Source, SourceContext, State, Status};
 use crate::support::fault::Fault;
 
@@ -70,7 +70,8 @@ impl Source for Listed {
 /// `shop` and `mail` are ready. `others` have no list.
 fn view_with(config: &str, others: &[(&'static str, State)]) -> View {
     let config = format!("history.enabled = false\n{config}");
-    let mut plan = Plan::new(Config::parse(&config, Path::new("toolplane.toml")).unwrap());
+    let mut blueprint =
+        Blueprint::new(Config::parse(&config, Path::new("toolplane.toml")).unwrap());
     let ready = [("shop", SHOP, State::Ready), ("mail", MAIL, State::Ready)];
     let others = others.iter().map(|(name, state)| (*name, &[][..], *state));
     for (name, tools, state) in ready.into_iter().chain(others) {
@@ -79,9 +80,9 @@ fn view_with(config: &str, others: &[(&'static str, State)]) -> View {
             name: name.to_owned(),
         };
         let source = Arc::new(Listed { id, tools, state });
-        plan.add(move |_, _| Ok(source.clone()));
+        blueprint.add(move |_, _| Ok(source.clone()));
     }
-    let snapshot = Snapshot::new(&plan, &SourceContext::default(), None).unwrap();
+    let snapshot = Snapshot::new(&blueprint, &SourceContext::default(), None).unwrap();
     View::new(Arc::new(snapshot), &Caller::local(""), None)
 }
 

@@ -1,6 +1,6 @@
 //! The config and all that is made from it, as one value. A run takes it when it starts, and a change swaps it whole.
 
-mod plan;
+mod blueprint;
 mod secrets;
 mod sources;
 
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde_json::json;
 
-pub use self::plan::Plan;
+pub use self::blueprint::Blueprint;
 use self::secrets::Secrets;
 use self::sources::Sources;
 use crate::config::Config;
@@ -48,8 +48,12 @@ pub struct Snapshot {
 
 impl Snapshot {
     /// It takes over from `previous` each part whose settings are the same, with its processes and caches.
-    pub fn new(plan: &Plan, context: &SourceContext, previous: Option<&Self>) -> Result<Self> {
-        let config = &plan.config;
+    pub fn new(
+        blueprint: &Blueprint,
+        context: &SourceContext,
+        previous: Option<&Self>,
+    ) -> Result<Self> {
+        let config = &blueprint.config;
         let unchanged = |settings: fn(&Config) -> serde_json::Value| {
             previous.filter(|old| {
                 old.config.origin.folder == config.origin.folder
@@ -58,7 +62,7 @@ impl Snapshot {
         };
         // This comes first, so that a file which changes in between is read again.
         let scripts = scripts::folder::list(config);
-        let declared = plan.sources(context)?;
+        let declared = blueprint.sources(context)?;
         let secrets = Secrets::new(config, &declared);
         secrets.learn(context);
 
@@ -97,7 +101,7 @@ impl Snapshot {
             history,
             audit: Audit::new(config).map(Arc::new),
             embeddings,
-            commands: Arc::new(plan.command_rules()),
+            commands: Arc::new(blueprint.command_rules()),
             workspace_settings: Workspace::settings(config),
             project: text::fingerprint(
                 config

@@ -22,14 +22,14 @@ enum Addition {
 }
 
 #[derive(Clone)]
-pub struct Plan {
+pub struct Blueprint {
     pub config: Arc<Config>,
     additions: Vec<Addition>,
     /// They count as entries of `cli.allow`.
     allowed_programs: Vec<String>,
 }
 
-impl Plan {
+impl Blueprint {
     pub fn new(config: Config) -> Self {
         Self {
             config: Arc::new(config),
