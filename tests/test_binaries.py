@@ -290,8 +290,8 @@ def test_a_rule_may_name_an_options_value(project):
 
 
 def test_a_rule_that_matches_nothing_is_pointed_out(project):
-    project.configure({"s": faulty()}, policy={"deny": ["mcp:s/Act", "mcp:s/echo"]})
-    assert project.run("policy").stderr == 'warning: policy.deny has "mcp:s/Act", which matches no id\n'
+    project.configure({"s": faulty()}, policy={"deny": ["mcp:s/acts", "mcp:s/Echo"]})
+    assert project.run("policy").stderr == 'warning: policy.deny has "mcp:s/acts", which matches no id\n'
 
 
 def test_modes(project):
@@ -317,9 +317,8 @@ def test_one_policy_covers_all_capabilities_and_explains_itself(project):
         for name in ("mcp:s/act", "s.echo", "s_read", "git commit -m x", "cli:git", "cli:rm")
     ]
     assert explained == ["deny", "ask", "allow", "ask", "allow", "deny"]
-    assert {"id": "mcp:s/read", "decision": "allow", "rule": "no rule restricts it", "remedy": None} in project.json(
-        "policy"
-    )["capabilities"]
+    free = {"id": "mcp:s/read", "decision": "allow", "effect": "read", "rule": "no rule restricts it", "remedy": None}
+    assert free in project.json("policy")["capabilities"]
     wire = project.configure({"s": faulty()}, cli=rules, policy={"read_only": True}).wire()
     assert wire.value("(await s.read())['tool'], (await git.status())['ok']") == ["read", True]
     assert [wire.error(f"await {call}")["type"] for call in ("s.echo()", "git.add('.')", "git.branch('new')")] == [

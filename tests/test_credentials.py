@@ -236,7 +236,7 @@ def test_a_plain_word_is_removed_only_where_it_is_a_password(project):
     assert wire.value("(await cli.cat('compose.yml'))['stdout']") == clean
     assert wire.execute("for letter in open('compose.yml').read(): print(letter, end='')")["stdout"] == clean
     eventually(lambda: wire.search().count("]: ready") == 3)
-    assert wire.search("mcp:postgres/echo").startswith("await postgres.echo()  # [mcp:postgres/echo]")
+    assert wire.search("mcp:postgres/echo").startswith("await postgres.echo()  # (write) [mcp:postgres/echo]")
     assert "[mcp:shop-db-01/echo]" in wire.search("echo")
     warnings = [check["detail"] for check in project.json("doctor")["checks"] if check["name"] == "secrets"]
     assert len(warnings) == 2 and "the server `postgres` is a plain word" in warnings[0]

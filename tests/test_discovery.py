@@ -60,7 +60,7 @@ def test_the_three_levels_of_detail(agent):
     ):
         assert part in stub
     [full] = json.loads(agent.schemas("mcp:lab/list_issues", detail="full"))
-    assert list(full) == ["name", "description", "inputSchema", "outputSchema", "source", "aliases", "tags"]
+    assert list(full) == ["name", "description", "inputSchema", "outputSchema", "source", "aliases", "tags", "effect"]
     assert (full["name"], full["aliases"], full["tags"]) == (
         "mcp:lab/list_issues",
         ["lab_list_issues", "lab.list_issues"],

@@ -223,7 +223,7 @@ def test_the_cached_list_answers_at_once_and_a_lazy_server_waits_for_its_call(pr
         path.unlink()
     tools.write_text('[{"name": "after"}]')
     wire = project.wire()
-    assert wire.search("before") == "await eager.before()  # [mcp:eager/before]"
+    assert wire.search("before") == "await eager.before()  # (write) [mcp:eager/before]"
     assert (
         wire.search("echo").startswith("await lazy.echo") and "starts when called" in wire.search() and not log.exists()
     )

@@ -135,7 +135,6 @@ def test_over_http_a_changed_token_needs_a_restart_and_says_so(project):
 def test_an_added_server_is_lazy_and_an_idle_one_stops(project):
     log = project.root / "calls"
     add(project, "added", f"log={log}")
-    project.run("mcp", "status")
     assert "added [mcp:added]: starts when called" in project.wire().search()
     assert lines(log).count("started") == 1
 

@@ -297,6 +297,7 @@ def test_doctor_gives_each_failure_its_fix_and_only_warns_of_what_is_not_needed(
         "mcp:bad": "fail",
         "cli:git": "ok",
         "cli:not-installed": "fail",
+        "policy": "warn",
         "keychain": "warn",
     }
     assert all(check["fix"] for check in report["checks"] if check["status"] != "ok") and report["tokens"]["tools"] == 9
