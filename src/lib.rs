@@ -41,7 +41,8 @@ mod support;
 #[doc(hidden)]
 pub use cli::main;
 pub use runtime::{
-    Builder, CallInfo, Detail, Execute, Function, Image, Outcome, Search, Status, Toolplane,
+    Builder, CallInfo, Detail, Execute, Function, Image, Outcome, Plan, PlannedCall, PlannedFile,
+    Search, Status, Toolplane,
 };
 pub use sandbox::backends::pyodide::engine::run_worker_if_requested;
 pub use sandbox::protocol::Raised;

@@ -147,7 +147,7 @@ class Tools:
     def execute(self, code, **arguments):
         result = self.call("execute_code", {"code": code, **arguments})
         outcome = json.loads(result["content"][0]["text"])
-        assert result.get("isError", False) == (outcome["status"] not in ("success", "running"))
+        assert result.get("isError", False) == (outcome["status"] not in ("success", "running", "planned"))
         assert "structuredContent" not in result
         return {**outcome, "images": result["content"][1:]} if len(result["content"]) > 1 else outcome
 

@@ -55,6 +55,12 @@ def test_the_rust_example(project):
     assert printed[-2:] == ['[{"id":7,"name":"Ada","card":null},"git"]', "PermissionError: customer 0 is off limits"]
 
 
+def test_the_rust_library_plans_inspects_and_applies(project):
+    printed = subprocess.check_output([BINARY.parent / "examples/plan"], cwd=project.folder, env=project.env, text=True)
+    shown = [f'write py:mail/send {{"to":"{name}"}}' for name in ("Ada", "Grace")]
+    assert printed.splitlines() == [*shown, "sent to Ada", "sent to Grace", "Success"]
+
+
 def test_the_python_example(project):
     env = {**project.env, "PYTHONPATH": str(ROOT / "python"), "TOOLPLANE_BINARY": str(BINARY)}
     printed = subprocess.run(
@@ -65,7 +71,7 @@ def test_the_python_example(project):
         check=True,
     )
     assert (printed.stdout, printed.stderr) == (
-        "await add(x: int, y: int) -> int  # Add two numbers. [py:host/add]\n5\n",
+        "await add(x: int, y: int) -> int  # Add two numbers. (write) [py:host/add]\n5\n",
         "",
     )
 

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeVar, overload
 
 from . import _functions
-from ._results import ExecutionError, ExecutionResult, Image, result_of
+from ._results import ExecutionError, ExecutionResult, Image, Plan, result_of
 from ._wire import Handler, ToolplaneError, Wire
 
-__all__ = ["ExecutionError", "ExecutionResult", "Image", "Toolplane", "ToolplaneError"]
+__all__ = ["ExecutionError", "ExecutionResult", "Image", "Plan", "Toolplane", "ToolplaneError"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Detail = Literal["brief", "detailed", "full"]
@@ -170,6 +170,7 @@ class Toolplane:
         session: str | None = None,
         timeout_seconds: float | None = None,
         resume: str | None = None,
+        plan: bool = False,
     ) -> ExecutionResult:
         """Runs a snippet. Any backend is accepted, so do not pass on an agent's choice unchecked."""
         arguments = {
@@ -178,5 +179,14 @@ class Toolplane:
             "packages": _listed(packages),
             "inputs": _functions.jsonable(inputs),
         }
-        arguments |= {"session": session, "timeout_seconds": timeout_seconds, "resume": resume}
+        arguments |= {"session": session, "timeout_seconds": timeout_seconds, "resume": resume, "plan": plan}
         return result_of(*await self._wire.request("execute", arguments=arguments))
+
+    async def inspect(self, run: str) -> Plan:
+        """Every call and file of what `execute(code, plan=True)` has recorded."""
+        return Plan(**await self._wire.request("inspect", run=run))
+
+    async def apply(self, run: str, *, approved: bool = False, timeout_seconds: float | None = None) -> ExecutionResult:
+        """Makes a plan's changes. With `approved`, the user has seen it and said yes, so its calls under `ask` are sent."""
+        arguments = {"apply": run, "timeout_seconds": timeout_seconds}
+        return result_of(*await self._wire.request("execute", arguments=arguments, approved=approved))

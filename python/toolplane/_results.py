@@ -29,7 +29,7 @@ class Image:
 class ExecutionResult:
     """The result of `execute_code`, with nothing cut."""
 
-    status: Literal["success", "failure", "timeout", "sandbox_error"]
+    status: Literal["success", "failure", "timeout", "sandbox_error", "planned"]
     value: Any = None
     stdout: str = ""
     stderr: str = ""
@@ -42,10 +42,32 @@ class ExecutionResult:
     run: str = ""
     backend: str = ""
     duration_ms: float = 0.0
+    #: The rest is for a plan, and for the run that applies one.
+    changes: dict[str, int] = field(default_factory=dict)
+    sample: list[dict[str, Any]] = field(default_factory=list)
+    files: dict[str, str] = field(default_factory=dict)
+    guessed_reads: dict[str, int] = field(default_factory=dict)
+    partial: bool = False
+    line: int | None = None
+    next: str = ""
 
     @property
     def ok(self) -> bool:
-        return self.status == "success"
+        return self.status in ("success", "planned")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a plan would change. `summary` is what the user would be asked about."""
+
+    run: str
+    state: Literal["waiting", "approved", "rejected", "begun", "applied", "stale"]
+    summary: str
+    partial: bool
+    #: Each has `capability`, `effect`, `state` and `arguments`.
+    calls: list[dict[str, Any]]
+    #: Each has `path`, `change` and `diff`.
+    files: list[dict[str, str]]
 
 
 def result_of(outcome: dict[str, Any], images: list[list[str]]) -> ExecutionResult:

@@ -9,8 +9,8 @@ use serde_json::{Map, Value};
 
 use super::identifiers::{identifier, is_identifier, skeleton};
 use super::schema;
-use crate::support::exact;
 use crate::support::text::{nearest, one_line};
+use crate::support::{exact, stand_in};
 
 /// A key of an input schema: for a parameter, the required ones that a call which gives it may leave out.
 pub const REPLACED_BY: &str = "x-toolplane-replaces";
@@ -211,9 +211,10 @@ impl Signature {
             return Ok(bound);
         };
         let instance = Value::Object(bound.arguments);
-        if let Err(error) =
-            validator.validate(&exact::rounded(&with_attachments_as_text(&instance)))
-        {
+        if let Some(error) = first_error(
+            validator,
+            &exact::rounded(&with_attachments_as_text(&instance)),
+        ) {
             let place = error
                 .instance_path()
                 .as_str()
@@ -246,6 +247,23 @@ impl Signature {
             Map::new()
         };
         Ok(bound)
+    }
+}
+
+/// What depends on a value that a plan does not have yet is checked when the plan is applied.
+fn first_error<'a>(
+    validator: &'a jsonschema::Validator,
+    instance: &'a Value,
+) -> Option<jsonschema::ValidationError<'a>> {
+    let is_certain = |error: &jsonschema::ValidationError| match error.kind() {
+        Problem::AnyOf { .. } | Problem::Enum { .. } | Problem::Constant { .. } => {
+            !stand_in::is_in_value(error.instance())
+        }
+        _ => !stand_in::is_blank(error.instance()),
+    };
+    match validator.validate(instance).err()? {
+        error if is_certain(&error) => Some(error),
+        _ => validator.iter_errors(instance).find(is_certain),
     }
 }
 

@@ -38,6 +38,27 @@ pub enum Command {
     Serve(Serve),
     /// Run a Python snippet
     Run(Run),
+    /// Make the changes of a plan
+    Apply {
+        /// A plan's id, or `last`
+        run: String,
+        /// Do not ask first; for scripts
+        #[arg(long, short = 'y')]
+        yes: bool,
+        /// [default: limits.max_timeout_seconds]
+        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        timeout: Option<std::time::Duration>,
+    },
+    /// Show a plan, and let an agent apply it; with no plan, list those that wait
+    Approve {
+        /// A plan's id, or `last`
+        run: Option<String>,
+    },
+    /// Show a plan, and keep it from being applied; with no plan, list those that wait
+    Reject {
+        /// A plan's id, or `last`
+        run: Option<String>,
+    },
     /// Find capabilities; with no query, show the sources
     Search {
         query: Vec<String>,
@@ -171,6 +192,12 @@ pub struct Run {
     /// Replay the finished calls of this run (or `last`) and do not send them again
     #[arg(long, value_name = "RUN")]
     pub resume: Option<String>,
+    /// Send the reads, and only show the changes; `toolplane apply` then makes them
+    #[arg(long)]
+    pub plan: bool,
+    /// Make the calls that match without asking, as in 'mcp:mail/send_*' or 'cli:git push'
+    #[arg(long = "approve", value_name = "GLOB", value_parser = glob)]
+    pub approved: Vec<String>,
     /// [default: limits.timeout_seconds]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub timeout: Option<std::time::Duration>,
@@ -413,6 +440,10 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
 fn seconds(text: &str) -> Result<std::time::Duration, String> {
     let number: f64 = text.parse().map_err(|_| "expected a number of seconds")?;
     crate::config::Seconds::try_from(number).map(crate::config::Seconds::duration)
+}
+
+fn glob(text: &str) -> Result<String, globset::Error> {
+    globset::Glob::new(text).map(|_| text.to_owned())
 }
 
 fn backend(name: &str) -> Result<String, &'static str> {

@@ -11,6 +11,7 @@ mod logging;
 mod login;
 mod output;
 mod packages;
+mod plans;
 mod policy;
 mod redirects;
 mod reload;
@@ -76,6 +77,9 @@ async fn dispatch(arguments: Arguments) -> Passed {
         Command::Serve(Serve::Mcp(options)) => serve::serve(settings, &options).await,
         Command::Library => crate::server::library::serve().await.map(|()| true),
         Command::Run(options) => run::run(settings, options).await,
+        Command::Apply { run, yes, timeout } => run::apply(settings, run, yes, timeout).await,
+        Command::Approve { run } => plans::decide(settings, run, plans::Verdict::Approve).await,
+        Command::Reject { run } => plans::decide(settings, run, plans::Verdict::Reject).await,
         Command::Search {
             query,
             tags,

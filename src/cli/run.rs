@@ -1,14 +1,16 @@
-//! `run`.
+//! `run` and `apply`.
 
 use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::Passed;
 use super::args::Run;
 use super::output::{self, Colour};
 use super::settings::Settings;
 use super::terminal::Terminal;
+use super::{Passed, plans};
+use crate::runtime::Asking;
 use crate::support::client::OptionNames;
 use crate::support::error::{Context, Error, Result};
 use crate::support::{exact, files};
@@ -17,6 +19,8 @@ use crate::{Execute, Image, Outcome, Status};
 const FLAGS: OptionNames = OptionNames {
     timeout: "--timeout",
     resume: |run| format!("`--resume {run}`"),
+    plan: "`--plan`",
+    apply: |run| format!("`toolplane apply {run}`"),
 };
 
 fn read_code(file: &Path) -> Result<String> {
@@ -47,6 +51,35 @@ pub async fn run(settings: &Settings, options: Run) -> Passed {
         inputs: options.inputs.into_iter().map(input).collect(),
         timeout: options.timeout,
         resume: options.resume,
+        is_plan: options.plan,
+        leave: options.approved,
+        ..Execute::new(code)
+    };
+    execute(settings, request).await
+}
+
+pub async fn apply(
+    settings: &Settings,
+    run: String,
+    yes: bool,
+    timeout: Option<Duration>,
+) -> Passed {
+    let request = Execute {
+        asking: if yes {
+            Asking::Approved
+        } else {
+            Asking::Always
+        },
+        // No client waits for a reply here, so a long plan gets the longest time.
+        is_background: true,
+        timeout,
+        ..Execute::apply(run)
+    };
+    execute(settings, request).await
+}
+
+async fn execute(settings: &Settings, request: Execute) -> Passed {
+    let request = Execute {
         is_command: true,
         for_agent: settings.json,
         option_names: if settings.json {
@@ -55,7 +88,7 @@ pub async fn run(settings: &Settings, options: Run) -> Passed {
             FLAGS
         },
         client: Arc::new(Terminal::default()),
-        ..Execute::new(code)
+        ..request
     };
     let (cancel, termination) = (request.cancel.clone(), crate::server::termination());
     tokio::spawn(async move {
@@ -67,12 +100,16 @@ pub async fn run(settings: &Settings, options: Run) -> Passed {
         if settings.json {
             output::raw(&format!("{}\n", outcome.to_json()))
         } else {
-            print(&outcome)
+            print(&outcome);
+            if outcome.status == Status::Planned {
+                plans::print(&toolplane.inspect(&outcome.run).await?);
+            }
+            print_changes(&outcome);
         }
         for (number, image) in (1..).zip(&outcome.images) {
             save(image, &format!("{}-{number}", outcome.run))?;
         }
-        Ok(outcome.status == Status::Success)
+        Ok(!outcome.status.is_error())
     });
     passed.await
 }
@@ -110,6 +147,17 @@ fn print(outcome: &Outcome) {
             output::tell(error.frames());
         }
         output::error(&error.headline(), Some(&error.hint));
+    }
+}
+
+fn print_changes(outcome: &Outcome) {
+    if outcome.status != Status::Planned {
+        for (id, count) in outcome.changes() {
+            output::labelled(Colour::Green, "sent", &format!("{count} × {id}"));
+        }
+    }
+    if !outcome.next.is_empty() {
+        output::hint(&outcome.next);
     }
 }
 

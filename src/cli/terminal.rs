@@ -25,17 +25,24 @@ fn keyboard() -> Option<Box<dyn BufRead>> {
     Some(Box::new(BufReader::new(device)))
 }
 
+/// There is no line at the end of the input.
+fn read_line(keyboard: &mut dyn BufRead, prompt: &str) -> Option<String> {
+    let _ = write!(std::io::stderr(), "{} ", text::one_line(prompt, 300));
+    let mut line = String::new();
+    let count = keyboard.read_line(&mut line).ok()?;
+    (count > 0).then(|| line.trim().to_owned())
+}
+
+pub async fn confirm(prompt: &'static str) -> bool {
+    let line = tokio::task::spawn_blocking(|| read_line(&mut *keyboard()?, prompt)).await;
+    line.ok()
+        .flatten()
+        .is_some_and(|line| matches!(&*line.to_lowercase(), "y" | "yes"))
+}
+
 fn converse(question: &Question) -> Option<Answer> {
     let mut keyboard = keyboard()?;
-    let mut prompt = |text: &str| {
-        let _ = write!(std::io::stderr(), "{} ", text::one_line(text, 300));
-        let mut line = String::new();
-        keyboard
-            .read_line(&mut line)
-            .ok()
-            .filter(|count| *count > 0)
-            .map(|_| line.trim().to_owned())
-    };
+    let mut prompt = |text: &str| read_line(&mut *keyboard, text);
     output::tell(&question.message);
     let fields = match &question.form {
         QuestionForm::Fields(schema) => schema["properties"]
@@ -44,7 +51,7 @@ fn converse(question: &Question) -> Option<Answer> {
             .unwrap_or_default(),
         QuestionForm::Page { url, .. } => (output::tell(url), Map::new()).1,
     };
-    let is_approval = fields.keys().eq(["remember"]);
+    let is_approval = fields.keys().eq(["rest_of_run", "remember"]);
     let choice = prompt(if is_approval {
         "[y]es, [a]lways in this run, [N]o:"
     } else {
@@ -54,7 +61,7 @@ fn converse(question: &Question) -> Option<Answer> {
     Some(match choice.as_deref() {
         None => Answer::Cancel,
         Some(choice @ ("y" | "yes" | "a" | "always")) if is_approval => {
-            Answer::Accept(json!({"remember": choice.starts_with('a')}))
+            Answer::Accept(json!({"rest_of_run": choice.starts_with('a')}))
         }
         Some("y" | "yes") => fill_in(&fields, prompt)
             .map_or(Answer::Cancel, |content| Answer::Accept(content.into())),

@@ -121,6 +121,10 @@ impl CommandRules {
         });
     }
 
+    pub fn may_ask(&self) -> bool {
+        !self.ask.is_empty()
+    }
+
     pub fn is_ambient(&self) -> bool {
         self.mode == CliMode::Ambient
     }

@@ -6,6 +6,7 @@ mod effects;
 mod entries;
 mod guards;
 mod invocation;
+mod leave;
 mod permissions;
 mod subject;
 mod table;
@@ -14,8 +15,9 @@ mod tests;
 
 pub use self::commands::CommandRules;
 pub use self::decision::{Decision, RuleFile, Verdict};
-pub use self::effects::Basis;
+pub use self::effects::{Basis, effect_of_any_sql};
 pub use self::guards::runs_anything;
 pub use self::invocation::Invocation;
+pub use self::leave::Leave;
 pub use self::permissions::{Permissions, Policies};
 pub use self::subject::Subject;

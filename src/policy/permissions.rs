@@ -137,6 +137,11 @@ impl Permissions {
         self.policies.iter().any(|policy| policy.restricts())
     }
 
+    /// Whether any call could need the user's approval.
+    pub fn may_ask(&self) -> bool {
+        self.commands.may_ask() || self.policies.iter().any(|policy| policy.may_ask())
+    }
+
     /// For a source whose list is not known: whether one of its capabilities could be allowed.
     pub fn may_allow_some_of(&self, source_id: &str) -> bool {
         self.policies

@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 
 use globset::Glob;
+use serde_json::Value;
 
 use super::decision::{Decision, RuleFile, Verdict};
 use super::effects::Judged;
@@ -11,6 +12,7 @@ use super::subject::Subject;
 use crate::catalog::Effect;
 use crate::config::{PolicyConfig, Then};
 use crate::support::condition::{Condition, Facts};
+use crate::support::stand_in;
 use crate::support::text::{command_line, one_line};
 
 /// Where an entry stands.
@@ -124,6 +126,11 @@ impl Policy {
         self.read_only || self.has_allow_list || self.entries.all.iter().any(denies)
     }
 
+    pub fn may_ask(&self) -> bool {
+        let asks = |entry: &Entry<Role>| entry.role.then() == Some(Then::Ask);
+        self.entries.all.iter().any(asks)
+    }
+
     /// Whether some id below a source, such as `mcp:files`, could be allowed.
     pub fn may_allow_some_of(&self, source: &str) -> bool {
         // A glob that matches a name which no tool has matches them all.
@@ -193,6 +200,7 @@ impl Policy {
         let is_admitted = |(entry, fit): &(&Entry<Role>, Fit)| *fit == Fit::Exact && admits(entry);
         let is_admitted = !self.has_allow_list || fitting.iter().any(is_admitted);
         let facts = OnceCell::new();
+        let known_facts = OnceCell::new();
         let mut applied = Vec::new();
         let mut depends = false;
         for (entry, _) in fitting.iter().filter(|(it, fit)| it.role.counts(*fit)) {
@@ -204,7 +212,15 @@ impl Policy {
                 (Role::Rule(_, Some(when)), Some(arguments)) => {
                     let facts = facts.get_or_init(|| Facts::new(arguments, judged.effect.name()));
                     let condition = when.condition.as_ref().map_err(String::clone);
-                    condition.and_then(|condition| condition.holds(facts))
+                    condition.and_then(|condition| {
+                        let holds = condition.holds(facts);
+                        let known = known_facts.get_or_init(|| facts_known_of(arguments, judged));
+                        // A rule that needs a value which a plan lacks is left until the plan is applied.
+                        let is_open = known
+                            .as_ref()
+                            .is_some_and(|it| condition.holds(it) != holds);
+                        if is_open { Ok(false) } else { holds }
+                    })
                 }
                 _ => Ok(true),
             };
@@ -270,6 +286,16 @@ impl Policy {
             },
         }
     }
+}
+
+/// The same without the arguments that have a stand-in, if any has.
+fn facts_known_of(arguments: &Value, judged: &Judged) -> Option<Facts> {
+    if !stand_in::is_in_value(arguments) {
+        return None;
+    }
+    let mut known = arguments.as_object()?.clone();
+    known.retain(|_, value| !stand_in::is_in_value(value));
+    Some(Facts::new(&known.into(), judged.effect.name()))
 }
 
 /// Beside `allow`, only a glob in `ask` lets a call in.

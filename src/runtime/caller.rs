@@ -1,6 +1,6 @@
 //! Who is calling, and over which connection.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
@@ -11,6 +11,7 @@ use super::failed_runs::FailedRuns;
 use super::introduced::Introduced;
 use super::session::{Name, Sessions, Wanted};
 use super::snapshot::Snapshot;
+use crate::catalog::Effect;
 use crate::config::{Config, GROUP_PREFIX, USER_PREFIX};
 use crate::sandbox::workspace::Workspace;
 use crate::store::artifacts::Owner;
@@ -162,12 +163,31 @@ impl Caller {
     }
 }
 
+/// An approval that lasts beyond its call.
+#[derive(Clone)]
+pub struct Yes {
+    /// The tool, and the rule that asked.
+    pub question: String,
+    pub effect: Effect,
+    /// What the call's SQL would do, for a tool that nobody has said takes SQL.
+    pub sql: Option<Effect>,
+}
+
+impl Yes {
+    /// Whether one of these covers all that this one would.
+    pub fn is_among(&self, given: &[Self]) -> bool {
+        given.iter().any(|it| {
+            it.question == self.question && it.effect >= self.effect && it.sql >= self.sql
+        })
+    }
+}
+
 pub struct Connection {
     pub caller: Arc<Caller>,
     /// It names the default session. A stateless request has none.
     pub id: Option<String>,
     /// What the person has approved for the rest of the connection.
-    pub approved: Mutex<HashSet<String>>,
+    pub approved: Mutex<Vec<Yes>>,
     /// Whether a result has lost a secret, so that its variables may hold the mark.
     pub has_redacted: AtomicBool,
     pub introduced: Arc<Introduced>,

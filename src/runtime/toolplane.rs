@@ -11,6 +11,7 @@ use super::discover::{self, Detail, Search, Showcase, View};
 use super::execute::{self, Execute, Watch};
 use super::function::Function;
 use super::output::Outcome;
+use super::plan::{self, Plan};
 use super::session::Load;
 use super::shared::Shared;
 use super::snapshot::{Blueprint, Snapshot};
@@ -18,6 +19,7 @@ use crate::config::{Backend, Config};
 use crate::credentials::oauth::Target;
 use crate::credentials::personal::Logins;
 use crate::store::artifacts::{Artifacts, Owner};
+use crate::store::history::Whose;
 use crate::support::error::Error;
 use crate::support::text;
 
@@ -57,6 +59,19 @@ impl Toolplane {
     /// Dropping the future cancels the run and its calls, and loses the session's variables.
     pub async fn execute(&self, request: Execute) -> Outcome {
         self.execute_watched(request, &Watch::new()).await
+    }
+
+    /// All that one of this caller's plans would change. `run` may be `last`.
+    pub async fn inspect(&self, run: &str) -> Result<Plan, Error> {
+        let snapshot = self.snapshot();
+        let history = snapshot.history.as_ref();
+        let history = history
+            .ok_or_else(|| Error::usage("history.enabled is false, so no plan is on record"))?;
+        let whose = Whose {
+            caller: Some(self.caller().name.clone()),
+            project: Some(snapshot.project.clone()),
+        };
+        plan::inspect(history, run, whose).await
     }
 
     pub(crate) async fn execute_watched(&self, request: Execute, watch: &Watch) -> Outcome {
@@ -131,6 +146,11 @@ impl Toolplane {
                 .shown_sources()
                 .iter()
                 .any(|source| source.as_command().is_some())
+    }
+
+    /// Whether any of this caller's calls could need approval.
+    pub(crate) fn may_ask(&self) -> bool {
+        self.view().requester.permissions.may_ask()
     }
 
     /// The store, and this caller's part of it.

@@ -123,8 +123,7 @@ pub enum Order {
 }
 
 pub fn execute(arguments: Map<String, Value>) -> Result<Order, String> {
-    const KNOWN: &str =
-        "code backend packages inputs session timeout_seconds resume background wait stop";
+    const KNOWN: &str = "code backend packages inputs session timeout_seconds resume plan apply background wait stop";
     let has_code = arguments.get("code").is_some_and(|code| !code.is_null());
     let mut arguments = Arguments(arguments);
     let request = Execute {
@@ -136,6 +135,8 @@ pub fn execute(arguments: Map<String, Value>) -> Result<Order, String> {
             .get("timeout_seconds", "a number above 0")?
             .map(Seconds::duration),
         resume: arguments.text("resume")?,
+        is_plan: arguments.get("plan", "true or false")?.unwrap_or(false),
+        apply: arguments.get("apply", "the `run` of a plan")?,
         is_background: arguments
             .get("background", "true or false")?
             .unwrap_or(false),
@@ -144,14 +145,15 @@ pub fn execute(arguments: Map<String, Value>) -> Result<Order, String> {
     let wait = arguments.get("wait", "a run's id")?;
     let stop = arguments.get("stop", "a run's id")?;
     arguments.finish(&Vec::from_iter(KNOWN.split(' ')))?;
+    let is_bare = request.code.trim().is_empty() && request.apply.is_none();
     match (wait, stop) {
-        (None, None) if has_code => Ok(Order::Run(Box::new(request))),
+        (None, None) if has_code || request.apply.is_some() => Ok(Order::Run(Box::new(request))),
         (None, None) => Err("`code` is missing: give the Python to run".to_owned()),
-        (Some(run), None) if request.code.trim().is_empty() => Ok(Order::Wait {
+        (Some(run), None) if is_bare => Ok(Order::Wait {
             run,
             at_most: request.timeout,
         }),
-        (None, Some(run)) if request.code.trim().is_empty() => Ok(Order::Stop { run }),
-        _ => Err("give only one of `code`, `wait` and `stop`".to_owned()),
+        (None, Some(run)) if is_bare => Ok(Order::Stop { run }),
+        _ => Err("give only one of `code`, `apply`, `wait` and `stop`".to_owned()),
     }
 }

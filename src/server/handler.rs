@@ -23,7 +23,7 @@ use super::runs::Runs;
 use super::{arguments, resources, tools};
 use crate::support::trace::{self, Span};
 use crate::support::{redact, text};
-use crate::{Execute, Outcome, Status, Toolplane};
+use crate::{Execute, Outcome, Toolplane};
 
 /// The three tools stay the same, but their descriptions name the sources, which can change.
 const LIST_TTL_MS: u64 = 60_000;
@@ -76,10 +76,10 @@ fn of_outcome(outcome: &Outcome) -> CallToolResult {
     let content = std::iter::once(ContentBlock::text(outcome.to_json()))
         .chain(images)
         .collect();
-    if matches!(outcome.status, Status::Success | Status::Running) {
-        CallToolResult::success(content)
-    } else {
+    if outcome.status.is_error() {
         CallToolResult::error(content)
+    } else {
+        CallToolResult::success(content)
     }
 }
 

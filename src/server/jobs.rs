@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::runtime::Watch;
 use crate::support::client::{Answer, Client, Question};
+use crate::support::text;
 use crate::{Execute, Outcome, Status};
 
 const MAX_IN_BACKGROUND: usize = 64;
@@ -53,6 +54,8 @@ impl Client for Relay {
 pub struct Job {
     pub watch: Arc<Watch>,
     pub is_background: bool,
+    /// The plan that it applies.
+    plan: Option<String>,
     /// Cancelled, the run still ends in good order and keeps its session.
     pub cancel: CancellationToken,
     /// Whoever attends the run holds this.
@@ -121,10 +124,16 @@ impl Job {
             .outcome
             .borrow()
             .as_ref()
-            .is_some_and(|outcome| outcome.status == Status::Success);
+            .is_some_and(|outcome| !outcome.status.is_error());
         if !self.cancel.is_cancelled() || has_result {
             return format!(
                 "The client gave up on {id}, which went on. Do not send its code again: execute_code(wait=\"{id}\") has its result."
+            );
+        }
+        if let Some(plan) = &self.plan {
+            let account = self.watch.account();
+            return format!(
+                "The client gave up on {id}, so it was stopped. {account} execute_code(apply=\"{plan}\", background=true) goes on with that plan."
             );
         }
         format!(
@@ -180,6 +189,10 @@ impl Jobs {
         let job = Arc::new(Job {
             watch: watch.clone(),
             is_background: request.is_background,
+            plan: request
+                .apply
+                .as_deref()
+                .map(|plan| text::one_line(plan, 60)),
             cancel: request.cancel.clone(),
             events: receiver.into(),
             outcome,

@@ -64,6 +64,11 @@ enum Request {
     },
     Execute {
         arguments: Map<String, Value>,
+        #[serde(default)]
+        approved: bool,
+    },
+    Inspect {
+        run: String,
     },
     Cancel,
     /// The end of the input does not do: a forked child may hold the pipe open.
@@ -220,7 +225,10 @@ impl Wire {
                     json!(toolplane.schemas(&names, detail).await).to_string()
                 });
             }
-            Request::Execute { arguments } => {
+            Request::Execute {
+                arguments,
+                approved,
+            } => {
                 let Order::Run(request) = arguments::execute(arguments).map_err(Error::usage)?
                 else {
                     return Err(Error::usage(
@@ -228,7 +236,19 @@ impl Wire {
                     ));
                 };
                 self.runs.lock().insert(id, request.cancel.clone());
-                self.spawn(id, REQUEST.scope(id, execute(toolplane, *request)));
+                let request = if approved {
+                    request.approved()
+                } else {
+                    *request
+                };
+                self.spawn(id, REQUEST.scope(id, execute(toolplane, request)));
+            }
+            Request::Inspect { run } => {
+                let wire = self.clone();
+                tokio::spawn(async move {
+                    let plan = toolplane.inspect(&run).await;
+                    wire.reply(id, plan.map(|plan| exact::to_string(&plan.to_value())));
+                });
             }
             Request::Cancel => self
                 .runs

@@ -32,6 +32,7 @@ impl Default for Metrics {
             Status::Failure,
             Status::Timeout,
             Status::SandboxError,
+            Status::Planned,
         ] {
             drop(metrics.runs.get_or_create(&[("status", status.name())]));
         }

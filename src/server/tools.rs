@@ -67,6 +67,9 @@ fn execute_description(toolplane: &Toolplane, showcase: &Showcase) -> String {
         false => "No network",
     };
     lines.push(format!("{state}. {}. {reach}.", files_sentence(&config)));
+    if toolplane.may_ask() && config.history.enabled {
+        lines.push("The user is asked about changes. To make several, pass plan=true and then apply: that is one question.".to_owned());
+    }
     if config.scripts.writable && !config.policy.read_only {
         lines.push("`await save_script(name, code)` keeps functions that worked.".to_owned());
     }
@@ -94,6 +97,8 @@ fn execute_arguments(config: &Config) -> Value {
         "session": string("Names separate variables"),
         "timeout_seconds": {"type": "number", "description": timeout},
         "resume": string("A failed run: its finished calls are not repeated"),
+        "plan": {"type": "boolean", "description": "Record changes, make none"},
+        "apply": string("A planned run, in place of code"),
         "background": {"type": "boolean"},
         "wait": string("A running run, in place of code"),
         "stop": {"type": "string"},

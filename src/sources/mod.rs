@@ -18,7 +18,7 @@ mod streak;
 use std::sync::Arc;
 
 pub use self::pacing::Pacer;
-pub use self::payload::{Form, Payload};
+pub use self::payload::{Form, MEDIA_KEY, Payload};
 pub use self::source::{
     FindFolder, Origin, Prepared, Reply, Request, Requester, Source, SourceContext,
 };

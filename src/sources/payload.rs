@@ -42,7 +42,7 @@ impl Payload {
         let parsed = match self.form {
             Form::Json | Form::Media | Form::Script => exact::from_slice(&self.body).ok(),
             Form::WithMedia => self.value_and_media().map(|(value, _)| value),
-            Form::Text | Form::Bytes => None,
+            Form::Text | Form::Bytes | Form::StandIn => None,
         };
         parsed.unwrap_or_else(|| String::from_utf8_lossy(&self.body).into())
     }
@@ -76,7 +76,7 @@ impl Payload {
             Form::Json | Form::Script | Form::Media | Form::WithMedia => {
                 redact::redact_json(self.body)
             }
-            Form::Text | Form::Bytes => redact::redact_bytes(self.body),
+            Form::Text | Form::Bytes | Form::StandIn => redact::redact_bytes(self.body),
         };
         Self { body, ..self }
     }

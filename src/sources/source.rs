@@ -50,6 +50,11 @@ pub trait Source: Send + Sync {
         requester: &Requester,
     ) -> Result<Prepared, Fault>;
 
+    /// The settings that say where its calls go. A plan is not applied once they are others.
+    fn destination(&self) -> String {
+        String::new()
+    }
+
     /// A source that is switched off is never listed, but its secrets are still kept from everything else.
     fn is_enabled(&self) -> bool {
         true

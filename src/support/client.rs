@@ -50,6 +50,8 @@ pub struct OptionNames {
     pub timeout: &'static str,
     /// Given a run's id.
     pub resume: fn(&str) -> String,
+    pub plan: &'static str,
+    pub apply: fn(&str) -> String,
 }
 
 /// As an agent writes them.
@@ -58,6 +60,8 @@ impl Default for OptionNames {
         Self {
             timeout: "timeout_seconds",
             resume: |run| format!("resume=\"{run}\""),
+            plan: "plan=true",
+            apply: |run| format!("execute_code(apply=\"{run}\")"),
         }
     }
 }

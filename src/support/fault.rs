@@ -22,6 +22,8 @@ pub enum Class {
     Runtime,
     Tool,
     Resume,
+    /// A plan cannot go on without a real value. No `except Exception` catches it.
+    PlanEnds,
 }
 
 impl Class {
@@ -37,6 +39,7 @@ impl Class {
             Self::Runtime => "RuntimeError",
             Self::Tool => "ToolError",
             Self::Resume => "ResumeError",
+            Self::PlanEnds => "PlanEnds",
         }
     }
 }

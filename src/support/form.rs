@@ -13,6 +13,8 @@ pub enum Form {
     Bytes,
     /// No result, but a script's text and the function that the worker is to call. It is never stored.
     Script,
+    /// No result, but the number of a call in a plan. It is never stored.
+    StandIn,
 }
 
 impl Form {
@@ -33,6 +35,7 @@ impl Form {
             Self::Text => "text",
             Self::Bytes => "bytes",
             Self::Script => "script",
+            Self::StandIn => "stand_in",
         }
     }
 

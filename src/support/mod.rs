@@ -20,5 +20,6 @@ pub mod process;
 pub mod python;
 pub mod rate_refusal;
 pub mod redact;
+pub mod stand_in;
 pub mod text;
 pub mod trace;

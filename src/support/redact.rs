@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -135,6 +136,10 @@ pub fn remember(secret: &str) {
 }
 
 fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
+    replaced_by(bytes, |_| MARK.into())
+}
+
+fn replaced_by(bytes: &[u8], mark: impl Fn(&Secret) -> Cow<str>) -> Option<Vec<u8>> {
     let mut result: Option<Vec<u8>> = None;
     for secret in SECRETS.read().iter() {
         let current = result.as_deref().unwrap_or(bytes);
@@ -146,7 +151,7 @@ fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
                 continue;
             }
             next.extend_from_slice(&current[copied..at]);
-            next.extend_from_slice(MARK.as_bytes());
+            next.extend_from_slice(mark(secret).as_bytes());
             copied = at + secret.len();
         }
         if copied > 0 {
@@ -155,6 +160,43 @@ fn replaced(bytes: &[u8]) -> Option<Vec<u8>> {
         }
     }
     result
+}
+
+/// Unicode keeps this character for a program's own use.
+const REFERENCE: &str = "\u{fdd2}secret:";
+
+fn reference_to(secret: &Secret) -> Cow<'_, str> {
+    let digest = super::text::fingerprint(secret.finder.needle());
+    format!("{REFERENCE}{digest};").into()
+}
+
+/// For what must be stored and later sent as it is: each secret gives way to a reference that [`reveal`] can follow.
+pub fn conceal(bytes: Bytes) -> Bytes {
+    replaced_by(&bytes, reference_to).map_or(bytes, Bytes::from)
+}
+
+/// If one of the secrets is no longer known, the error has the bytes with [`MARK`] in its place.
+pub fn reveal(bytes: Bytes) -> Result<Bytes, Bytes> {
+    static PATTERN: LazyLock<regex::bytes::Regex> = LazyLock::new(|| {
+        regex::bytes::Regex::new(&format!("{REFERENCE}[0-9a-f]+;")).expect("the pattern is valid")
+    });
+    if !PATTERN.is_match(&bytes) {
+        return Ok(bytes);
+    }
+    let secrets = SECRETS.read();
+    let mut is_whole = true;
+    let revealed = PATTERN.replace_all(&bytes, |found: &regex::bytes::Captures| {
+        let is_meant = |secret: &&Secret| reference_to(secret).as_bytes() == &found[0];
+        let secret = secrets.iter().find(is_meant);
+        is_whole &= secret.is_some();
+        secret.map_or(MARK.as_bytes(), |secret| secret.finder.needle())
+    });
+    let revealed = Bytes::from(revealed.into_owned());
+    if is_whole {
+        Ok(revealed)
+    } else {
+        Err(revealed)
+    }
 }
 
 /// How much of a stream's end could be the start of a secret, or of what marks a word as one.

@@ -90,6 +90,15 @@ impl fmt::Display for Judged {
     }
 }
 
+/// For a tool that is not known to take SQL: what its arguments would do if one with a likely name were SQL.
+pub fn effect_of_any_sql(arguments: &serde_json::Value) -> Option<Effect> {
+    let names = ["sql", "query", "statement"].into_iter();
+    let given = names.filter(|name| arguments[*name].is_string());
+    given
+        .map(|name| sql::judge_argument(arguments, name).0)
+        .max()
+}
+
 enum Word {
     Is(Effect),
     /// With the argument's name.

@@ -2,6 +2,7 @@
 
 pub mod logins;
 pub mod packages;
+pub mod plans;
 
 use std::sync::Arc;
 use std::time::Duration;

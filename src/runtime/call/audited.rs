@@ -4,11 +4,12 @@ use std::time::Instant;
 
 use serde_json::Value;
 
+use super::prepare::Call;
 use crate::catalog::Effect;
 use crate::runtime::output::Notes;
-use crate::sources::{Prepared, Requester};
+use crate::sources::Requester;
 use crate::store::audit::AuditLine;
-use crate::support::text;
+use crate::support::{exact, text};
 
 /// It writes the audit line however the call ends, also when it is abandoned.
 pub struct Audited<'a> {
@@ -39,13 +40,17 @@ impl<'a> Audited<'a> {
         }
     }
 
-    pub fn describe(&mut self, call: &Prepared) {
+    pub fn describe(&mut self, whole: &Call) {
+        let call = &whole.prepared;
         self.capability.clone_from(&call.id);
         if let Some(audit) = &self.requester.audit {
             self.rule.clone_from(&call.decision.rule);
             self.effect = Some(call.decision.judged.effect);
             if audit.with_arguments {
-                self.arguments = call.arguments.clone();
+                self.arguments = match whole.blanks.0.is_empty() {
+                    true => call.arguments.clone(),
+                    false => exact::from_slice(&whole.recorded).unwrap_or_default(),
+                };
             }
         }
     }

@@ -1,9 +1,15 @@
 //! A run's time, which stands still while a person is being asked.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::Instant;
+
+use crate::support::client::{Answer, Client, Question};
+
+/// For all the questions of one run.
+const MAX_WAIT: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy)]
 struct State {
@@ -72,5 +78,31 @@ impl Drop for Pause<'_> {
                 state.origin += stopped_at.elapsed();
             }
         });
+    }
+}
+
+/// A client whose questions stop the run's clock.
+pub struct Timed {
+    pub client: Arc<dyn Client>,
+    pub clock: Arc<Clock>,
+    pub began: Instant,
+}
+
+#[async_trait::async_trait]
+impl Client for Timed {
+    async fn ask(&self, question: Question) -> Option<Answer> {
+        let _pause = self.clock.pause();
+        let waited = self.began.elapsed().saturating_sub(self.clock.elapsed());
+        tokio::time::timeout(MAX_WAIT.saturating_sub(waited), self.client.ask(question))
+            .await
+            .unwrap_or(Some(Answer::Cancel))
+    }
+
+    fn progress(&self, message: &str) {
+        self.client.progress(message);
+    }
+
+    fn time_left(&self) -> Duration {
+        self.clock.time_left()
     }
 }

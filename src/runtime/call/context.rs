@@ -7,6 +7,7 @@ use indexmap::{IndexMap, IndexSet};
 use super::clock::Clock;
 use super::hooks::Hooks;
 use crate::catalog::SourceId;
+use crate::policy::Leave;
 use crate::runtime::caller::Connection;
 use crate::runtime::discover::View;
 use crate::runtime::output::Notes;
@@ -29,6 +30,8 @@ pub struct CallContext {
     pub journal: Option<Arc<Journal>>,
     pub find_folder: FindFolder,
     pub option_names: OptionNames,
+    /// The calls that need no question in this run.
+    pub leave: Option<Leave>,
     /// The run's.
     pub span: Span,
 }

@@ -1,18 +1,21 @@
 //! The steps of a call, in their order: resolve, prepare, policy, limits, replay, approval, pace, send, redact, record.
+//!
+//! In a run that plans, a change is held where it would be asked about.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::approval::approve;
+use super::approvals::Approvals;
 use super::audited::Audited;
 use super::context::{CallContext, Tally};
+use super::hold::Planning;
 use super::login::Logins;
 use super::prepare::{Call, Manner, Spelt, cost_of, prepare};
 use super::replays::{Replay, Replays};
 use super::send::Sending;
-use crate::catalog::Kind;
+use crate::catalog::{Effect, Kind};
 use crate::policy::Verdict;
 use crate::runtime::discover::{Target, View, target_of};
 use crate::sources::{Payload, Prepared};
@@ -23,8 +26,10 @@ use crate::support::{offload, text};
 
 /// One run's calls, which may be concurrent.
 pub struct Pipeline {
-    pub(super) context: CallContext,
+    pub context: CallContext,
     pub replays: Replays,
+    pub approvals: Approvals,
+    pub planning: Option<Planning>,
     pub(super) tally: Mutex<Tally>,
     /// There is one once the run has saved a script.
     newer_scripts: Mutex<Option<View>>,
@@ -34,18 +39,20 @@ pub struct Pipeline {
     /// Calls leave in the order in which they were made, so none overtakes one that waits at either of these steps.
     pub(super) preparing: tokio::sync::Mutex<()>,
     recording: tokio::sync::Mutex<()>,
-    /// It is held while a question is open, so that concurrent calls ask one by one and `remember` can spare the rest.
-    asking: tokio::sync::Mutex<()>,
+    /// It is held while a question is open.
+    pub(super) asking: tokio::sync::Mutex<()>,
     logins: Logins,
 }
 
 impl Pipeline {
     /// `seed` is the run's own.
-    pub fn new(context: CallContext, seed: String) -> Self {
+    pub fn new(context: CallContext, seed: String, planning: Option<Planning>) -> Self {
         let memory = (context.view.snapshot.config.memory_mb() as usize).saturating_mul(1 << 20);
         Self {
             context,
             replays: Replays::new(seed),
+            approvals: Approvals::default(),
+            planning,
             tally: Mutex::default(),
             newer_scripts: Mutex::default(),
             arguments: Budget::new(memory),
@@ -81,6 +88,13 @@ impl Pipeline {
                 })
             }
             Err(fault) => {
+                if let Some(planning) = self
+                    .planning
+                    .as_ref()
+                    .filter(|_| fault.class == Class::PlanEnds)
+                {
+                    planning.end(None, &fault.message);
+                }
                 audited.outcome = Some(fault.class.name());
                 span.fail(if fault.class == Class::Tool {
                     "tool_error"
@@ -95,6 +109,54 @@ impl Pipeline {
         }
     }
 
+    /// What would be sent, and what policy says of it. Nothing is sent, counted or recorded.
+    pub async fn rehearse(&self, name: &str, body: Bytes, manner: Manner) -> Result<Call, Fault> {
+        let spelt = Spelt {
+            name: name.into(),
+            body,
+            manner,
+        };
+        let mut login = self.logins.for_call(&self.context, &self.asking);
+        loop {
+            match self.prepare(&spelt, &Span::default()).await {
+                Ok((call, _charge)) => return Ok(call),
+                Err(fault) => login.mend(fault).await?,
+            }
+        }
+    }
+
+    /// What policy, the hooks and the limits say.
+    fn admit(&self, call: &Call, manner: &Manner, audited: &mut Audited<'_>) -> Result<(), Fault> {
+        let context = &self.context;
+        let prepared = &call.prepared;
+        audited.describe(call);
+        for note in &prepared.notes {
+            context.notes.add(call.blanks.labelled(note));
+        }
+        audited.decision = "deny";
+        if prepared.decision.is_denied() {
+            let headline = text::one_line(&call.blanks.labelled(&prepared.headline()), 300);
+            return Err(prepared.decision.refusal(&headline));
+        }
+        if manner
+            .applied
+            .iter()
+            .any(|it| !it.is_as_shown(prepared, &call.fingerprint))
+        {
+            let message = format!(
+                "{} would no longer be sent as the plan shows it",
+                prepared.id
+            );
+            return Err(Fault::new(Class::Value, message));
+        }
+        // A hook is to see real values, and will when the plan is applied.
+        if call.blanks.0.is_empty() {
+            context.hooks.check(prepared, &context.run)?;
+        }
+        audited.decision = "allow";
+        self.count()
+    }
+
     async fn steps(
         &self,
         mut spelt: Spelt,
@@ -102,6 +164,8 @@ impl Pipeline {
         span: &Span,
     ) -> Result<Payload, Fault> {
         let context = &self.context;
+        let planning = self.planning.as_ref().filter(|_| !spelt.manner.is_check);
+        planning.map_or(Ok(()), Planning::check_not_ended)?;
         let mut login = self.logins.for_call(context, &self.asking);
         let (mut call, mut charge) = loop {
             match self.prepare(&spelt, span).await {
@@ -118,32 +182,25 @@ impl Pipeline {
             let drawn = candidate.map(|it| it.drawn).unwrap_or_default();
             candidate = self.candidate(&call).await?.map(|it| it.with_drawn(drawn));
         }
-        let prepared = &call.prepared;
-        audited.describe(prepared);
-        prepared
-            .notes
-            .iter()
-            .for_each(|note| context.notes.add(note));
+        self.admit(&call, &spelt.manner, audited)?;
 
-        audited.decision = "deny";
-        if prepared.decision.is_denied() {
-            return Err(prepared
-                .decision
-                .refusal(&text::one_line(&prepared.headline(), 300)));
-        }
-        context.hooks.check(prepared, &context.run)?;
-        audited.decision = "allow";
-        self.count()?;
-
-        if let Some(order) = prepared.sender.handover() {
-            self.ask_if_need_be(prepared, audited).await?;
+        if let Some(order) = call.prepared.sender.handover() {
+            self.ask_if_need_be(&call, &spelt.manner, audited).await?;
             audited.outcome = Some("started");
             return Ok(order);
         }
+        let is_read = call.prepared.decision.judged.effect == Effect::Read;
+        if let Some(planning) = planning.filter(|_| is_read) {
+            planning.before_read(&mut call, &spelt)?;
+        }
 
+        let prepared = &call.prepared;
+        let applied = spelt.manner.applied.as_deref();
         let replay = match candidate {
             Some(candidate) => Box::pin(self.replay(&call, &spelt, candidate)).await?,
-            None => Replay::Send { replaces: None },
+            None => Replay::Send {
+                replaces: applied.and_then(|it| it.replaces),
+            },
         };
         let replaces = match replay {
             Replay::Send { replaces } => replaces,
@@ -154,7 +211,19 @@ impl Pipeline {
             }
         };
 
-        self.ask_if_need_be(prepared, audited).await?;
+        match planning {
+            Some(planning) if is_read => planning.note_read(&call, context),
+            Some(planning) => {
+                audited.outcome = Some("planned");
+                if prepared.decision.verdict == Verdict::Ask {
+                    audited.decision = "ask";
+                }
+                return Box::pin(planning.hold(&call, &spelt, replaces, context)).await;
+            }
+            None => {}
+        }
+
+        self.ask_if_need_be(&call, &spelt.manner, audited).await?;
         let sending = Sending {
             context,
             tally: &self.tally,
@@ -162,6 +231,7 @@ impl Pipeline {
             recording: &self.recording,
             span,
             chain: self.replays.seed(),
+            applied: applied.filter(|it| !it.identity.is_check),
         };
         let is_patient = spelt.manner.is_patient;
         let mut record = call.record(replaces);
@@ -180,13 +250,16 @@ impl Pipeline {
 
     async fn ask_if_need_be(
         &self,
-        call: &Prepared,
+        call: &Call,
+        manner: &Manner,
         audited: &mut Audited<'_>,
     ) -> Result<(), Fault> {
-        if call.decision.verdict == Verdict::Ask {
+        let decision = &call.prepared.decision;
+        if decision.verdict == Verdict::Ask {
             audited.decision = "ask_refused";
-            let _turn = self.asking.lock().await;
-            approve(&self.context.connection, &*self.context.client, call).await?;
+            if !manner.applied.iter().any(|it| it.is_approved(decision)) {
+                Box::pin(self.approve(call, manner)).await?;
+            }
             audited.decision = "ask_approved";
         }
         Ok(())

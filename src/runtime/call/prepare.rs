@@ -6,12 +6,14 @@ use bytes::Bytes;
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
+use super::applied::Applied;
 use crate::runtime::discover::Target;
 use crate::sandbox::protocol::CallSite;
 use crate::sandbox::workspace::MOUNT;
-use crate::sources::{FindFolder, Prepared, Request, Requester};
+use crate::sources::{FindFolder, Prepared, Request, Requester, Source};
 use crate::store::history::{CallStart, Identity};
 use crate::support::fault::{Class, Fault};
+use crate::support::stand_in::{self, Blanks};
 use crate::support::{exact, redact, text};
 
 /// Larger arguments are parsed and checked on a blocking thread.
@@ -30,6 +32,13 @@ pub struct Manner {
     pub site: Arc<CallSite>,
     /// Whether toolplane makes it, to see if a reused read still holds.
     pub is_check: bool,
+    /// The `call_many` that it is part of.
+    pub batch: Option<u64>,
+    /// The plan whose stand-ins it may have, and how many of that plan's calls it has to come after.
+    pub plan: Option<Arc<str>>,
+    pub after: usize,
+    /// There is this when a plan makes the call.
+    pub applied: Option<Arc<Applied>>,
 }
 
 /// A call as the snippet wrote it.
@@ -49,6 +58,9 @@ impl Spelt {
 
 pub struct Call {
     pub prepared: Prepared,
+    pub source: Arc<dyn Source>,
+    /// The stand-ins among its arguments. A call that has any is never sent.
+    pub blanks: Blanks,
     /// Whether the snippet passed `_again=True`.
     pub again: bool,
     /// Its `_key`, as text.
@@ -107,6 +119,12 @@ pub fn identity_of(manner: &Manner, key: Option<&str>) -> Identity {
     let site = &manner.site;
     let checksum = |word: &String| crc32fast::hash(word.to_lowercase().as_bytes());
     let is_no_secret = |value: &&String| redact::redact(value) == **value;
+    if let Some(applied) = &manner.applied {
+        return Identity {
+            key: key.map(text::fingerprint),
+            ..applied.identity.clone()
+        };
+    }
     Identity {
         version: Identity::VERSION,
         site: site.mentions.0,
@@ -162,20 +180,51 @@ pub fn cost_of(json: &[u8]) -> usize {
         .saturating_add(values.saturating_mul(COST_OF_VALUE))
 }
 
+/// What a snippet gets for using the text of a stand-in once its plan has ended.
+pub fn stale_stand_in() -> Fault {
+    let message =
+        "this has the text of a stand-in, which stood for a result in a plan that has ended";
+    Fault::new(Class::Value, message).with_hint("Nothing was sent or written. Once the plan is applied, `await get_run(...)` has the real result.")
+}
+
+/// `[positional, keywords]`, with a blank for each of the plan's stand-ins.
+fn parse(
+    body: &[u8],
+    plan: Option<&str>,
+) -> Result<(Vec<Value>, Map<String, Value>, Blanks), Fault> {
+    let unsendable = |error: serde_json::Error| {
+        Fault::new(
+            Class::Value,
+            format!("the arguments cannot be sent: {error}"),
+        )
+        .with_hint("They may nest 100 levels deep at most.")
+    };
+    let Some(plan) = plan.filter(|_| stand_in::has_trace(&String::from_utf8_lossy(body))) else {
+        let (positional, keywords) = exact::from_slice(body).map_err(unsendable)?;
+        return Ok((positional, keywords, Blanks::default()));
+    };
+    let mut both = exact::from_slice(body).map_err(unsendable)?;
+    let changed = || {
+        Fault::new(
+            Class::PlanEnds,
+            "a text that has a result in it, and was changed",
+        )
+    };
+    let blanks = Blanks::make(&mut both).ok_or_else(changed)?;
+    if blanks.0.iter().any(|stand_in| stand_in.run != plan) {
+        return Err(stale_stand_in());
+    }
+    let (positional, keywords) = serde_json::from_value(both).map_err(unsendable)?;
+    Ok((positional, keywords, blanks))
+}
+
 pub async fn prepare(
     target: Target,
     Spelt { body, manner, .. }: Spelt,
     find_folder: FindFolder,
     requester: Requester,
 ) -> Result<Call, Fault> {
-    let (positional, mut keywords): (Vec<Value>, Map<String, Value>) = exact::from_slice(&body)
-        .map_err(|error| {
-            Fault::new(
-                Class::Value,
-                format!("the arguments cannot be sent: {error}"),
-            )
-            .with_hint("They may nest 100 levels deep at most.")
-        })?;
+    let (positional, mut keywords, blanks) = parse(&body, manner.plan.as_deref())?;
     let raw = manner.raw;
     let again = take_ours("_again", &mut keywords, &target).is_some_and(|again| again == true);
     let key = take_ours("_key", &mut keywords, &target).map(|key| exact::to_word(&key));
@@ -186,14 +235,34 @@ pub async fn prepare(
         raw,
         find_folder,
     };
-    let prepared = target.source.prepare(request, &requester).await?;
-    let json = exact::to_string(&prepared.arguments);
+    let prepared = target.source.clone().prepare(request, &requester).await;
+    let prepared = prepared.map_err(|fault| match blanks.0.first() {
+        // The fault is about a blank, and the real value may well fit.
+        Some(first) if stand_in::is_in(fault.message.as_bytes()) => Fault::new(
+            Class::PlanEnds,
+            format!("checking a call that takes {}", first.label()),
+        ),
+        _ => fault,
+    })?;
+    let mut json = exact::to_string(&prepared.arguments);
+    let fingerprint = if blanks.0.is_empty() {
+        // Policy has taken it for a blank.
+        if stand_in::is_in(json.as_bytes()) {
+            return Err(stale_stand_in());
+        }
+        fingerprint(&prepared.id, &prepared.arguments, raw)
+    } else {
+        json = blanks.labelled(&json).into_owned();
+        fingerprint(&prepared.id, &json.as_str().into(), raw)
+    };
     Ok(Call {
         again,
         identity: identity_of(&manner, key.as_deref()).into(),
         key,
         site: manner.site,
-        fingerprint: fingerprint(&prepared.id, &prepared.arguments, raw),
+        fingerprint,
+        source: target.source,
+        blanks,
         has_mark: json.contains(redact::MARK),
         has_sandbox_path: has_sandbox_path(&json),
         recorded: redact::redact_json(json.into()),

@@ -106,7 +106,7 @@ impl Pipeline {
         let mut replaces = None;
         if let Some(resuming) = self.replays.resuming.get() {
             let streak = call.prepared.sender.streak();
-            let open_calls = || Arc::strong_count(&self.replays.open_calls) - 1;
+            let open_calls = || self.replays.count_open_calls();
             replaces = match resuming
                 .decide(candidate, spelt, streak, open_calls)
                 .await?
@@ -161,6 +161,13 @@ impl Pipeline {
         record.identity = Arc::new(Identity {
             version: Identity::VERSION,
             original: Some(original),
+            raw: call.identity.raw,
+            // What a stateful server showed then has been changed by the calls since.
+            step: call
+                .identity
+                .step
+                .clone()
+                .filter(|_| call.prepared.sender.streak().is_none()),
             ..Identity::default()
         });
         if let Some(open) = self.context.begin_record(&mut record, false).await? {

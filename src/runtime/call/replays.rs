@@ -26,7 +26,7 @@ pub struct Replays {
     pub(super) repeats: OnceLock<Repeats>,
     pub(super) held: Mutex<Held>,
     /// Each call that has begun and not ended holds a copy.
-    pub(super) open_calls: Arc<()>,
+    open_calls: Arc<()>,
     pub(super) reading: tokio::sync::Mutex<()>,
     pub(super) checking: tokio::sync::Mutex<()>,
 }
@@ -62,6 +62,18 @@ impl Replays {
 
     pub(super) fn open_call(&self) -> Arc<()> {
         self.open_calls.clone()
+    }
+
+    /// How many calls have begun and not ended.
+    pub(super) fn count_open_calls(&self) -> usize {
+        Arc::strong_count(&self.open_calls) - 1
+    }
+
+    /// Whether a call with these very arguments would be replayed.
+    pub(super) fn has_finished(&self, fingerprint: &str) -> bool {
+        self.resuming
+            .get()
+            .is_some_and(|it| it.has_finished(fingerprint))
     }
 
     /// Why the run was stopped, if it was. It has then failed, whatever its code has caught.

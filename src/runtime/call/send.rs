@@ -8,6 +8,7 @@ use futures::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::applied::{self, Applied};
 use super::context::{CallContext, Tally, count};
 use super::observe::observe;
 use super::prepare::Call;
@@ -34,6 +35,8 @@ pub struct Sending<'a> {
     pub span: &'a Span,
     /// It is the same for a run and all that resume it.
     pub chain: &'a str,
+    /// For a change that a plan sends.
+    pub applied: Option<&'a Applied>,
 }
 
 enum Failed {
@@ -150,6 +153,12 @@ impl Sending<'_> {
         }
     }
 
+    fn note_flight(&self, is_in_flight: bool) {
+        if let Some(applied) = self.applied {
+            applied.is_in_flight.store(is_in_flight, Ordering::Relaxed);
+        }
+    }
+
     fn add_notes(&self, call: &Call) {
         let context = self.context;
         let prepared = &call.prepared;
@@ -195,6 +204,7 @@ impl Sending<'_> {
             let open = context.begin_record(record, has_effect).await;
             open.map_err(Failed::Unsent)?
         };
+        self.note_flight(true);
         {
             let mut tally = self.tally.lock();
             tally.effects += usize::from(has_effect);
@@ -204,7 +214,11 @@ impl Sending<'_> {
 
         // A server that was started for this call has begun a new streak by the time that it answers.
         streak.inspect(|streak| drop(streak.enter(self.chain)));
-        let result = self.exchange(prepared).await;
+        let result = match self.exchange(prepared).await {
+            Ok(reply) if self.applied.is_some() => Ok(applied::with_true_state(reply).await),
+            result => result,
+        };
+        self.note_flight(false);
         if let Some((streak, open)) = streak.zip(open.as_mut()) {
             open.set_streak(streak.enter(self.chain));
         }
@@ -223,6 +237,7 @@ impl Sending<'_> {
             Err(fault) if fault.outcome_unknown => CallState::Unknown,
             Err(_) => CallState::Failed,
         };
+        let stops_plan = self.applied.is_some() && state != CallState::Done;
         if let Some(open) = open {
             let kept = result.as_ref().map_or_else(
                 |fault| Payload::json(&fault.to_json()),
@@ -238,11 +253,14 @@ impl Sending<'_> {
                 &prepared.id,
                 -isize::from(state != CallState::Unknown),
             );
-            if result.is_ok() {
+            if result.is_ok() && !stops_plan {
                 count(&mut tally.completed, &prepared.id, 1);
             }
         }
         let payload = result.map_err(Failed::Sent)?.payload;
+        if stops_plan {
+            return Err(Failed::Sent(applied::failure(prepared, state, &payload)));
+        }
         if let Some(history) = context
             .view
             .snapshot

@@ -45,11 +45,12 @@ fn pipeline(config: &str, hooks: Hooks) -> (Pipeline, Arc<Fake>) {
         clock: Arc::new(Clock::start()),
         notes: Arc::default(),
         journal: None,
+        leave: None,
         option_names: Default::default(),
         span: Default::default(),
         find_folder: Arc::new(|folder| Ok(folder.into())),
     };
-    (Pipeline::new(context, String::new()), fake)
+    (Pipeline::new(context, String::new(), None), fake)
 }
 
 async fn call(pipeline: &Pipeline, name: &str, keywords: Value) -> Result<Value, &'static str> {

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,6 +15,7 @@ use super::ending::{Stop, add_notices, conclude, settle, stopped};
 use super::request::Execute;
 use super::run::Run;
 use super::watch::Watch;
+use super::{applying, planning};
 use crate::config::{Backend, Config};
 use crate::runtime::caller::Connection;
 use crate::runtime::discover::source_table;
@@ -23,9 +25,9 @@ use crate::runtime::shared::Shared;
 use crate::sandbox::backends::{abilities, pyodide, remote};
 use crate::sandbox::files::{Found, Locks, timezone};
 use crate::sandbox::packages;
-use crate::sandbox::protocol::Order;
+use crate::sandbox::protocol::{Order, Planning};
 use crate::sandbox::worker::{Ending, Worker};
-use crate::support::{exact, offload, text};
+use crate::support::{exact, offload, stand_in, text};
 
 const MAX_REPAIR_TIME: Duration = Duration::from_secs(10);
 /// What a remote caller's run has at the least, when waiting has used up its time.
@@ -43,7 +45,8 @@ pub async fn execute(
     let snapshot = shared.fresh_snapshot().await;
     let config = &snapshot.config;
     let backend = choose_backend(config, &request);
-    let backend_name = backend.as_ref().map_or("", |backend| backend.name());
+    let needed = backend.as_ref().ok().filter(|_| request.apply.is_none());
+    let backend_name = needed.map_or("", |backend| backend.name());
     let run = Arc::new(Run::new(
         watch.id.clone(),
         shared,
@@ -57,12 +60,16 @@ pub async fn execute(
 
     let attempted = async {
         let wanted = wanted_session(config, connection, &request, backend?);
-        attempt(&run, &shared.sessions, wanted, &request, watch).await
+        check(&request)?;
+        match &request.apply {
+            Some(plan) => Ok(Box::pin(apply_plan(&run, plan, &wanted.name, &request)).await),
+            None => attempt(&run, &shared.sessions, wanted, &request, watch).await,
+        }
     };
     let mut outcome = attempted.await.unwrap_or_else(|refusal| *refusal);
     watch.end(run.calls.tally());
     run.span.set("toolplane.outcome", outcome.status.name());
-    if outcome.status != Status::Success {
+    if outcome.status.is_error() {
         run.span.fail("tool_error");
     }
     if outcome.was_turned_away {
@@ -120,7 +127,25 @@ async fn until_stopped(run: &Run, limit: Duration, cancel: &CancellationToken) -
     tokio::select! {
         () = run.clock.until(limit) => Stop::TimedOut,
         () = cancel.cancelled() => Stop::Cancelled,
+        () = planning::until_overdue(run) => Stop::TimedOut,
     }
+}
+
+/// Code that is sent later must not repeat unawares what a run has changed, unless that run has done all that it was to do.
+fn note_changes(run: &Run, session: &Name, outcome: &Outcome) {
+    if run.calls.tally().effects > 0 && outcome.status != Status::Planned {
+        let unfinished = (outcome.error.is_some() || outcome.is_partial()).then(|| run.id.clone());
+        run.caller.failed_runs.lock().note(session, unfinished);
+    }
+}
+
+async fn apply_plan(run: &Run, plan: &str, session: &Name, request: &Execute) -> Outcome {
+    let limit = time_limit(run, request);
+    run.clock.set_limit(limit);
+    let stop = until_stopped(run, limit, &request.cancel);
+    let outcome = applying::apply(run, plan, request.asking, stop).await;
+    note_changes(run, session, &outcome);
+    outcome
 }
 
 async fn join_chain(run: &Run, request: &Execute) -> Step<()> {
@@ -219,6 +244,7 @@ fn send_code(
             sources: source_table(&run.view),
             timezone: timezone::describe(&config.session.timezone),
             longest_silence: remote::longest_silence(config),
+            may_ask: run.view.requester.permissions.may_ask(),
             has_own_workspace: config.workspace.path.is_some(),
             host_folder: run.workspace.alias().and_then(std::path::Path::to_str),
         };
@@ -235,6 +261,11 @@ fn send_code(
         folders: &installed.folders,
         preload: &installed.preload,
         may_use_pyarrow: pyodide::may_use_pyarrow(&request.code),
+        plan: request.is_plan.then(|| Planning {
+            run: &run.id,
+            brackets: stand_in::brackets(),
+            mark: stand_in::mark(),
+        }),
     };
     let inputs = if request.inputs.is_empty() {
         Bytes::new()
@@ -268,7 +299,14 @@ async fn attempt(
     request: &Execute,
     watch: &Watch,
 ) -> Step<Outcome> {
-    check(request)?;
+    if request.is_plan && run.journal.is_none() {
+        let hint = "Nothing ran. Ask the user to turn it on.";
+        return Err(Outcome::refusal(
+            "ValueError",
+            "history.enabled is false, so a plan cannot be kept",
+            hint,
+        ));
+    }
     let limit = time_limit(run, request);
     let mut lease = wait_for_session(
         run,
@@ -313,6 +351,9 @@ async fn attempt(
         hidden = find_hidden(run, lease.wanted.backend) => hidden,
         stop = stop() => return Err(not_run(stop, "the workspace was still being searched for hidden files", "Call again.")),
     };
+    if request.resume.is_some() {
+        Box::pin(planning::rewind_files(run)).await?;
+    }
     let mounted = mounted(run, lease.wanted.backend, &hidden);
     note_lost_variables(run, &mut lease, &mounted);
     let mut worker = tokio::select! {
@@ -347,7 +388,19 @@ async fn attempt(
         lost_locks,
         &hidden,
     );
+    run.calls
+        .approvals
+        .has_snippet
+        .store(true, Ordering::Relaxed);
     let (ending, stop) = worker.serve(run, stop()).await;
+    if let Some(planning) = &run.calls.planning {
+        let overlay = planning.overlay.clone();
+        let open_files = worker.open_files.clone();
+        offload::work(true, move || {
+            overlay.lock().close_files(&mut open_files.lock())
+        })
+        .await;
+    }
     let left_locked = with_locks(run, Locks::set_aside).await;
     if !left_locked.is_empty() && matches!(ending, Ending::Finished { .. }) {
         run.notes.add(format!(
@@ -360,13 +413,8 @@ async fn attempt(
     run.snapshot.sandbox.pyodide.preload.catch_up();
     let folders = worker.packages.clone();
     let mut outcome = settle(run, ending, stop, limit, worker, &mut lease).await;
-    if run.calls.tally().effects > 0 {
-        let failed = outcome.error.is_some().then(|| run.id.clone());
-        run.caller
-            .failed_runs
-            .lock()
-            .note(&lease.wanted.name, failed);
-    }
+    Box::pin(planning::finish(run, lease.wanted.backend, &mut outcome)).await;
+    note_changes(run, &lease.wanted.name, &outcome);
     if !folders.is_empty() && outcome.status == Status::Failure {
         repair_packages(run, folders, &mut outcome).await;
     }

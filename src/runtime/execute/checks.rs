@@ -11,6 +11,13 @@ const MAX_SESSION_CHARS: usize = 200;
 
 pub fn check(request: &Execute) -> Result<(), Box<Outcome>> {
     let refuse = |message: String, hint: &str| Err(Outcome::refusal("ValueError", message, hint));
+    let has_code = !request.code.trim().is_empty() || request.is_plan || request.resume.is_some();
+    if request.apply.is_some() && has_code {
+        return refuse(
+            "`apply` goes with neither code, `plan` nor `resume`".into(),
+            "Nothing ran. Pass `apply` alone: it sends what the plan has recorded.",
+        );
+    }
     if request.code.len() > MAX_CODE_BYTES {
         return refuse(
             format!(

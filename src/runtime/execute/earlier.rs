@@ -54,7 +54,7 @@ fn describe(view: &View, call: FoundCall) -> Value {
         entry["omitted"] = "this config does not allow the call".into();
         return entry;
     }
-    if arguments.is_none() || result.is_none() && call.state != "unknown" {
+    if arguments.is_none() || result.is_none() && !matches!(&*call.state, "unknown" | "planned") {
         entry["omitted"] = "it is too large".into();
     }
     if let Some(arguments) = arguments {

@@ -1,5 +1,6 @@
 //! From the way that a run ended to what its outcome says.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,8 +15,7 @@ use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::Lease;
 use crate::sandbox::protocol::Raised;
 use crate::sandbox::worker::{Death, Ending, Worker, out_of_turn};
-use crate::support::fault::Fault;
-use crate::support::{offload, redact, text};
+use crate::support::{offload, redact, stand_in, text};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Stop {
@@ -27,6 +27,10 @@ fn checked_value(json: Bytes) -> Option<Box<RawValue>> {
     if json.is_empty() {
         return Some(Box::default());
     }
+    let json = match stand_in::labelled(&json) {
+        Cow::Owned(labelled) => labelled.into(),
+        Cow::Borrowed(_) => json.clone(),
+    };
     RawValue::from_string(String::from_utf8(redact::redact_json(json).into()).ok()?).ok()
 }
 
@@ -85,12 +89,7 @@ pub async fn settle(
             Outcome::new(Status::Failure, Some(error))
         }
         (None, Ok((value, None))) => match run.calls.replays.stop() {
-            Some(Fault {
-                class,
-                message,
-                hint,
-                ..
-            }) => *Outcome::refusal(class.name(), message, hint.unwrap_or_default()),
+            Some(fault) => *Outcome::of_fault(fault),
             None => Outcome {
                 value,
                 ..Outcome::new(Status::Success, None)
@@ -184,9 +183,12 @@ pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker
             &mut error.traceback,
             &mut error.hint,
         ] {
-            *text = redact::redact(text).into_owned();
+            let labelled = stand_in::labelled(text.as_bytes());
+            *text = redact::redact(&String::from_utf8_lossy(&labelled)).into_owned();
         }
-        outcome.calls = tally.completed;
+        if !run.is_applying {
+            outcome.calls = tally.completed;
+        }
     }
     let problem = match &run.journal {
         Some(journal) => {
@@ -200,7 +202,11 @@ pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker
         }
         None => None,
     };
-    if let Some(error) = outcome.error.as_mut().filter(|_| tally.effects > 0) {
+    if let Some(error) = outcome
+        .error
+        .as_mut()
+        .filter(|_| tally.effects > 0 && !run.is_applying)
+    {
         let can_resume = run.journal.is_some() && problem.is_none();
         let mut advice = advice_on_effects(run, tally.effects, can_resume);
         if can_resume && !tally.unknown.is_empty() {

@@ -1,6 +1,7 @@
 //! One run, from the request to its outcome.
 
 mod admission;
+mod applying;
 mod attempt;
 mod backends;
 mod checks;
@@ -8,6 +9,7 @@ mod deaths;
 mod earlier;
 mod ending;
 mod folders;
+mod planning;
 mod request;
 mod requests;
 mod run;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 use tokio_util::sync::CancellationToken;
 
+use crate::runtime::plan::Asking;
 use crate::support::client::{Client, Nobody, OptionNames};
 use crate::support::trace::Span;
 
@@ -20,6 +21,12 @@ pub struct Execute {
     pub(crate) session: Option<String>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) resume: Option<String>,
+    pub(crate) is_plan: bool,
+    /// The plan to apply, in place of code.
+    pub(crate) apply: Option<String>,
+    pub(crate) asking: Asking,
+    /// Globs for the calls that need no question.
+    pub(crate) leave: Vec<String>,
     pub(crate) for_agent: bool,
     pub(crate) option_names: OptionNames,
     /// Whether an agent chose the backend, and so may only have one that the config offers.
@@ -50,6 +57,10 @@ impl Execute {
             session: None,
             timeout: None,
             resume: None,
+            is_plan: false,
+            apply: None,
+            asking: Asking::ByPolicy,
+            leave: Vec::new(),
             for_agent: false,
             option_names: OptionNames::default(),
             restricts_backend: false,
@@ -104,6 +115,30 @@ impl Execute {
     pub fn resume(self, run: impl Into<String>) -> Self {
         Self {
             resume: Some(run.into()),
+            ..self
+        }
+    }
+
+    /// Sends the code's reads, and only records its changes. The outcome's `run` names the plan.
+    pub fn plan(self) -> Self {
+        Self {
+            is_plan: true,
+            ..self
+        }
+    }
+
+    /// Makes the changes of the plan with this id, or goes on with them. No Python runs.
+    pub fn apply(plan: impl Into<String>) -> Self {
+        Self {
+            apply: Some(plan.into()),
+            ..Self::new("")
+        }
+    }
+
+    /// For [`apply`](Self::apply): the user has seen the plan and said yes, so its calls under `ask` are sent.
+    pub fn approved(self) -> Self {
+        Self {
+            asking: Asking::Approved,
             ..self
         }
     }

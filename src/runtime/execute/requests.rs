@@ -7,7 +7,7 @@ use super::earlier::get_run;
 use super::folders::host_path;
 use super::run::Run;
 use super::saving::save_script;
-use crate::runtime::call::Manner;
+use crate::runtime::call::{Manner, stale_stand_in};
 use crate::runtime::discover::{self, Detail, Search};
 use crate::runtime::output::Image;
 use crate::sandbox::files::{FileReply, workspace};
@@ -18,7 +18,7 @@ use crate::sandbox::worker::{Death, Service, Stream, out_of_turn};
 use crate::sources::{Form, Payload};
 use crate::store::artifacts::{Collection, Entry};
 use crate::support::fault::{Class, Fault};
-use crate::support::{offload, text};
+use crate::support::{offload, stand_in, text};
 
 const MAX_IMAGES: usize = 8;
 /// Model APIs refuse an image of more than 5 MB in base64.
@@ -50,6 +50,11 @@ impl Service for Run {
     }
 
     fn printed(&self, stream: Stream, bytes: &[u8]) {
+        // Code that goes on after its plan has ended prints nothing that is true.
+        if self.calls.planning.iter().any(|it| it.ended.is_cancelled()) {
+            return;
+        }
+        let bytes = &stand_in::labelled(bytes);
         match stream {
             Stream::Stdout => self.streams.lock().stdout.push(bytes),
             Stream::Stderr => self.streams.lock().stderr.push(bytes),
@@ -59,6 +64,21 @@ impl Service for Run {
     fn report(&self, message: &str) {
         let message = text::redact_and_shorten(message, 300);
         self.progress()(&text::one_line(&message, 300));
+    }
+
+    async fn until_curious(&self) {
+        self.calls.approvals.curious.notified().await;
+    }
+
+    fn is_idle(&self) {
+        self.calls.approvals.idle.notify_waiters();
+    }
+
+    fn plan_ends(&self, line: Option<u32>, need: &str) {
+        let need = stand_in::labelled(need.as_bytes());
+        if let Some(planning) = &self.calls.planning {
+            planning.end(line, &String::from_utf8_lossy(&need));
+        }
     }
 
     fn all_sent(&self) {
@@ -84,14 +104,32 @@ async fn answer(run: &Run, request: Request, body: Bytes) -> Result<Payload, Fau
             raw,
             patient,
             site,
+            batch,
+            after,
         } => {
             let manner = Manner {
                 raw,
                 is_patient: patient,
                 site: site.within_limits().into(),
-                is_check: false,
+                batch,
+                plan: run.calls.planning.as_ref().map(|_| run.id.clone()),
+                after,
+                ..Manner::default()
             };
             run.calls.call(&within_limit(&name), body, manner).await
+        }
+        Request::Batch {
+            number,
+            items,
+            name,
+        } => {
+            let foreseen = name.map(|name| (within_limit(&name), body));
+            run.calls
+                .approvals
+                .answers
+                .lock()
+                .add_batch(number, items, foreseen);
+            Ok(Payload::json(&json!(null)))
         }
         Request::SaveScript { name, replace } => {
             save_script(run, within_limit(&name), replace, body).await
@@ -222,14 +260,56 @@ fn is_heavy(operation: &FileOperation, body: &[u8], workspace: &workspace::Works
     is_large && operation.path.starts_with(workspace::MOUNT)
 }
 
+/// For content that has the token of a stand-in, which must not be kept as text.
+fn refuse_stand_in(run: &Run, place: &str) -> Fault {
+    match &run.calls.planning {
+        Some(planning) => planning.end(None, &format!("a result that goes into {place}")),
+        None => stale_stand_in(),
+    }
+}
+
 async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply {
+    let overlay = run.calls.planning.as_ref().map(|it| it.overlay.clone());
+    let has_token = |bytes: &[u8]| match str::from_utf8(bytes) {
+        Ok(text) if overlay.is_some() => stand_in::has_trace(text),
+        _ => stand_in::is_in(bytes),
+    };
+    let target = match &operation.action {
+        FileAction::Rename { to } => to,
+        _ => "",
+    };
+    if [&body[..], operation.path.as_bytes(), target.as_bytes()]
+        .into_iter()
+        .any(has_token)
+    {
+        let fault = refuse_stand_in(run, "a file");
+        let reply = FileReply::refusal_of_stand_in(format!(
+            "{} {}",
+            fault.message,
+            fault.hint.unwrap_or_default()
+        ));
+        return note_file(run, reply);
+    }
     let workspace = run.workspace.clone();
     let packages = run.effects.lock().packages.clone();
     let open_files = run.effects.lock().open_files.clone();
-    let mut reply = offload::work(is_heavy(&operation, &body, &workspace), move || {
-        operation.perform(&body, &workspace, &packages, &mut open_files.lock())
-    })
-    .await;
+    // In a plan, any change may have to copy a large file first.
+    let is_planned = overlay.is_some() && operation.path.starts_with(workspace::MOUNT);
+    let is_heavy = is_planned || is_heavy(&operation, &body, &workspace);
+    let perform = move || {
+        let mut overlay = overlay.as_ref().filter(|_| is_planned).map(|it| it.lock());
+        operation.perform(
+            &body,
+            &workspace,
+            &packages,
+            &mut open_files.lock(),
+            overlay.as_deref_mut(),
+        )
+    };
+    note_file(run, offload::work(is_heavy, perform).await)
+}
+
+fn note_file(run: &Run, mut reply: FileReply) -> FileReply {
     if let Some(note) = reply.note.take() {
         run.notes.add(note);
     }
@@ -251,6 +331,9 @@ async fn save(
     names: (Option<&str>, Option<&str>),
     body: Bytes,
 ) -> Result<Entry, Fault> {
+    if stand_in::is_in(&body) {
+        return Err(refuse_stand_in(run, "an artifact"));
+    }
     let saved = run
         .snapshot
         .artifacts

@@ -10,13 +10,15 @@ use tokio::time::Instant;
 
 use super::folders::working_directory;
 use super::request::Execute;
-use crate::runtime::call::{CallContext, Clock, Pipeline, Timed};
+use crate::config::Config;
+use crate::policy::Leave;
+use crate::runtime::call::{CallContext, Clock, Pipeline, Planning, Timed};
 use crate::runtime::caller::{Caller, Connection};
 use crate::runtime::discover::View;
 use crate::runtime::output::{Fitter, Image, Notes, Outcome, Status, Streams};
 use crate::runtime::shared::Shared;
 use crate::runtime::snapshot::Snapshot;
-use crate::sandbox::files::OpenFiles;
+use crate::sandbox::files::{OpenFiles, Overlay};
 use crate::sandbox::packages::{self, Installed, Progress};
 use crate::sandbox::workspace::Workspace;
 use crate::store::artifacts::Entry;
@@ -26,6 +28,12 @@ use crate::support::text;
 use crate::support::trace::Span;
 
 pub const MAX_CODE_BYTES: usize = 1 << 20;
+
+/// For the new content of a plan's files. The old content and the calls need room in the history too.
+fn max_file_bytes(config: &Config) -> u64 {
+    let quarter_of_history = (config.history.max_size_mb.get() as u64).saturating_mul(1 << 18);
+    quarter_of_history.min(256 << 20)
+}
 
 pub struct Run {
     pub id: Arc<str>,
@@ -39,6 +47,7 @@ pub struct Run {
     pub notes: Arc<Notes>,
     pub journal: Option<Arc<Journal>>,
     pub calls: Pipeline,
+    pub is_applying: bool,
     pub span: Span,
     pub effects: Mutex<Effects>,
     pub streams: Mutex<Streams>,
@@ -89,7 +98,10 @@ impl Run {
                     project: snapshot.project.clone(),
                     backend,
                     seed: seed.clone(),
-                    code: text::redact_and_shorten(&request.code, MAX_CODE_BYTES),
+                    code: match &request.apply {
+                        Some(plan) => format!("# apply {}", text::one_line(plan, 60)),
+                        None => text::redact_and_shorten(&request.code, MAX_CODE_BYTES),
+                    },
                 };
                 Journal::new(history, start)
             });
@@ -112,7 +124,10 @@ impl Run {
             .attributes
             .iter()
             .for_each(|(key, value)| span.set(key, value));
+        let overlay = || Overlay::new(workspace.clone(), max_file_bytes(&config));
+        let planning = request.is_plan.then(|| Planning::new(overlay()));
         let context = CallContext {
+            leave: (!request.leave.is_empty()).then(|| Leave::new(&request.leave)),
             option_names: request.option_names,
             span: span.clone(),
             run: id.clone(),
@@ -127,7 +142,7 @@ impl Run {
                 working_directory(cwd, &config.origin, &workspace_for_calls)
             }),
         };
-        let calls = Pipeline::new(context, seed);
+        let calls = Pipeline::new(context, seed, planning);
         Self {
             id,
             shared: shared.clone(),
@@ -140,6 +155,7 @@ impl Run {
             notes,
             journal,
             calls,
+            is_applying: request.apply.is_some(),
             span,
             effects: Mutex::default(),
             streams: Mutex::new(streams),

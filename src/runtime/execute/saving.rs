@@ -67,6 +67,10 @@ pub async fn save_script(
     code: Bytes,
 ) -> Result<Payload, Fault> {
     let folder = writable_folder(run, &name)?;
+    if run.calls.planning.is_some() {
+        return Err(Fault::new(Class::Value, "a plan cannot hold back a script")
+            .with_hint("Save it in a run that is no plan."));
+    }
     refuse_taken_name(run, &name)?;
     let (config, own_name) = (run.snapshot.config.clone(), name.clone());
     let save = move || {

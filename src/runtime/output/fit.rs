@@ -226,6 +226,7 @@ impl Fitter<'_> {
                 head_and_tail(&error.hint, room.max(300)),
             );
         }
+        outcome.plan.iter_mut().for_each(|plan| plan.shorten(room));
         outcome.notes.truncate(fitting(
             outcome.notes.iter().map(|note| note.as_str().into()),
             room.max(300),

@@ -5,9 +5,11 @@ use serde::Serialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use super::changes::Changes;
 use crate::sandbox::protocol::Raised;
 use crate::store::artifacts::Entry;
 use crate::support::error::Error;
+use crate::support::fault::Fault;
 
 /// How a run ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -24,6 +26,8 @@ pub enum Status {
     SandboxError,
     /// It goes on in the background. Only an agent's `execute_code` is answered so.
     Running,
+    /// The code ran as a plan. Its changes are recorded, and none has been made.
+    Planned,
 }
 
 impl Status {
@@ -34,7 +38,12 @@ impl Status {
             Self::Timeout => "timeout",
             Self::SandboxError => "sandbox_error",
             Self::Running => "running",
+            Self::Planned => "planned",
         }
+    }
+
+    pub(crate) fn is_error(self) -> bool {
+        !matches!(self, Self::Success | Self::Running | Self::Planned)
     }
 }
 
@@ -67,6 +76,8 @@ pub struct Outcome {
     pub error: Option<Raised>,
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub(crate) calls: IndexMap<String, usize>,
+    #[serde(flatten)]
+    pub(crate) plan: Option<Changes>,
     /// What the code saved, and output that was cut.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub artifacts: Vec<Entry>,
@@ -76,7 +87,7 @@ pub struct Outcome {
     /// What an agent must know, such as that variables were lost.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,
-    /// What to do about a run that goes on.
+    /// What to do about a run that goes on, or a plan.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub(crate) next: String,
     /// The id to resume it by.
@@ -108,6 +119,17 @@ impl Outcome {
         self.calls.iter().map(|(id, count)| (id.as_str(), *count))
     }
 
+    /// For a plan: each capability's id, and how many of its calls are planned. For an apply: how many it has sent.
+    pub fn changes(&self) -> impl Iterator<Item = (&str, usize)> {
+        let changes = self.plan.iter().flat_map(|plan| &plan.changes);
+        changes.map(|(id, count)| (id.as_str(), *count))
+    }
+
+    /// Whether it is of a plan whose code needed a real result, and so has a further stage.
+    pub fn is_partial(&self) -> bool {
+        self.plan.as_ref().is_some_and(|plan| plan.partial)
+    }
+
     pub(crate) fn to_json(&self) -> String {
         serde_json::to_string(self).unwrap_or_default()
     }
@@ -121,6 +143,7 @@ impl Outcome {
             stderr: String::new(),
             error,
             calls: IndexMap::new(),
+            plan: None,
             artifacts: Vec::new(),
             files_written: Vec::new(),
             notes: Vec::new(),
@@ -163,6 +186,14 @@ impl Outcome {
             error.to_string(),
             error.hint().unwrap_or_default(),
         ))
+    }
+
+    pub(crate) fn of_fault(fault: Fault) -> Box<Self> {
+        Self::refusal(
+            fault.class.name(),
+            fault.message,
+            fault.hint.unwrap_or_default(),
+        )
     }
 
     pub(crate) fn turned_away(why: &str, retry_seconds: u64) -> Self {

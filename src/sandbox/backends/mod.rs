@@ -37,6 +37,12 @@ pub fn abilities(backend: Backend) -> Abilities {
     }
 }
 
+/// Whether its code can change something without asking the host, which a plan then cannot hold back.
+pub fn has_own_effects(backend: Backend, config: &Config) -> bool {
+    let own = abilities(backend);
+    !own.is_confined || own.is_elsewhere || backend == Backend::Docker && docker::is_open(config)
+}
+
 /// A worker whose first snippet will be `code`.
 pub(super) async fn start(
     backend: Backend,

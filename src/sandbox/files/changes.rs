@@ -26,7 +26,15 @@ impl Edit<'_> {
         options
     }
 
-    fn apply(self, workspace: &Workspace, mut file: &File) -> io::Result<()> {
+    /// How much of the start of a file is still there afterwards, at most.
+    pub fn bytes_kept(self) -> u64 {
+        match self {
+            Self::Truncate(size) => size,
+            _ => u64::MAX,
+        }
+    }
+
+    pub fn apply(self, workspace: &Workspace, mut file: &File) -> io::Result<()> {
         let mut quota = workspace.quota();
         let before = file.metadata()?;
         let end = match self {

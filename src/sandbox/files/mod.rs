@@ -6,6 +6,7 @@ mod locks;
 mod looking;
 mod open_files;
 mod operations;
+mod overlay;
 mod private;
 mod quota;
 mod read_ahead;
@@ -23,6 +24,7 @@ use cap_std::fs::{Dir, File, OpenOptions};
 pub use self::hidden::Found;
 pub use self::locks::Locks;
 pub use self::open_files::OpenFiles;
+pub use self::overlay::{Change, FileStep, Overlay, Stamp, Unrecorded, rehearse};
 pub(super) use self::private::Kind;
 pub use self::reply::FileReply;
 

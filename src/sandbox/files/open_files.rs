@@ -104,6 +104,14 @@ impl OpenFiles {
         }
     }
 
+    pub fn close_where(&mut self, is_meant: impl Fn(u64, &OpenFile) -> bool) {
+        let meant = self
+            .files
+            .iter()
+            .filter(|(handle, file)| is_meant(**handle, file));
+        self.close(&Vec::from_iter(meant.map(|(handle, _)| *handle)));
+    }
+
     /// After a file or a folder has been renamed.
     pub fn follow(&mut self, from: &Path, to: &Path) {
         for open in self.files.values_mut() {

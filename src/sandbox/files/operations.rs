@@ -11,6 +11,7 @@ use cap_std::fs::{Dir, OpenOptions};
 use super::changes::{Edit, create, remove};
 use super::looking::{in_packages, in_zones, kind_in_workspace, look, read, read_link};
 use super::open_files::{OpenFile, OpenFiles};
+use super::overlay::Overlay;
 use super::reply::{FileReply, attributes, explain, stat, stat_answer};
 use super::workspace::{self, Intent, Workspace};
 use super::{locks, open_regular, read_ahead};
@@ -20,26 +21,47 @@ use crate::support::files;
 
 const ZONES: &str = "/usr/share/zoneinfo";
 
-fn below<'a>(path: &'a str, mount: &str) -> Option<&'a str> {
+pub(super) fn below<'a>(path: &'a str, mount: &str) -> Option<&'a str> {
     path.strip_prefix(mount)
         .filter(|rest| rest.is_empty() || rest.starts_with('/'))
         .map(|rest| rest.trim_start_matches('/'))
 }
 
 impl FileOperation {
-    /// `packages` are the folders that this worker has been given.
+    /// `packages` are the folders that this worker has been given. With an `overlay`, the real folder stays as it is.
     pub fn perform(
         &self,
         body: &[u8],
         workspace: &Arc<Workspace>,
         packages: &HashSet<String>,
         open: &mut OpenFiles,
+        overlay: Option<&mut Overlay>,
     ) -> FileReply {
         open.close(&self.closed);
         let Some(path) = below(&self.path, workspace::MOUNT) else {
             return self.perform_without_workspace(packages);
         };
-        let outcome = match (self.handle, &self.action) {
+        let path = match self.handle {
+            Some(_) => path.into(),
+            None => beside_database(path, workspace),
+        };
+        let planned = overlay.and_then(|overlay| overlay.perform(self, &path, body, open));
+        let outcome =
+            planned.unwrap_or_else(|| self.perform_in_folder(&path, body, workspace, open));
+        outcome.unwrap_or_else(|error| FileReply {
+            explanation: explain(&error, &path),
+            ..FileReply::refusal(&error)
+        })
+    }
+
+    fn perform_in_folder(
+        &self,
+        path: &str,
+        body: &[u8],
+        workspace: &Arc<Workspace>,
+        open: &mut OpenFiles,
+    ) -> io::Result<FileReply> {
+        match (self.handle, &self.action) {
             (_, FileAction::Close) => Ok(FileReply::done()),
             (Some(handle), FileAction::Lock { lock }) => open
                 .lock(lock, handle, &self.path, workspace)
@@ -52,18 +74,8 @@ impl FileOperation {
                 }
                 in_open_file(action, file, body, workspace)
             }),
-            (None, action) => in_workspace(
-                action,
-                &beside_database(path, workspace),
-                body,
-                workspace,
-                open,
-            ),
-        };
-        outcome.unwrap_or_else(|error| FileReply {
-            explanation: explain(&error, path),
-            ..FileReply::refusal(&error)
-        })
+            (None, action) => in_workspace(action, path, body, workspace, open),
+        }
     }
 
     pub fn perform_without_workspace(&self, packages: &HashSet<String>) -> FileReply {
@@ -120,7 +132,7 @@ fn open_small(
     })
 }
 
-fn edit_of<'a>(action: &FileAction, body: &'a [u8]) -> io::Result<Edit<'a>> {
+pub(super) fn edit_of<'a>(action: &FileAction, body: &'a [u8]) -> io::Result<Edit<'a>> {
     match *action {
         FileAction::Write { offset } => Ok(Edit::Write(offset, body)),
         FileAction::Append => Ok(Edit::Append(body)),
@@ -161,22 +173,12 @@ fn hold(
     open.add(file, &metadata, real, is_writing, workspace)
 }
 
-fn in_workspace(
-    action: &FileAction,
-    path: &str,
-    body: &[u8],
-    workspace: &Arc<Workspace>,
-    open: &mut OpenFiles,
-) -> io::Result<FileReply> {
-    let intent = match action {
-        // Every worker looks at its working directory, which is no reason to make a scratch folder.
-        FileAction::Stat | FileAction::Open { .. } if path.is_empty() && workspace.is_scratch() => {
-            return Ok(stat_answer(true, 0));
-        }
-        FileAction::ReadLink => return read_link(workspace, Path::new(path)),
+pub(super) fn intent_of(action: &FileAction) -> Intent {
+    match action {
         FileAction::Stat
         | FileAction::Open { .. }
         | FileAction::List
+        | FileAction::ReadLink
         | FileAction::Read { .. }
         | FileAction::Hold { is_writing: false } => Intent::Read,
         FileAction::Hold { is_writing: true }
@@ -186,7 +188,25 @@ fn in_workspace(
         | FileAction::Truncate { .. } => Intent::Write,
         FileAction::Mkdir => Intent::MakeFolder,
         _ => Intent::Relink,
-    };
+    }
+}
+
+fn in_workspace(
+    action: &FileAction,
+    path: &str,
+    body: &[u8],
+    workspace: &Arc<Workspace>,
+    open: &mut OpenFiles,
+) -> io::Result<FileReply> {
+    match action {
+        // Every worker looks at its working directory, which is no reason to make a scratch folder.
+        FileAction::Stat | FileAction::Open { .. } if path.is_empty() && workspace.is_scratch() => {
+            return Ok(stat_answer(true, 0));
+        }
+        FileAction::ReadLink => return read_link(workspace, Path::new(path)),
+        _ => {}
+    }
+    let intent = intent_of(action);
     let (dir, real) = workspace.admit(path, intent)?;
     match action {
         FileAction::Read { .. } => open.locks.check_side_file(&real)?,

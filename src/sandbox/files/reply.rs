@@ -41,6 +41,14 @@ impl FileReply {
         Self::of(FileAnswer::Refused { errno })
     }
 
+    /// For content that has the token of a stand-in. `guest/api/planning.py` knows this number.
+    pub fn refusal_of_stand_in(explanation: String) -> Self {
+        Self {
+            explanation: Some(explanation),
+            ..Self::of(FileAnswer::Refused { errno: "ECANCELED" })
+        }
+    }
+
     pub(super) fn data(body: impl Into<Bytes>) -> Self {
         Self {
             body: body.into(),
@@ -100,7 +108,7 @@ pub(super) fn explain(error: &io::Error, path: &str) -> Option<String> {
             text::one_line(path, 200)
         ),
         ErrorKind::StaleNetworkFileHandle => format!(
-            "`{}` has been moved, replaced or deleted since it was opened, or the workspace has changed. Open it again.",
+            "`{}` has been moved, replaced or deleted since it was opened, or was opened by a plan, or the workspace has changed. Open it again.",
             text::one_line(path, 200)
         ),
         ErrorKind::Deadlock => format!(

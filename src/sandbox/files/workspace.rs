@@ -371,22 +371,7 @@ impl Workspace {
     pub fn admit(&self, relative: &str, intent: Intent) -> io::Result<(&Dir, PathBuf)> {
         let opened = self.opened()?;
         let path = Path::new(relative);
-        if !path
-            .components()
-            .all(|part| matches!(part, Component::Normal(_) | Component::CurDir))
-        {
-            return Err(ErrorKind::PermissionDenied.into());
-        }
-        let hidden = || {
-            let why = format!(
-                "The user has hidden `{}` with workspace.hide. Do not work around that.",
-                text::one_line(relative, 200)
-            );
-            by_rule(ErrorKind::PermissionDenied, why)
-        };
-        if opened.is_hidden(path) {
-            return Err(hidden());
-        }
+        check_name(opened, path)?;
         let real: PathBuf = match (intent, path.parent().zip(path.file_name())) {
             (Intent::Read | Intent::Write, _) => opened.follow(path)?,
             (_, Some((parent, name))) => opened.follow(parent)?.join(name),
@@ -398,21 +383,44 @@ impl Workspace {
             .filter(|rest| !rest.as_os_str().is_empty())
             .unwrap_or(&real)
             .to_owned();
-        if opened.is_private(&real) {
-            return Err(match opened.is_hidden(&real) {
-                true => hidden(),
+        self.check_target(opened, path, &real, intent)?;
+        Ok((&opened.dir, real))
+    }
+
+    /// The rules of `admit` alone, for a `path` that leads to `real` in a plan, where neither has to exist.
+    pub(super) fn permit(&self, path: &Path, real: &Path, intent: Intent) -> io::Result<()> {
+        let opened = self.opened()?;
+        check_name(opened, path)?;
+        self.check_target(opened, path, real, intent)
+    }
+
+    /// For paths that have been admitted or permitted.
+    pub(super) fn dir(&self) -> io::Result<&Dir> {
+        Ok(&self.opened()?.dir)
+    }
+
+    fn check_target(
+        &self,
+        opened: &Opened,
+        path: &Path,
+        real: &Path,
+        intent: Intent,
+    ) -> io::Result<()> {
+        if opened.is_private(real) {
+            return Err(match opened.is_hidden(real) {
+                true => refusal_of_hidden(path),
                 false => ErrorKind::PermissionDenied.into(),
             });
         }
         if intent == Intent::Read {
-            return Ok((&opened.dir, real));
+            return Ok(());
         }
-        self.check_writable(&real, intent)?;
+        self.check_writable(real, intent)?;
         // Renaming a folder would also move what is protected inside it out from under its name.
         let touches = |protected: &PathBuf| {
-            private::is_within(&real, protected) || private::is_within(protected, &real)
+            private::is_within(real, protected) || private::is_within(protected, real)
         };
-        if path.iter().chain(&real).any(is_protected) || opened.also_protected.iter().any(touches) {
+        if path.iter().chain(real).any(is_protected) || opened.also_protected.iter().any(touches) {
             return Err(ErrorKind::PermissionDenied.into());
         }
         // A second name of the file may be outside, or protected.
@@ -420,13 +428,33 @@ impl Workspace {
         if intent == Intent::Write
             && opened
                 .dir
-                .metadata(&real)
+                .metadata(real)
                 .is_ok_and(|file| file.is_file() && cap_std::fs::MetadataExt::nlink(&file) > 1)
         {
             return Err(ErrorKind::PermissionDenied.into());
         }
-        Ok((&opened.dir, real))
+        Ok(())
     }
+}
+
+fn refusal_of_hidden(path: &Path) -> io::Error {
+    let why = format!(
+        "The user has hidden `{}` with workspace.hide. Do not work around that.",
+        text::one_line(&path.to_string_lossy(), 200)
+    );
+    by_rule(ErrorKind::PermissionDenied, why)
+}
+
+/// What can be told before any link is followed.
+fn check_name(opened: &Opened, path: &Path) -> io::Result<()> {
+    let is_plain = |part| matches!(part, Component::Normal(_) | Component::CurDir);
+    if !path.components().all(is_plain) {
+        return Err(ErrorKind::PermissionDenied.into());
+    }
+    if opened.is_hidden(path) {
+        return Err(refusal_of_hidden(path));
+    }
+    Ok(())
 }
 
 fn is_protected(name: &std::ffi::OsStr) -> bool {

@@ -36,6 +36,7 @@ PATCHES = [
     ),
     Patch("native.files:install", "open io.open os shutil", _MOUNTING, _CPYTHON),
     Patch("native.hidden:install", "os.listdir os.scandir os.stat os.lstat", _MOUNTING, _CPYTHON),
+    Patch("native.host_reads:install", "os.listdir os.scandir os.stat os.lstat os.open", _MOUNTING, _CPYTHON),
     Patch("native.remote_files:install", "open io os shutil glob multiprocessing.spawn", "remote", _CPYTHON),
     Patch("native.databases:install", "sqlite3.connect", _NATIVE, _CPYTHON),
     Patch("compat.locks:install", "fcntl.flock fcntl.lockf", _ALL, _EITHER),

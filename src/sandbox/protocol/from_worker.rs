@@ -24,6 +24,13 @@ pub enum Message {
     Wake {
         seconds: f64,
     },
+    /// The answer to `Order::Ping`: the snippet has made all the calls that it can make for now.
+    Idle,
+    /// The code of a plan needs a real value in this line. `need` says for what, as in "a branch".
+    PlanEnds {
+        line: Option<u32>,
+        need: String,
+    },
     /// The body is the snippet's value.
     Done {
         error: Option<Raised>,
@@ -44,6 +51,18 @@ pub enum Request {
         patient: bool,
         #[serde(default)]
         site: CallSite,
+        /// The `call_many` that it is part of, where the user may be asked.
+        #[serde(default)]
+        batch: Option<u64>,
+        /// In a plan: the last planned call whose stand-in the code has been given. It may run beside any later one.
+        #[serde(default)]
+        after: usize,
+    },
+    /// A `call_many` begins. With a name, the body is a list that has `[positional, keywords]` for each of its calls.
+    Batch {
+        number: u64,
+        items: usize,
+        name: Option<String>,
     },
     /// The body is its code.
     SaveScript {

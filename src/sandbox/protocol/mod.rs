@@ -13,4 +13,4 @@ pub use self::files::{
 pub use self::from_worker::{
     CallSite, Cause, EngineRequest, Fatal, Message, Need, Raised, Request,
 };
-pub use self::to_worker::{EngineAnswer, Order, Period, Zone};
+pub use self::to_worker::{EngineAnswer, Order, Period, Planning, Zone};

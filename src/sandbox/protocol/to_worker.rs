@@ -27,6 +27,8 @@ pub enum Order<'a> {
         /// After this many seconds without a run, a worker on another machine takes its connection for lost.
         longest_silence: u64,
         has_own_workspace: bool,
+        /// Whether any call could need the user's approval.
+        may_ask: bool,
         /// The workspace's path on the host, if snippets can use that too.
         host_folder: Option<&'a str>,
     },
@@ -47,6 +49,8 @@ pub enum Order<'a> {
         preload: &'a [String],
         /// Whether pyarrow is to be fetched when a library only tries for it.
         may_use_pyarrow: bool,
+        /// There is one if the run only plans.
+        plan: Option<Planning<'a>>,
     },
     /// The body is the result of the request with this id.
     Reply {
@@ -60,6 +64,8 @@ pub enum Order<'a> {
     },
     /// The time that `Message::Wake` named has passed.
     Wake,
+    /// The guest answers with `Message::Idle` when it next waits.
+    Ping,
     Interrupt,
     /// The body is the module's source, and that of `Message::Done` its bytecode.
     Compile {
@@ -70,6 +76,15 @@ pub enum Order<'a> {
         modules: &'a [&'a str],
         seed: &'a str,
     },
+}
+
+#[derive(Serialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+pub struct Planning<'a> {
+    pub run: &'a str,
+    /// What stands ahead of a token's content, and after it. `support/stand_in.rs` describes tokens.
+    pub brackets: [String; 2],
+    pub mark: &'a str,
 }
 
 /// To the JavaScript around Pyodide, which waits for it.

@@ -50,6 +50,15 @@ pub trait Service {
 
     fn report(&self, _progress: &str) {}
 
+    /// Until it wants to be told, with `is_idle`, when the snippet next waits.
+    async fn until_curious(&self) {
+        pending().await
+    }
+
+    fn is_idle(&self) {}
+
+    fn plan_ends(&self, _line: Option<u32>, _need: &str) {}
+
     /// The worker has all that was queued for it, and is busy with that.
     fn all_sent(&self) {}
 
@@ -151,6 +160,7 @@ impl Worker {
         stop: impl Future<Output = Stop>,
     ) -> (Ending, Option<Stop>) {
         let mut stop = pin!(stop);
+        let mut curious = pin!(service.until_curious());
         let mut stopped: Option<(Stop, Instant)> = None;
         let mut next_interrupt = Instant::now();
         let mut wake: Option<Instant> = None;
@@ -187,6 +197,11 @@ impl Worker {
                     self.send(&Order::Wake, Bytes::new());
                     continue;
                 }
+                () = &mut curious => {
+                    curious.set(service.until_curious());
+                    self.send(&Order::Ping, Bytes::new());
+                    continue;
+                }
                 event = self.next() => event,
                 never = stay_awake(), if service.may_stay_awake() => match never {},
             };
@@ -209,6 +224,10 @@ impl Worker {
                     wake = Some(Instant::now() + delay.unwrap_or_default());
                 }
                 Ok(Event::Message(Message::Progress { message }, _)) => service.report(&message),
+                Ok(Event::Message(Message::Idle, _)) => service.is_idle(),
+                Ok(Event::Message(Message::PlanEnds { line, need }, _)) => {
+                    service.plan_ends(line, &need)
+                }
                 Ok(Event::Message(Message::Cancel { id }, _)) => {
                     handles.remove(&id).iter().for_each(AbortHandle::abort)
                 }

@@ -137,6 +137,13 @@ impl Source for Server {
         .to_string()
     }
 
+    fn destination(&self) -> String {
+        let it = &self.setup.config;
+        // A helper's variables hold our own code, which an upgrade may change.
+        let env = (self.setup.environment == Environment::Base).then_some(&it.env);
+        serde_json::json!([it.url, it.account, it.command, it.args, env, it.cwd]).to_string()
+    }
+
     fn capabilities(&self) -> Vec<Arc<Capability>> {
         self.listing()
             .filter(|_| !self.is_template())

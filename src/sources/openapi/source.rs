@@ -361,6 +361,10 @@ impl Source for Api {
         json!([self.config, self.tags, place, self.renewals]).to_string()
     }
 
+    fn destination(&self) -> String {
+        json!([self.config.spec, self.config.base_url]).to_string()
+    }
+
     fn capabilities(&self) -> Vec<Arc<Capability>> {
         let loaded = self.current();
         loaded

@@ -120,7 +120,7 @@ impl History {
         }
     }
 
-    pub(super) fn max_bytes(&self) -> u64 {
+    pub fn max_bytes(&self) -> u64 {
         (self.config.max_size_mb.get() as u64).saturating_mul(1 << 20)
     }
 

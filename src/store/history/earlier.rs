@@ -1,5 +1,6 @@
 //! What earlier runs have sent, for a run that must not send it again.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Row, params};
@@ -20,6 +21,8 @@ const RECENT_RUNS: i64 = 5000;
 pub struct EarlierCall {
     /// It rises with each call of a run, and with each run.
     pub id: i64,
+    /// The same, but a call that a plan has sent has the id of its planned row, which is where the code made it.
+    pub place: i64,
     pub run: Arc<str>,
     pub capability: String,
     pub fingerprint: String,
@@ -43,9 +46,10 @@ impl EarlierCall {
         self.run_started_ms.saturating_add(self.started_ms as i64)
     }
 
-    fn of_row(row: &Row) -> rusqlite::Result<Self> {
+    pub(super) fn of_row(row: &Row) -> rusqlite::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
+            place: row.get("id")?,
             run: row.get("run")?,
             capability: row.get("capability")?,
             fingerprint: row.get("fingerprint")?,
@@ -67,21 +71,40 @@ pub struct OthersWrite {
     pub sent_at_ms: i64,
 }
 
-/// The calls of the chain whose first run has the number `family`.
+/// The calls that the chain whose first run has the number `family` has sent or replayed.
 pub(super) fn calls_of_chain(
     connection: &Connection,
     family: i64,
 ) -> rusqlite::Result<Vec<EarlierCall>> {
     let query = format!(
-        "WITH sent AS (SELECT calls.id, runs.id AS run, capability, fingerprint, position, repeatable, state, replaces,
-                 iif(state = 'replayed', '', arguments) AS arguments, runs.started_ms AS run_started_ms, calls.started_ms
+        "WITH sent AS (SELECT calls.id, runs.id AS run, capability, fingerprint, repeatable, state, replaces,
+                 iif(state = 'planned', 1, position) AS position, iif(state IN ('replayed', 'planned'), '', arguments) AS arguments,
+                 runs.started_ms AS run_started_ms, calls.started_ms
              FROM runs, calls WHERE (number = ?1 OR family = ?1) AND {CALLS_OF_RUN})
-         SELECT * FROM sent WHERE id NOT IN (SELECT replaces FROM sent WHERE replaces IS NOT NULL AND state != 'failed') ORDER BY id"
+         SELECT * FROM sent WHERE id NOT IN (SELECT replaces FROM sent WHERE replaces IS NOT NULL AND state NOT IN ('failed', 'planned')) ORDER BY id"
     );
     let mut statement = connection.prepare(&query)?;
-    statement
-        .query_map([family], EarlierCall::of_row)?
-        .collect()
+    let mut planned = HashMap::new();
+    let mut calls = Vec::new();
+    for call in statement.query_map([family], EarlierCall::of_row)? {
+        let mut call = call?;
+        if call.state == CallState::Planned {
+            planned.insert(call.id, (call.run_started_ms, call.started_ms));
+            continue;
+        }
+        // Its arguments were made when it was planned, and with them any time that they have.
+        if let Some((place, times)) = call
+            .identity
+            .planned
+            .and_then(|id| planned.get_key_value(&id))
+        {
+            call.place = *place;
+            (call.run_started_ms, call.started_ms) = *times;
+        }
+        calls.push(call);
+    }
+    calls.sort_by_key(|call| call.place);
+    Ok(calls)
 }
 
 /// Each other run of the project has one entry for each capability, with the time of its last such call.
@@ -131,9 +154,14 @@ impl Failures {
         if let Self::Known(ids) = self {
             return Ok(ids.clone());
         }
+        // The apply of a plan that ended early has succeeded, and yet its code has more to do.
+        const IS_OF_A_STAGE: &str =
+            "status = 'success' AND (SELECT json_type(about, '$.end') = 'object' FROM plans
+            WHERE run = (SELECT number FROM runs AS plan WHERE plan.id = runs.resumed_from))";
         let query = format!(
-            "SELECT id, status FROM runs WHERE caller = ?1 AND project = ?2 AND number > (SELECT max(number) FROM runs) - {RECENT_RUNS}
-                 AND id != ?3 AND EXISTS (SELECT 1 FROM calls WHERE {CALLS_OF_RUN} AND repeatable != 1 AND state != 'failed')
+            "SELECT id, iif(backend = '' AND {IS_OF_A_STAGE}, 'partial', status) FROM runs WHERE caller = ?1 AND project = ?2 AND number > (SELECT max(number) FROM runs) - {RECENT_RUNS}
+                 AND id != ?3 AND status IS NOT 'planned'
+                 AND EXISTS (SELECT 1 FROM calls WHERE {CALLS_OF_RUN} AND repeatable != 1 AND state NOT IN ('failed', 'planned'))
              ORDER BY number DESC LIMIT 1"
         );
         let values = [&*run.caller, &run.project, &run.id];

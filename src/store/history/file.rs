@@ -1,4 +1,4 @@
-//! The history's SQLite file. Its tables are [`SCHEMA`], and `user_version` is 1 for as long as those stay the same.
+//! The history's SQLite file. Its tables are [`SCHEMA`] and [`PLANS`]. `user_version` is 1 for as long as the first stay the same.
 //!
 //! A run of format 2 differs from one of format 1 in two columns: its `seed` starts with `2-`, and each call's `position`
 //! is an `Identity`. Both kinds stand side by side, so an older release that is still running can go on writing.
@@ -38,7 +38,7 @@ const SCHEMA: &str = "
         position INTEGER NOT NULL, -- JSON, as in identity.rs; in a run of format 1, a number that nothing reads
         repeatable INTEGER NOT NULL, -- 0 if it must not be sent twice, 1 if it only reads, 2 if it is idempotent
         replaces INTEGER,          -- an earlier call that this one sent again
-        state TEXT NOT NULL,       -- unknown (also while in flight), done, failed or replayed
+        state TEXT NOT NULL,       -- unknown (also while in flight), done, failed, replayed or planned
         started_ms REAL NOT NULL,  -- since the run's start
         duration_ms REAL,
         arguments TEXT NOT NULL,   -- JSON
@@ -46,6 +46,28 @@ const SCHEMA: &str = "
         result BLOB
     );
     CREATE TABLE shapes (caller TEXT, capability TEXT, schema TEXT NOT NULL, seen_ms INTEGER NOT NULL, PRIMARY KEY (caller, capability));
+";
+
+/// These are added to a file that lacks them. An older release does not know them, so a trigger keeps them in step with it.
+const PLANS: &str = "
+    CREATE TABLE IF NOT EXISTS plans (
+        run INTEGER PRIMARY KEY,   -- the number of the run that made it
+        about TEXT NOT NULL,       -- JSON, as in runtime/plan/record.rs, with the plan's format
+        consent TEXT NOT NULL DEFAULT 'unasked',
+        checked_ms INTEGER NOT NULL DEFAULT 0,
+        changed_reads TEXT NOT NULL DEFAULT ''
+    );
+    CREATE TABLE IF NOT EXISTS files (
+        id INTEGER PRIMARY KEY,    -- as that of a call
+        state TEXT NOT NULL,       -- planned, unknown (also while it is being made) or done
+        step TEXT NOT NULL,        -- JSON, as in sandbox/files/overlay/step.rs
+        content BLOB NOT NULL,
+        original BLOB
+    );
+    CREATE TRIGGER IF NOT EXISTS forget_plan AFTER DELETE ON runs BEGIN
+        DELETE FROM plans WHERE run = old.number;
+        DELETE FROM files WHERE id >= old.number << 24 AND id < (old.number + 1) << 24;
+    END;
 ";
 
 pub enum Failure {
@@ -149,6 +171,9 @@ impl DatabaseFile {
                 connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
             if version == 0 {
                 connection.execute_batch(&format!("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; BEGIN; {SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;"))?;
+            }
+            if version <= VERSION {
+                connection.execute_batch(PLANS)?;
             }
             // A commit survives the death of the process, and waits for no disk. Only `checkpoint` does.
             connection.execute_batch(

@@ -3,6 +3,8 @@
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 use serde::{Deserialize, Serialize};
 
+use crate::catalog::Effect;
+
 /// The column `position` holds this as JSON. The releases that had a number there refuse to resume such a run.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -36,6 +38,24 @@ pub struct Identity {
     /// Whether toolplane made the call itself, to see if a reused read still holds.
     #[serde(skip_serializing_if = "is_default")]
     pub is_check: bool,
+    /// For a call of a run that plans.
+    #[serde(skip_serializing_if = "is_default")]
+    pub step: Option<Box<Step>>,
+    /// For a call that a plan has sent: the id of its planned row.
+    #[serde(skip_serializing_if = "is_default")]
+    pub planned: Option<i64>,
+}
+
+/// What it takes to make a call with no snippet.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    pub name: String,
+    /// `[positional, keywords]`, with the tokens of stand-ins, and with a reference in the place of each secret.
+    pub body: String,
+    pub is_patient: bool,
+    pub effect: Effect,
+    /// How many of the plan's first calls must have ended before it is sent.
+    pub after: usize,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -15,6 +15,7 @@ use super::database::{History, PATIENCE};
 use super::earlier::{EarlierCall, Failures};
 use super::file::Failure;
 use super::identity::Identity;
+use super::plans::FileRow;
 use super::rows::{CallRow, CallState, RunEnd, RunStart};
 use super::writer::{Resumed, Writer};
 use crate::catalog::Safety;
@@ -271,6 +272,24 @@ impl Journal {
         resumed.map_err(|failure| self.history.file.explain(failure))
     }
 
+    /// Makes the run a plan that can be applied, unless its record has gaps.
+    pub async fn save_plan(self: &Arc<Self>, about: String, files: Vec<FileRow>) -> Result<()> {
+        let save = move |this: &Self, writer: &mut Writer| {
+            this.write_queue(writer)?;
+            match this.problem() {
+                Some(problem) => Err(problem.into()),
+                None => writer.write_plan(&about, &files),
+            }
+        };
+        let saved = self.with_writer(true, PATIENCE, save).await;
+        saved.map_err(|failure| self.history.file.explain(failure))
+    }
+
+    /// Why the record has gaps, if it has.
+    pub fn problem(&self) -> Option<Error> {
+        self.queue.lock().problem.clone()
+    }
+
     /// It fails only if another process keeps the history locked.
     pub async fn calls_of(self: &Arc<Self>, failures: Failures) -> Result<Vec<EarlierCall>> {
         if failures == Failures::Known(Vec::new()) {
@@ -331,6 +350,6 @@ impl Journal {
                 None
             }
         };
-        self.queue.lock().problem.clone().or(failure)
+        self.problem().or(failure)
     }
 }

@@ -42,7 +42,8 @@ pub struct FoundCall {
 }
 
 impl History {
-    /// The calls of run `number`. One that was replayed gets the result of the call that it stood for.
+    /// The calls of run `number`. One that was replayed gets the result of the call that it stood for, and one that was
+    /// planned is shown as it has been sent since.
     fn calls_in_chain(
         &self,
         number: i64,
@@ -51,17 +52,19 @@ impl History {
     ) -> Result<Vec<FoundCall>, Failure> {
         let query = format!(
             "SELECT calls.id, capability, fingerprint, state, length(arguments), coalesce(length(result), 0), position FROM runs, calls
-             WHERE (number = ?1 OR family = ?1) AND number <= ?2 AND {CALLS_OF_RUN} ORDER BY calls.id"
+             WHERE (number = ?1 OR family = ?1) AND {CALLS_OF_RUN} ORDER BY calls.id"
         );
-        let rows: Vec<(i64, String, String, String, i64, i64, Identity)> =
-            self.with(|connection| {
-                connection
-                    .prepare(&query)?
-                    .query_map([family, number], |row| row.try_into())?
-                    .collect()
-            })?;
+        type Row = (i64, String, String, String, i64, i64, Identity);
+        let rows: Vec<Row> = self.with(|connection| {
+            connection
+                .prepare(&query)?
+                .query_map([family], |row| row.try_into())?
+                .collect()
+        })?;
         let mut finished = HashMap::<String, VecDeque<i64>>::new();
         let result_sizes: HashMap<i64, i64> = rows.iter().map(|row| (row.0, row.5)).collect();
+        let sent_for = |row: &Row| Some((row.6.planned?, (row.0, row.3.clone(), row.4)));
+        let mut sent: HashMap<i64, _> = rows.iter().filter_map(sent_for).collect();
         let mut calls = Vec::new();
         for (id, capability, fingerprint, state, argument_bytes, _, identity) in rows {
             let earlier = finished.entry(fingerprint).or_default();
@@ -69,6 +72,8 @@ impl History {
                 earlier.extend((state == "done").then_some(id));
                 continue;
             }
+            let (id, state, argument_bytes) =
+                sent.remove(&id).unwrap_or((id, state, argument_bytes));
             // In format 1 a replayed call stood for the first of its fingerprint that was left.
             let in_format_1 = || (state == "replayed").then(|| earlier.pop_front()).flatten();
             let source = identity.original.or_else(in_format_1).unwrap_or(id);

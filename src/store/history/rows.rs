@@ -54,7 +54,13 @@ pub struct CallRow {
 
 impl CallRow {
     pub fn size(&self) -> usize {
-        ROW_BYTES + self.arguments.len() + self.result.as_ref().map_or(0, |(_, body)| body.len())
+        let result = self.result.as_ref().map_or(0, |(_, body)| body.len());
+        let step = self
+            .identity
+            .step
+            .as_ref()
+            .map_or(0, |step| step.body.len());
+        ROW_BYTES + self.arguments.len() + result + step
     }
 }
 
@@ -64,21 +70,23 @@ pub enum CallState {
     Done,
     Failed,
     Replayed,
+    Planned,
 }
 
 impl CallState {
-    pub(super) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Unknown => "unknown",
             Self::Done => "done",
             Self::Failed => "failed",
             Self::Replayed => "replayed",
+            Self::Planned => "planned",
         }
     }
 
     /// A state that a later release has added counts as unknown, which is never sent again unasked.
     pub(super) fn named(name: &str) -> Self {
-        let known = [Self::Done, Self::Failed, Self::Replayed];
+        let known = [Self::Done, Self::Failed, Self::Replayed, Self::Planned];
         let found = known.into_iter().find(|state| state.name() == name);
         found.unwrap_or(Self::Unknown)
     }

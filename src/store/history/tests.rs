@@ -263,7 +263,7 @@ fn the_last_run_counts_as_a_failure_by_how_it_ended() {
 fn rows_of_other_releases_are_read_with_caution() {
     let bench = Bench::new();
     bench.record(run("first"), &[done("read")], "error");
-    bench.sql("UPDATE calls SET position = 3, state = 'planned', repeatable = 9");
+    bench.sql("UPDATE calls SET position = 3, state = 'queued', repeatable = 9");
 
     let call = &ok(bench.writer(run("next")).resume("first")).calls[0];
     assert_eq!(call.identity.version, 1);

@@ -9,6 +9,7 @@ use rusqlite::{OptionalExtension, params};
 use super::database::{CALL_BITS, CALLS_OF_RUN, History, delete_calls};
 use super::earlier::{EarlierCall, Failures, OthersWrite, calls_of_chain, writes_beside_chain};
 use super::file::Failure;
+use super::plans::{self, FileRow};
 use super::rows::{CallRow, ROW_BYTES, RunEnd, RunStart, number_of};
 use crate::support::error::{Context, Error, Result};
 use crate::support::{files, redact, text};
@@ -107,7 +108,7 @@ impl Writer {
                  (SELECT 1 FROM calls WHERE {CALLS_OF_RUN} AND repeatable != 1))
              ORDER BY number DESC LIMIT 1"
         );
-        const MEMBERS: &str = "SELECT id, status IS NOT NULL, complete FROM runs WHERE (number = ?1 OR family = ?1) AND id != ?2";
+        const MEMBERS: &str = "SELECT id, status IS NOT NULL, complete FROM runs WHERE (number = ?1 OR family = ?1) AND number < ?2";
         let found = self.history.with(|connection| {
             connection
                 .query_row(&find, [run, &self.run.caller, &self.run.project], |row| {
@@ -121,12 +122,12 @@ impl Writer {
         })?;
         self.resumes = Some((family, parent.clone()));
         self.run.seed = seed.clone();
-        // First, so that of two runs that resume at once at least one sees the other.
-        self.open()?;
+        // First, so that of two runs that resume at once the later one sees the other, and gives way.
+        let number = self.open()?;
         let members: Vec<(String, bool, bool)> = self.history.with(|connection| {
             connection
                 .prepare(MEMBERS)?
-                .query_map(params![family, self.run.id], |row| row.try_into())?
+                .query_map(params![family, number], |row| row.try_into())?
                 .collect()
         })?;
         for (id, ended, complete) in members {
@@ -137,7 +138,7 @@ impl Writer {
             };
             if running == Some(true) {
                 return Err(Error::failed(format!("run {id} is still going"))
-                    .with_hint("Resume it once it has ended.")
+                    .with_hint("Nothing was sent. Try again once it has ended.")
                     .into());
             }
             if running.is_none() || !complete {
@@ -195,6 +196,18 @@ impl Writer {
         self.history.count_written(size);
         // The row of a call in flight will be replaced.
         self.bytes += if call.duration_ms.is_some() { size } else { 0 };
+        Ok(())
+    }
+
+    pub fn write_plan(&mut self, about: &str, files: &[FileRow]) -> Result<(), Failure> {
+        let number = self.open()?;
+        self.history
+            .with(|connection| plans::insert(connection, number, about, files))?;
+        let size = |file: &FileRow| {
+            ROW_BYTES + file.content.len() + file.original.as_ref().map_or(0, |it| it.len())
+        };
+        self.history
+            .count_written(files.iter().map(size).sum::<usize>() as u64);
         Ok(())
     }
 

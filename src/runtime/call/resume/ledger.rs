@@ -62,7 +62,7 @@ pub struct Ledger {
     outlines_of_place: HashMap<Trait, usize>,
     /// The outlines of the writes that plainly failed, with their items and their fingerprints.
     failed: HashSet<Trait>,
-    /// The ids of the writes that this run has yet to come to, and the same records for each kind.
+    /// The places of the writes that this run has yet to come to, and the same records for each kind.
     ahead: BTreeSet<i64>,
     in_line: HashMap<String, BTreeSet<usize>>,
     /// For each kind, the records that have held a call lately.
@@ -155,7 +155,7 @@ impl Ledger {
         *fellows += 1;
         *self.outlines_of_place.entry(place_of(record)).or_default() += usize::from(*fellows == 1);
         if record.is_write() {
-            self.ahead.insert(call.id);
+            self.ahead.insert(call.place);
             self.in_line
                 .entry(saying.kind.clone())
                 .or_default()
@@ -255,7 +255,7 @@ impl Ledger {
 
     fn pass(&mut self, at: usize) {
         let Record { call, saying } = &self.records[at];
-        self.ahead.remove(&call.id);
+        self.ahead.remove(&call.place);
         if let Some(in_line) = self.in_line.get_mut(&saying.kind) {
             in_line.remove(&at);
         }
@@ -312,7 +312,7 @@ impl Ledger {
     fn rests_on_undone(&mut self, call: &Candidate) -> Option<Doubt> {
         let is_ahead = |at: &usize| {
             self.ahead
-                .contains(&self.records[self.undone.by[at]].call.id)
+                .contains(&self.records[self.undone.by[at]].call.place)
         };
         self.precarious.retain(is_ahead);
         let bears_on_call =
@@ -425,7 +425,7 @@ impl Ledger {
         let firsts = self.in_line.values().filter_map(BTreeSet::first);
         let firsts = firsts.map(|at| &self.records[*at]);
         let of_source = firsts.filter(|record| source_of(&record.call.capability) == source);
-        of_source.min_by_key(|record| record.call.id)
+        of_source.min_by_key(|record| record.call.place)
     }
 
     /// What the chain's writes name, for telling which changes in a read are their own doing.
@@ -439,12 +439,28 @@ impl Ledger {
         named
     }
 
+    /// Whether a finished call with these very arguments is still unclaimed.
+    pub fn has_finished(&self, fingerprint: &str) -> bool {
+        let same = self.index.get(&trait_of(By::Arguments(fingerprint, None)));
+        same.into_iter()
+            .flatten()
+            .any(|at| !self.is_claimed[*at] && self.records[*at].is_finished())
+    }
+
     /// Whether a read is about one item that a write has changed since, so that any change in it is to be expected.
     pub fn is_about_a_written_item(&self, at: usize, named: &Named) -> bool {
         let read = &self.records[at];
         let mut leaves = read.saying.leaves.iter();
         self.has_written_item(read)
             || leaves.any(|leaf| is_name_of_an_id(leaf.name()) && named.is_the_item(leaf))
+    }
+
+    /// The ids of the reads for which that is so.
+    pub fn reads_of_written_items(&self, named: &Named) -> HashSet<i64> {
+        let records = self.records.iter().enumerate();
+        let reads =
+            records.filter(|(at, it)| !it.is_write() && self.is_about_a_written_item(*at, named));
+        reads.map(|(_, record)| record.call.id).collect()
     }
 }
 

@@ -16,7 +16,9 @@ mod times;
 mod undoing;
 mod words;
 
-pub use self::calls::Candidate;
+pub use self::calls::{Candidate, source_of};
+pub use self::changes::Named;
+pub use self::ledger::Ledger;
 pub use self::made_up::apply as apply_swaps;
 pub use self::repeats::Repeats;
 pub use self::resuming::{Decision, Reread, Resuming};

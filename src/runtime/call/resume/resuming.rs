@@ -185,6 +185,10 @@ impl Resuming {
         }
     }
 
+    pub fn has_finished(&self, fingerprint: &str) -> bool {
+        self.state.lock().ledger.has_finished(fingerprint)
+    }
+
     /// The recorded values that the call is to have in place of those that this run made up.
     pub fn swaps_for(&self, call: &Candidate) -> Vec<Swap> {
         let mut state = self.state.lock();

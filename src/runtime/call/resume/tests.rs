@@ -70,6 +70,7 @@ fn ledger(earlier: &str) -> Ledger {
         let call = candidate(written, THEN_MS);
         EarlierCall {
             id,
+            place: id,
             run: "run_1".into(),
             capability: call.capability,
             fingerprint: call.fingerprint,

@@ -34,6 +34,17 @@ pub async fn start(config: &Config, workspace: &Workspace) -> Result<Worker> {
     native::start(Backend::Docker, launch, HINT).await
 }
 
+/// Whether the user has given it a network or a mount.
+pub fn is_open(config: &Config) -> bool {
+    let docker = &config.backends.docker;
+    let opens = |word: &String| {
+        ["--net", "-v", "--volume", "--mount"]
+            .iter()
+            .any(|it| word.starts_with(it))
+    };
+    docker.network != "none" || docker.args.iter().any(opens)
+}
+
 /// For a container to mount over a private folder. A tmpfs would not do: podman copies into it what it covers.
 fn empty_folder() -> Result<PathBuf> {
     let folder = environment::state_dir().join("empty");

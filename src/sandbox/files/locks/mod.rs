@@ -15,8 +15,8 @@ use std::sync::Arc;
 use cap_std::fs::{Dir, OpenOptions};
 
 use self::held::Held;
-use self::sqlite::{INDEX, JOURNAL, LOG, Named, PENDING, RESERVED, SHARED};
-pub use self::sqlite::{check_no_pending_log, database_of, is_database};
+use self::sqlite::{INDEX, Named, PENDING, RESERVED, SHARED};
+pub use self::sqlite::{JOURNAL, LOG, check_no_pending_log, database_of, is_database};
 use self::system::{Lockable, Range};
 use super::open_files::OpenFile;
 use super::open_regular;
@@ -139,6 +139,11 @@ impl Locks {
         if self.lockers.remove(&handle) {
             self.held.remove(&Owner::Worker(file));
         }
+    }
+
+    /// For a file of which the worker has a copy of its own from now on.
+    pub fn release(&mut self, file: FileId) {
+        self.held.remove(&Owner::Worker(file));
     }
 
     /// A file whose lock has been lost must be neither read nor written as if the worker still had it.

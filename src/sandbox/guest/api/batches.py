@@ -1,19 +1,55 @@
 """`call_many`. The host does the pacing; this keeps a batch in order and says how far it is."""
 
 import asyncio
+import contextlib
 import inspect
+import io
+import itertools
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import PurePath
 from typing import Any
 
-from ..core import host
+from ..core import host, values
 from ..core.errors import with_hint
-from .capabilities import Capability, Command, start_call, without_blocking
+from . import stand_ins
+from .capabilities import Capability, Command, spell, start_call, without_blocking
 from .helpers import call_tool
 from .items import takes_an_item
 
 _PROGRESS_SECONDS = 0.5
 _EXAMPLE = 'as in `await call_many(tracker.get_ticket, [{"id": 1}, {"id": 2}])`'
+_MAX_FORESEEN_BYTES = 16 << 20
+
+#: Whether any call could need the user's approval.
+may_ask = False
+_numbers = itertools.count(1)
+
+
+def _arguments_of(item: Any) -> tuple[Any, Mapping[str, Any]]:
+    if isinstance(item, Mapping):
+        return (), item
+    return item if isinstance(item, tuple) else (item,), {}
+
+
+def _refuse_unforeseeable(value: Any) -> Any:
+    """Reading some of these would use them up, and the others are sent in a way that depends on the source."""
+    if isinstance(value, Iterator | io.IOBase | bytes | bytearray | memoryview | PurePath | values.Media):
+        raise LookupError
+    return value
+
+
+def _announce(tool: Any, items: list[Any]) -> int:
+    """The host can then ask the user once, about all of its calls. It returns the batch's number."""
+    name, body = None, b""
+    with contextlib.suppress(Exception):
+        calls = [call for item in items if (call := spell(tool, *_arguments_of(item)))]
+        encoded = values.Encoder(_refuse_unforeseeable)([arguments for _, arguments in calls])
+        if calls and len(encoded) <= _MAX_FORESEEN_BYTES:
+            name, body = calls[0][0], encoded
+    number = next(_numbers)
+    host.ask({"kind": "batch", "number": number, "items": len(items), "name": name}, body)
+    return number
 
 
 def _starter(tool: Any) -> Callable[..., Any]:
@@ -41,10 +77,8 @@ class _Batch:
 
     @takes_an_item
     async def _call(self, item: Any) -> Any:
-        if isinstance(item, Mapping):
-            started = self._start(**item)
-        else:
-            started = self._start(*item) if isinstance(item, tuple) else self._start(item)
+        args, keywords = _arguments_of(item)
+        started = self._start(*args, **keywords)
         return await started if inspect.isawaitable(started) else started
 
     def _report(self) -> None:
@@ -53,9 +87,10 @@ class _Batch:
             self._reported_at = time.monotonic()
             host.channel.send({"op": "progress", "message": f"call_many: {self._finished}/{len(self.results)}"})
 
-    async def work(self) -> None:
+    async def work(self, number: int) -> None:
         """After a failure no more calls start, but those in flight finish, so that none has an unknown outcome."""
         host.patient.set(True)
+        host.batch.set(number)
         for at, item in self._waiting:
             try:
                 self.results[at] = await self._call(item)
@@ -79,8 +114,12 @@ async def call_many(
         raise with_hint(error, f'Write it {_EXAMPLE}; for a data frame, pass df.to_dict("records").')
     if not isinstance(concurrency, int) or concurrency < 1:
         raise ValueError("concurrency is a whole number above 0")
-    batch = _Batch(_starter(tool), list(items), return_exceptions)
-    await asyncio.gather(*(batch.work() for _ in range(min(concurrency, len(batch.results)))))
+    listed = list(items)
+    batch = _Batch(_starter(tool), listed, return_exceptions)
+    number = host.batch.get()
+    if may_ask and not number and stand_ins.plan is None:
+        number = _announce(tool, listed)
+    await asyncio.gather(*(batch.work(number) for _ in range(min(concurrency, len(batch.results)))))
     if batch.failures and not return_exceptions:
         at = min(batch.failures)
         failure = batch.failures[at]

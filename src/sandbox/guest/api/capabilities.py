@@ -14,7 +14,7 @@ from ..core import host, values
 from ..core.errors import ToolError, with_hint
 from ..core.frames import CallSite, Request
 from ..core.host import Call
-from . import items, made_up, uploads
+from . import items, made_up, stand_ins, uploads
 
 _short_repr = reprlib.Repr()
 _short_repr.maxstring = _short_repr.maxother = 200
@@ -38,7 +38,11 @@ def _names_api(name: str) -> bool:
 def _picture(value: Any) -> Any:
     """Enough of a script's argument for the user to be asked about it."""
     is_simple = value is None or isinstance(value, bool | int | float) or (isinstance(value, str) and len(value) < 1000)
-    return value if is_simple else _short_repr.repr(value)
+    picture = value if is_simple else _short_repr.repr(value)
+    # The start of a token is still there when the rest has been cut.
+    if stand_ins.plan is not None and isinstance(picture, str) and re.search("[\ufdd0\ufdd1]|ufdd[01]", picture):
+        return "<with the result of a planned call>"
+    return picture
 
 
 def _request(name: str, body: bytes, raw: bool = False) -> Request:
@@ -216,10 +220,16 @@ class Reading(Call):
         self.label, self._call, self._how, self._steps = call.label, call, how, None
 
     def __await__(self) -> Generator[Any, Any, Any]:
-        return self._how((yield from self._call.__await__()))
+        return self._read((yield from self._call.__await__()))
 
     def result(self) -> Any:
-        return self._how(self._call.result())
+        return self._read(self._call.result())
+
+    def _read(self, result: Any) -> Any:
+        if not stand_ins.is_stand_in(result):
+            return self._how(result)
+        reading = getattr(result, self._how.__name__, None)
+        return reading() if reading else stand_ins.require(result, "the bytes of")
 
     def cancel(self) -> None:
         self._call.cancel()
@@ -257,6 +267,14 @@ class Command:
 def without_blocking(command: Command) -> Command:
     """It is no method, since any attribute of a command is a subcommand."""
     return Command(command._binary, command._path)
+
+
+def spell(tool: Any, args: Any, options: Mapping[str, Any]) -> tuple[str, Any] | None:
+    """The name and `[positional, keywords]` that a call of this would have. A function of the snippet's has none."""
+    if isinstance(tool, Command):
+        return f"cli:{tool._binary}", (args, {"_subcommand": tool._path, **options})
+    name = tool.__name__ if isinstance(tool, Capability) else tool
+    return (name, (args, options)) if isinstance(name, str) else None
 
 
 class Binaries:

@@ -14,7 +14,7 @@ from ..core.channel import STDERR, STDOUT, Output
 from ..core.errors import Interrupt
 from ..core.frames import OrderRun
 from ..core.snippet import VALUE, compile_snippet
-from . import hints, made_up, pictures, report
+from . import hints, made_up, pictures, planning, report, stand_ins
 from .session import Session
 
 #: How many turns of the loop cancelled tasks get for their `finally` blocks.
@@ -30,6 +30,8 @@ def on_signal(number: int, frame: FrameType | None) -> None:
 
 def _settle(value: Any) -> Any:
     """Awaits what the snippet returned without awaiting, and sends its pictures."""
+    if stand_ins.is_stand_in(value):
+        return stand_ins.explained(value)
     if isinstance(value, host.Call) or inspect.iscoroutine(value) or asyncio.isfuture(value):
         result = host.loop.run_until_complete(value)
         host.current.get().note("An `await` is missing: the value was still a call, so it was awaited for you.")
@@ -122,6 +124,7 @@ class Execution:
     def execute(self, order: OrderRun, inputs: bytes) -> None:
         host.current.set(self.run)
         made_up.reseed(order["seed"])
+        planning.begin(order)
         encoded = self._guarded(self._evaluate, order, inputs)
         if not isinstance(self.error, Interrupt):
             self._guarded(self.session.flush_open_files)
@@ -145,6 +148,7 @@ class Execution:
         self._guarded(pictures.close_figures)
         self._guarded(hooks.take, hooks.after_run)
         attachments.end_run(self.run.note)
+        planning.end(self.error)
         self._report(encoded or b"null")
         self.run.last_result = None
         self.run.texts.clear()

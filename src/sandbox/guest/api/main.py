@@ -7,13 +7,14 @@ import sys
 
 from ..core import hooks, host, imports, time_zone
 from ..core.channel import Frame
-from . import host_paths
+from . import batches, host_paths, planning
 from .execution import Execution, on_signal, restore_streams
 from .session import Session
 from .tools import ToolsImporter
 
 
 def begin() -> Session:
+    planning.install()
     session = Session()
     host.run_script = session.scripts.run
     sys.meta_path.insert(0, ToolsImporter(session))
@@ -31,6 +32,7 @@ def serve(session: Session) -> Frame:
         order, body = host.channel.receive()
         if order["op"] == "configure":
             session.learn_sources(order["sources"])
+            batches.may_ask = order["may_ask"]
             time_zone.adopt(order["timezone"])
             host_paths.adopt(order["host_folder"], needs_link=imports.IN_PYODIDE)
             for configure in hooks.on_configure:

@@ -67,7 +67,7 @@ def _flush(file: io.IOBase) -> None:
     except ValueError:
         pass  # It has been closed or detached.
     except OSError as error:
-        if error.errno == errno.ESTALE:
+        if error.errno in (errno.ESTALE, errno.ECANCELED):
             # It can never be written again, and would fail each later run of the session too.
             with contextlib.suppress(OSError):
                 file.close()

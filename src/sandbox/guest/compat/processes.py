@@ -18,10 +18,10 @@ from collections.abc import Mapping
 from types import GenericAlias
 from typing import Any, NoReturn
 
-from ..api import host_paths
+from ..api import host_paths, stand_ins
 from ..api.capabilities import CommandCall, start_command
 from ..core import hooks, host
-from ..core.errors import with_hint
+from ..core.errors import PlanEnds, with_hint
 from ..core.frames import OrderConfigure, OrderRun
 
 #: The host sets these for every binary, to the effect that a snippet would want of them.
@@ -234,8 +234,8 @@ class Popen:
 
     def _collect(self) -> None:
         try:
-            result = self.start().result()
-        except Exception:
+            result = stand_ins.require(self.start().result(), "the exit code in")
+        except (Exception, PlanEnds):
             self._end(127)
             raise
         self._end(result["exit_code"])

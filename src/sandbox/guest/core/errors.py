@@ -30,6 +30,10 @@ class Interrupt(KeyboardInterrupt):
     """The run is out of time, or was cancelled."""
 
 
+class PlanEnds(BaseException):
+    """The code of a plan needs a real value. The host makes no more calls, whether or not this is caught."""
+
+
 for _public in (ToolError, ResumeError):
     _public.__module__ = "builtins"
 
@@ -46,5 +50,6 @@ def from_host(error: dict[str, Any]) -> BaseException:
         raised = ToolError(message, error.get("capability", ""), error.get("detail"), error.get("retry_after"))
         raised.status = error.get("status")
     else:
-        raised = (ResumeError if kind == "ResumeError" else getattr(builtins, kind))(message)
+        own = {"ResumeError": ResumeError, "PlanEnds": PlanEnds}
+        raised = (own.get(kind) or getattr(builtins, kind))(message)
     return with_hint(raised, error.get("hint"))

@@ -8,10 +8,13 @@ MessageRequest = TypedDict("MessageRequest", {"op": 'Literal["request"]', "id": 
 MessageCancel = TypedDict("MessageCancel", {"op": 'Literal["cancel"]', "id": 'int'})
 MessageProgress = TypedDict("MessageProgress", {"op": 'Literal["progress"]', "message": 'str'})
 MessageWake = TypedDict("MessageWake", {"op": 'Literal["wake"]', "seconds": 'float'})
+MessageIdle = TypedDict("MessageIdle", {"op": 'Literal["idle"]'})
+MessagePlanEnds = TypedDict("MessagePlanEnds", {"op": 'Literal["plan_ends"]', "line": NotRequired['int | None'], "need": 'str'})
 MessageDone = TypedDict("MessageDone", {"op": 'Literal["done"]', "error": NotRequired['Raised | None'], "notes": 'Sequence[str]'})
-Message = MessageReady | MessageRequest | MessageCancel | MessageProgress | MessageWake | MessageDone
+Message = MessageReady | MessageRequest | MessageCancel | MessageProgress | MessageWake | MessageIdle | MessagePlanEnds | MessageDone
 
-RequestCall = TypedDict("RequestCall", {"kind": 'Literal["call"]', "name": 'str', "raw": 'bool', "patient": NotRequired['bool'], "site": NotRequired['CallSite']})
+RequestCall = TypedDict("RequestCall", {"kind": 'Literal["call"]', "name": 'str', "raw": 'bool', "patient": NotRequired['bool'], "site": NotRequired['CallSite'], "batch": NotRequired['int | None'], "after": NotRequired['int']})
+RequestBatch = TypedDict("RequestBatch", {"kind": 'Literal["batch"]', "number": 'int', "items": 'int', "name": NotRequired['str | None']})
 RequestSaveScript = TypedDict("RequestSaveScript", {"kind": 'Literal["save_script"]', "name": 'str', "replace": 'bool'})
 RequestGetRun = TypedDict("RequestGetRun", {"kind": 'Literal["get_run"]', "run": 'str'})
 RequestFinishLogin = TypedDict("RequestFinishLogin", {"kind": 'Literal["finish_login"]', "code": 'str'})
@@ -31,7 +34,7 @@ RequestShowImage = TypedDict("RequestShowImage", {"kind": 'Literal["show_image"]
 RequestPackage = TypedDict("RequestPackage", {"kind": 'Literal["package"]', "module": 'str', "need": 'Need'})
 RequestBytecode = TypedDict("RequestBytecode", {"kind": 'Literal["bytecode"]', "path": 'str'})
 RequestFile = TypedDict("RequestFile", {"kind": 'Literal["file"]', "operation": 'FileOperation'})
-Request = RequestCall | RequestSaveScript | RequestGetRun | RequestFinishLogin | RequestLogOut | RequestLookup | RequestWhich | RequestHostPath | RequestMembers | RequestHelp | RequestSearchCapabilities | RequestSaveResult | RequestLoadResult | RequestSaveArtifact | RequestLoadArtifact | RequestListArtifacts | RequestShowImage | RequestPackage | RequestBytecode | RequestFile
+Request = RequestCall | RequestBatch | RequestSaveScript | RequestGetRun | RequestFinishLogin | RequestLogOut | RequestLookup | RequestWhich | RequestHostPath | RequestMembers | RequestHelp | RequestSearchCapabilities | RequestSaveResult | RequestLoadResult | RequestSaveArtifact | RequestLoadArtifact | RequestListArtifacts | RequestShowImage | RequestPackage | RequestBytecode | RequestFile
 
 CallSite = TypedDict("CallSite", {"mentions": NotRequired['Sequence[Any]'], "item": NotRequired['Sequence[str]'], "made_up": NotRequired['Sequence[str]'], "for_all": NotRequired['Sequence[str]']})
 
@@ -71,18 +74,21 @@ LockAction = LockActionRange | LockActionTest | LockActionFlock | LockActionUseL
 Mode = Literal["shared"] | Literal["exclusive"] | Literal["unlocked"]
 
 OrderStart = TypedDict("OrderStart", {"op": 'Literal["start"]', "backend": 'Backend', "memory_mb": 'int', "processes": 'int', "longest_silence": 'int'})
-OrderConfigure = TypedDict("OrderConfigure", {"op": 'Literal["configure"]', "sources": 'Any', "timezone": 'Zone', "longest_silence": 'int', "has_own_workspace": 'bool', "host_folder": 'str | None'})
-OrderRun = TypedDict("OrderRun", {"op": 'Literal["run"]', "number": 'int', "code": 'str', "seed": 'str', "afresh": 'bool', "lost_locks": 'Sequence[str]', "hidden": 'Sequence[str]', "folders": 'Sequence[str]', "preload": 'Sequence[str]', "may_use_pyarrow": 'bool'})
+OrderConfigure = TypedDict("OrderConfigure", {"op": 'Literal["configure"]', "sources": 'Any', "timezone": 'Zone', "longest_silence": 'int', "has_own_workspace": 'bool', "may_ask": 'bool', "host_folder": 'str | None'})
+OrderRun = TypedDict("OrderRun", {"op": 'Literal["run"]', "number": 'int', "code": 'str', "seed": 'str', "afresh": 'bool', "lost_locks": 'Sequence[str]', "hidden": 'Sequence[str]', "folders": 'Sequence[str]', "preload": 'Sequence[str]', "may_use_pyarrow": 'bool', "plan": 'Planning | None'})
 OrderReply = TypedDict("OrderReply", {"op": 'Literal["reply"]', "id": 'int', "form": 'Form'})
 OrderRefusal = TypedDict("OrderRefusal", {"op": 'Literal["refusal"]', "id": 'int', "error": 'Any'})
 OrderWake = TypedDict("OrderWake", {"op": 'Literal["wake"]'})
+OrderPing = TypedDict("OrderPing", {"op": 'Literal["ping"]'})
 OrderInterrupt = TypedDict("OrderInterrupt", {"op": 'Literal["interrupt"]'})
 OrderCompile = TypedDict("OrderCompile", {"op": 'Literal["compile"]', "path": 'str'})
 OrderImportForSnapshot = TypedDict("OrderImportForSnapshot", {"op": 'Literal["import_for_snapshot"]', "modules": 'Sequence[str]', "seed": 'str'})
-Order = OrderStart | OrderConfigure | OrderRun | OrderReply | OrderRefusal | OrderWake | OrderInterrupt | OrderCompile | OrderImportForSnapshot
+Order = OrderStart | OrderConfigure | OrderRun | OrderReply | OrderRefusal | OrderWake | OrderPing | OrderInterrupt | OrderCompile | OrderImportForSnapshot
 
 Backend = Literal["pyodide"] | Literal["bwrap"] | Literal["docker"] | Literal["local_unsafe"] | Literal["remote"]
 
 Zone = TypedDict("Zone", {"name": 'str', "rule": 'str | None'})
 
-Form = Literal["json"] | Literal["text"] | Literal["bytes"] | Literal["media"] | Literal["with_media"] | Literal["script"]
+Planning = TypedDict("Planning", {"run": 'str', "brackets": 'Sequence[str]', "mark": 'str'})
+
+Form = Literal["json"] | Literal["text"] | Literal["bytes"] | Literal["media"] | Literal["with_media"] | Literal["script"] | Literal["stand_in"]

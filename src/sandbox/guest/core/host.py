@@ -29,6 +29,8 @@ class Run:
         self.texts: dict[str, str] = {}
         #: Whether the code has asked for 32-bit integers, which then wrap around as they do anywhere.
         self.names_int32 = False
+        #: In a plan: the last call whose stand-in the code has been given.
+        self.last_planned = 0
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -39,10 +41,14 @@ channel: Channel
 loop: Loop
 #: Given the host's order and a call's arguments, it calls a script's function.
 run_script: Callable[[dict[str, str], Any, Any], Any] | None = None
+#: Given a planned call's number, and whether it is a command.
+make_stand_in: Callable[[int, bool], Any]
 #: Tasks inherit the run that started them, so one that outlives it cannot borrow the next.
 current: contextvars.ContextVar[Run] = contextvars.ContextVar("run")
 #: Whether a call that a tool refuses for rate is to be sent again.
 patient = contextvars.ContextVar("patient", default=False)
+#: The number of the outermost `call_many`, where the host has been told of it.
+batch = contextvars.ContextVar("batch", default=0)
 pending: dict[int, "Call"] = {}
 _ids = itertools.count(1)
 _main_thread = _thread.get_ident()
@@ -79,6 +85,8 @@ def wait(seconds: float | None = None) -> None:
     header, body = channel.receive()
     if header["op"] == "interrupt":
         raise Interrupt
+    if header["op"] == "ping":
+        channel.send({"op": "idle"})
     if (header["op"] == "reply" or header["op"] == "refusal") and (call := pending.pop(header["id"], None)):
         call.finish(header, body)
 
@@ -116,6 +124,9 @@ class Call(Coroutine[Any, Any, Any]):
         self._is_capability = request["kind"] == "call"
         if request["kind"] == "call" and patient.get():
             request["patient"] = True
+            request["batch"] = batch.get() or None
+        if request["kind"] == "call" and run.last_planned:
+            request["after"] = run.last_planned
         self._id = next(_ids)
         self._reply: Frame | None = None
         self._outcome: tuple[Any] | None = None
@@ -185,6 +196,10 @@ class Call(Coroutine[Any, Any, Any]):
             wait()
         if script := self._start_script():
             return script.result() if script.done() else loop.run_until_complete(script)
+        if self._outcome is None and self._reply[0].get("form") == "stand_in":
+            number = int(self._reply[1])
+            self._run.last_planned = max(self._run.last_planned, number)
+            self._outcome = (make_stand_in(number, self.label.startswith("cli:")),)
         if self._outcome is None:
             header = self._reply[0]
             value = _value_of(self._reply)

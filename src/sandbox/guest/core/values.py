@@ -119,7 +119,9 @@ class Encoder:
         # A generator can be read only once, and the slow way starts over.
         if id(value) not in self._converted:
             special = self._special(value)
-            if special is value:
+            if special is value and (as_token := getattr(type(value), "_toolplane_json", None)):
+                special = as_token(value)
+            elif special is value:
                 special = base64.b64encode(value.data).decode() if isinstance(value, Media) else natural(value)
             self._converted[id(value)] = (value, special)
         return self._converted[id(value)][1]

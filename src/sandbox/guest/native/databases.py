@@ -71,22 +71,20 @@ def _copy(sqlite3: ModuleType, path: str, seconds: float) -> str | None:
                 shutil.copyfile(f"{path}-journal", f"{copy}-journal")
         shutil.copyfile(path, copy)
     if run := host.current.get(None):
-        run.note(
-            f"On this backend a connection reads a copy of {path}, and cannot write. Connect again to see later changes."
-        )
+        run.note(f"Here a connection reads a copy of {path}, and cannot write. Connect again to see later changes.")
     return copy
 
 
-def _adapt(sqlite3: ModuleType, is_mounted: bool) -> None:
+def _adapt(sqlite3: ModuleType, is_elsewhere: bool) -> None:
     real_connect = sqlite3.connect
 
     @functools.wraps(real_connect)
     def connect(database: Any, *args: Any, **options: Any) -> Any:
         path = None if host.is_forked else _path_of(database)
         seconds = args[0] if args else options.get("timeout", 5)
-        if path and is_mounted and not os.access(os.path.dirname(path), os.W_OK):
+        if path and files.is_mounted and not os.access(os.path.dirname(path), os.W_OK):
             _prepare(sqlite3, path, seconds)
-        elif path and not is_mounted and (copy := _copy(sqlite3, path, seconds)):
+        elif path and not files.is_mounted and (copy := _copy(sqlite3, path, seconds)):
             with contextlib.closing(real_connect(copy)) as whole:
                 whole.execute("PRAGMA journal_mode = delete")
             return real_connect(f"file:{urllib.parse.quote(copy)}?mode=ro", *args, **{**options, "uri": True})
@@ -108,11 +106,11 @@ def _adapt(sqlite3: ModuleType, is_mounted: bool) -> None:
         connection.set_authorizer(refuse_attaching)
         return connection
 
-    vars(sqlite3)["connect"] = connect if is_mounted else connect_remotely
+    vars(sqlite3)["connect"] = connect_remotely if is_elsewhere else connect
 
 
 def install() -> None:
-    hooks.adapters["sqlite3.dbapi2"] = functools.partial(_adapt, is_mounted=files.is_mounted)
+    hooks.adapters["sqlite3.dbapi2"] = functools.partial(_adapt, is_elsewhere=not files.is_mounted)
     hooks.after_run.append(finish_run)
 
 

@@ -24,7 +24,7 @@ from ..core.frames import FileAction, LockAction
 CHUNK_BYTES = 8 << 20
 #: Each read of a file that is not mounted is a round trip.
 _REMOTE_BUFFER_BYTES = 1 << 20
-_WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
+WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
 COPY_IT = (
     "On this backend, native code and programs need a copy: work in a tempfile.TemporaryDirectory(), "
     "and use shutil.copy to and from the workspace."
@@ -44,7 +44,7 @@ _closed: list[int] = []
 _root = ""
 #: On another machine, the folders of its Python. They stay its own, even where the workspace has the same path.
 local_folders: set[str] = set()
-#: Whether this machine has the folder.
+#: Whether this machine has the folder as the snippet is to see it.
 is_mounted = True
 
 
@@ -257,7 +257,7 @@ def held_file_of(file: Any) -> HeldFile | None:
 
 def _open_descriptor(path: Any, flags: int, *args: Any, **options: Any) -> int:
     """`tempfile` and `Path.touch` make their files in this way."""
-    own = inside(path) if flags & _WRITING and options.get("dir_fd") is None else None
+    own = inside(path) if flags & WRITING and options.get("dir_fd") is None else None
     if own is None and is_mounted and _is_open_in_sqlite(path) and inside(path):
         error = OSError(errno.EBUSY, "a descriptor of this database would drop its connection's locks", path)
         raise with_hint(error, "Read it with `open()`, or close the connection first.")

@@ -1,10 +1,9 @@
-"""Reads of the workspace from another machine. `files.py` has the writes.
+"""The workspace on another machine. `host_reads.py` has the reads, and `files.py` the writes.
 
 The folder is not there at all. So Python's own file functions ask the host, and the real working directory is an empty
 folder that cannot be written to. Native code and other programs need a copy in a temporary folder.
 """
 
-import contextlib
 import errno
 import importlib.util
 import io
@@ -12,16 +11,14 @@ import os
 import re
 import stat
 import sys
-import tempfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from importlib.abc import SourceLoader
 from importlib.machinery import ModuleSpec
 from typing import Any
 
 from ..core import hooks, host
 from ..core.errors import with_hint
-from . import files
+from . import files, host_reads
 
 ROOT = "/workspace"
 _MISSES = "it would miss the workspace, which is not on this machine"
@@ -33,117 +30,13 @@ _cwd: str | None = ROOT
 _real = {name: getattr(os, name) for name in ("getcwd", "chdir", "listdir")}
 
 
-def _read_link(path: str, **_: Any) -> str:
-    return str(files.ask({"do": "read_link"}, path)["target"])
-
-
-def _stat(path: str, follow_symlinks: bool = True, **_: Any) -> os.stat_result:
-    with contextlib.suppress(OSError):
-        if not follow_symlinks:
-            size = len(_read_link(path))
-            return os.stat_result((stat.S_IFLNK | 0o777, 0, 0, 1, os.getuid(), os.getgid(), size, 0, 0, 0))
-    found = files.ask({"do": "stat"}, path)
-    mode = found["mode"] | (stat.S_IFDIR if found["directory"] else stat.S_IFREG)
-    seconds = found["modified"] / 1000
-    times = {f"st_{kind}time": seconds for kind in "amc"}
-    times |= {f"st_{kind}time_ns": found["modified"] * 10**6 for kind in "amc"}
-    if hasattr(os.stat_result, "st_flags"):
-        # On macOS, shutil copies them.
-        times["st_flags"] = 0
-    inode = found.get("inode") or zlib.crc32(path.encode()) << 31 ^ zlib.adler32(path.encode())
-    return os.stat_result((mode, inode, 0, 1, os.getuid(), os.getgid(), found["size"], *[int(seconds)] * 3), times)
-
-
-class _Entry:
-    """As `os.DirEntry`."""
-
-    def __init__(self, folder: str, name: str, kind: str) -> None:
-        self.name, self.path, self._kind = name, os.path.join(folder, name), kind
-
-    def __fspath__(self) -> str:
-        return self.path
-
-    def is_dir(self, follow_symlinks: bool = True) -> bool:
-        return os.path.isdir(self) if follow_symlinks and self.is_symlink() else self._kind == "folder"
-
-    def is_file(self, follow_symlinks: bool = True) -> bool:
-        return os.path.isfile(self) if follow_symlinks and self.is_symlink() else self._kind == "file"
-
-    def is_symlink(self) -> bool:
-        return self._kind == "link"
-
-    def is_junction(self) -> bool:
-        return False
-
-    def stat(self, follow_symlinks: bool = True) -> os.stat_result:
-        return os.stat(self.path, follow_symlinks=follow_symlinks or not self.is_symlink())
-
-    def inode(self) -> int:
-        return self.stat().st_ino
-
-
-class _Listing:
-    def __init__(self, path: str, as_given: Any) -> None:
-        entries = files.ask({"do": "list"}, path)["entries"]
-        self._entries = (_Entry(os.fsdecode(as_given), *entry) for entry in entries)
-
-    def __iter__(self) -> Iterator[_Entry]:
-        return self
-
-    def __next__(self) -> _Entry:
-        return next(self._entries)
-
-    def __enter__(self) -> "_Listing":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        self._entries.close()
-
-
-def _access(path: str, mode: int, **_: Any) -> bool:
-    try:
-        found = _stat(path)
-        if mode & os.W_OK and not stat.S_ISDIR(found.st_mode):
-            files.ask({"do": "may_write"}, path)
-    except OSError:
-        return False
-    return not mode & os.X_OK or bool(found.st_mode & 0o111)
-
-
-def _open_descriptor(path: str, *_: Any, **__: Any) -> int:
-    """A descriptor for reading needs a real file, so it gets a copy."""
-    with tempfile.TemporaryFile() as copy:
-        copy.write(files.Reader(path).readall())
-        copy.flush()
-        os.lseek(copy.fileno(), 0, os.SEEK_SET)
-        descriptor = os.dup(copy.fileno())
-    files.copies[descriptor] = os.fstat(descriptor).st_ino
-    return descriptor
-
-
 def _chdir(path: Any) -> None:
     global _cwd
     inside = files.inside(path)
-    if inside is not None and not stat.S_ISDIR(_stat(inside).st_mode):
+    if inside is not None and not stat.S_ISDIR(os.stat(inside).st_mode):
         raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), inside)
     _real["chdir"](_empty_folder if inside else path if isinstance(path, int) else os.path.abspath(path))
     _cwd = inside
-
-
-def _redirect(name: str, through_host: Callable[..., Any], wants_given: bool = False) -> None:
-    original = getattr(os, name)
-
-    def redirected(path: Any = ".", *args: Any, **options: Any) -> Any:
-        given = "." if path is None else path
-        inside = files.inside(given) if options.get("dir_fd") is None else None
-        if inside is None:
-            return original(path, *args, **options)
-        return through_host(inside, given) if wants_given else through_host(inside, *args, **options)
-
-    files.replace_in_os(name, redirected)
 
 
 class _Loader(SourceLoader):
@@ -221,17 +114,11 @@ def install() -> None:
     hooks.after_run.append(finish_run)
     os.getcwd = lambda: _cwd or _real["getcwd"]()
     os.chdir = _chdir
-    _redirect("stat", _stat)
-    _redirect("lstat", lambda path, **_: _stat(path, follow_symlinks=False))
-    _redirect("readlink", _read_link)
-    _redirect("access", _access)
-    _redirect("open", _open_descriptor)
     files.is_mounted = False
+    host_reads.redirect_all()
     files.install()
     vars(io)["open_code"] = lambda path: open(path, "rb")  # noqa: SIM115
     sys.addaudithook(_watch)
-    _redirect("listdir", lambda path: [name for name, _ in files.ask({"do": "list"}, path)["entries"]])
-    _redirect("scandir", _Listing, wants_given=True)
     sys.meta_path.append(_Finder())
     files.local_folders.update({sys.prefix, sys.base_prefix})
     _start_children_in_the_real_folder()

@@ -1,0 +1,72 @@
+//! A later stage of a plan runs all the code again. It sees the files as they were before the stages that have been
+//! applied, so that it appends no line twice and finds what it is about to delete.
+
+use std::io;
+use std::path::Path;
+
+use indexmap::IndexSet;
+
+use super::Overlay;
+use super::stamp::Stamp;
+use super::step::{Change, FileStep};
+use super::tree::Node;
+
+impl Overlay {
+    /// It returns the paths that stay as they are now: those that have been edited since, or were too large to keep.
+    pub fn rewind(&mut self, applied: &[FileStep]) -> Vec<String> {
+        let mut left = IndexSet::new();
+        for step in applied.iter().rev() {
+            self.recorder.expect_again(step);
+            if left.contains(&step.path) || !self.undo(step).unwrap_or(false) {
+                left.insert(step.path.clone());
+            }
+        }
+        Vec::from_iter(left)
+    }
+
+    /// Whether it is still as a step left it. What has been rewound so far is.
+    fn is_still(&self, path: &Path, expected: &Stamp) -> io::Result<bool> {
+        match self.seen.find(path) {
+            Node::Real(real) => Ok(Stamp::of(self.workspace.dir()?, &real, expected)? == *expected),
+            _ => Ok(true),
+        }
+    }
+
+    /// Puts back what the step ended. If that was an earlier step's content, that step will put back its own.
+    fn restore(&mut self, step: &FileStep, path: &Path, found: &Stamp) -> io::Result<bool> {
+        let node = match (found, &step.original) {
+            (Stamp::Absent, _) => Node::Gone,
+            (Stamp::Folder, _) => Node::Folder,
+            (Stamp::Link(_), _) => return Ok(false),
+            (_, None) if step.ends_original => return Ok(false),
+            (_, original) => {
+                let content = original.as_deref().unwrap_or_default();
+                Node::File(self.copies.add(content, None, Stamp::Absent)?)
+            }
+        };
+        self.seen.set(path, node);
+        Ok(true)
+    }
+
+    fn undo(&mut self, step: &FileStep) -> io::Result<bool> {
+        let path = Path::new(&step.path);
+        let is_as_left = match &step.change {
+            Change::Write { result, .. } => self.is_still(path, result)?,
+            Change::Delete | Change::RemoveFolder => self.kind(path).is_none(),
+            Change::MakeFolder if !self.is_empty(path)? => {
+                self.kept_folders.insert(path.to_owned());
+                return Ok(true);
+            }
+            Change::MakeFolder => true,
+            Change::Move { to, replaces } => {
+                let to = Path::new(to);
+                if self.kind(path).is_some() || self.kind(to).is_none() {
+                    return Ok(false);
+                }
+                self.seen.rename(to, path);
+                return self.restore(step, to, replaces);
+            }
+        };
+        Ok(is_as_left && self.restore(step, path, &step.found)?)
+    }
+}
