@@ -45,9 +45,9 @@ test-cpython: release
 	@$(TOOLS) python cpython
 	TOOLPLANE_TEST_BINARY=target/release/toolplane TOOLPLANE_CPYTHON_MODULES='$(MODULES)' $(PYTEST) -s tests/cpython $(ARGS)
 
-# Real Gitea and PostgreSQL, which come from conda-forge.
+# Real Gitea and PostgreSQL, which come from conda-forge, also behind the real clients.
 test-services: build
-	@$(TOOLS) python node services dbhub
+	@$(TOOLS) python node services dbhub clients
 	$(PYTEST) tests/services $(ARGS)
 
 test-packages:
@@ -106,6 +106,7 @@ bench: release
 	python3 scripts/loopback.py $(BIN)/python benches/conversations.py
 	$(BIN)/python benches/pacing.py
 	$(BIN)/python benches/apis.py
+	$(BIN)/python benches/plans.py
 
 bench-search: release
 	@$(TOOLS) python model tokenizer node search-npm search-pip

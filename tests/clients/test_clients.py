@@ -46,7 +46,7 @@ def ask_claude(client, url, **options):
     return client("claude", "-p", "Go.", "--allowedTools", "mcp__toolplane", **env, **options).replace("\\", "")
 
 
-def ask_codex(client, url, *settings, **options):
+def codex_settings(url, *settings):
     settings = [
         'model="scripted"',
         'model_provider="local"',
@@ -54,7 +54,11 @@ def ask_codex(client, url, *settings, **options):
         'mcp_servers.toolplane.default_tools_approval_mode="approve"',
         *settings,
     ]
-    words = [word for setting in settings for word in ("-c", setting)]
+    return [word for setting in settings for word in ("-c", setting)]
+
+
+def ask_codex(client, url, *settings, **options):
+    words = codex_settings(url, *settings)
     return client("codex", "exec", "--skip-git-repo-check", *words, "Go.", **options).replace("\\", "")
 
 
