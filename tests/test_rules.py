@@ -120,6 +120,29 @@ def test_a_writing_verb_wins_over_get(project):
     assert listed(project, "effect") == {**expected, "search": "write", "forget": "destroy"}
 
 
+@pytest.mark.parametrize(
+    "body",
+    [
+        "private=VALUE",
+        "body={'private': VALUE}",
+        "body={'Private': VALUE}",
+        "body=json.dumps({'private': VALUE})",
+        "body=json.dumps({'private': VALUE}).encode()",
+    ],
+)
+def test_a_rule_sees_a_field_however_the_body_is_given(project, body):
+    schema = {"type": "object", "properties": {"private": {"type": "boolean"}}}
+    edit = {"operationId": "edit", "requestBody": {"content": {"application/json": {"schema": schema}}}}
+    (project.folder / "api.json").write_text(json.dumps({"openapi": "3.1.0", "paths": {"/r": {"patch": edit}}}))
+    rules = [{"match": "api:a/edit", "when": "has(args.private) && !args.private", "then": "deny"}]
+    project.configure(openapi={"a": {"spec": "api.json", "base_url": "http://127.0.0.1:1"}}, policy={"rules": rules})
+    wire = project.wire()
+    assert wire.error(f"await a.edit({body.replace('VALUE', 'False')})", plan=True)["type"] == "PermissionError"
+    assert wire.execute(f"await a.edit({body.replace('VALUE', 'True')})", plan=True)["status"] == "planned"
+    for unclear in ["{'private': True, 'PRIVATE': False}", "b'private=false'"]:
+        assert "pass them by name" in wire.error(f"await a.edit(body={unclear})", plan=True)["message"]
+
+
 def test_a_denial_holds_under_every_spelling(project):
     wire = project.configure(server(project, "repoDelete"), policy={"deny": ["*repo_delete"]}).wire()
     for call in ["s.repo_delete()", "s.repoDelete()", "s_repodelete()", "call_tool('mcp:s/repo-delete')"]:

@@ -40,9 +40,12 @@ pub struct Condition {
 pub struct Facts(Context<'static, 'static>);
 
 impl Facts {
+    /// `Null` stands for arguments that cannot be read. Any use of them then fails.
     pub fn new(arguments: &Value, effect: &str) -> Self {
         let mut context = Context::with_env(ENVIRONMENT.clone());
-        context.add_variable_from_value("args", to_cel(&exact::rounded(arguments)));
+        if !arguments.is_null() {
+            context.add_variable_from_value("args", to_cel(&exact::rounded(arguments)));
+        }
         context.add_variable_from_value("effect", effect);
         Self(context)
     }
@@ -134,6 +137,9 @@ impl Condition {
             Ok(_) => Err("it gives neither true nor false".to_owned()),
             Err(ExecutionError::NoSuchKey(key)) => {
                 Err(format!("the call has no `{}`", text::one_line(&key, 80)))
+            }
+            Err(ExecutionError::UndeclaredReference(_)) => {
+                Err("the fields of its body cannot be read; pass them by name".to_owned())
             }
             Err(ExecutionError::NoSuchOverload(error)) => Err(error.to_string()),
             Err(_) => Err("an argument has a value that it cannot use".to_owned()),

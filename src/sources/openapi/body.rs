@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use super::content::{Attachment, Format};
 use super::styles::{self, Style};
 use crate::catalog::arguments::with_attachments_as_text;
-use crate::support::{exact, text};
+use crate::support::{exact, stand_in, text};
 
 /// The keyword for the body as a whole.
 pub const WHOLE_BODY: &str = "body";
@@ -96,6 +96,47 @@ impl Body {
             None => {}
         }
         Ok((self.is_required || !fields.is_empty()).then(|| fields.into()))
+    }
+
+    /// The arguments for a policy's rules, if the call gives a whole body: its fields then stand under their keywords too.
+    ///
+    /// It is `Null` if the fields cannot be told, which makes every rule on arguments fail.
+    pub fn for_rules(&self, arguments: &Map<String, Value>) -> Option<Value> {
+        let whole = arguments.get(WHOLE_BODY)?;
+        if !self.format.has_fields() || self.has_text_named_body && !whole.is_object() {
+            return None;
+        }
+        let Some(whole) = self.parsed(whole) else {
+            // A plan's call is judged again once its values are known.
+            let is_known_later = stand_in::is_in_value(whole);
+            return (!self.fields.is_empty() && !is_known_later).then_some(Value::Null);
+        };
+        let mut seen = arguments.clone();
+        let mut names = HashSet::new();
+        seen.insert(WHOLE_BODY.to_owned(), whole.clone());
+        for (name, value) in whole.as_object().into_iter().flatten() {
+            // Some servers take a field in any case of its name.
+            let is_its = |(_, own): &(&String, &String)| own.to_lowercase() == name.to_lowercase();
+            let exact = self.fields.iter().find(|(_, own)| *own == name);
+            let listed = exact.or_else(|| self.fields.iter().find(is_its));
+            let keyword = listed.map_or(name, |(keyword, _)| keyword);
+            if !names.insert(keyword) {
+                return Some(Value::Null);
+            }
+            if !seen.contains_key(keyword) || self.has_text_named_body && keyword == WHOLE_BODY {
+                seen.insert(keyword.clone(), value.clone());
+            }
+        }
+        Some(seen.into())
+    }
+
+    /// A whole body as JSON, also where it is given as text or as a file.
+    fn parsed(&self, whole: &Value) -> Option<Value> {
+        match (Attachment::of(whole), whole) {
+            (Some(file), _) => exact::from_slice(&file.bytes().ok()?).ok(),
+            (None, Value::String(text)) => exact::from_slice(text.as_bytes()).ok(),
+            (None, _) => Some(whole.clone()),
+        }
     }
 
     pub fn encode(&self, arguments: &Map<String, Value>) -> Result<Option<Encoded>, String> {

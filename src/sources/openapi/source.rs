@@ -24,6 +24,7 @@ use crate::catalog::{Capability, Effect, Kind, Safety, SourceId};
 use crate::config::{ApiConfig, Config};
 use crate::credentials::oauth::Target;
 use crate::credentials::references::{self, NamedValue};
+use crate::policy::{Decision, Permissions, Subject};
 use crate::sources::binding;
 use crate::sources::pacing::Pacer;
 use crate::sources::source::{Prepared, Request, Requester, Source, SourceContext};
@@ -370,6 +371,20 @@ impl Source for Api {
         loaded
             .map(|loaded| loaded.listing.capabilities.clone())
             .unwrap_or_default()
+    }
+
+    fn decide(
+        &self,
+        capability: &Capability,
+        arguments: Option<&Value>,
+        permissions: &Permissions,
+    ) -> Decision {
+        let with_fields = arguments.and_then(Value::as_object).and_then(|arguments| {
+            let loaded = self.current()?;
+            let operation = loaded.listing.entries.get(&capability.name)?.operation();
+            operation.body.as_ref()?.for_rules(arguments)
+        });
+        permissions.decide(&Subject::of(capability).with(with_fields.as_ref().or(arguments)))
     }
 
     async fn prepare(
