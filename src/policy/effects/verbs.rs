@@ -5,20 +5,20 @@ use heck::ToSnakeCase;
 use crate::catalog::Effect;
 use crate::policy::guards::is_among;
 
-const DESTROYING: &str = "clear del delete destroy discard drop erase expunge flush kill nuke prune purge remove reset revoke \
+const DESTROYING: &str = "clear del delete destroy discard drop erase expunge flush flushall flushdb getdel kill nuke prune purge remove reset revoke \
     rm rmdir terminate trash truncate uninstall unlink wipe";
 /// They are verbs wherever they stand.
 const WRITING: &str = "accept ack acknowledge activate add adjust allocate alter amend append apply approve assign associate \
-    attach authorize ban bind bump buy cancel capture change claim click clone compose configure confirm consume convert copy \
-    create deactivate decline decrement demote deny dequeue deregister detach disable disconnect dismiss dispatch duplicate edit \
+    attach authorize ban bind bump buy cancel capture change claim click clone compact compose configure confirm consume convert copy \
+    create deactivate decline decrement dedupe deduplicate demote deny dequeue deregister detach disable disconnect dismiss dispatch duplicate edit \
     empty enable enqueue enroll eval evaluate exec execute fill finalize generate grant hide increment init initialize insert \
     install invalidate invoke join kick launch leave make manage mark migrate mkdir modify move mutate mute navigate notify \
     overwrite patch pause pay persist pop populate prepend press prioritize promote publish put reboot redeem refresh register \
-    reject rename renew replace reserve resize restore resume retry revert rollback rotate save sell send set shuffle shutdown \
-    snooze submit subscribe suspend swap sync take toggle trigger update upgrade upload upsert withdraw write";
+    reindex reject rename renew replace reserve resize restore resume retry revert rollback rotate save sell send set shuffle shutdown \
+    snooze submit subscribe suspend swap sync take toggle trigger trim unfurl update upgrade upload upsert withdraw write";
 /// They are nouns or adjectives too, as in `list_open_issues` and `get_merge_status`.
 const SOMETIMES_WRITING: &str = "archive block book build call charge checkout clean cleanup close complete connect deploy end \
-    exchange finish flag follow fork forward import invite like link lock login logout merge new open order pin post provision \
+    exchange favorite finish flag follow fork forward import invite like link lock login logout merge new open order pin post process provision \
     purchase push rebase refund reply request resolve run scale schedule share sign sort split star start stop store switch \
     transfer transition vote watch";
 /// They are mostly nouns, as in `tag_list`, and count only after `and`.
@@ -114,7 +114,7 @@ pub fn guess(name: &str) -> Option<Effect> {
     }
     // What is joined to a read may be a verb that we do not know.
     let is_in_doubt = (0..words.len()).any(|at| {
-        let is_plural = words[at].ends_with('s');
+        let is_plural = words[at].ends_with('s') && !words[at].ends_with("ss");
         let joins_two_verbs = words
             .get(at + 1)
             .is_some_and(|next| is_among(next, CONJUNCTIONS));
@@ -135,10 +135,11 @@ mod tests {
             search_issues_and_pull_requests query_range s3ListBuckets get_settings list_addresses";
         let writes = "get_or_create getOrCreateUser getorcreate mark_all_notifications_read search_and_replace list_add \
             create_list archive_list list_archive views_open unstar_list fetch_and_merge find_and_commit run_query \
-            reorder_list readAndUpdate flag_as_read chat.postMessage createview getandset";
-        let destroys = "delete_file repoDelete find_and_delete list-remove auth.revoke DROP_VIEW deleteall clear_search";
+            reorder_list readAndUpdate flag_as_read chat.postMessage createview getandset \
+            fetch_and_process trim_list list_compact search_reindex";
+        let destroys = "delete_file repoDelete find_and_delete list-remove auth.revoke DROP_VIEW deleteall clear_search getdel";
         let unknown = "query mysql_query query_database think listen listing \
-            find_and_frobnicate frobnicate_and_get tempo 获取";
+            find_and_frobnicate find_and_compress frobnicate_and_get tempo 获取";
         for (names, expected) in [
             (reads, Some(Effect::Read)),
             (writes, Some(Effect::Write)),
