@@ -201,11 +201,10 @@ pub(super) fn merge(table: &mut Table, mut base: Table, users: &Origin) -> Inher
     // Access that the user gave to one folder says nothing of another.
     if at(table, &["workspace", "path"]).is_some() {
         take(&mut base, &["workspace"], "access");
+        take(&mut base, &["workspace"], "writable");
     }
-    if ["path", "access"]
-        .iter()
-        .any(|key| at(table, &["workspace", key]).is_some())
-    {
+    // A project that is only to be read stays so. One that may be written keeps the user's bounds.
+    if at(table, &["workspace", "access"]).is_some_and(|access| access.as_str() == Some("read")) {
         take(&mut base, &["workspace"], "writable");
     }
     if at(table, &["scripts", "path"]).is_some() {
@@ -268,6 +267,16 @@ mod tests {
                 "workspace = { path = 'a', access = 'write' }\naudit.path = 'log'",
                 "workspace.path = '.'",
                 "workspace.path = '.'\naudit.path = '/user/log'",
+            ),
+            (
+                "workspace.writable = ['out/**']",
+                "workspace.access = 'write'",
+                "workspace = { access = 'write', writable = ['out/**'] }",
+            ),
+            (
+                "workspace.writable = ['out/**']",
+                "workspace.access = 'read'",
+                "workspace.access = 'read'",
             ),
             (
                 "packages.allow = ['A<2', 'b']\nlimits = { memory_mb = 99, max_sessions = 2 }",
