@@ -13,6 +13,7 @@ const PREFIXES: &str = "AIza AKIA ASIA ATATT GOCSPX- SG. dapi dop_v1_ eyJ fc- fi
     sntry tvly- whsec_ xai- xapp- xoxb- xoxe xoxp- ya29.";
 /// These words also start the names of packages and the like.
 const PLAIN_PREFIXES: &str = "dapi fc- npm_ pat- pypi- secret_";
+const PASSWORD_NAMES: &str = "password passwd secret pass pwd passphrase _pw creds";
 const WEBHOOKS: [&str; 2] = ["://hooks.slack.com/", "://discord.com/api/webhooks/"];
 /// What stands under a name that ends so may look random, and is still meant to be seen.
 const PUBLIC_NAMES: &str = "account app arn base branch bucket calendar channel commit database db digest document folder hash host \
@@ -101,8 +102,11 @@ pub fn embedded_secrets(value: &str) -> Vec<&str> {
         found.extend(
             authority
                 .rsplit_once('@')
-                .and_then(|(user, _)| user.split_once(':'))
-                .map(|(_, password)| password),
+                .and_then(|(user, _)| match user.split_once(':') {
+                    Some((_, password)) => Some(password),
+                    // As in the address of a Sentry project.
+                    None => Some(user).filter(|user| looks_random("key", user)),
+                }),
         );
         let query = rest
             .split_once('?')
@@ -135,18 +139,21 @@ pub(super) fn is_path(value: &str) -> bool {
 /// Settings such as `TOKEN_EXPIRY=86400000` and `SORT_KEY=created_at` must not vanish from every result.
 fn is_secret_setting(name: &str, value: &str) -> bool {
     let lower = name.to_lowercase();
-    let is_password = ["password", "passwd", "secret", "pass", "pwd"]
-        .iter()
-        .any(|word| lower.ends_with(word));
+    // A list or a table of them has the plural for its name.
+    let singular = lower.strip_suffix('s').unwrap_or(&lower);
+    let is_password = PASSWORD_NAMES
+        .split(' ')
+        .any(|word| lower.ends_with(word) || singular.ends_with(word));
+    let is_named = is_secret_name(name) || is_secret_name(singular) || lower.ends_with("salt");
     let is_ordinary = value.contains("://")
         || is_path(value)
         || value.chars().all(|c| c.is_ascii_digit())
-        || lower.ends_with("key")
+        || singular.ends_with("key")
             && !lower.contains("api")
             && !lower.contains("secret")
             && value.chars().all(|c| c.is_ascii_lowercase() || c == '_');
     is_password
-        || is_secret_name(name) && !is_ordinary
+        || is_named && !is_ordinary
         || looks_like_a_token(value)
         || looks_random(name, value)
 }
@@ -176,12 +183,47 @@ fn in_setting<'a>(name: &str, value: &'a str, found: &mut Vec<&'a str>) {
     }
 }
 
+/// As `tokens` is, whose keys are the names of services.
+fn is_group_of_secrets(name: &str) -> bool {
+    let name = name.to_lowercase();
+    let groups = ["tokens", "passwords", "secrets", "api_keys", "apikeys"];
+    groups.iter().any(|group| name.ends_with(group))
+}
+
+/// What stands below a name in YAML: the items of a list, or the lines of a folded text.
+fn below_names<'a>(text: &'a str, found: &mut Vec<&'a str>) {
+    let indent = |line: &str| line.len() - line.trim_start().len();
+    let mut above = None;
+    for line in text.lines() {
+        let item = line.trim().strip_prefix("- ");
+        above = above.filter(|(_, depth)| indent(line) > *depth || item.is_some());
+        let value = item.unwrap_or(line.trim());
+        if let Some(name) = value
+            .trim_end_matches(['|', '>', '-', ' '])
+            .strip_suffix(':')
+        {
+            above = Some((name, indent(line)));
+            continue;
+        }
+        match (above, value.split_once(": ")) {
+            (Some((name, _)), None) => in_setting(name, unquoted(value), found),
+            (Some((name, _)), Some((_, value))) if is_group_of_secrets(name) => {
+                in_setting(name, unquoted(value), found);
+            }
+            _ => {}
+        }
+    }
+}
+
 fn in_json(name: &str, value: &serde_json::Value, found: &mut Vec<String>) {
     use serde_json::Value::{Array, Object, String as Text};
     match value {
-        Object(fields) => fields
-            .iter()
-            .for_each(|(key, item)| in_json(key, item, found)),
+        Object(fields) => {
+            for (key, item) in fields {
+                let holds_secrets = is_group_of_secrets(name) && item.is_string();
+                in_json(if holds_secrets { name } else { key }, item, found);
+            }
+        }
         Array(items) => items.iter().for_each(|item| in_json(name, item, found)),
         Text(text) => {
             let mut own = Vec::new();
@@ -240,6 +282,7 @@ pub fn secrets_in(text: &str) -> Vec<String> {
             in_setting(name, unquoted(&line[at + 1..]), &mut found);
         }
     }
+    below_names(text, &mut found);
     found.into_iter().map(String::from).collect()
 }
 
@@ -248,7 +291,7 @@ mod tests {
     use super::*;
 
     /// Each secret stands between `«` and `»`.
-    const FILES: [&str; 9] = [
+    const FILES: [&str; 12] = [
         "export API_KEY=«abc-def-ghi» # mine\r\nDB_PASSWORD=\"«two words#1»\"\nNODE_ENV=production\n# OLD_TOKEN='«old-token-1»'",
         "URL=postgres://me:«hunter2x»@db/app\nTOKEN_EXPIRY=86400000\nSORT_KEY=created_at\nTOKEN_URL=https://a.example/token",
         "SALT=«9f8e7d6c5b4a39281706f5e4d3c2»\nPAGE_ID=9f8e7d6c5b4a39281706f5e4d3c3\nH=«Bearer abcdefgh»\nMODEL=all-MiniLM-L6-v2-2024-01",
@@ -258,6 +301,9 @@ mod tests {
         "machine a.example login me password «netrc-pass»\ndb:5432:app:me:«pg:pass-1»\nhttps://me:«git-pass-1»@a.example",
         "//registry.example/:_authToken=«abcdef123456»",
         "«just-one-token»\n",
+        "GPG_PASSPHRASE=«open sesame»\nADMIN_PW=«admin-word»\nMAX_TOKENS=100000000\nDSN=https://«9f8e7d6c5b4a39281706f5e4d3c2»@a.example/1",
+        r#"{"tokens": {"mail": "«mail-word-1»"}, "api_keys": ["«first-key-1»"], "hosts": ["db.example.com"]}"#,
+        "password: >-\n  «folded-word»\nhosts:\n- db.example.com\napi_keys:\n- «first-key-1»\nname: production\ntokens:\n  mail: «mail-word-1»",
     ];
 
     #[test]
