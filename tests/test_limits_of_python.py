@@ -134,6 +134,17 @@ def test_a_warning_names_the_snippets_line(wire):
     assert ">:2: RuntimeWarning: invalid value encountered in cast" in stderr and "toolplane" not in stderr
 
 
+def test_threads_that_outlast_a_sleep_get_a_note(wire):
+    code = """import threading
+def work():
+    for _ in range(8): time.sleep(0.1)
+thread = threading.Thread(target=work)
+thread.start()
+time.sleep(0.1)
+thread.join()"""
+    assert "past the end of a sleep" in " ".join(wire.execute(code)["notes"])
+
+
 def test_a_thread_can_call_tools_and_a_timeout_ends_it(wire):
     code = "from tools.s import echo\nwith concurrent.futures.ThreadPoolExecutor() as pool:\n    found = list(pool.map(lambda n: echo(n=n)['arguments'], range(2)))\nfound"
     assert wire.value(code) == [{"n": 0}, {"n": 1}]

@@ -256,6 +256,12 @@ def _pause(until: float) -> None:
     host.wait(max(0, until - time.monotonic()))
 
 
+def _note_overrun(seconds: float, late: float) -> None:
+    """A short delay is what any machine may cause."""
+    if late > max(0.25, seconds / 2):
+        host.current.get().note(f"Threads ran on past the end of a sleep, so nothing after it could stop them. {HINT}")
+
+
 def sleep(seconds: float) -> None:
     if not seconds >= 0:
         raise ValueError("sleep length must be non-negative")
@@ -264,8 +270,9 @@ def sleep(seconds: float) -> None:
         # A sleeping thread may hold a lock, so only the snippet's own sleep lets others run.
         if running:
             running[-1].give_up_if_overdue()
-        else:
+        elif pending:
             run_pending(lambda: time.monotonic() >= end)
+            _note_overrun(seconds, time.monotonic() - end)
         if time.monotonic() >= end:
             return
         _pause(min([end, *(job.due for job in pending if job.due > time.monotonic())]))
