@@ -84,6 +84,25 @@ keys"""
     assert keys == {str(call["n"]): call["key"] for call in sent()} and len(sent()) == 6
 
 
+@pytest.mark.parametrize("draw", ["str(uuid.uuid4())", "random.randrange(10**9, 10**10)", "new_id()"])
+@pytest.mark.parametrize("head", ["if True:", "for n in range(3):"])
+def test_a_draw_that_is_put_ahead_of_another_does_not_send_that_ones_value(project, sent, draw, head):
+    wire = project.wire()
+    start = f"new_id = lambda: uuid.uuid4().hex\nn = 0\n{head}\n"
+    old = f"    await s.act(kind='invoice', n=n, id={draw})\n"
+    run = wire.execute(start + old + "1 / 0")["run"]
+    before = sent()
+    error = wire.error(start + f"    await s.act(folder='new', key={draw})\n" + old, resume=run)
+    assert error["type"] == "ResumeError" and sent() == before
+
+
+def test_a_replayed_call_with_another_token_gets_a_note(project, sent):
+    wire = project.wire()
+    code = "import secrets\npassword = secrets.token_hex()\nawait s.act(user='ada', word=password)\n"
+    run = wire.execute(code + "1 / 0")["run"]
+    assert sent()[0]["word"] in notes(wire.execute(code + "password", resume=run)) and len(sent()) == 1
+
+
 @pytest.mark.parametrize(
     "code",
     [

@@ -125,6 +125,8 @@ pub fn identity_of(manner: &Manner, key: Option<&str>) -> Identity {
             ..applied.identity.clone()
         };
     }
+    let origins = site.made_up.iter().zip(&site.drawn_at);
+    let origins = origins.filter(|(value, _)| is_no_secret(value));
     Identity {
         version: Identity::VERSION,
         site: site.mentions.0,
@@ -132,6 +134,7 @@ pub fn identity_of(manner: &Manner, key: Option<&str>) -> Identity {
         item: site.item.iter().map(checksum).collect(),
         key: key.map(text::fingerprint),
         made_up: site.made_up.iter().filter(is_no_secret).cloned().collect(),
+        drawn_at: origins.map(|(_, origin)| *origin).collect(),
         raw: manner.raw,
         is_check: manner.is_check,
         ..Identity::default()

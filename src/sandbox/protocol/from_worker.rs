@@ -142,6 +142,8 @@ pub struct CallSite {
     pub made_up: Vec<String>,
     /// Those of them that were drawn outside any loop, and so belong to no item.
     pub for_all: Vec<String>,
+    /// For each of them, a checksum of the lines of code that drew it.
+    pub drawn_at: Vec<u32>,
 }
 
 impl CallSite {
@@ -155,6 +157,9 @@ impl CallSite {
         ] {
             words.retain(|word| (1..=MAX_WORD_BYTES).contains(&word.len()));
             words.truncate(limit);
+        }
+        if self.drawn_at.len() != self.made_up.len() {
+            self.drawn_at.clear();
         }
         self
     }

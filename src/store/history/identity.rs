@@ -27,6 +27,9 @@ pub struct Identity {
     /// The uuids and random values in its arguments.
     #[serde(skip_serializing_if = "is_default")]
     pub made_up: Vec<String>,
+    /// For each of those, a checksum of the lines of code that drew it, or 0 if they are not known.
+    #[serde(skip_serializing_if = "is_default")]
+    pub drawn_at: Vec<u32>,
     #[serde(skip_serializing_if = "is_default")]
     pub raw: bool,
     /// For a stateful server: the unbroken row of calls that this one was part of.

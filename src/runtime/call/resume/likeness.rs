@@ -4,6 +4,9 @@
 //! same for all. A call that names the item of a record is like that record.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::LazyLock;
+
+use regex::Regex;
 
 use super::calls::{Candidate, Items, Record};
 use super::saying::{Leaf, Saying, Trait, trait_of, words_in};
@@ -328,13 +331,24 @@ fn is_reworded(probe: &Probe, record: &Record, group: &Group) -> bool {
     let may_be_any_prose = is_straight
         || group.telling.is_empty() && group.size > 1 && record.items(probe.call) != Items::Apart;
     let is_mended = |(before, now): (&Leaf, &Leaf)| {
-        before.path == now.path
-            && digits_of(&before.bare) == digits_of(&now.bare)
-            && (is_slip(&before.bare, &now.bare) || may_be_any_prose && before.is_prose())
+        let is_rewritten = digits_of(&before.bare) == digits_of(&now.bare)
+            && (is_slip(&before.bare, &now.bare) || may_be_any_prose && before.is_prose());
+        before.path == now.path && (is_rewritten || is_respelt(&before.bare, &now.bare))
     };
     let differs = |(before, now): &(&Leaf, &Leaf)| before.bare != now.bare;
     let mut differing = before.iter().zip(now).filter(differs).peekable();
     before.len() == now.len() && differing.peek().is_some() && differing.all(is_mended)
+}
+
+/// The two differ only in spaces, in the commas of a number, or in the zeros that pad one.
+fn is_respelt(before: &str, now: &str) -> bool {
+    static PADDING: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new(r"(^|[^0-9.,])0+([0-9])").expect("the pattern is valid"));
+    let plain = |text| {
+        let unpadded = PADDING.replace_all(text, "$1$2");
+        unpadded.replace([' ', ','], "")
+    };
+    plain(before) == plain(now)
 }
 
 /// One word differs, by one letter or by two that have changed places.

@@ -37,6 +37,8 @@ struct Label {
 pub struct MadeUp {
     /// The values that belong to one earlier call, which this run has yet to show to be its own, with that call's item.
     taken: HashMap<String, Vec<u32>>,
+    /// The values of earlier calls that this run has yet to show to be its own, with the lines that drew them.
+    origins: HashMap<String, u32>,
     /// By their plain form. One without a swap has stood for another value, and cannot be told from a recorded one.
     replaced: BTreeMap<String, Option<Swap>>,
     /// By the item that they hold for, which is empty for all items, and by their text in this run.
@@ -58,6 +60,10 @@ impl MadeUp {
         let mut timed = HashMap::<(&str, Trait), usize>::new();
         for Record { call, saying } in writes {
             *sizes.entry(&saying.kind).or_default() += 1;
+            let origins = call.identity.made_up.iter().zip(&call.identity.drawn_at);
+            let known = origins.filter(|(_, origin)| **origin != 0);
+            let known = known.map(|(value, origin)| (plain(value), *origin));
+            made_up.origins.extend(known);
             for blank in &saying.blanks {
                 let leaf = &saying.leaves[blank.leaf];
                 if blank.time.is_some() {
@@ -119,11 +125,13 @@ impl MadeUp {
         if recorded == drawn {
             if call.drawn.iter().any(|value| value == drawn) {
                 self.taken.remove(&plain(drawn));
+                self.origins.remove(&plain(drawn));
             }
             return;
         }
         // A value that an earlier call has used may also reach the code in a result, and must then stay as it is.
-        let swap = (!self.taken.contains_key(&plain(drawn))).then(|| Swap {
+        let is_used = self.taken.contains_key(&plain(drawn));
+        let swap = (!is_used).then(|| Swap {
             drawn: drawn.to_owned(),
             recorded: recorded.to_owned(),
         });
@@ -187,12 +195,20 @@ impl MadeUp {
             let mut alike = after.take_while(|(other, _)| other.starts_with(start));
             alike.any(|(other, _)| other.starts_with(value) || value.starts_with(other.as_str()))
         };
+        // Draws are told apart by their order, so one that is put ahead of another gets that one's value.
+        let is_of_another_draw = |value: &String| {
+            self.origins.get(&plain(value)).is_some_and(|earlier| {
+                let mut now = call.identity.made_up.iter().zip(&call.identity.drawn_at);
+                now.any(|(own, origin)| own == value && origin != earlier)
+            })
+        };
         let still_there = call.drawn.iter();
         let mut still_there = still_there.filter(|value| call.identity.made_up.contains(value));
         let doubtful = still_there.find(|value| {
             let is_for_all = call.site.for_all.contains(value);
+            let is_misplaced = is_of_another_draw(value);
             let value = plain(value);
-            !is_for_all && is_anothers(&value) || is_part_of_replaced(&value)
+            is_misplaced || !is_for_all && is_anothers(&value) || is_part_of_replaced(&value)
         });
         doubtful.map(String::as_str)
     }

@@ -300,8 +300,17 @@ impl Resuming {
             && record.call.identity.key.is_none()
             && earlier != now
             && earlier.len() == now.len();
-        if !record.is_write() {
+        let blanks = record.saying.blanks.iter().zip(&call.saying.blanks);
+        let mut values = blanks.filter(|(_, now)| now.time.is_none() && !says_otherwise);
+        let other_value = values.find(|(earlier, now)| earlier.text != now.text);
+        let other_value =
+            other_value.map(|(earlier, now)| words::swapped(&now.text, &earlier.text));
+        let is_write = record.is_write();
+        if !is_write {
             state.reused_reads.push((at, age_of(record)));
+        }
+        if let Some(note) = other_value.filter(|_| is_write) {
+            state.note("swaps".into(), |_| note);
         }
         if is_for_another_item {
             let topic = format!("{} for another item", call.capability);

@@ -134,6 +134,8 @@ fn a_call_that_was_only_mended_is_held() {
         ("text=Helo ada@7 ada; text=Helo bob@8 bob", "text=Dear bob@1 bob", "hold"),
         ("text=first@0; text=second@1", "text=quite other words@1", "hold"),
         ("text=Helo; text=Bye", "text=Hello", "hold"),
+        ("text=Hi1@a; text=Hi2@b", "text=Hi 2@c; text=Hi 3@d", "hold send"),
+        ("text=No-7@a; text=No-8@b", "text=No-007@c; text=No-70@d", "hold send"),
         ("to=ada,n=5@ada 5", "to=ada,n=6@ada 6", "hold"),
         ("n=1,text=a b@1 a b; n=1,text=c d@1 c d; n=2,text=a b@2 a b; n=2,text=c d@2 c d", "n=2,text=e f@2 e f", "hold"),
     ]);

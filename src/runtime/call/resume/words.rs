@@ -139,10 +139,10 @@ pub fn made_by_another_run(record: &Record) -> Fault {
 
 pub fn doubtful_value(call: &Candidate, value: &str) -> Fault {
     let message = format!(
-        "{} was not sent: this run made up {value:?}, but an earlier run used that value for another item, or another value for this one",
+        "{} was not sent: this run made up {value:?}, but an earlier run used that value for another item or in another line, or another value for this one",
         call.capability
     );
-    let hint = "For a new item, make the value with `secrets.token_hex()`, which never repeats. \
+    let hint = "For a new item or a new line, make the value with `secrets.token_hex()`, which never repeats. \
         To refer to a finished item, take its value from the result of the call that made it. Then resume.";
     refusal(message, hint)
 }
@@ -232,7 +232,7 @@ pub fn matched_by_key(record: &Record, call: &Candidate) -> String {
 pub fn swapped(drawn: &str, recorded: &str) -> String {
     format!(
         "Where this run made up other values than the earlier one, its calls got the earlier values, such as {recorded:?} for {drawn:?}. \
-        The code's own variables, output and files have the new ones."
+        The code's own variables, output and files have the new ones, as has whatever it works out from them."
     )
 }
 

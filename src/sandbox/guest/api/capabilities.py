@@ -47,7 +47,7 @@ def _picture(value: Any) -> Any:
 
 def _request(name: str, body: bytes, raw: bool = False) -> Request:
     """Its `site` lets a resumed run know the call again."""
-    mentions, item, _ = items.find(name)
+    mentions, item, *_ = items.find(name)
     site: CallSite = {"mentions": mentions, "item": item, **made_up.find_in(body)}
     return {"kind": "call", "name": name, "raw": raw, "site": site}
 

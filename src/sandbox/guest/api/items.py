@@ -44,6 +44,8 @@ class _Place(NamedTuple):
     arguments: list[str]
     source_before: str
     source: str
+    #: The text of its line, without spaces.
+    line: bytes
     mentions: dict[str, tuple[int, int]]
 
 
@@ -53,6 +55,8 @@ class Site(NamedTuple):
     item: list[str]
     #: Whether it is in a loop, or in a function with arguments. Its item may have no words all the same.
     may_come_again: bool
+    #: A checksum of the text of its line, and of the lines that called that one.
+    origin: int
 
 
 _places: dict[tuple[int, int], _Place] = {}
@@ -115,7 +119,8 @@ def _learn_place(frame: FrameType) -> _Place:
     if len(_places) >= _MAX_PLACES_KEPT:
         _places.clear()
     variables = _loop_variables(lines, code.co_filename, (line, column))
-    place = _Place(code, variables, arguments, source_before, "".join(lines), {})
+    text = "".join("".join(lines[line - 1 : line]).split()).encode(errors="replace")
+    place = _Place(code, variables, arguments, source_before, "".join(lines), text, {})
     _places[id(code), frame.f_lasti] = place
     return place
 
@@ -152,6 +157,7 @@ def _count_mentions(place: _Place, name: str) -> tuple[int, int]:
 def find(name: str) -> Site:
     """For a call of `name` that is being made."""
     mentions = None
+    origin = 0
     values: list[Any] = []
     frame: FrameType | None = sys._getframe(2)
     while frame is not None:
@@ -159,6 +165,7 @@ def find(name: str) -> Site:
         if code.co_filename.startswith("<snippet"):
             place = _places.get((id(code), frame.f_lasti)) or _learn_place(frame)
             mentions = mentions or place.mentions.get(name) or _count_mentions(place, name)
+            origin = zlib.crc32(place.line, origin)
             if place.loop_variables or place.arguments:
                 own = frame.f_locals
                 values += [own[it] if it in own else frame.f_globals.get(it) for it in place.loop_variables]
@@ -173,7 +180,7 @@ def find(name: str) -> Site:
             break
         frame = frame.f_back
     words = itertools.chain.from_iterable(map(_words, values))
-    return Site(mentions or (0, 0), list(itertools.islice(words, _MAX_WORDS)), bool(values))
+    return Site(mentions or (0, 0), list(itertools.islice(words, _MAX_WORDS)), bool(values), origin)
 
 
 def forget_snippets() -> None:

@@ -15,7 +15,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from types import MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..core import hooks
 from ..core.frames import CallSite
@@ -44,6 +44,15 @@ _stood_aside: dict[str, Callable[..., Any]] = {}
 _is_forked = False
 
 
+class _Origin(NamedTuple):
+    is_outside_loops: bool = False
+    #: A checksum of the lines that drew a value, or 0 if they are not known.
+    lines: int = 0
+
+
+_UNKNOWN = _Origin()
+
+
 class _Draws:
     """One run's."""
 
@@ -53,24 +62,22 @@ class _Draws:
         self.is_by_item = "-" in seed
         self.counts: collections.Counter[str] = collections.Counter()
         self.since_call = 0
-        #: Each value as text, and whether it was drawn outside any loop.
-        self.texts: dict[str, bool] = {}
+        #: Each value as text, with where it was drawn.
+        self.texts: dict[str, _Origin] = {}
         #: The hexadecimal ones, without dashes, by how they start.
         self.hexadecimals: dict[str, list[str]] = {}
 
-    def next_digest(self, name: str | None) -> tuple[bytes, bool]:
-        """With the name of the function that draws, it is the next one for this item at this place in the code.
-
-        It also says whether that place is outside any loop.
-        """
+    def next_digest(self, name: str | None) -> tuple[bytes, _Origin]:
+        """With the name of the function that draws, it is the next one for this item at this place in the code."""
         site = items.find(name) if name else None
         row = f"{self.seed}/{name}/{site.mentions[0]}/{site.item}" if site else self.seed
         count = self.counts[row]
         self.counts[row] += 1
         self.since_call += 1
-        return hashlib.sha256(f"{row}/{count}".encode()).digest(), site is not None and not site.may_come_again
+        origin = _Origin(not site.may_come_again, site.origin) if site else _UNKNOWN
+        return hashlib.sha256(f"{row}/{count}".encode()).digest(), origin
 
-    def keep(self, value: Any, is_for_all: bool = False) -> None:
+    def keep(self, value: Any, origin: _Origin = _UNKNOWN) -> None:
         if isinstance(value, list) and all(isinstance(part, str) and len(part) == 1 for part in value):
             value = "".join(value)
         if isinstance(value, bytes | uuid.UUID):
@@ -80,7 +87,7 @@ class _Draws:
         text = str(value)
         if not _SHORTEST_VALUE <= len(text) <= 200 or len(self.texts) >= _MAX_VALUES_KEPT:
             return
-        self.texts[text] = is_for_all
+        self.texts[text] = origin
         if isinstance(value, str) and _HEXADECIMAL.fullmatch(text):
             self.hexadecimals.setdefault(text[:_SHORTEST_VALUE], []).append(text)
 
@@ -119,7 +126,12 @@ def find_in(body: bytes) -> CallSite:
         return {}
     words = dict.fromkeys(_WORD.findall(body, 0, _MAX_BYTES_SEARCHED))
     found = dict(pair for word in words for pair in _draws.found_in(word.decode()))
-    return {"made_up": list(found), "for_all": [written for written, kept in found.items() if _draws.texts[kept]]}
+    origins = {written: _draws.texts[kept] for written, kept in found.items()}
+    return {
+        "made_up": list(origins),
+        "for_all": [written for written, origin in origins.items() if origin.is_outside_loops],
+        "drawn_at": [origin.lines for origin in origins.values()],
+    }
 
 
 def _is_ours_to_draw() -> bool:
@@ -131,9 +143,9 @@ def _uuid4() -> uuid.UUID:
     if not _is_ours_to_draw():
         return _real_uuid4()
     is_by_item = _draws.is_by_item and _draws.since_call < _MAX_UUIDS_BY_ITEM
-    digest, is_for_all = _draws.next_digest("uuid4" if is_by_item else None)
+    digest, origin = _draws.next_digest("uuid4" if is_by_item else None)
     value = uuid.UUID(bytes=digest[:16], version=4)
-    _draws.keep(value, is_for_all)
+    _draws.keep(value, origin)
     return value
 
 
@@ -150,15 +162,15 @@ def _by_item(name: str) -> MethodType:
             if getattr(random, name) is _drawers[name]:
                 setattr(random, name, _stood_aside.setdefault(name, draw))
             return draw(*args, **options)
-        is_for_all = False
+        origin = _UNKNOWN
         if _draws.is_by_item:
-            digest, is_for_all = _draws.next_digest(name)
+            digest, origin = _draws.next_digest(name)
             _seed_random(int.from_bytes(digest))
         else:
             _draws.since_call += 1
         value = draw(*args, **options)
         if is_new_value:
-            _draws.keep(value, is_for_all)
+            _draws.keep(value, origin)
         return value
 
     return MethodType(drawing, draw.__self__)

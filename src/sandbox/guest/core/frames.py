@@ -36,7 +36,7 @@ RequestBytecode = TypedDict("RequestBytecode", {"kind": 'Literal["bytecode"]', "
 RequestFile = TypedDict("RequestFile", {"kind": 'Literal["file"]', "operation": 'FileOperation'})
 Request = RequestCall | RequestBatch | RequestSaveScript | RequestGetRun | RequestFinishLogin | RequestLogOut | RequestLookup | RequestWhich | RequestHostPath | RequestMembers | RequestHelp | RequestSearchCapabilities | RequestSaveResult | RequestLoadResult | RequestSaveArtifact | RequestLoadArtifact | RequestListArtifacts | RequestShowImage | RequestPackage | RequestBytecode | RequestFile
 
-CallSite = TypedDict("CallSite", {"mentions": NotRequired['Sequence[Any]'], "item": NotRequired['Sequence[str]'], "made_up": NotRequired['Sequence[str]'], "for_all": NotRequired['Sequence[str]']})
+CallSite = TypedDict("CallSite", {"mentions": NotRequired['Sequence[Any]'], "item": NotRequired['Sequence[str]'], "made_up": NotRequired['Sequence[str]'], "for_all": NotRequired['Sequence[str]'], "drawn_at": NotRequired['Sequence[int]']})
 
 Need = Literal["required"] | Literal["optional"]
 

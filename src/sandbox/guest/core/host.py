@@ -42,7 +42,7 @@ loop: Loop
 #: Given the host's order and a call's arguments, it calls a script's function.
 run_script: Callable[[dict[str, str], Any, Any], Any] | None = None
 #: Given a planned call's number, and whether it is a command.
-make_stand_in: Callable[[int, bool], Any]
+make_stand_in: Callable[[int, bool], Any] | None = None
 #: Tasks inherit the run that started them, so one that outlives it cannot borrow the next.
 current: contextvars.ContextVar[Run] = contextvars.ContextVar("run")
 #: Whether a call that a tool refuses for rate is to be sent again.
@@ -196,7 +196,7 @@ class Call(Coroutine[Any, Any, Any]):
             wait()
         if script := self._start_script():
             return script.result() if script.done() else loop.run_until_complete(script)
-        if self._outcome is None and self._reply[0].get("form") == "stand_in":
+        if self._outcome is None and make_stand_in and self._reply[0].get("form") == "stand_in":
             number = int(self._reply[1])
             self._run.last_planned = max(self._run.last_planned, number)
             self._outcome = (make_stand_in(number, self.label.startswith("cli:")),)
