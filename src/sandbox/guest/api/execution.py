@@ -15,6 +15,7 @@ from ..core.errors import Interrupt
 from ..core.frames import OrderRun
 from ..core.snippet import VALUE, compile_snippet
 from . import hints, made_up, pictures, planning, report, stand_ins
+from .second_start import Start
 from .session import Session
 
 #: How many turns of the loop cancelled tasks get for their `finally` blocks.
@@ -50,6 +51,7 @@ class Execution:
         self.run = host.Run()
         self.value: Any = None
         self.error: BaseException | None = None
+        self.start: Start | None = None
 
     async def _await(self, coroutine: Any) -> None:
         try:
@@ -64,6 +66,8 @@ class Execution:
         snippet = compile_snippet(order["code"], order["number"])
         for module in order["preload"]:
             __import__(module)
+        if order["plan"] is not None:
+            self.start = Start(session.variables, snippet.reads | snippet.binds)
         session.prepare(snippet, values.decode("json", inputs) if inputs else {})
         try:
             self.value = eval(snippet.code, session.variables)
@@ -148,7 +152,10 @@ class Execution:
         self._guarded(pictures.close_figures)
         self._guarded(hooks.take, hooks.after_run)
         attachments.end_run(self.run.note)
-        planning.end(self.error)
+        will_run_again = planning.end(self.error)
+        if self.start and will_run_again:
+            self._guarded(self.start.restore)
+        self.start = None
         self._report(encoded or b"null")
         self.run.last_result = None
         self.run.texts.clear()

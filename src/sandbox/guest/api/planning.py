@@ -52,6 +52,8 @@ def _aware(function: Any) -> Any:
         return _is_instance
     if function is type:
         return lambda value: type(require(value, "the type of"))
+    if function is bytes or function is bytearray:
+        return lambda text, encoding: function(require(text, "the bytes of"), encoding)
     if type(function) is type("".join) and type(function.__self__) is str:
         return lambda parts: function(map(text_of, parts))
     return function
@@ -74,7 +76,7 @@ def _rewrite(nodes: list[ast.AST]) -> None:
             node.subject = call_of(_KNOWN, node.subject, node.subject)
         elif isinstance(node, ast.Call) and not node.keywords:
             name = getattr(node.func, "id", None) or getattr(node.func, "attr", None)
-            if (name, len(node.args)) in (("isinstance", 2), ("type", 1), ("join", 1)):
+            if (name, len(node.args)) in (("isinstance", 2), ("type", 1), ("join", 1), ("bytes", 2), ("bytearray", 2)):
                 node.func = call_of(_FUNCTION, node.func, node.func)
 
 
@@ -83,9 +85,9 @@ def _need_behind(error: BaseException) -> str | None:
         return str(error)
     if isinstance(error, OSError) and error.errno == errno.ECANCELED:
         return "a result that goes into a file"
-    if error.args and type(error.args[0]) is str and "StandIn" in error.args[0]:
-        return "a function that needs the real result"
-    return None
+    # Pydantic's errors have their text in no argument.
+    said = error.args[0] if error.args else str(error) if type(error).__name__ == "ValidationError" else None
+    return "a function that needs the real result" if type(said) is str and "StandIn" in said else None
 
 
 def _on_raise(code: object, offset: int, error: BaseException) -> None:
@@ -101,7 +103,7 @@ def _make_stand_in(call: int, is_of_command: bool) -> StandIn:
 
 
 def begin(order: OrderRun) -> None:
-    stand_ins.plan = order["plan"]
+    stand_ins.plan, stand_ins.has_ended = order["plan"], False
     if stand_ins.plan is None:
         return
     # It comes last, so that the others see the code as it was written.
@@ -111,10 +113,10 @@ def begin(order: OrderRun) -> None:
         _monitoring.register_callback(_TOOL, _monitoring.events.RAISE, _on_raise)
 
 
-def end(error: BaseException | None) -> None:
-    """`error` is what ended the run."""
+def end(error: BaseException | None) -> bool:
+    """`error` is what ended the run. It says whether that was a plan whose code did not come to its end."""
     if stand_ins.plan is None:
-        return
+        return False
     stand_ins.plan = None
     hooks.rewriters.remove(_rewrite)
     if _monitoring:
@@ -123,6 +125,7 @@ def end(error: BaseException | None) -> None:
         frames = traceback.walk_tb(error.__traceback__)
         lines = [line for frame, line in frames if frame.f_code.co_filename.startswith("<snippet")]
         stand_ins.tell_host(need, lines[-1] if lines else None)
+    return stand_ins.has_ended or error is not None
 
 
 def install() -> None:

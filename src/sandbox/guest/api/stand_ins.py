@@ -34,6 +34,8 @@ _USES = {
 
 #: That of the run which is going on, if it plans.
 plan: Planning | None = None
+#: Whether that plan has ended ahead of its code.
+has_ended = False
 
 
 def snippets_line(frame: FrameType | None) -> int | None:
@@ -46,6 +48,8 @@ def snippets_line(frame: FrameType | None) -> int | None:
 
 def tell_host(need: str, line: int | None = None) -> None:
     """From now on the host refuses every call, whatever the code catches."""
+    global has_ended
+    has_ended = True
     host.channel.send({"op": "plan_ends", "line": line or snippets_line(sys._getframe()), "need": need[:2000]})
 
 
