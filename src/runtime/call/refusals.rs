@@ -1,12 +1,21 @@
 //! Telling from a result's body that its call was refused, though the source reported no error. It does no I/O.
 
+use std::sync::LazyLock;
+
+use regex::Regex;
 use serde_json::Value;
 
 use crate::store::history::CallState;
 
 /// An object with nothing but these has no result in it.
-const KEYS_OF_ERRORS: &str =
-    "error errors message code status status_code detail details error_description error_code type";
+const KEYS_OF_ERRORS: &str = "error errors message code status status_code statusCode body detail details error_description error_code type";
+
+const KEYS_OF_FAILURES: &str = "error errors exit_code exitCode returncode return_code";
+
+static START_OF_ERROR: LazyLock<Regex> = LazyLock::new(|| {
+    let pattern = r"(?i)^\W{0,8}((\w+ )?error:|error executing|failed to |failed:|(permission|access) denied)";
+    Regex::new(pattern).expect("the pattern is valid")
+});
 
 fn says_something(value: &Value) -> bool {
     match value {
@@ -23,25 +32,25 @@ fn says_something(value: &Value) -> bool {
 pub fn state_of(result: &Value) -> CallState {
     let fields = match result {
         Value::Object(fields) => fields,
-        Value::String(text) => {
-            let start = text
-                .trim_start()
-                .chars()
-                .take(20)
-                .collect::<String>()
-                .to_lowercase();
-            let is_error = ["error:", "error executing", "failed to ", "failed:"]
-                .iter()
-                .any(|it| start.starts_with(it));
-            return if is_error {
-                CallState::Unknown
-            } else {
-                CallState::Done
-            };
-        }
+        Value::String(text) if START_OF_ERROR.is_match(text) => return CallState::Unknown,
         _ => return CallState::Done,
     };
-    let has_error = says_something(&result["error"]) || says_something(&result["errors"]);
+    if let (1, Some(inner)) = (fields.len(), fields.get("result")) {
+        return state_of(inner);
+    }
+    let has_error = KEYS_OF_FAILURES
+        .split(' ')
+        .any(|key| says_something(&result[key]));
+    // Beside other fields, such a status may be that of the thing which was changed.
+    let is_bad = |status: &Value| {
+        ["failed", "failure"].map(Value::from).contains(status)
+            || status
+                .as_u64()
+                .is_some_and(|code| (400..600).contains(&code))
+    };
+    let has_bad_status = ["status", "status_code", "statusCode"]
+        .iter()
+        .any(|key| is_bad(&result[*key]));
     let is_of_errors = |(key, value): (&String, &Value)| {
         KEYS_OF_ERRORS.split(' ').any(|it| it == key) || !says_something(value)
     };
@@ -54,6 +63,7 @@ pub fn state_of(result: &Value) -> CallState {
         _ if (has_error || result["status"] == "error") && fields.iter().all(is_of_errors) => {
             CallState::Failed
         }
+        _ if has_bad_status && fields.iter().all(is_of_errors) => CallState::Unknown,
         // GraphQL and bulk operations report what failed beside what went through.
         _ if has_error || result["status"] == "error" => CallState::Unknown,
         _ => CallState::Done,
@@ -84,6 +94,14 @@ mod tests {
             (json!({"ok": true, "error": "a warning"}), Done),
             (json!({"id": 3, "error": null, "errors": []}), Done),
             (json!({"errors": 0, "imported": 5}), Done),
+            (json!("❌ Database error: no such table"), Unknown),
+            (json!("Permission denied"), Unknown),
+            (json!({"exitCode": 1, "stderr": "no"}), Unknown),
+            (json!({"status": 403, "message": "no"}), Unknown),
+            (json!({"result": {"ok": false}}), Failed),
+            (json!({"id": 3, "status": "failed"}), Done),
+            (json!({"exit_code": 0}), Done),
+            (json!("Created the issue Error: no tea"), Done),
             (json!("Errors were fixed"), Done),
             (json!([{"ok": false}]), Done),
         ] {
