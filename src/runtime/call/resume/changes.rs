@@ -70,6 +70,16 @@ fn shown(value: &Value) -> String {
     one_line(&exact::to_string(value), 120)
 }
 
+/// The first few changes, and how many others there are.
+fn joined(mut changes: Vec<String>) -> Option<String> {
+    const MAX_SHOWN: usize = 5;
+    if changes.len() > MAX_SHOWN {
+        let more = changes.split_off(MAX_SHOWN).len();
+        changes.push(format!("and {more} other changes"));
+    }
+    (!changes.is_empty()).then(|| one_line(&changes.join("; "), 2000))
+}
+
 /// The items of `these` that `those` lacks.
 fn without<'a>(these: &[&'a Value], those: &[&Value]) -> Vec<&'a Value> {
     let mut left = HashMap::<&Value, usize>::new();
@@ -158,9 +168,19 @@ impl Named {
         let gone = without(&before, &now);
         let new = without(&now, &before);
         if gone.len() == new.len() && gone.iter().all(|item| !item.is_string()) {
-            let mut pairs = gone.iter().zip(&new);
-            let (item, change) = pairs.find_map(|(was, is)| Some((was, self.change(was, is)?)))?;
-            return Some(format!("in {}, {change}", shown(item)));
+            // By each change: the first item that has it, and how many more do.
+            let mut changes = IndexMap::<String, (&Value, usize)>::new();
+            for (was, is) in gone.iter().zip(&new) {
+                if let Some(change) = self.change(was, is) {
+                    let known = changes.entry(change).and_modify(|(_, more)| *more += 1);
+                    known.or_insert((was, 0));
+                }
+            }
+            let describe = |(change, (item, more))| match more {
+                0 => format!("in {}, {change}", shown(item)),
+                _ => format!("in {} and {more} more, {change}", shown(item)),
+            };
+            return joined(changes.into_iter().map(describe).collect());
         }
         if let ([was], [is]) = (&gone[..], &new[..]) {
             return Some(format!("{} is now {}", shown(was), shown(is)));
@@ -190,7 +210,7 @@ impl Named {
         };
         let growths = Vec::from_iter(before.iter().filter_map(growth_of_list));
         let added = now.keys().filter(|key| !before.contains_key(*key));
-        before.keys().chain(added).find_map(|key| {
+        let changes = before.keys().chain(added).filter_map(|key| {
             let was = before.get(key).unwrap_or(&Value::Null);
             let is = now.get(key).unwrap_or(&Value::Null);
             let counts = was.as_i64().zip(is.as_i64());
@@ -205,10 +225,11 @@ impl Named {
                 one_line(key, 60),
                 self.change(was, is)?
             ))
-        })
+        });
+        joined(changes.collect())
     }
 
-    /// The first change that is not the writes' own doing, in words.
+    /// What has changed that is not the writes' own doing, in words.
     pub fn change(&self, before: &Value, now: &Value) -> Option<String> {
         let parsed = |text: &str| {
             let value = exact::from_slice::<Value>(text.as_bytes()).ok();
@@ -266,6 +287,18 @@ mod tests {
         }
         let state = |id: u32, state: &str| json!([{"id": id, "state": state}, {"id": 9}]);
         assert_eq!(named.change(&state(1, "open"), &state(1, "closed")), None);
+        let rows = |first: &str, rest: &str| {
+            Value::from_iter(
+                (5..9).map(|id| json!({"id": id, "s": if id == 5 { first } else { rest }})),
+            )
+        };
+        let change = named
+            .change(&rows("a", "open"), &rows("b", "paid"))
+            .unwrap();
+        assert!(
+            change.ends_with(r#"and 2 more, `s`: "open" is now "paid""#),
+            "{change}"
+        );
         let change = named.change(&state(3, "open"), &state(3, "paid")).unwrap();
         assert!(
             change.ends_with(r#"`state`: "open" is now "paid""#),
