@@ -80,6 +80,10 @@ struct Sides {
     before: Vec<u8>,
     after: Vec<u8>,
     is_before_missing: bool,
+    /// The diffs up to each content that a call can see and that a later step replaces.
+    passing: String,
+    /// How many calls come ahead of the last step so far.
+    after_calls: Option<usize>,
 }
 
 impl Sides {
@@ -126,12 +130,23 @@ pub fn diffs<'a>(steps: impl IntoIterator<Item = &'a FileStep>) -> HashMap<Strin
         }
         // A write either appends, or replaces all.
         if !matches!(step.change, Change::Write { keep: 1.., .. }) {
+            if let Some(calls) = sides.after_calls.filter(|it| *it < step.after_calls) {
+                let diff = sides.diff();
+                sides.passing += &format!("Ahead of call {}:\n{diff}", calls + 1);
+                sides.before.clone_from(&sides.after);
+                sides.is_before_missing = false;
+            }
             sides.after.clear();
         }
         sides.after.extend_from_slice(&step.content);
+        sides.after_calls = Some(step.after_calls);
     }
+    let whole = |sides: Sides| match &*sides.passing {
+        "" => sides.diff(),
+        passing => format!("{passing}In the end:\n{}", sides.diff()),
+    };
     files
         .into_iter()
-        .map(|(path, sides)| (path.to_owned(), sides.diff()))
+        .map(|(path, sides)| (path.to_owned(), whole(sides)))
         .collect()
 }
