@@ -22,7 +22,7 @@ from planning import (
 from test_http import TOKENS, Stateless
 from toolplane import Toolplane
 
-from support import BINARY, ERAS, posix_only
+from support import BINARY, ERAS, eventually, posix_only
 
 FIVE = "for title in 'abcde':\n    await t.create(title)"
 
@@ -249,3 +249,34 @@ def test_the_python_library_plans_inspects_and_applies(project, monkeypatch):
         monkeypatch.setenv(name, value)
     asyncio.run(main())
     assert sent(project) == [["create", {"title": "a", "more": 10**30}]]
+
+
+def test_nothing_goes_on_from_inside_a_transaction(project):
+    wire = configure(project).wire()
+    code = "for sql in ['begin', 'update a', 'update b', 'commit']: await t.create(sql, sql=sql)"
+    planned = plan(wire, code)
+    fail_at(project, "update b", "error")
+    apply(wire, planned, "failure")
+    (project.root / "fault").unlink()
+    assert "inside an SQL transaction" in refusal(wire, planned)
+    assert "inside an SQL transaction" in wire.error(code, resume=planned["run"])["message"]
+    assert titles(project) == ["begin", "update a"]
+
+
+def test_the_user_sees_a_rare_statement_and_what_a_call_will_find_in_a_file(project):
+    configure(project)
+    code = """
+Path('a').write_text('passing')
+for n in range(40): await t.delete(str(n), sql='drop table t' if n == 20 else f'delete from t where id = {n}')
+Path('a').write_text('final')"""
+    shown = project.run("run", "--plan", "-e", code).stdout
+    assert "1 × mcp:t/delete (destroy), with DROP" in shown and "+passing" in shown and "+final" in shown
+
+
+def test_a_rejection_stops_an_apply_that_is_under_way(project):
+    wire = configure(project, {"rate_limit": "2/s"}).wire()
+    planned = plan(wire, "for n in range(200): await t.create(str(n))")
+    request = wire.start(None, apply=planned["run"])
+    eventually(lambda: sent(project))
+    project.run("reject", planned["run"])
+    assert "rejected" in wire.outcome(request)["error"]["message"] and len(sent(project)) < 200

@@ -92,6 +92,7 @@ NEEDS = [
     "len(str(r['number']))",
     "('%s' % r['title']).replace('a', 'b')",
     "json.dumps(r)",
+    "len(bytes(f'a{r[\"number\"]}', 'utf-8'))",
     "json.dumps([r['number']], default=str)",
     "re.sub('a', 'b', r['title'])",
     "urllib.parse.urlencode({'login': r['user']['login']})",
@@ -276,3 +277,69 @@ with contextlib.closing(sqlite3.connect('a.db')) as db:
     assert database.execute("select * from t").fetchall() == [(1,), (2,), (3,), (A,)]
     assert database.execute("pragma integrity_check").fetchall() == [("ok",)]
     database.close()
+
+
+@pytest.mark.parametrize("change", ["for row in rows: row['p'] *= 2", "rows = [{'p': rows[0]['p'] * 2}]"])
+def test_each_stage_starts_from_the_same_variables_and_folder(project, change):
+    wire = configure(project).wire()
+    (project.folder / "in").mkdir()
+    wire.value("rows = [{'p': 10}]")
+    assert wire.execute(f"{change}\n1 / 0", plan=True)["status"] == "failure"
+    in_stages(wire, f"os.chdir('in')\n{change}\nif await t.create('a'): await t.create('b', more=rows)")
+    assert sent(project)[1][1]["more"] == [{"p": 20}]
+
+
+def test_a_stage_that_ends_leaves_no_database_or_log_open(project):
+    database = sqlite3.connect(project.folder / "a.db")
+    database.executescript("pragma journal_mode = wal; create table t (a)")
+    database.close()
+    code = """import logging
+logging.basicConfig(filename='run.log', format='%(message)s')
+db = sqlite3.connect('a.db')
+logging.warning('before')
+r = await t.create('a')
+db.execute('insert into t values (?)', [r['number']])
+db.commit()
+db.close()
+logging.warning('after')"""
+    in_stages(configure(project).wire(), code)
+    database = sqlite3.connect(project.folder / "a.db")
+    assert database.execute("select a from t").fetchall() == [(A,)]
+    database.close()
+    assert (project.folder / "run.log").read_text() == "before\nafter\n"
+
+
+@pytest.mark.parametrize("mode", ["w", "a"])
+def test_a_later_stage_does_not_write_over_an_edit(project, mode):
+    wire = configure(project).wire()
+    code = f"with open('a.md', '{mode}') as f: f.write('draft')\nif await t.create('a'): print('ok')"
+    first = plan(wire, code)
+    apply(wire, first)
+    (project.folder / "a.md").write_text("draft, and mine")
+    assert "has been edited since" in wire.error(code, plan=True, resume=first["run"])["message"]
+
+
+def test_a_later_stage_does_not_save_another_token_than_was_sent(project):
+    wire = configure(project).wire()
+    code = "import secrets\nword = secrets.token_hex()\nr = await t.create('a', more=word)\nPath('a').write_text(f'{r} {word}')"
+    first = plan(wire, code)
+    apply(wire, first)
+    assert "has sent another" in wire.error(code, plan=True, resume=first["run"])["message"]
+
+
+def test_notes_say_what_a_plan_cannot_see(project):
+    wire = configure(project).wire()
+    (project.folder / "a").write_text("old")
+    assert "Files were read after" in plan(wire, "await t.create('a')\nopen('a').read()")["notes"][0]
+    assert "end the stage" in wire.error("await t.create('a')\nopen('b')", plan=True)["hint"]
+    stages = in_stages(wire, "os.mkdir(f'd{time.time_ns()}')\nif await t.create('a'): await t.create('b')")
+    assert "no longer makes" in " ".join(stages[1]["notes"])
+
+
+def test_a_job_whose_last_stage_has_no_calls_is_finished(project):
+    wire = configure(project, history={"refuse_repeats": True}).wire()
+    code = "if await t.create('a'): print('ok')"
+    in_stages(wire, code)
+    project.run("run", "-e", code)
+    wire.value(code)
+    assert titles(project) == ["a"] * 3

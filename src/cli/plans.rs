@@ -131,7 +131,9 @@ pub async fn decide(settings: &Settings, run: Option<String>, verdict: Verdict) 
     }
     if verdict == Verdict::Reject {
         plans.reject(&plan).await?;
-        output::tell(format!("Rejected {run}. It can no longer be applied."));
+        output::tell(format!(
+            "Rejected {run}. It can no longer be applied, and an apply that is under way stops after its calls in flight."
+        ));
         return Ok(true);
     }
     // An agent's shell has no terminal, though it may have the user's /dev/tty.

@@ -15,7 +15,7 @@ mod tests;
 
 pub use self::commands::CommandRules;
 pub use self::decision::{Decision, RuleFile, Verdict};
-pub use self::effects::{Basis, effect_of_any_sql};
+pub use self::effects::{Basis, changing_statements, effect_of_any_sql, leaves_transaction_open};
 pub use self::guards::runs_anything;
 pub use self::invocation::Invocation;
 pub use self::leave::Leave;

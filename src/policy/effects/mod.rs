@@ -2,10 +2,12 @@
 
 mod programs;
 mod sql;
+mod statements;
 mod verbs;
 
 use std::fmt;
 
+pub use self::statements::{changing_statements, leaves_transaction_open};
 use super::entries::{ById, Entries, Entry, Fit};
 use super::subject::Subject;
 use crate::catalog::{Declared, Effect, Safety};

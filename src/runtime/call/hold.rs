@@ -169,6 +169,17 @@ impl Planning {
         }
     }
 
+    /// Programs, servers and helpers may run on this machine, and so may change the workspace.
+    pub fn note_read_of_file(&self, context: &CallContext) {
+        let held = self.held.lock();
+        if held.destinations.keys().any(|it| !it.starts_with("api:")) {
+            context.notes.add(
+                "Files were read after calls were planned, and do not show what those will change. If that matters, end the stage \
+                ahead of the read with `if result: pass` on the call's result.",
+            );
+        }
+    }
+
     /// `replaces` is an earlier call that this one will send again.
     pub(super) async fn hold(
         &self,

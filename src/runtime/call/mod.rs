@@ -29,4 +29,5 @@ pub use self::hooks::{CallInfo, Hooks};
 pub use self::pipeline::Pipeline;
 pub use self::prepare::{Manner, stale_stand_in};
 pub use self::resume::{Ledger, Named, source_of};
+pub use self::resume::{Redrawn, amid_transaction};
 pub use self::summary::{Summary, fields_of};

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
+use super::resume::Redrawn;
 use super::resume::{Held, Repeats, Resuming};
 use crate::sources::Payload;
 use crate::store::history::{Failures, Resumed};
@@ -79,5 +80,10 @@ impl Replays {
     /// Why the run was stopped, if it was. It has then failed, whatever its code has caught.
     pub fn stop(&self) -> Option<Fault> {
         self.resuming.get()?.check_stop().err()
+    }
+
+    pub fn redrawn(&self) -> Vec<Redrawn> {
+        let resuming = self.resuming.get();
+        resuming.map(|it| it.redrawn()).unwrap_or_default()
     }
 }

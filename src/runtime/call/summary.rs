@@ -8,6 +8,7 @@ use indexmap::IndexMap;
 use serde_json::Value;
 
 use crate::catalog::{Effect, Kind};
+use crate::policy::changing_statements;
 use crate::support::{exact, text};
 
 const MAX_GROUPS_IN_DETAIL: usize = 12;
@@ -35,7 +36,8 @@ struct Group {
 
 #[derive(Default)]
 pub struct Summary {
-    groups: IndexMap<(Effect, String), Group>,
+    /// By effect, tool and kinds of SQL statement, so that one DROP stands out among many DELETEs.
+    groups: IndexMap<(Effect, String, String), Group>,
     hasher: RandomState,
 }
 
@@ -113,7 +115,8 @@ impl Field {
 
 impl Summary {
     pub fn add(&mut self, id: &str, effect: Effect, arguments: &Value) {
-        let group = self.groups.entry((effect, id.to_owned())).or_default();
+        let key = (effect, id.to_owned(), changing_statements(arguments));
+        let group = self.groups.entry(key).or_default();
         group.calls += 1;
         for (name, value) in fields_of(id, arguments) {
             let field = group.fields.entry(name).or_default();
@@ -128,12 +131,13 @@ impl Summary {
     /// Destroys come first. It also says whether every value is shown in full.
     pub fn describe(&self) -> (String, bool) {
         let mut groups = Vec::from_iter(&self.groups);
-        groups.sort_by_key(|((effect, _), _)| std::cmp::Reverse(*effect));
+        groups.sort_by_key(|((effect, ..), _)| std::cmp::Reverse(*effect));
         let mut lines = Vec::new();
         let mut is_whole = true;
-        for (at, ((effect, id), group)) in groups.into_iter().enumerate() {
+        for (at, ((effect, id, statements), group)) in groups.into_iter().enumerate() {
+            let with = if statements.is_empty() { "" } else { ", with " };
             lines.push(format!(
-                "{} × {} ({})",
+                "{} × {} ({}){with}{statements}",
                 group.calls,
                 text::one_line(id, 200),
                 effect.name()

@@ -25,10 +25,8 @@ fn add_changes(run: &Run, ready: &Ready, progress: &Progress, outcome: &mut Outc
         _ => None,
     });
     run.effects.lock().files_written.extend(written);
-    let mut changes = run.calls.tally().completed;
-    changes.retain(|id, _| plan.calls.iter().any(|call| call.row.capability == *id));
     outcome.plan = Some(Changes {
-        changes,
+        changes: progress.changes(plan),
         files: changes_by_path(made),
         partial: plan.about.end.is_some(),
         line: plan.about.end.as_ref().and_then(|end| end.line),

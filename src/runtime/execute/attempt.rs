@@ -19,6 +19,7 @@ use super::{applying, planning};
 use crate::config::{Backend, Config};
 use crate::runtime::caller::Connection;
 use crate::runtime::discover::source_table;
+use crate::runtime::output::Changes;
 use crate::runtime::output::{Outcome, Status};
 use crate::runtime::session::{Lease, Name, Sessions, Wanted};
 use crate::runtime::shared::Shared;
@@ -133,7 +134,10 @@ async fn until_stopped(run: &Run, limit: Duration, cancel: &CancellationToken) -
 
 /// Code that is sent later must not repeat unawares what a run has changed, unless that run has done all that it was to do.
 fn note_changes(run: &Run, session: &Name, outcome: &Outcome) {
-    if run.calls.tally().effects > 0 && outcome.status != Status::Planned {
+    // A last stage without calls has no apply that would count as making changes.
+    let is_last_stage = |plan: &Changes| !plan.partial && plan.changes.is_empty();
+    let counts = outcome.status != Status::Planned || outcome.plan.iter().any(is_last_stage);
+    if run.calls.tally().effects > 0 && counts {
         let unfinished = (outcome.error.is_some() || outcome.is_partial()).then(|| run.id.clone());
         run.caller.failed_runs.lock().note(session, unfinished);
     }

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use aho_corasick::AhoCorasick;
 use serde_json::value::RawValue;
 
 use super::run::Run;
 use crate::config::Backend;
-use crate::runtime::call::{EarlyEnd, Planning};
+use crate::runtime::call::{EarlyEnd, Planning, Redrawn};
 use crate::runtime::output::{Changes, Outcome, Sample, Status};
 use crate::runtime::plan::{About, changes_by_path, file_rows, steps_of};
 use crate::sandbox::backends::has_own_effects;
@@ -32,7 +33,7 @@ pub async fn rewind_files(run: &Run) -> Result<(), Box<Outcome>> {
     .await;
     if !left.is_empty() {
         run.notes.add(format!(
-            "The code sees {} as changed by an earlier stage, since that could not be undone for it. Check that the plan adds nothing there twice.",
+            "The code sees {} as it is now, with an earlier stage's changes, since it has been edited meanwhile or is large.",
             text::list_within(&left, 300)
         ));
     }
@@ -74,6 +75,45 @@ async fn steps(planning: &Planning) -> Result<Vec<FileStep>, String> {
     }
     let calls = planning.held.lock().calls;
     Ok(offload::work(true, move || overlay.lock().steps_ahead_of(calls)).await)
+}
+
+/// A file with a value that this run made up anew, where the source has been sent the earlier one.
+fn with_redrawn_value<'a>(steps: &'a [FileStep], redrawn: &[Redrawn]) -> Option<&'a str> {
+    let in_names = AhoCorasick::new(redrawn.iter().map(|it| &it.text)).ok()?;
+    // A time in a file's text mostly says when that was written.
+    let tokens = redrawn.iter().filter(|it| !it.is_time);
+    let in_contents = AhoCorasick::new(tokens.map(|it| &it.text)).ok()?;
+    let has_one =
+        |step: &&FileStep| in_names.is_match(&step.path) || in_contents.is_match(&step.content);
+    let mut steps = steps.iter().filter(|_| !redrawn.is_empty());
+    steps.find(has_one).map(|step| step.path.as_str())
+}
+
+/// A later stage runs all the code again. It must not undo or contradict what the earlier ones have left.
+async fn check_against_earlier_stages(
+    run: &Run,
+    planning: &Planning,
+    steps: Vec<FileStep>,
+) -> Result<(Vec<FileStep>, Vec<String>), String> {
+    let overlay = planning.overlay.clone();
+    let redrawn = run.calls.replays.redrawn();
+    let check = move || {
+        let mut overlay = overlay.lock();
+        if let Some(path) = overlay.changed_again(&steps) {
+            return Err(format!(
+                "the code changes `{}` again, which has been edited since an earlier stage changed it, or is too large to compare",
+                text::one_line(path, 200)
+            ));
+        }
+        if let Some(path) = with_redrawn_value(&steps, &redrawn) {
+            return Err(format!(
+                "`{}` would get a token or a time that this run made up, though a finished call has sent another",
+                text::one_line(path, 200)
+            ));
+        }
+        Ok((steps, overlay.not_made_again()))
+    };
+    offload::work(true, check).await
 }
 
 /// What comes after a stage has been applied.
@@ -131,6 +171,13 @@ pub async fn finish(run: &Run, backend: Backend, outcome: &mut Outcome) {
         *outcome = *Outcome::of_fault(fault);
     }
     if let Some(error) = &mut outcome.error {
+        let may_lack_changes = ["ToolError", "FileNotFoundError"].contains(&&*error.class);
+        if may_lack_changes && planning.held.lock().calls > 0 {
+            error.hint = format!(
+                "If this needs a planned call to have been made, end the stage ahead of it with `if result: pass` on that call's result. {}",
+                error.hint
+            );
+        }
         error.hint = format!(
             "{} No change was made, and this plan cannot be applied.",
             error.hint
@@ -150,6 +197,22 @@ pub async fn finish(run: &Run, backend: Backend, outcome: &mut Outcome) {
         Ok(steps) => steps,
         Err(why) => return *outcome = fail(why),
     };
+    let (steps, not_made_again) = match check_against_earlier_stages(run, planning, steps).await {
+        Ok(checked) => checked,
+        Err(why) => {
+            let hint = "No change was made. Write code for only what is left, and plan that without resuming; \
+                `await get_run(RUN)` has the arguments and results of the earlier stage's calls.";
+            return *outcome = *Outcome::refusal("ResumeError", why, hint);
+        }
+    };
+    if !not_made_again.is_empty() {
+        let caution = format!(
+            "An earlier stage made {}, which the code no longer makes. If a name has the time in it, this stage works under another name.",
+            text::list_within(&not_made_again, 300)
+        );
+        run.notes.add(&caution);
+        cautions.push(caution);
+    }
     let held = std::mem::take(&mut *planning.held.lock());
     if !held.guessed_reads.is_empty() {
         let ids = Vec::from_iter(held.guessed_reads.keys());

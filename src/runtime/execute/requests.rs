@@ -295,6 +295,18 @@ async fn file(run: &Run, operation: FileOperation, body: Bytes) -> FileReply {
     let open_files = run.effects.lock().open_files.clone();
     // In a plan, any change may have to copy a large file first.
     let is_planned = overlay.is_some() && operation.path.starts_with(workspace::MOUNT);
+    let is_read = matches!(
+        operation.action,
+        FileAction::Open { .. } | FileAction::Read { .. } | FileAction::List
+    );
+    if let Some(planning) = run
+        .calls
+        .planning
+        .as_ref()
+        .filter(|_| is_planned && is_read)
+    {
+        planning.note_read_of_file(&run.calls.context);
+    }
     let is_heavy = is_planned || is_heavy(&operation, &body, &workspace);
     let perform = move || {
         let mut overlay = overlay.as_ref().filter(|_| is_planned).map(|it| it.lock());

@@ -10,14 +10,14 @@ use futures::StreamExt;
 use super::record::{Call, Record};
 use super::{Applying, of_error};
 use crate::catalog::{Effect, Safety};
-use crate::policy::Verdict;
-use crate::runtime::call::{Applied, Ledger, Manner, Named, source_of};
+use crate::policy::{Verdict, leaves_transaction_open};
+use crate::runtime::call::{Applied, Ledger, Manner, Named, amid_transaction, source_of};
 use crate::sandbox::files::rehearse;
 use crate::sandbox::workspace;
 use crate::sources::{Form, Payload};
 use crate::store::history::{CallState, Consent, Identity, Resumed};
 use crate::support::fault::{Class, Fault};
-use crate::support::{offload, redact, text};
+use crate::support::{exact, offload, redact, text};
 
 /// A read that is older than this is made again ahead of a plan's first change.
 const FRESH: Duration = Duration::from_secs(300);
@@ -89,7 +89,11 @@ impl Applying<'_> {
     }
 
     fn stale(&self, plan: &Record, why: impl std::fmt::Display) -> Fault {
-        let hint = format!("Nothing was sent or written. {}", self.plan_again(plan));
+        let more = if plan.has_begun() { " more" } else { "" };
+        let hint = format!(
+            "Nothing{more} was sent or written. {}",
+            self.plan_again(plan)
+        );
         Fault::new(
             Class::Value,
             format!("the plan {} is stale: {why}", plan.id),
@@ -195,6 +199,7 @@ impl Applying<'_> {
         let mut unknown = Vec::new();
         let mut streaks = HashMap::new();
         let mut sources = HashSet::new();
+        let mut in_transaction = HashSet::new();
         for (at, call) in plan.calls.iter().enumerate() {
             let source = source_of(&call.row.capability);
             if let Some(attempt) = call
@@ -203,6 +208,13 @@ impl Applying<'_> {
                 .filter(|it| it.state == CallState::Done)
             {
                 streaks.insert(source, attempt.streak.as_deref());
+                let arguments =
+                    exact::from_slice(call.row.arguments.as_bytes()).unwrap_or_default();
+                match leaves_transaction_open(&arguments) {
+                    Some(true) => in_transaction.insert(source),
+                    Some(false) => in_transaction.remove(source),
+                    None => false,
+                };
                 continue;
             }
             let manner = Manner {
@@ -221,6 +233,10 @@ impl Applying<'_> {
                     format!("{} cannot be made: {}", call.shown(at + 1), fault.message),
                 ),
             })?;
+            // A stateful server is known to be the same process, or is refused below.
+            if in_transaction.contains(source) && now.prepared.sender.streak().is_none() {
+                return Err(amid_transaction(source));
+            }
             let decision = &now.prepared.decision;
             if decision.is_denied() {
                 let mut fault = decision.refusal(&format!("{},", call.shown(at + 1)));

@@ -11,16 +11,18 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use indexmap::IndexMap;
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
+use super::consent::rejected;
 use super::fill::value_of;
-use super::record::File;
+use super::record::{File, Record};
 use super::{Applying, Ready, of_error};
 use crate::runtime::call::{Applied, Manner};
 use crate::sandbox::files::rehearse;
 use crate::sources::{Form, Payload};
-use crate::store::history::{CallState, Identity};
+use crate::store::history::{CallState, Consent, Identity};
 use crate::support::fault::{Class, Fault};
 use crate::support::stand_in::{self, StandIn, Unfit};
 use crate::support::{exact, offload};
@@ -72,6 +74,17 @@ impl Progress {
             results: HashMap::new(),
             uses,
         }
+    }
+
+    /// How many calls of each tool this run has made.
+    pub fn changes(&self, plan: &Record) -> IndexMap<String, usize> {
+        let mut changes = IndexMap::new();
+        for (call, is_done) in plan.calls.iter().zip(&self.is_done) {
+            if *is_done && call.state() != CallState::Done {
+                *changes.entry(call.row.capability.clone()).or_default() += 1;
+            }
+        }
+        changes
     }
 
     fn keep(&mut self, number: usize, payload: &Payload) {
@@ -215,7 +228,7 @@ impl Applying<'_> {
                 "It may have taken effect, so check. Then {resume}: catch ResumeError if it did, and add `_again=True` if not."
             ),
             Class::Tool | Class::Timeout | Class::Runtime => format!(
-                "Once the cause is mended, {} goes on from this call. Or {resume}.",
+                "Once the cause is mended, {} goes on from this call. Or {resume}. No `except` runs when a plan is applied.",
                 (names.apply)(&plan.id)
             ),
             _ => format!("To go on, {resume}."),
@@ -233,7 +246,7 @@ impl Applying<'_> {
                 fault.message
             ),
             hint: Some(
-                format!("{} {way_on}", own.unwrap_or_default())
+                format!("{way_on} {}", own.unwrap_or_default())
                     .trim()
                     .to_owned(),
             ),
@@ -310,6 +323,13 @@ impl Applying<'_> {
             self.journal.flush_soon();
             if reported.elapsed() >= REPORT_EVERY {
                 reported = Instant::now();
+                if matches!(
+                    self.history.consent(plan.number).await,
+                    Ok(Consent::Rejected)
+                ) {
+                    progress.halt.cancel();
+                    failure = failure.or_else(|| Some(rejected(plan)));
+                }
                 self.calls.context.client.progress(&format!(
                     "applied {}/{}",
                     progress.calls_done,

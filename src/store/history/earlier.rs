@@ -154,12 +154,16 @@ impl Failures {
         if let Self::Known(ids) = self {
             return Ok(ids.clone());
         }
-        // The apply of a plan that ended early has succeeded, and yet its code has more to do.
-        const IS_OF_A_STAGE: &str =
+        // The apply of a plan that ended early has succeeded, and yet its code has more to do, unless a last stage had no calls.
+        let is_of_a_stage = format!(
             "status = 'success' AND (SELECT json_type(about, '$.end') = 'object' FROM plans
-            WHERE run = (SELECT number FROM runs AS plan WHERE plan.id = runs.resumed_from))";
+            WHERE run = (SELECT number FROM runs AS plan WHERE plan.id = runs.resumed_from))
+            AND NOT EXISTS (SELECT 1 FROM runs AS later, plans WHERE run = later.number AND later.family = runs.family
+                AND later.number > runs.number AND json_extract(about, '$.end') IS NULL AND NOT EXISTS
+                (SELECT 1 FROM calls WHERE state = 'planned' AND calls.id BETWEEN later.number << {CALL_BITS} AND (later.number + 1 << {CALL_BITS}) - 1))"
+        );
         let query = format!(
-            "SELECT id, iif(backend = '' AND {IS_OF_A_STAGE}, 'partial', status) FROM runs WHERE caller = ?1 AND project = ?2 AND number > (SELECT max(number) FROM runs) - {RECENT_RUNS}
+            "SELECT id, iif(backend = '' AND {is_of_a_stage}, 'partial', status) FROM runs WHERE caller = ?1 AND project = ?2 AND number > (SELECT max(number) FROM runs) - {RECENT_RUNS}
                  AND id != ?3 AND status IS NOT 'planned'
                  AND EXISTS (SELECT 1 FROM calls WHERE {CALLS_OF_RUN} AND repeatable != 1 AND state NOT IN ('failed', 'planned'))
              ORDER BY number DESC LIMIT 1"

@@ -21,5 +21,7 @@ pub use self::changes::Named;
 pub use self::ledger::Ledger;
 pub use self::made_up::apply as apply_swaps;
 pub use self::repeats::Repeats;
+pub use self::resuming::Redrawn;
 pub use self::resuming::{Decision, Reread, Resuming};
+pub use self::words::amid_transaction;
 pub use self::words::{Held, too_large_to_replay};

@@ -14,9 +14,11 @@ use super::ledger::{Doubt, Ledger, Verdict};
 use super::made_up::Swap;
 use super::words;
 use crate::catalog::Safety;
+use crate::policy::leaves_transaction_open;
 use crate::runtime::call::prepare::Spelt;
 use crate::sources::Streak;
 use crate::store::history::{OthersWrite, Resumed};
+use crate::support::exact;
 use crate::support::fault::Fault;
 use crate::support::text;
 
@@ -44,6 +46,13 @@ pub struct Reread {
     record: usize,
 }
 
+/// A value that this run made up where a replayed write had sent another.
+#[derive(Clone)]
+pub struct Redrawn {
+    pub text: String,
+    pub is_time: bool,
+}
+
 /// What this run has done with one source.
 #[derive(Default)]
 struct Dealings {
@@ -51,6 +60,8 @@ struct Dealings {
     has_written: bool,
     /// Such a write is about no one item, so it may bear on any.
     has_written_outside_loops: bool,
+    /// Whether a replayed call has begun an SQL transaction that none has ended.
+    is_amid_transaction: bool,
 }
 
 #[derive(Default)]
@@ -65,6 +76,7 @@ struct State {
     unchecked: Vec<Reread>,
     /// Those that are being made again.
     in_check: Vec<Reread>,
+    redrawn: Vec<Redrawn>,
     /// Why no more calls are made.
     stop: Option<Fault>,
     /// Each is said once, of the first call that it is true of.
@@ -185,6 +197,10 @@ impl Resuming {
         }
     }
 
+    pub fn redrawn(&self) -> Vec<Redrawn> {
+        self.state.lock().redrawn.clone()
+    }
+
     pub fn has_finished(&self, fingerprint: &str) -> bool {
         self.state.lock().ledger.has_finished(fingerprint)
     }
@@ -253,6 +269,21 @@ impl Resuming {
         if let Some(streak) = streak.filter(|_| !call.again) {
             state.check_state(call, streak, reused)?;
         }
+        let arguments = || exact::from_slice(&call.arguments).unwrap_or_default();
+        let dealings = state.dealings_with(call);
+        if call.safety != Safety::Reads && streak.is_none() {
+            match (reused, dealings.is_amid_transaction) {
+                (Some(_), was) => {
+                    dealings.is_amid_transaction =
+                        leaves_transaction_open(&arguments()).unwrap_or(was);
+                }
+                (None, true) if !call.again => {
+                    let fault = words::amid_transaction(source_of(&call.capability));
+                    return Err(state.stop_with(fault));
+                }
+                (None, _) => dealings.is_amid_transaction = false,
+            }
+        }
         let Some(at) = reused else {
             let is_write = call.safety != Safety::Reads;
             let dealings = state.dealings_with(call);
@@ -301,13 +332,23 @@ impl Resuming {
             && earlier != now
             && earlier.len() == now.len();
         let blanks = record.saying.blanks.iter().zip(&call.saying.blanks);
-        let mut values = blanks.filter(|(_, now)| now.time.is_none() && !says_otherwise);
-        let other_value = values.find(|(earlier, now)| earlier.text != now.text);
+        let others = Vec::from_iter(
+            blanks.filter(|(earlier, now)| earlier.text != now.text && !says_otherwise),
+        );
+        let redrawn = others.iter().map(|(_, now)| Redrawn {
+            text: now.text.clone(),
+            is_time: now.time.is_some(),
+        });
+        let redrawn = Vec::from_iter(redrawn);
+        let other_value = others.iter().find(|(_, now)| now.time.is_none());
         let other_value =
             other_value.map(|(earlier, now)| words::swapped(&now.text, &earlier.text));
         let is_write = record.is_write();
         if !is_write {
             state.reused_reads.push((at, age_of(record)));
+        }
+        if is_write {
+            state.redrawn.extend(redrawn);
         }
         if let Some(note) = other_value.filter(|_| is_write) {
             state.note("swaps".into(), |_| note);

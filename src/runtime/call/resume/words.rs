@@ -147,6 +147,15 @@ pub fn doubtful_value(call: &Candidate, value: &str) -> Fault {
     refusal(message, hint)
 }
 
+pub fn amid_transaction(source: &str) -> Fault {
+    refusal(
+        format!(
+            "nothing more was sent to {source}: the finished calls end inside an SQL transaction, which may have been rolled back since"
+        ),
+        "Send `rollback`, and then the whole transaction again without resuming. It is safest in one call, as in `begin; ...; commit`.",
+    )
+}
+
 pub fn too_large_to_replay(id: &str) -> Fault {
     refusal(
         format!("{id} finished in the earlier run, but its result was too large to keep"),

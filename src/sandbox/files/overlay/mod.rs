@@ -39,6 +39,9 @@ pub struct Overlay {
     recorder: Recorder,
     /// The folders that an earlier stage made, and that others have put something into. The code will make each again.
     kept_folders: HashSet<PathBuf>,
+    /// What an earlier stage changed and could not be undone for this one, and what it made.
+    not_rewound: HashSet<String>,
+    made_earlier: Vec<String>,
     /// The files that were opened for writing.
     handles: HashSet<u64>,
     /// For each database in WAL mode, the version of the view that the worker has of it.
@@ -71,6 +74,8 @@ impl Overlay {
             changed: BTreeMap::new(),
             recorder: Recorder::new(max_bytes),
             kept_folders: HashSet::new(),
+            not_rewound: HashSet::new(),
+            made_earlier: Vec::new(),
             handles: HashSet::new(),
             versions: HashMap::new(),
         }

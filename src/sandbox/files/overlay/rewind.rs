@@ -19,9 +19,36 @@ impl Overlay {
             self.recorder.expect_again(step);
             if left.contains(&step.path) || !self.undo(step).unwrap_or(false) {
                 left.insert(step.path.clone());
+            } else if step.found == Stamp::Absent {
+                self.made_earlier.push(step.path.clone());
             }
         }
+        self.not_rewound.extend(left.iter().cloned());
         Vec::from_iter(left)
+    }
+
+    /// A path that could not be rewound, and that a step would change. That may be a finished change over again.
+    pub fn changed_again<'a>(&self, steps: &'a [FileStep]) -> Option<&'a str> {
+        let paths = steps.iter().flat_map(|step| match &step.change {
+            Change::Move { to, .. } => vec![&step.path, to],
+            _ => vec![&step.path],
+        });
+        let mut paths = paths.map(String::as_str);
+        paths.find(|path| self.not_rewound.contains(*path))
+    }
+
+    /// What an earlier stage made and left, and this run's code has not made again.
+    pub fn not_made_again(&mut self) -> Vec<String> {
+        let mut paths = std::mem::take(&mut self.made_earlier);
+        paths.retain(|path| {
+            let path = Path::new(path);
+            let stamp = self
+                .workspace
+                .dir()
+                .and_then(|dir| self.recorder.stamp(dir, path));
+            stamp.is_ok_and(|it| it != Stamp::Absent) && self.kind(path).is_none()
+        });
+        paths
     }
 
     /// Whether it is still as a step left it. What has been rewound so far is.
