@@ -142,7 +142,7 @@ fn sql_parameter(capability: &Capability) -> Option<String> {
     let found = fields.find(|(name, field)| match name.to_lowercase().as_str() {
         "sql" | "sql_query" | "sqlquery" | "sql_statement" | "sql_text" => true,
         "query" | "queries" | "statement" | "statements" | "stmt" => {
-            is_about_sql || says_sql(field.description(input).as_ref())
+            is_about_sql || says_sql(field.description(input))
         }
         _ => false,
     });

@@ -190,11 +190,11 @@ pub fn stale_stand_in() -> Fault {
     Fault::new(Class::Value, message).with_hint("Nothing was sent or written. Once the plan is applied, `await get_run(...)` has the real result.")
 }
 
+/// A call's positional arguments, its keywords, and the stand-ins that they have.
+type Unpacked = (Vec<Value>, Map<String, Value>, Blanks);
+
 /// `[positional, keywords]`, with a blank for each of the plan's stand-ins.
-fn parse(
-    body: &[u8],
-    plan: Option<&str>,
-) -> Result<(Vec<Value>, Map<String, Value>, Blanks), Fault> {
+fn parse(body: &[u8], plan: Option<&str>) -> Result<Unpacked, Fault> {
     let unsendable = |error: serde_json::Error| {
         Fault::new(
             Class::Value,

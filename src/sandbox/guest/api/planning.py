@@ -9,6 +9,7 @@ import builtins
 import errno
 import sys
 import traceback
+from types import BuiltinMethodType
 from typing import Any
 
 from ..core import hooks, host
@@ -54,7 +55,7 @@ def _aware(function: Any) -> Any:
         return lambda value: type(require(value, "the type of"))
     if function is bytes or function is bytearray:
         return lambda text, encoding: function(require(text, "the bytes of"), encoding)
-    if type(function) is type("".join) and type(function.__self__) is str:
+    if type(function) is BuiltinMethodType and type(getattr(function, "__self__", None)) is str:
         return lambda parts: function(map(text_of, parts))
     return function
 
@@ -71,7 +72,8 @@ def _rewrite(nodes: list[ast.AST]) -> None:
             elif _may_make_text(child) and field != "format_spec":
                 setattr(node, field, call_of(_TEXT, child, child))
         if isinstance(node, ast.Compare) and any(isinstance(op, ast.Is | ast.IsNot) for op in node.ops):
-            node.left, *node.comparators = (call_of(_KNOWN, it, it) for it in (node.left, *node.comparators))
+            node.left = call_of(_KNOWN, node.left, node.left)
+            node.comparators = [call_of(_KNOWN, it, it) for it in node.comparators]
         elif isinstance(node, ast.Match):
             node.subject = call_of(_KNOWN, node.subject, node.subject)
         elif isinstance(node, ast.Call) and not node.keywords:
