@@ -251,9 +251,10 @@ def test_the_python_library_plans_inspects_and_applies(project, monkeypatch):
     assert sent(project) == [["create", {"title": "a", "more": 10**30}]]
 
 
-def test_nothing_goes_on_from_inside_a_transaction(project):
-    wire = configure(project).wire()
-    code = "for sql in ['begin', 'update a', 'update b', 'commit']: await t.create(sql, sql=sql)"
+@pytest.mark.parametrize(("more", "effects"), [(", sql=sql", {}), ("", {"sql": {"mcp:t/create": "title"}})])
+def test_nothing_goes_on_from_inside_a_transaction(project, more, effects):
+    wire = configure(project, effects=effects).wire()
+    code = f"for sql in ['begin', 'update a', 'update b', 'commit']: await t.create(sql{more})"
     planned = plan(wire, code)
     fail_at(project, "update b", "error")
     apply(wire, planned, "failure")

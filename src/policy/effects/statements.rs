@@ -13,8 +13,10 @@ const NAMES: [&str; 4] = ["sql", "query", "statement", "statements"];
 const CHANGING: &str = "ALTER CALL COPY CREATE DELETE DO DROP GRANT INSERT MERGE RENAME REPLACE REVOKE TRUNCATE UPDATE";
 
 /// The first three words of each statement, in capitals. Any that is no keyword is empty.
-fn openings(arguments: &Value) -> Vec<Vec<String>> {
-    let given = NAMES.iter().map(|name| &arguments[*name]);
+fn openings(arguments: &Value, takes_sql: bool) -> Vec<Vec<String>> {
+    let fields = arguments.as_object().into_iter().flatten();
+    let given = fields.filter(|(name, _)| takes_sql || NAMES.contains(&name.as_str()));
+    let given = given.map(|(_, value)| value);
     let texts = given.flat_map(|value| {
         value
             .as_array()
@@ -41,21 +43,23 @@ fn openings(arguments: &Value) -> Vec<Vec<String>> {
 
 /// Such as `DELETE, DROP`. It is empty for a call that has no such statement.
 pub fn changing_statements(arguments: &Value) -> String {
-    let openings = openings(arguments);
+    let openings = openings(arguments, false);
     let firsts = openings.iter().filter_map(|words| words.first());
     let changing = firsts.filter(|word| !word.is_empty() && is_among(word, CHANGING));
     Vec::from_iter(IndexSet::<&str>::from_iter(changing.map(String::as_str))).join(", ")
 }
 
 /// Whether a transaction is open after the call. There is no answer if it neither begins nor ends one.
-pub fn leaves_transaction_open(arguments: &Value) -> Option<bool> {
+///
+/// For a tool that is known to take SQL, that may be in an argument of any name.
+pub fn leaves_transaction_open(arguments: &Value, takes_sql: bool) -> Option<bool> {
     let step = |words: &Vec<String>| match Vec::from_iter(words.iter().map(String::as_str))[..] {
         ["BEGIN", ..] | ["START", "TRANSACTION", ..] => Some(true),
         ["ROLLBACK", "TO", ..] | ["ROLLBACK", _, "TO"] => None,
         ["COMMIT" | "ROLLBACK" | "END" | "ABORT", ..] => Some(false),
         _ => None,
     };
-    openings(arguments).iter().rev().find_map(step)
+    openings(arguments, takes_sql).iter().rev().find_map(step)
 }
 
 #[cfg(test)]
@@ -87,7 +91,7 @@ mod tests {
         ] {
             let arguments = json!({"sql": sql});
             assert_eq!(changing_statements(&arguments), changing, "{sql}");
-            assert_eq!(leaves_transaction_open(&arguments), is_open, "{sql}");
+            assert_eq!(leaves_transaction_open(&arguments, false), is_open, "{sql}");
         }
     }
 }

@@ -10,7 +10,7 @@ use futures::StreamExt;
 use super::record::{Call, Record};
 use super::{Applying, of_error};
 use crate::catalog::{Effect, Safety};
-use crate::policy::{Verdict, leaves_transaction_open};
+use crate::policy::{Basis, Subject, Verdict, leaves_transaction_open};
 use crate::runtime::call::{Applied, Ledger, Manner, Named, amid_transaction, source_of};
 use crate::sandbox::files::rehearse;
 use crate::sandbox::workspace;
@@ -210,7 +210,10 @@ impl Applying<'_> {
                 streaks.insert(source, attempt.streak.as_deref());
                 let arguments =
                     exact::from_slice(call.row.arguments.as_bytes()).unwrap_or_default();
-                match leaves_transaction_open(&arguments) {
+                let permissions = &self.calls.context.view.requester.permissions;
+                let decision = permissions.decide(&Subject::of_id(&call.row.capability));
+                match leaves_transaction_open(&arguments, decision.judged.basis == Basis::AwaitsSql)
+                {
                     Some(true) => in_transaction.insert(source),
                     Some(false) => in_transaction.remove(source),
                     None => false,

@@ -10,6 +10,7 @@ use super::saying::Saying;
 use super::times::Window;
 use super::undoing::Deed;
 use crate::catalog::Safety;
+use crate::policy::Basis;
 use crate::runtime::call::prepare::{Call, HEAVY_BYTES};
 use crate::sandbox::protocol::CallSite;
 use crate::store::history::{CallState, EarlierCall, Identity};
@@ -34,6 +35,7 @@ pub struct Candidate {
     /// What the run itself made up for it, before any of that gave way to recorded values.
     pub drawn: Vec<String>,
     pub safety: Safety,
+    pub takes_sql: bool,
     /// It waves through a call that would otherwise be held.
     pub again: bool,
     pub window: Window,
@@ -56,6 +58,7 @@ impl Candidate {
             key: call.key.clone(),
             drawn: call.identity.made_up.clone(),
             safety: call.prepared.safety,
+            takes_sql: matches!(call.prepared.decision.judged.basis, Basis::Sql(_)),
             again: call.again,
             window: Window { from_ms, until_ms },
         }

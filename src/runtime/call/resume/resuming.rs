@@ -275,7 +275,7 @@ impl Resuming {
             match (reused, dealings.is_amid_transaction) {
                 (Some(_), was) => {
                     dealings.is_amid_transaction =
-                        leaves_transaction_open(&arguments()).unwrap_or(was);
+                        leaves_transaction_open(&arguments(), call.takes_sql).unwrap_or(was);
                 }
                 (None, true) if !call.again => {
                     let fault = words::amid_transaction(source_of(&call.capability));

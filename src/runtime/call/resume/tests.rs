@@ -57,6 +57,7 @@ fn candidate(written: &str, from_ms: i64) -> Candidate {
         key: key.map(Into::into),
         drawn: site.made_up,
         safety,
+        takes_sql: false,
         again: written.ends_with('!'),
         window: Window {
             from_ms,
