@@ -8,7 +8,7 @@ import pytest
 import test_backends
 from planning import WRITABLE, apply, configure, contents, in_stages, plan, refusal, sent, titles
 
-from support import Project, lines, need, posix_only
+from support import WHEELS, Project, lines, need, posix_only
 
 A = zlib.crc32(b"a")
 
@@ -279,11 +279,25 @@ with contextlib.closing(sqlite3.connect('a.db')) as db:
     database.close()
 
 
-@pytest.mark.parametrize("change", ["for row in rows: row['p'] *= 2", "rows = [{'p': rows[0]['p'] * 2}]"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        "for row in rows: row['p'] *= 2",
+        "rows = [{'p': rows[0]['p'] * 2}]",
+        "for row in some: row['p'] *= 2",
+        "double()",
+        "box.rows[0]['p'] *= 2",
+        "frame['p'] *= 2\nrows = same.to_dict('records')",
+    ],
+)
 def test_each_stage_starts_from_the_same_variables_and_folder(project, change):
-    wire = configure(project).wire()
+    wire = configure(project, packages={"find_links": [WHEELS], "offline": True}).wire()
     (project.folder / "in").mkdir()
-    wire.value("rows = [{'p': 10}]")
+    wire.value(
+        "rows = [{'p': 10}]\nsome = rows[:]\ndef double(): rows[0]['p'] *= 2\nbox = types.SimpleNamespace(rows=rows)"
+    )
+    if "frame" in change:
+        wire.value("import pandas\nframe = same = pandas.DataFrame(rows)", timeout_seconds=120)
     assert wire.execute(f"{change}\n1 / 0", plan=True)["status"] == "failure"
     in_stages(wire, f"os.chdir('in')\n{change}\nif await t.create('a'): await t.create('b', more=rows)")
     assert sent(project)[1][1]["more"] == [{"p": 20}]
@@ -325,6 +339,15 @@ def test_a_later_stage_does_not_save_another_token_than_was_sent(project):
     first = plan(wire, code)
     apply(wire, first)
     assert "has sent another" in wire.error(code, plan=True, resume=first["run"])["message"]
+
+
+def test_a_later_stage_does_not_replace_a_key_that_a_call_has_read(project):
+    wire = configure(project).wire()
+    code = "Path('key').write_text(os.urandom(8).hex())\nif await t.publish('key'): await t.create('b')"
+    first = plan(wire, code)
+    apply(wire, first)
+    error = wire.error(code, plan=True, resume=first["run"])
+    assert "other content" in error["message"] and "resume=" not in error["hint"]
 
 
 def test_notes_say_what_a_plan_cannot_see(project):

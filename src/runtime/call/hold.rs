@@ -169,6 +169,11 @@ impl Planning {
         }
     }
 
+    pub(super) async fn note_replay(&self) {
+        let overlay = self.overlay.clone();
+        offload::work(overlay.is_locked(), move || overlay.lock().note_replay()).await;
+    }
+
     /// Programs, servers and helpers may run on this machine, and so may change the workspace.
     pub fn note_read_of_file(&self, context: &CallContext) {
         let held = self.held.lock();

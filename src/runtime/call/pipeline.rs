@@ -205,6 +205,9 @@ impl Pipeline {
         let replaces = match replay {
             Replay::Send { replaces } => replaces,
             Replay::Done(payload) => {
+                if let Some(planning) = planning.filter(|_| !is_read) {
+                    planning.note_replay().await;
+                }
                 audited.outcome = Some("replayed");
                 span.set("toolplane.outcome", "replayed");
                 return Ok(payload);

@@ -206,6 +206,8 @@ pub async fn conclude(run: &Run, outcome: &mut Outcome, background: &TaskTracker
         .error
         .as_mut()
         .filter(|_| tally.effects > 0 && !run.is_applying)
+        // Such a hint must not be followed by the opposite one.
+        .filter(|error| !error.hint.contains("without resuming"))
     {
         let can_resume = run.journal.is_some() && problem.is_none();
         let mut advice = advice_on_effects(run, tally.effects, can_resume);

@@ -105,6 +105,12 @@ async fn check_against_earlier_stages(
                 text::one_line(path, 200)
             ));
         }
+        if let Some(path) = overlay.written_otherwise(&steps) {
+            return Err(format!(
+                "running the finished part again gives `{}` other content than an earlier stage wrote, such as a new key or time",
+                text::one_line(path, 200)
+            ));
+        }
         if let Some(path) = with_redrawn_value(&steps, &redrawn) {
             return Err(format!(
                 "`{}` would get a token or a time that this run made up, though a finished call has sent another",

@@ -42,6 +42,9 @@ pub struct Overlay {
     /// What an earlier stage changed and could not be undone for this one, and what it made.
     not_rewound: HashSet<String>,
     made_earlier: Vec<String>,
+    written_earlier: HashSet<PathBuf>,
+    /// The files that the code has not changed since a call was replayed. It has only done their finished part again.
+    only_repeated: HashSet<PathBuf>,
     /// The files that were opened for writing.
     handles: HashSet<u64>,
     /// For each database in WAL mode, the version of the view that the worker has of it.
@@ -76,6 +79,8 @@ impl Overlay {
             kept_folders: HashSet::new(),
             not_rewound: HashSet::new(),
             made_earlier: Vec::new(),
+            written_earlier: HashSet::new(),
+            only_repeated: HashSet::new(),
             handles: HashSet::new(),
             versions: HashMap::new(),
         }

@@ -138,6 +138,9 @@ impl Overlay {
     }
 
     fn note_change(&mut self, path: &Path, from: u64) {
+        if self.only_repeated.remove(path) {
+            self.written_earlier.insert(path.to_owned());
+        }
         let known = self.changed.entry(path.to_owned()).or_insert(from);
         *known = from.min(*known);
     }

@@ -17,6 +17,9 @@ impl Overlay {
         let mut left = IndexSet::new();
         for step in applied.iter().rev() {
             self.recorder.expect_again(step);
+            if matches!(step.change, Change::Write { .. }) {
+                self.written_earlier.insert(step.path.clone().into());
+            }
             if left.contains(&step.path) || !self.undo(step).unwrap_or(false) {
                 left.insert(step.path.clone());
             } else if step.found == Stamp::Absent {
@@ -35,6 +38,27 @@ impl Overlay {
         });
         let mut paths = paths.map(String::as_str);
         paths.find(|path| self.not_rewound.contains(*path))
+    }
+
+    /// The code has come to a finished call.
+    pub fn note_replay(&mut self) {
+        let repeated = self
+            .written_earlier
+            .extract_if(|path| self.changed.contains_key(path));
+        self.only_repeated.extend(repeated);
+    }
+
+    /// A small file that came out otherwise this time, as a new key does. A larger one mostly differs only in a date.
+    pub fn written_otherwise<'a>(&self, steps: &'a [FileStep]) -> Option<&'a str> {
+        const MAX_BYTES: usize = 4096;
+        let differs = |step: &&FileStep| {
+            let is_extended = |earlier: &[u8]| step.content.starts_with(earlier);
+            matches!(step.change, Change::Write { keep: 0, .. })
+                && step.content.len() <= MAX_BYTES
+                && self.only_repeated.contains(Path::new(&step.path))
+                && step.original.as_deref().is_some_and(|it| !is_extended(it))
+        };
+        steps.iter().find(differs).map(|step| step.path.as_str())
     }
 
     /// What an earlier stage made and left, and this run's code has not made again.
