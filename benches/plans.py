@@ -5,7 +5,7 @@ import sys
 import time
 from pathlib import Path
 
-from harness import ROOT, expect, pss_mb, scratch, toolplane
+from harness import ROOT, expect, scratch, toolplane
 
 CODE = """
 for n in range({pairs}):
@@ -14,12 +14,16 @@ for n in range({pairs}):
 """
 
 
+def peak_mb(pid: int) -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
 def measure(calls: int) -> str:
     log = Path("log")
     log.write_text("")
     with toolplane() as client:
         client.value("len(dir(s))")
-        before = pss_mb(client.process.pid)
         began = time.monotonic()
         plan = json.loads(client.call("execute_code", code=CODE.format(pairs=calls // 2), plan=True))
         planned = time.monotonic()
@@ -27,14 +31,16 @@ def measure(calls: int) -> str:
         outcome = json.loads(client.call("execute_code", apply=plan["run"]))
         applied = time.monotonic()
         expect((outcome["status"], log.read_text().count('"call"')), ("success", calls))
-        grown = pss_mb(client.process.pid) - before
-    return f"| {calls:,} | {planned - began:.2f} s | {applied - planned:.2f} s | {grown:.0f} MB |"
+        peak = peak_mb(client.process.pid)
+    return f"| {calls:,} | {planned - began:.2f} s | {applied - planned:.2f} s | {peak:.0f} MB |"
 
 
 if __name__ == "__main__":
     with scratch():
         server = {"command": sys.executable, "args": [str(ROOT / "fixtures/faulty.py"), "log=log"]}
         Path("toolplane.toml").write_text("".join(f"mcp.servers.s.{k} = {json.dumps(v)}\n" for k, v in server.items()))
-        print("| Calls | Planning | Applying | Memory added |\n| --- | --- | --- | --- |")
+        # The first start makes the snapshot.
+        measure(2)
+        print("| Calls | Planning | Applying | The host's peak memory |\n| --- | --- | --- | --- |")
         for calls in (1000, 2500, 5000, 10_000):
             print(measure(calls), flush=True)
