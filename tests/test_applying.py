@@ -1,7 +1,9 @@
 """Applying a plan: one question, once, and only while the plan still holds. The tracker's log is the judge."""
 
 import asyncio
+import contextlib
 import json
+import sqlite3
 import subprocess
 
 import pytest
@@ -11,6 +13,7 @@ from planning import (
     apply,
     at_terminal,
     configure,
+    contents,
     fail_at,
     make_older,
     plan,
@@ -22,7 +25,7 @@ from planning import (
 from test_http import TOKENS, Stateless
 from toolplane import Toolplane
 
-from support import BINARY, ERAS, eventually, posix_only
+from support import BINARY, ERAS, FIXTURES, eventually, posix_only
 
 FIVE = "for title in 'abcde':\n    await t.create(title)"
 
@@ -281,3 +284,23 @@ def test_a_rejection_stops_an_apply_that_is_under_way(project):
     eventually(lambda: sent(project))
     project.run("reject", planned["run"])
     assert "rejected" in wire.outcome(request)["error"]["message"] and len(sent(project)) < 200
+
+
+def test_a_stored_plan_of_format_1_goes_on_where_it_stopped(project):
+    # A new plan shows how this project and its server are known here.
+    configure(project).run("run", "--plan", "-e", "await t.create('x')")
+    path = project.state / "history.db"
+    with contextlib.closing(sqlite3.connect(path)) as history:
+        here = history.execute("select project, started_ms, about from runs, plans").fetchone()
+    for file in project.state.glob("history.db*"):
+        file.unlink()
+    with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as history:
+        history.executescript((FIXTURES / "stored-v1/plan.sql").read_text())
+        history.execute("update runs set project = ?, started_ms = ?", here[:2])
+        for field in ("$.workspace", "$.destinations"):
+            history.execute("update plans set about = json_set(about, ?, json_extract(?, ?))", [field, here[2], field])
+    for name, text in {"old.txt": "old\n", "gone.txt": "old\n", "log.txt": "old\nnew\n"}.items():
+        (project.folder / name).write_text(text, newline="")
+    project.run("apply", "last", "--yes")
+    assert sent(project) == [["comment", {"number": 3904355907, "title": "on a"}]]
+    assert contents(project.folder) == {"log.txt": b"old\nnew\n", "d": False, "d/old.txt": b"old\n"}
