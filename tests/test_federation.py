@@ -229,7 +229,7 @@ def test_the_cached_list_answers_at_once_and_a_lazy_server_waits_for_its_call(pr
     )
     assert wire.value("(await lazy.echo())['tool']") == "echo"
     gate.touch()
-    eventually(lambda: wire.search(tags=["eager"]) == "await eager.after()  # [mcp:eager/after]")
+    eventually(lambda: wire.search(tags=["eager"]) == "await eager.after()  # (write) [mcp:eager/after]")
 
 
 @pytest.mark.parametrize("ending", ["eof", "terminate"])
