@@ -41,7 +41,7 @@ def test_each_snippet_runs(project):
     cli = {"mode": "allowlist", "allow": ["git", "rg", "jq"]}
     wire = project.configure({"lab": lab()}, cli=cli, scripts={"path": "scripts", "writable": True}).wire()
     # The server's own instructions come with the first hit, and would otherwise be a note.
-    wire.search("list issues")
+    eventually(lambda: "says of itself" in wire.search("list issues"))
     helper, *scripts = blocks("python", DOCS / "helpers.md")
     codes = [*blocks("python", DOCS / "snippets.md", DOCS / "long-runs.md"), *scripts]
     outcomes = [wire.execute(code) for code in codes]
