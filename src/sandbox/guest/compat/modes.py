@@ -50,6 +50,10 @@ def _note_if(is_lost: Callable[..., bool], name: str, note: str) -> None:
         return result
 
     setattr(os, name, noting)
+    # Code asks these sets whether it may pass a descriptor.
+    for functions in (os.supports_fd, os.supports_dir_fd, os.supports_follow_symlinks):
+        if original in functions:
+            functions.add(noting)
 
 
 def install() -> None:
